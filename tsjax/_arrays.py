@@ -1,0 +1,90 @@
+"""Array operations that several folders share."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from tsjax._checks import is_traced
+
+_T = TypeVar("_T")
+_BLOCK = 16
+
+
+def cast(tree: _T, dtype: Any) -> _T:
+    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def divide(a: Any, b: Array) -> Array:
+    """`a / b`, and zero where `b` is zero, in the gradient too."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def root(x: Array) -> Array:
+    """The square root, with a gradient of zero at zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def power_of_two(x: Array) -> Array:
+    """A unit near `x` that divides without rounding, and is constant under a gradient."""
+    return jnp.ldexp(jnp.ones_like(x), jnp.frexp(jax.lax.stop_gradient(x))[1])
+
+
+def integrate(x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    """The running sum of finite values along the last axis.
+
+    Short blocks go through a triangular matrix, which is faster on a CPU than `jnp.cumsum`.
+    """
+    *batch, n = x.shape
+    size = min(n, _BLOCK)
+    blocks = jnp.pad(x, [(0, 0)] * len(batch) + [(0, -n % size)]).reshape(*batch, -1, size)
+    sums = jnp.matmul(blocks, np.triu(np.ones((size, size), x.dtype)), precision="highest")
+    if n > size:
+        sums += delay(integrate(sums[..., -1]))[..., None]
+    return sums.reshape(*batch, -1)[..., :n]
+
+
+def delay(x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    """`x` one epoch later along the last axis, starting from zero."""
+    return jnp.pad(x[..., :-1], [(0, 0)] * (x.ndim - 1) + [(1, 0)])
+
+
+def has_gaps(x: Array) -> bool | None:
+    """Whether `x` holds NaN, or `None` if it is traced and nobody knows yet."""
+    return None if is_traced(x) else bool(np.isnan(np.asarray(x)).any())
+
+
+def by_gaps(
+    gaps: bool | None, complete: Callable[[Array], _T], general: Callable[[Array], _T], x: Array
+) -> _T:
+    """`complete(x)` if `x` has no NaN, else `general(x)`.
+
+    A whole `vmap` batch takes one branch, so that only one runs. The checkpoint keeps a
+    gradient through the first from storing anything for the second.
+    """
+    if gaps is not None:
+        return general(x) if gaps else complete(x)
+    anywhere = eqxi.unvmap_any(~jnp.isfinite(jnp.sum(x)))
+    return jax.lax.cond(anywhere, jax.checkpoint(general), complete, x)
+
+
+def each(function: Callable[[Any], _T], batch: Any) -> _T:
+    """Map over axis 0: one item at a time on a CPU, to stay in its cache, else all at once."""
+    on_cpu = jax.default_backend() == "cpu"
+    return jax.lax.map(function, batch) if on_cpu else jax.vmap(function)(batch)
+
+
+def resolves(size: Array, detail: Array) -> Bool[Array, "..."]:
+    """Whether rounding at `size` adds under 1% to second differences of r.m.s. `detail`."""
+    return ~(8 * jnp.finfo(size.dtype).eps * size > detail)
+
+
+def rms(x: Array) -> Array:
+    """The root mean square over axis 0, without NaN, and without underflow in the squares."""
+    unit = power_of_two(jnp.nanmax(jnp.abs(x), axis=0, initial=0))
+    return unit * jnp.sqrt(jnp.nanmean((x / unit) ** 2, axis=0))

@@ -1,0 +1,1 @@
+"""Monte Carlo studies, in tiles, over devices and processes."""

@@ -1,0 +1,170 @@
+"""Monte Carlo studies."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from tsjax._arrays import power_of_two
+from tsjax._checks import FLOAT64, Numbers, count, is_traced, static_duration
+from tsjax.batch._ensemble import Trial, check_truth, ensemble_keys, trial
+from tsjax.batch._tiles import plan
+from tsjax.clocks._faults import Faults
+from tsjax.clocks._model import Clocks
+from tsjax.scales._algorithm import AbstractAlgorithm
+from tsjax.stability._deviations import choose_factors
+
+
+class Study(eqx.Module):
+    """The deviation of the scale against ideal time, in each simulated ensemble."""
+
+    tau: Float[Array, " taus"]
+    deviations: Float[Array, "*grid ensembles taus"]
+
+    @property
+    def mean(self) -> Float[Array, "*grid taus"]:
+        """The root of the mean variance."""
+        unit = power_of_two(self.deviations.max(axis=-2, keepdims=True))
+        return unit[..., 0, :] * jnp.sqrt(jnp.mean((self.deviations / unit) ** 2, axis=-2))
+
+    @property
+    def error(self) -> Float[Array, "*grid taus"]:
+        """The standard error of `mean`."""
+        relative = (self.deviations / self.mean[..., None, :]) ** 2
+        return self.mean * jnp.std(relative, axis=-2, ddof=1) / (2 * math.sqrt(relative.shape[-2]))
+
+
+def monte_carlo(
+    key: PRNGKeyArray,
+    algorithm: AbstractAlgorithm,
+    clocks: Clocks,
+    *,
+    ensembles: int,
+    epochs: int,
+    dt: Numbers,
+    taus: Numbers | None = None,
+    kind: str = "oadev",
+    faults: Faults | None = None,
+    dtype: Any = None,
+    tile: int | None = None,
+    progress: Callable[[int], object] | None = None,
+) -> Study:
+    """Simulate many ensembles, form the scale of each, and measure it.
+
+    The work runs in tiles, on every device of every process. Ensemble `i` is
+    `simulate(jax.random.fold_in(key, i), clocks, epochs, dt)`, however the work is divided.
+
+    Args:
+        key: the random key.
+        algorithm: what forms the scale.
+        clocks: the truth, which may differ from what the algorithm believes.
+        ensembles, epochs, dt: how many records, how long, and sampled how often, in seconds.
+        taus: averaging times in seconds, or `None` for octaves.
+        kind: the deviation, such as `"ohdev"`.
+        faults: dropouts, outliers and steps to simulate.
+        dtype: `jnp.float32` for speed, above all on a GPU.
+        tile: ensembles that a device takes at once. The default suits the device.
+        progress: called with the number of ensembles that have just been done.
+    """
+    ensembles, epochs = count("ensembles", ensembles, 1), count("epochs", epochs, 1)
+    dt = static_duration("dt", dt)
+    setup = trial(algorithm, dt, choose_factors(kind, epochs, dt, taus), kind, dtype)
+    check_truth(algorithm, clocks)
+    tile = plan(setup, ensembles, epochs, faults, tile)
+    tau = jnp.array(setup.factors) * dt
+    if is_traced((key, setup, clocks, faults, tau)):
+        indices = jnp.arange(-(-ensembles // tile) * tile).reshape(-1, tile)
+        run = jax.checkpoint(lambda some: _tile(key, setup, clocks, faults, some, epochs))
+        return Study(tau, jax.lax.map(run, indices).reshape(indices.size, -1)[:ensembles])
+
+    mesh = Mesh(np.array(jax.local_devices()), ("ensembles",))
+    share = -(-ensembles // jax.process_count())
+    first, stride = share * jax.process_index(), tile * mesh.size
+    mine = np.empty((share, len(setup.factors)), setup.dtype)
+    for start in range(0, share, stride):
+        indices = np.arange(first + start, first + start + stride, dtype=np.uint32)
+        done = np.asarray(_tiles(key, setup, clocks, faults, indices, epochs, mesh))[
+            : share - start
+        ]
+        mine[start : start + stride] = done
+        if progress is not None:
+            progress(min(len(done) * jax.process_count(), ensembles - start * jax.process_count()))
+    if jax.process_count() > 1:
+        mine = multihost_utils.process_allgather(mine, tiled=True)
+    _check_numbers(mine[:ensembles], faults)
+    return Study(tau, jnp.asarray(mine[:ensembles]))
+
+
+def _tile(
+    key: PRNGKeyArray,
+    setup: Trial,
+    clocks: Clocks,
+    faults: Faults | None,
+    indices: Array,
+    epochs: int,
+) -> Float[Array, "ensembles taus"]:
+    deviations = jnp.sqrt(setup.study(ensemble_keys(key, indices), clocks, epochs, faults))
+    per_step = jnp.array(setup.factors) / 3**0.5 if setup.kind == "tdev" else 1 / setup.dt
+    return deviations * (setup.unit * per_step).astype(setup.dtype)
+
+
+@eqx.filter_jit
+def _tiles(
+    key: PRNGKeyArray,
+    setup: Trial,
+    clocks: Clocks,
+    faults: Faults | None,
+    indices: Array,
+    epochs: int,
+    mesh: Mesh,
+) -> Float[Array, "ensembles taus"]:
+    """One tile on each device."""
+    split = PartitionSpec("ensembles")
+    return jax.shard_map(
+        lambda some: _tile(key, setup, clocks, faults, some, epochs),
+        mesh=mesh,
+        in_specs=split,
+        out_specs=split,
+        check_vma=False,
+    )(indices)
+
+
+def _check_numbers(deviations: np.ndarray, faults: Faults | None) -> None:
+    if np.isfinite(deviations).all():
+        return
+    causes = ["the algorithm gave NaN"]
+    if faults is not None:
+        causes.append("the dropouts left no term at some τ")
+    if deviations.dtype == np.float32:
+        causes.append(f"float32 cannot hold this record's detail (use float64, after {FLOAT64})")
+    index = np.argwhere(~np.isfinite(deviations))[0, 0]
+    raise ValueError(f"Ensemble {index} has no deviation: {', or '.join(reversed(causes))}.")
+
+
+def sweep(
+    key: PRNGKeyArray,
+    build: Callable[..., tuple[AbstractAlgorithm, Clocks]],
+    *axes: Any,
+    **options: Any,
+) -> Study:
+    """`monte_carlo` at every point of a grid, on common random numbers and compiled once.
+
+    Args:
+        key: the random key.
+        build: takes one value from each axis, and returns the algorithm and the true clocks.
+        axes: lists of values, such as Tv or a noise level. They lead the shape of the result.
+        options: the keywords of `monte_carlo`.
+    """
+    if not axes or not all(len(axis) for axis in axes):
+        raise ValueError("A sweep needs at least one axis, and a value on each.")
+    studies = [monte_carlo(key, *build(*point), **options) for point in itertools.product(*axes)]
+    deviations = jnp.stack([study.deviations for study in studies])
+    return Study(studies[0].tau, deviations.reshape(*map(len, axes), *deviations.shape[1:]))

@@ -1,0 +1,49 @@
+"""How many ensembles a device takes at once, and whether they fit."""
+
+import jax
+import psutil
+
+from tsjax._checks import count
+from tsjax.batch._ensemble import Trial
+from tsjax.clocks._faults import Faults
+
+# Readings in one tile. A CPU needs just enough to spread the cost of each pass of the scan,
+# and to return soon for Ctrl-C and the progress bar. A GPU needs enough to fill it.
+_READINGS = {"cpu": 6_500_000}
+_READINGS_ELSEWHERE = 100_000_000
+# Arrays of the size of the readings that are alive at once, at most.
+_COPIES = 8
+
+
+def plan(setup: Trial, ensembles: int, epochs: int, faults: Faults | None, tile: int | None) -> int:
+    """The size of a tile. Refuses a study that cannot fit in memory."""
+    algorithm, device = setup.algorithm, jax.local_devices()[0]
+    size = len(algorithm.clocks)
+    values = epochs * size
+    if not algorithm.causal:
+        # A smoother keeps a gain matrix for every epoch: its own, if ensembles have own gaps.
+        values *= 1 + (size if faults is not None or algorithm.guard is not None else 0)
+    share = -(-ensembles // jax.device_count())
+    if tile is None:
+        tile = max(_READINGS.get(device.platform, _READINGS_ELSEWHERE) // values, 1)
+        tile = -(-share // -(-share // tile))
+    tile = min(count("tile", tile, 1), share)
+
+    gains = 0 if algorithm.causal else 4 * epochs * size**2
+    working = (_COPIES * tile * values + gains) * setup.dtype.itemsize
+    results = 2 * ensembles * len(setup.factors) * setup.dtype.itemsize
+    host = psutil.virtual_memory().total
+    if device.platform == "cpu":
+        _require(results + working * jax.local_device_count(), host, "memory")
+    else:
+        _require(results, host, "memory")
+        _require(working, (device.memory_stats() or {}).get("bytes_limit", host), "device memory")
+    return tile
+
+
+def _require(needed: int, available: int, what: str) -> None:
+    if needed > available:
+        raise ValueError(
+            f"This study needs about {needed / 2**30:,.1f} GiB of {what}, and there are "
+            f"{available / 2**30:,.1f} GiB. Use fewer ensembles or epochs, or a smaller tile."
+        )

@@ -1,0 +1,1 @@
+"""The noise model of a clock, presets and simulation."""

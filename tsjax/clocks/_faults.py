@@ -1,0 +1,72 @@
+"""Random faults for simulated clocks."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from tsjax._arrays import delay, integrate
+from tsjax._checks import Numbers, is_traced, non_negative, positive
+
+
+class Faults(eqx.Module):
+    """Faults that strike each clock independently.
+
+    Args:
+        dropouts: the chance, for each clock and epoch, that a gap begins.
+        outliers: the chance that one reading is displaced.
+        phase_steps: the chance that the phase steps.
+        frequency_steps: the chance that the frequency steps.
+        size: the size of outliers and steps, of either sign, in standard deviations of the
+            clock's own noise over one epoch.
+        gap: the length of a gap, in epochs.
+    """
+
+    dropouts: Float[Array, ""]
+    outliers: Float[Array, ""]
+    phase_steps: Float[Array, ""]
+    frequency_steps: Float[Array, ""]
+    size: Float[Array, ""]
+    gap: Float[Array, ""]
+
+    def __init__(
+        self,
+        *,
+        dropouts: Numbers = 0.0,
+        outliers: Numbers = 0.0,
+        phase_steps: Numbers = 0.0,
+        frequency_steps: Numbers = 0.0,
+        size: Numbers = 20.0,
+        gap: Numbers = 1.0,
+    ) -> None:
+        self.dropouts = _chance("dropouts", dropouts)
+        self.outliers = _chance("outliers", outliers)
+        self.phase_steps = _chance("phase_steps", phase_steps)
+        self.frequency_steps = _chance("frequency_steps", frequency_steps)
+        self.size = non_negative("size", size)
+        self.gap = positive("gap", gap)
+
+
+def _chance(name: str, value: Numbers) -> Float[Array, ""]:
+    chance = non_negative(name, value)
+    if chance.ndim or (not is_traced(chance) and float(chance) > 1):
+        raise ValueError(f"`{name}` is one chance per epoch, from 0 to 1, not {value}.")
+    return jnp.where(chance <= 1, chance, jnp.nan)
+
+
+def draw_faults(
+    key: PRNGKeyArray, faults: Faults, sigma: Float[Array, " clocks"], epochs: int
+) -> tuple[Float[Array, "clocks epochs"], Bool[Array, "clocks epochs"]]:
+    """What the faults add to the increments of phase, and which readings are present."""
+    gaps, *draws = jax.random.uniform(key, (4, len(sigma), epochs), jnp.float32, -1, 1)
+    size = (faults.size * sigma).astype(sigma.dtype)[:, None]
+    chances = faults.outliers, faults.phase_steps, faults.frequency_steps
+    outliers, phase, frequency = (
+        jnp.where(jnp.abs(draw) < chance, jnp.sign(draw) * size, 0)
+        for draw, chance in zip(draws, chances, strict=True)
+    )
+    epoch = jnp.arange(epochs)
+    began = jax.lax.cummax(jnp.where(jnp.abs(gaps) < faults.dropouts, epoch, -1), axis=1)
+    present = (began < 0) | (epoch - began >= faults.gap)
+    jumps = outliers - delay(outliers) + phase + integrate(frequency)
+    return jnp.where(jnp.isnan(sum(jax.tree.leaves(faults))), jnp.nan, jumps), present

@@ -1,0 +1,178 @@
+"""The noise model of an ensemble of clocks."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from tsjax._checks import Numbers, finite, non_negative, positive
+from tsjax.clocks._data_sheet import levels
+
+# The power of time in the unit of each term, beside phase squared (noise) or phase (trend).
+NOISE = {"wfm": 1, "rwfm": 3, "wpm": 0, "ffm": 2, "rrfm": 5}
+TREND = {"phase": 0, "frequency": 1, "drift": 2}
+TERMS = (*NOISE, *TREND)
+
+
+class Clocks(eqx.Module):
+    """An ensemble of independent clocks, after equation 2 of Wu et al. (2016).
+
+    Every term has one entry per clock, and a scalar is broadcast. An optional term that is
+    `None` is absent, and costs nothing.
+
+    Args:
+        wfm: white frequency noise σ1², in s. Its Allan variance is `wfm / τ`.
+        rwfm: random-walk frequency noise σ2², in 1/s. Its Allan variance is `rwfm τ / 3`.
+        wpm: the variance of the measurement noise, in s².
+        ffm: the flicker floor, as an Allan variance.
+        rrfm: random-run frequency noise, in 1/s³.
+        phase: the phase at the first epoch, in s.
+        frequency: the fractional frequency at the first epoch. `None` simulates as zero, and
+            tells a filter that it has to learn the rates.
+        drift: the frequency drift, in 1/s.
+        names: distinct names; by default C1, C2 and so on.
+
+    >>> clocks = Clocks(wfm=[5e-25, 4.8e-23], rwfm=3e-35, names=["H", "Cs"])
+    >>> clocks.allan_variance([1e4, 1e5, 1e6]).shape
+    (3, 2)
+    """
+
+    wfm: Float[Array, " clocks"]
+    rwfm: Float[Array, " clocks"]
+    wpm: Float[Array, " clocks"] | None
+    ffm: Float[Array, " clocks"] | None
+    rrfm: Float[Array, " clocks"] | None
+    phase: Float[Array, " clocks"] | None
+    frequency: Float[Array, " clocks"] | None
+    drift: Float[Array, " clocks"] | None
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        wfm: Numbers,
+        rwfm: Numbers,
+        *,
+        wpm: Numbers | None = None,
+        ffm: Numbers | None = None,
+        rrfm: Numbers | None = None,
+        phase: Numbers | None = None,
+        frequency: Numbers | None = None,
+        drift: Numbers | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        given = zip(TERMS, (wfm, rwfm, wpm, ffm, rrfm, phase, frequency, drift), strict=True)
+        terms = {
+            term: (non_negative if term in NOISE else finite)(term, value)
+            for term, value in given
+            if value is not None or term in ("wfm", "rwfm")
+        }
+        if isinstance(names, str):
+            raise ValueError(f"`names` must be a list of names, such as [{names!r}].")
+        shapes = {term: value.shape for term, value in terms.items() if value.ndim}
+        shapes |= {} if names is None else {"names": (len(names),)}
+        shape = next(iter(shapes.values()), (1,))
+        if len(shape) > 1 or shape == (0,) or set(shapes.values()) - {shape}:
+            raise ValueError(
+                f"Every term needs one entry per clock, or one for all, but the shapes are "
+                f"{shapes}. Use jax.vmap for a batch of ensembles."
+            )
+        for term, value in terms.items():
+            setattr(self, term, value if value.ndim else jnp.broadcast_to(value, shape))
+        for term in set(TERMS) - set(terms):
+            setattr(self, term, None)
+        numbered = (f"C{i + 1}" for i in range(shape[0]))
+        self.names = tuple(map(str, numbered if names is None else names))
+
+    def __check_init__(self) -> None:
+        if twice := sorted({name for name in self.names if self.names.count(name) > 1}):
+            raise ValueError(f"`names` must be distinct, but {twice} stand more than once.")
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def allan_variance(self, tau: Numbers) -> Float[Array, "*taus clocks"]:
+        """Each clock's Allan variance at `tau` seconds (equation 3, with the optional terms).
+
+        Random-run noise has no stationary Allan variance, so its Hadamard variance stands in.
+        """
+        tau = positive("tau", tau)[..., None]
+        drift = (or_zero(self.drift) * tau) ** 2 / 2
+        return self._variance(tau, rwfm=1 / 3, wpm=3.0, ffm=1.0) + drift
+
+    def hadamard_variance(self, tau: Numbers) -> Float[Array, "*taus clocks"]:
+        """Each clock's Hadamard variance at `tau` seconds, which drift does not enter."""
+        flicker = math.log(256 / 27) / math.log(16)
+        return self._variance(positive("tau", tau)[..., None], rwfm=1 / 6, wpm=10 / 3, ffm=flicker)
+
+    def _variance(self, tau: Array, *, rwfm: float, wpm: float, ffm: float) -> Array:
+        return (
+            wpm * or_zero(self.wpm) / tau / tau
+            + self.wfm / tau
+            + ffm * or_zero(self.ffm)
+            + rwfm * self.rwfm * tau
+            + 11 / 120 * or_zero(self.rrfm) * tau * tau * tau
+        )
+
+    def replace(self, **terms: Any) -> "Clocks":
+        """The same clocks with some terms, or the names, changed."""
+        return Clocks(**{name: getattr(self, name) for name in (*TERMS, "names")} | terms)
+
+    def select(self, *names: str) -> "Clocks":
+        """The clocks of these names, in this order."""
+        if unknown := [name for name in names if name not in self.names]:
+            raise ValueError(f"The model has no clock {unknown}. It has {list(self.names)}.")
+        index = np.array([self.names.index(name) for name in names], dtype=int)
+        terms = {term: value[index] for term, value in present_terms(self).items()}
+        return self.replace(**terms, names=names)
+
+    @staticmethod
+    def concatenate(*ensembles: "Clocks") -> "Clocks":
+        """One ensemble of several. Rates stay known only if every part knows them."""
+        terms: dict[str, Any] = {}
+        for term in TERMS:
+            values = [getattr(part, term) for part in ensembles]
+            if (all if term == "frequency" else any)(value is not None for value in values):
+                parts = zip(values, ensembles, strict=True)
+                terms[term] = jnp.concatenate([or_zero(v) + 0 * part.wfm for v, part in parts])
+        return Clocks(**terms, names=[name for part in ensembles for name in part.names])
+
+    @staticmethod
+    def from_adev(sheets: Mapping[str, Mapping[Any, Any]]) -> "Clocks":
+        """Clocks from data sheets: for each name, a mapping from τ in seconds to Allan deviation.
+
+        >>> Clocks.from_adev({"Cs": {1e4: 7e-14, 1e6: 7e-15}}).wfm.round(25)
+        Array([4.9e-23], dtype=float64)
+        """
+        return Clocks.concatenate(
+            *(Clocks(**levels(name, sheet), names=[name]) for name, sheet in sheets.items())
+        )
+
+
+def or_zero(term: Array | None) -> Array | float:
+    return 0.0 if term is None else term
+
+
+def present_terms(clocks: Clocks) -> dict[str, Array]:
+    return {term: value for term in TERMS if (value := getattr(clocks, term)) is not None}
+
+
+def per_step(clocks: Clocks, dt: Float[Array, ""], unit: Float[Array, ""]) -> Clocks:
+    """The same clocks, with time in steps of `dt` and phase in units of `unit`."""
+    terms = present_terms(clocks)
+    for term, value in terms.items():
+        # One factor at a time, since dt⁵ and unit² can leave the range of float32.
+        value = jnp.where(value >= 0, value / unit, jnp.nan) if term in NOISE else value
+        for _ in range((NOISE | TREND)[term]):
+            value = value * dt
+        terms[term] = value / unit
+    return eqx.tree_at(lambda c: [getattr(c, term) for term in terms], clocks, [*terms.values()])
+
+
+def phase_variance(clocks: Clocks, time: Array | float = 1.0) -> Float[Array, " clocks"]:
+    """The variance that a clock's phase gathers in `time` (equations 6, 7 and 44)."""
+    walk = clocks.rwfm / 3 + or_zero(clocks.rrfm) * time * time / 20
+    return time * (clocks.wfm + time * (or_zero(clocks.ffm) + time * walk))

@@ -1,0 +1,41 @@
+"""Standard normal draws, which are most of the cost of a study."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float32, PRNGKeyArray, UInt32
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_SINE = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(6, -1, -1)], np.float32)
+
+
+def threefry(key: UInt32[Array, "2"], x: Array, y: Array) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds (Salmon et al. 2011), the generator of `jax.random`.
+
+    JAX compiles it to a loop on a CPU. Written out, it fuses into one vector kernel.
+    """
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    x, y = x + schedule[0], y + schedule[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            x = x + y
+            y = x ^ ((y << bits) | (y >> (32 - bits)))
+        x, y = x + schedule[group % 3], y + schedule[(group + 1) % 3] + np.uint32(group)
+    return x, y
+
+
+def normal(key: PRNGKeyArray, rows: int, length: int) -> Float32[Array, "rows length"]:
+    """Draws by Box and Muller's method, which reach 6.6σ.
+
+    Each depends on its position alone, so a larger array extends a smaller one.
+    """
+    row, column = jnp.indices((rows, length), jnp.uint32)
+    x, y = threefry(jax.random.bits(key, (2,), jnp.uint32), row, column)
+    unit = ((x >> 1) | 1).astype(jnp.int32).astype(jnp.float32) * np.float32(2**-31)
+    angle = y.astype(jnp.int32).astype(jnp.float32) * np.float32(math.pi / 2**32)
+    # `jnp.sin` is not vectorised on a CPU. Within ±π/2, this series is as exact.
+    sine = angle * functools.reduce(lambda total, term: total * (angle * angle) + term, _SINE)
+    return jnp.sqrt(jnp.abs(2 * jnp.log(unit))) * sine

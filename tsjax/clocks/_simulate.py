@@ -1,0 +1,137 @@
+"""Simulated readings, discretised exactly."""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from tsjax._arrays import delay, divide, integrate, power_of_two, resolves, rms, root
+from tsjax._checks import Numbers, count, duration, floats, resolved
+from tsjax.clocks._faults import Faults, draw_faults
+from tsjax.clocks._model import Clocks, or_zero, per_step, phase_variance
+from tsjax.clocks._random import normal
+
+# A square root of the covariance that unit random-run noise gives (phase, frequency, drift).
+_RANDOM_RUN = np.linalg.cholesky([[1 / 20, 1 / 8, 1 / 6], [1 / 8, 1 / 3, 1 / 2], [1 / 6, 1 / 2, 1]])
+
+
+def simulate(
+    key: PRNGKeyArray, clocks: Clocks, epochs: int, dt: Numbers, *, faults: Faults | None = None
+) -> Float[Array, "epochs clocks"]:
+    """Readings of `clocks` against ideal time, in seconds, every `dt` seconds.
+
+    >>> simulate(jax.random.key(0), Clocks(wfm=[1e-24, 1e-22], rwfm=0), 100, dt=60).shape
+    (100, 2)
+    """
+    readings, enough = _simulate(
+        key, clocks, count("epochs", epochs, 1), duration("dt", dt), faults
+    )
+    return resolved("the simulated phase", readings, enough)
+
+
+def from_differences(z: Numbers) -> Float[Array, "epochs clocks"]:
+    """Readings against clock 1, from the paper's `z[:, j] = clock 1 − clock j+2` (equation 12)."""
+    z = floats("z", z)
+    if z.ndim != 2:
+        raise ValueError(f"`z` must have shape (epochs, clocks − 1), not {z.shape}.")
+    return jnp.pad(-z, ((0, 0), (1, 0)))
+
+
+def phase_unit(clocks: Clocks, dt: Float[Array, ""]) -> Float[Array, ""]:
+    """About the noise of the steadiest clock over one step: the unit that filters work in."""
+    variance = phase_variance(clocks, dt) + or_zero(clocks.wpm)
+    least = jnp.min(jnp.where(variance > 0, variance, jnp.inf))
+    return power_of_two(jnp.sqrt(jnp.where(jnp.isfinite(least), least, 1)))
+
+
+@eqx.filter_jit
+def _simulate(
+    key: PRNGKeyArray, clocks: Clocks, epochs: int, dt: Float[Array, ""], faults: Faults | None
+) -> tuple[Float[Array, "epochs clocks"], Bool[Array, "..."]]:
+    unit = phase_unit(clocks, dt)
+    model = per_step(clocks, dt, unit)
+    increments, present = draw(key, model, epochs, faults)
+    readings = unit * integrate(increments).T + or_zero(clocks.phase)
+    enough = jnp.array(True)
+    if readings.dtype == jnp.float32:
+        noise = unit * jnp.sqrt(phase_variance(model) + or_zero(model.wpm))
+        enough = resolves(rms(readings), noise) | (noise == 0)
+    return readings if present is None else jnp.where(present.T, readings, jnp.nan), enough
+
+
+def draw(
+    key: PRNGKeyArray, model: Clocks, epochs: int, faults: Faults | None
+) -> tuple[Float[Array, "clocks epochs"], Bool[Array, "clocks epochs"] | None]:
+    """Each clock's change of reading at each epoch, and which readings are present."""
+    increments = draw_increments(key, model, epochs)
+    if faults is None:
+        return increments, None
+    sigma = root(phase_variance(model) + or_zero(model.wpm))
+    jumps, present = draw_faults(jax.random.fold_in(key, 4), faults, sigma, epochs)
+    return increments + jumps, present
+
+
+def draw_increments(
+    key: PRNGKeyArray, model: Clocks, epochs: int, mix: Callable[[Array], Array] = lambda x: x
+) -> Float[Array, "*mixed epochs"]:
+    """The changes of phase, for a `model` in units of one step.
+
+    `mix` is a linear map over the clocks. It commutes with integration, so it comes first.
+    """
+    dtype, step = model.wfm.dtype, jnp.arange(epochs, dtype=model.wfm.dtype)
+
+    def noise(stream: int, each: int = 1) -> Array:
+        return normal(jax.random.fold_in(key, stream), each * len(model), epochs).astype(dtype)
+
+    # Nothing has moved at the first epoch, so index k is the step from epoch k − 1 to k.
+    moving = step > 0
+    spread, kick = _innovations(model.wfm[:, None], model.rwfm[:, None], jnp.maximum(step - 1, 0))
+    white = noise(0)
+    walk = mix(moving * kick * white)
+    total = mix(spread * white) + (integrate(walk) - walk)
+    if model.ffm is not None:
+        total += _flicker(mix(moving * root(model.ffm)[:, None] * noise(1)))
+    if model.rrfm is not None:
+        draws = noise(2, each=3).reshape(-1, 3, epochs) * moving * root(model.rrfm)[:, None, None]
+        phase, frequency, drift = map(
+            mix, jnp.einsum("ab,cbk->ack", _RANDOM_RUN.astype(dtype), draws)
+        )
+        drift = delay(integrate(drift))
+        total += phase + drift / 2 + delay(integrate(frequency + drift))
+    if model.frequency is not None:
+        total += mix(model.frequency[:, None])
+    if model.drift is not None:
+        total += mix(model.drift[:, None]) * (step - 0.5)
+    total *= moving
+    if model.wpm is not None:
+        errors = mix(root(model.wpm)[:, None] * noise(3))
+        total += errors - delay(errors)
+    return total
+
+
+def _innovations(q1: Array, q2: Array, step: Array) -> tuple[Array, Array]:
+    """How one draw moves a clock's phase and its expected frequency, at each step.
+
+    White plus random-walk noise is exactly the output of its own Kalman filter, fed with
+    independent innovations: one draw a step instead of two. From a known start, that filter's
+    frequency variance has a closed form.
+    """
+    limit = root(q2) * root(q1 + q2 / 12)
+    ratio = jnp.minimum(divide(limit, q1 + q2 / 3), 1 - jnp.finfo(q1.dtype).eps)
+    variance = limit * jnp.tanh(step * jnp.arctanh(ratio))
+    spread = root(variance + q1 + q2 / 3)
+    return spread, divide(variance + q2 / 2, spread)
+
+
+def _flicker(white: Float[Array, "*mixed epochs"]) -> Float[Array, "*mixed epochs"]:
+    """Flicker noise whose Allan variance is that of `white` at one step (Kasdin 1995)."""
+    epochs = white.shape[-1]
+    response = np.cumprod(np.r_[1, 1 - 0.5 / np.arange(1, epochs)])
+    response *= math.sqrt(math.pi / math.log(4))
+    size = 1 << (2 * epochs - 1).bit_length()
+    spectrum = jnp.fft.rfft(white, size) * jnp.fft.rfft(response.astype(white.dtype), size)
+    return jnp.fft.irfft(spectrum, size)[..., :epochs]

@@ -1,0 +1,1 @@
+"""The driver, the guard, and one file for each algorithm."""

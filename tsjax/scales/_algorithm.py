@@ -1,0 +1,248 @@
+"""The base of every algorithm: from readings in seconds to the driver, and back."""
+
+import abc
+import functools
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from tsjax._arrays import by_gaps, cast, has_gaps, resolves, rms
+from tsjax._checks import Numbers, duration, floats, is_traced, no_infinity, resolved
+from tsjax.clocks._model import Clocks, or_zero, per_step, phase_variance
+from tsjax.clocks._simulate import phase_unit
+from tsjax.scales._driver import drive, start
+from tsjax.scales._epoch import Epoch, Step
+from tsjax.scales._events import EventKind, Events
+from tsjax.scales._guard import Guard
+from tsjax.scales._result import State, TimeScale
+
+
+class AbstractAlgorithm(eqx.Module):
+    """A time-scale algorithm. A subclass has `clocks` and `guard`, and defines `step`.
+
+    >>> class Equal(AbstractAlgorithm):
+    ...     clocks: Clocks
+    ...     guard: Guard | None = None
+    ...
+    ...     def step(self, state, epoch):
+    ...         weights = epoch.weights(jnp.ones(len(self.clocks)))
+    ...         return state, Step(weights @ epoch.errors, weights)
+    >>> Equal(Clocks(wfm=[1, 4], rwfm=0))([[0, 2], [2, 4]], dt=1).phase
+    Array([1., 3.], dtype=float64)
+    """
+
+    clocks: eqx.AbstractVar[Clocks]
+    guard: eqx.AbstractVar[Guard | None]
+
+    #: Whether the scale at each epoch depends on earlier readings alone.
+    causal: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        clocks = self.clocks
+        if not isinstance(clocks, Clocks):
+            raise ValueError(f"`clocks` must be a tsjax.Clocks, not {type(clocks).__name__}.")
+        if not isinstance(self.guard, Guard | None):
+            raise ValueError(f"`guard` must be a tsjax.Guard or None, not {self.guard!r}.")
+        if len(clocks) < 2:
+            raise ValueError(f"A time scale needs two clocks or more, not only {clocks.names[0]}.")
+        levels = jax.tree.leaves([clocks.wfm, clocks.rwfm, clocks.ffm, clocks.rrfm])
+        if not is_traced(levels) and (perfect := sum(map(np.asarray, levels)) == 0).any():
+            raise ValueError(
+                f"{clocks.names[np.argwhere(perfect)[0, -1]]} has no frequency noise, so it "
+                "would be the scale by itself. Give it a positive `wfm` or `rwfm`."
+            )
+
+    def init(self, clocks: Clocks) -> Any:
+        """The state before the first epoch. `clocks` are in the units of `Epoch`."""
+        return None
+
+    @abc.abstractmethod
+    def step(self, state: Any, epoch: Epoch) -> tuple[Any, Step]:
+        """Take in one epoch."""
+
+    def finish(self, steps: Step, clocks: Clocks, dt: Any) -> Step:
+        """Revise the steps of the whole record, stacked. Only what is not `causal` needs it."""
+        return steps
+
+    def _fixed_weights(
+        self, clocks: Clocks, dt: Float[Array, ""]
+    ) -> Float[Array, " clocks"] | None:
+        """The weights, if the scale of a complete record is just a weighted mean."""
+        return None
+
+    def __call__(self, readings: Numbers, dt: Numbers, *, state: State | None = None) -> TimeScale:
+        """Form the scale.
+
+        Args:
+            readings: `(epochs, clocks)`: each clock minus one common reference, in seconds.
+                NaN is a missing reading.
+            dt: the sampling interval, in seconds.
+            state: the state of the run that these readings continue. Clocks that are new since
+                then stand last; one that has gone keeps its column, of NaN.
+        """
+        readings = checked_readings(readings, self.clocks)
+        seconds = duration("dt", dt)
+        if state is not None:
+            _check_state(self, state, seconds)
+        # A scale that looks ahead may need the value of dt to lay out its intervals.
+        known = None if self.causal or is_traced(dt) else float(np.asarray(dt))
+        scale, enough = _run(self, readings, seconds, known, state, has_gaps(readings))
+        return eqx.tree_at(lambda s: s.phase, scale, resolved("the readings", scale.phase, enough))
+
+
+def checked_readings(readings: Numbers, clocks: Clocks) -> Float[Array, "epochs clocks"]:
+    readings = floats("readings", readings)
+    if clocks.wfm.ndim != 1:
+        raise ValueError("The algorithm holds a batch of ensembles. Call it under jax.vmap.")
+    if readings.ndim != 2 or readings.shape[1] != len(clocks) or not len(readings):
+        raise ValueError(
+            f"`readings` must have shape (epochs, {len(clocks)}), a column for each clock, not "
+            f"{readings.shape}. Use jax.vmap for a batch of ensembles."
+        )
+    no_infinity("readings", readings)
+    return readings
+
+
+def _check_state(algorithm: AbstractAlgorithm, state: State, dt: Float[Array, ""]) -> None:
+    name, names = type(algorithm).__name__, algorithm.clocks.names
+    if not algorithm.causal:
+        raise ValueError(f"{name} looks ahead, so it cannot resume. Run it on the whole record.")
+    if not isinstance(state, State) or state._algorithm != name:
+        raise ValueError(f"`state` must be the `state` of an earlier result of {name}.")
+    if names[: len(state._names)] != state._names:
+        raise ValueError(
+            f"The state is of the clocks {list(state._names)}, but the algorithm has "
+            f"{list(names)}. Keep their order, and put new clocks last."
+        )
+    if not is_traced((dt, state._dt)) and not np.isclose(dt, state._dt, rtol=1e-6, atol=0):
+        raise ValueError(f"The state is of a run with dt = {state._dt} s, not {dt} s.")
+
+
+def initial_carry(algorithm: AbstractAlgorithm, model: Clocks) -> Any:
+    state = jax.tree.map(jnp.asarray, algorithm.init(model))
+    return start(model), cast(state, model.wfm.dtype)
+
+
+def initial_state(algorithm: AbstractAlgorithm, dt: Float[Array, ""], dtype: Any) -> State:
+    clocks = algorithm.clocks
+    unit = phase_unit(clocks, dt)
+    carry = initial_carry(algorithm, cast(per_step(clocks, dt, unit), dtype))
+    zero = jnp.zeros(len(clocks), dtype)
+    return State(carry, zero, zero[0], unit, dt, clocks.names, type(algorithm).__name__)
+
+
+def advance(
+    algorithm: AbstractAlgorithm,
+    model: Clocks,
+    dt: Array | float,
+    changes: Float[Array, "epochs clocks"],
+    present: Bool[Array, "epochs clocks"] | None,
+    carry: Any = None,
+) -> tuple[Any, Step, Events]:
+    """The scale, from changes of the readings, all in the units of `model`."""
+    carry = initial_carry(algorithm, model) if carry is None else carry
+    seconds = jnp.asarray(dt, changes.dtype)
+    carry, (steps, events) = drive(
+        algorithm.step, algorithm.guard, model, seconds, carry, changes, present
+    )
+    with jax.default_matmul_precision("highest"):
+        return carry, algorithm.finish(steps, model, dt), events
+
+
+def changes_of(
+    readings: Float[Array, "epochs clocks"], last: Float[Array, " clocks"]
+) -> tuple[Float[Array, "epochs clocks"], Float[Array, " clocks"]]:
+    """Each reading less the clock's previous one, or zero in a gap; and the last readings."""
+
+    def hold(last: Array, row: Array) -> tuple[Array, Array]:
+        now = jnp.where(jnp.isnan(row), last, row)
+        return now, now - last
+
+    return jax.lax.scan(hold, last, readings)[::-1]
+
+
+def is_sound(algorithm: AbstractAlgorithm, model: Clocks) -> Bool[Array, ""]:
+    """Whether no traced argument was wrong. A mask could hide its NaN from the result."""
+    leaves = filter(eqx.is_inexact_array, jax.tree.leaves((algorithm, model)))
+    noisy = jnp.all(phase_variance(model) > 0)
+    return functools.reduce(jnp.logical_and, (~jnp.isnan(leaf).any() for leaf in leaves), noisy)
+
+
+@eqx.filter_jit
+def _run(
+    algorithm: AbstractAlgorithm,
+    readings: Float[Array, "epochs clocks"],
+    dt: Float[Array, ""],
+    known_dt: float | None,
+    earlier: State | None,
+    gaps: bool | None,
+) -> tuple[TimeScale, Bool[Array, ""]]:
+    dtype = readings.dtype
+    state = initial_state(algorithm, dt, dtype)
+    if earlier is not None:
+        state = _continued(state, earlier)
+    model = cast(per_step(algorithm.clocks, dt, state._unit), dtype)
+    unit = state._unit.astype(dtype)
+    sound = is_sound(algorithm, model) & (jnp.abs(state._dt / dt - 1) <= 1e-6)
+
+    def run(readings: Array, complete: bool) -> TimeScale:
+        present = None if complete else ~jnp.isnan(readings)
+        changes, last = changes_of(readings, state._readings)
+        carry, steps, events = advance(
+            algorithm, model, known_dt or dt, changes / unit, present, state._carry
+        )
+        weights, fixed = steps.weights, algorithm._fixed_weights(model, dt.astype(dtype))
+        if complete and fixed is not None:
+            # Nothing but the state needs the scan then, and `jit` drops it if nobody asks.
+            phase = jnp.sum(readings * fixed, axis=1)
+            weights = jnp.broadcast_to(fixed, readings.shape)
+        else:
+            # The first advance holds the whole offset, so it is added last.
+            first = state._phase + unit * steps.advance[0]
+            phase = first + unit * jnp.cumsum(steps.advance.at[0].set(0))
+        final = State(carry, last, phase[-1], state._unit, dt, state._names, state._algorithm)
+        phase = jnp.where(sound & (present is None or present.any(axis=1)), phase, jnp.nan)
+        offsets = readings - phase[:, None] + unit * or_zero(steps.corrections)
+        per_second = jnp.where(events.kind == EventKind.FREQUENCY_STEP, 1 / dt, 1).astype(dtype)
+        events = Events(events.kind, events.size * unit * per_second, events.delay)
+        weights = jnp.where(sound, weights, jnp.nan)
+        return TimeScale(phase, offsets, weights, events, final if algorithm.causal else None)
+
+    plain = earlier is None and algorithm.guard is None
+    scale = by_gaps(
+        gaps if plain else True, lambda r: run(r, True), lambda r: run(r, False), readings
+    )
+    if dtype != jnp.float32:
+        return scale, jnp.array(True)
+    size = jnp.maximum(rms(scale.phase), rms(jnp.nansum(jnp.abs(readings * scale.weights), axis=1)))
+    noise = unit * jnp.sum(1 / (phase_variance(model) + or_zero(model.wpm))) ** -0.5
+    enough = resolves(size, jnp.fmin(noise, rms(jnp.diff(scale.phase, 2))))
+    return eqx.tree_at(
+        lambda s: s.offsets, scale, jnp.where(enough, scale.offsets, jnp.nan)
+    ), enough
+
+
+def _continued(new: State, earlier: State) -> State:
+    """`earlier`, with the initial state of `new` for the clocks that it lacks."""
+
+    def embed(whole: Array, part: Array) -> Array:
+        return whole.at[tuple(slice(size) for size in part.shape)].set(part.astype(whole.dtype))
+
+    if not _fits(new, earlier):
+        raise ValueError("The state is of a run with other settings of this algorithm.")
+    return jax.tree.unflatten(
+        jax.tree.structure(new), map(embed, jax.tree.leaves(new), jax.tree.leaves(earlier))
+    )
+
+
+def _fits(new: State, earlier: State) -> bool:
+    grown = len(earlier._names), len(new._names)
+    return jax.tree.structure(new._carry) == jax.tree.structure(earlier._carry) and all(
+        old.ndim == leaf.ndim
+        and all(a == b or (a, b) == grown for a, b in zip(old.shape, leaf.shape, strict=True))
+        for old, leaf in zip(jax.tree.leaves(earlier), jax.tree.leaves(new), strict=True)
+    )

@@ -1,0 +1,123 @@
+"""What an algorithm is told at each epoch, and what it answers."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from tsjax._arrays import divide
+from tsjax.clocks._model import Clocks
+
+
+class Epoch(eqx.Module):
+    """One epoch's readings, after the driver has dealt with gaps and faults.
+
+    Time is in steps, and phase in a unit near the steadiest clock's noise over one step, so
+    everything is of order one. Nothing is NaN.
+
+    Attributes:
+        clocks: the algorithm's clocks, in these units.
+        dt: the length of a step, in seconds.
+        increments: each clock's change since its last accepted reading, less what the scale
+            has advanced in between. Zero for a clock that is not `read`.
+        expected: the increments that `rates` predicted.
+        rates: each clock's rate against the scale, as the driver has learnt it.
+        span: steps since each clock's last accepted reading.
+        age: how many increments the rate rests on; infinite where `Clocks` gave it.
+        read: the clock has a reading, and the guard accepts it.
+        linked: the reading also continues the last one, so its increment means something.
+        usable: the clock's offset and rate are known, so it may have weight.
+        first: the scale has not started before this epoch.
+        complete: known at trace time: no reading of the run is, or ever was, missing or dropped.
+    """
+
+    clocks: Clocks
+    dt: Float[Array, ""]
+    increments: Float[Array, " clocks"]
+    expected: Float[Array, " clocks"]
+    rates: Float[Array, " clocks"]
+    span: Float[Array, " clocks"]
+    age: Float[Array, " clocks"]
+    read: Bool[Array, " clocks"]
+    linked: Bool[Array, " clocks"]
+    usable: Bool[Array, " clocks"]
+    first: Bool[Array, ""]
+    max_weight: Float[Array, ""] | None
+    complete: bool = eqx.field(static=True)
+
+    @property
+    def errors(self) -> Float[Array, " clocks"]:
+        """Each clock's prediction error, plus the advance of the scale that they all share."""
+        return jnp.where(self.read, self.increments - self.expected, 0)
+
+    @property
+    def fresh(self) -> Bool[Array, " clocks"]:
+        """Linked clocks whose rate is unknown: this increment is the first word of it."""
+        return self.linked & (self.age == 0)
+
+    @property
+    def measured(self) -> Bool[Array, " clocks"]:
+        """Linked clocks whose increment could be predicted."""
+        return self.linked & (self.age > 0)
+
+    def steps(self, seconds: Float[Array, ""]) -> Float[Array, ""]:
+        """A positive duration, in steps."""
+        return in_steps(seconds, self.dt)
+
+    def weights(self, variances: Float[Array, " clocks"]) -> Float[Array, " clocks"]:
+        """Weights ∝ 1/`variances` on the usable clocks, under the guard's cap, summing to one."""
+        return self.cap(inverse_weights(variances, self.usable))
+
+    def cap(self, weights: Float[Array, " clocks"]) -> Float[Array, " clocks"]:
+        return weights if self.max_weight is None else cap(weights, self.max_weight, self.usable)
+
+
+class Step(eqx.Module):
+    """An algorithm's answer for one epoch, in the units of its `Epoch`.
+
+    Attributes:
+        advance: the change of scale − reference.
+        weights: each clock's share of it.
+        corrections: estimated minus measured offset, from filters that model measurement noise.
+        info: anything that `finish` needs.
+    """
+
+    advance: Float[Array, "*epochs"]
+    weights: Float[Array, "*epochs clocks"]
+    corrections: Float[Array, "*epochs clocks"] | None = None
+    info: Any = None
+
+
+def in_steps(seconds: Float[Array, ""], dt: Float[Array, ""]) -> Float[Array, ""]:
+    return jnp.where(seconds > 0, seconds / dt, jnp.nan).astype(dt.dtype)
+
+
+def inverse_weights(
+    variances: Float[Array, " clocks"], among: Bool[Array, " clocks"] | bool = True
+) -> Float[Array, " clocks"]:
+    """Weights ∝ 1/`variances`. Clocks of variance zero share it all; with no clock, all are 0."""
+    least = jax.lax.stop_gradient(jnp.min(jnp.where(among, variances, jnp.inf)))
+    relative = jnp.where(among & (least != 0), variances, 1) / jnp.where(least == 0, 1, least)
+    shares = jnp.where(least == 0, variances == 0, 1 / jnp.where(among, relative, 1))
+    shares = jnp.where(among, shares, 0)
+    return divide(shares, shares.sum())
+
+
+def cap(
+    weights: Float[Array, " clocks"], most: Array | float, among: Bool[Array, " clocks"]
+) -> Float[Array, " clocks"]:
+    """Hold each weight to `most`, and share the excess in proportion.
+
+    Where too few clocks are left to keep the cap, they weigh the same.
+    """
+    weights, dtype = jnp.maximum(weights, 0), weights.dtype
+    most = jnp.maximum(most, 1 / jnp.maximum(among.sum(dtype=dtype), 1))
+    # With the k heaviest at the cap, the others grow by this factor. The largest one is right.
+    tails = jnp.cumsum(jnp.sort(weights))[::-1]
+    growth = divide(1 - jnp.arange(len(weights), dtype=dtype) * most, tails).max()
+    capped = jnp.minimum(growth * weights, most)
+    # Clocks of no weight take what is left when all the others stand at the cap.
+    idle = among & (weights == 0)
+    return capped + idle * divide(jnp.maximum(1 - capped.sum(), 0), idle.sum(dtype=dtype))

@@ -1,0 +1,101 @@
+"""The Jones-Tryon Kalman filter, and its reductions."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from tsjax.clocks._model import Clocks, or_zero, phase_variance
+from tsjax.scales import _kalman as kalman
+from tsjax.scales._algorithm import AbstractAlgorithm
+from tsjax.scales._epoch import Epoch, Step
+from tsjax.scales._guard import Guard
+
+_REDUCTIONS = (None, "greenhall", "brown", "combined")
+# An unknown drift may move the rate by ten times the clock's noise in a single step.
+_DRIFT_PRIOR = 10.0**2
+
+
+class JonesTryon(AbstractAlgorithm):
+    """A Kalman filter on the phase, frequency and perhaps drift of every clock.
+
+    Args:
+        clocks: the noise model.
+        states: 2, or 3 to estimate drift too.
+        reduction: what is done about the covariance of the unobservable common state.
+            `None` and `"brown"` (the GPS composite clock) give a scale that follows the clock
+            that is best in the long term. `"greenhall"` (Kred) and `"combined"` give one that is
+            also steady in the short term.
+        guard: handles outliers and steps, and caps the weights.
+    """
+
+    clocks: Clocks
+    _: dataclasses.KW_ONLY
+    states: int = eqx.field(static=True, default=2)
+    reduction: str | None = eqx.field(static=True, default=None)
+    guard: Guard | None = None
+
+    def __check_init__(self) -> None:
+        if self.states not in (2, 3):
+            raise ValueError(f"`states` must be 2 or 3, not {self.states!r}.")
+        if self.reduction not in _REDUCTIONS:
+            raise ValueError(f"`reduction` must be one of {_REDUCTIONS}, not {self.reduction!r}.")
+
+    def init(self, clocks: Clocks) -> kalman.Estimate:
+        return prior(clocks, self.states)
+
+    def step(self, state: kalman.Estimate, epoch: Epoch) -> tuple[kalman.Estimate, Step]:
+        weights = epoch.weights(phase_variance(epoch.clocks) + or_zero(epoch.clocks.wpm))
+        predicted = kalman.predict(state, kalman.process_noise(epoch.clocks, self.states), epoch)
+        # Even without a reduction the common part goes: it would only cost digits as it grew.
+        common = kalman.common_covariance(predicted.covariance, weights)
+        if self.reduction in ("brown", "combined"):
+            brown = _brown(jax.lax.stop_gradient(predicted.covariance))
+            common = jnp.where(jnp.isfinite(brown).all(), brown, common)
+        predicted = kalman.without_common(predicted, common)
+        estimate, step, _ = kalman.update(predicted, epoch, weights)
+        if self.reduction in ("greenhall", "combined"):
+            estimate = greenhall(estimate, greenhall_weights(predicted, epoch, step))
+        return estimate, step
+
+
+def prior(clocks: Clocks, states: int) -> kalman.Estimate:
+    """Rates that `clocks` gives are exact. The driver has the others learnt from the readings."""
+    size, zero = len(clocks), jnp.zeros_like(clocks.wfm)
+    mean = jnp.stack([zero, zero + or_zero(clocks.frequency), zero + or_zero(clocks.drift)])
+    covariance = jnp.zeros((3, size, 3, size), zero.dtype)
+    if clocks.drift is None:
+        covariance = covariance.at[2, :, 2].set(jnp.diag(_DRIFT_PRIOR * phase_variance(clocks)))
+    return kalman.Estimate(mean[:states], covariance[:states, :, :states])
+
+
+def greenhall_weights(
+    predicted: kalman.Estimate, epoch: Epoch, step: Step
+) -> Float[Array, " clocks"]:
+    """`a ∝ Pxx⁻¹ 1`. An update leaves that unchanged, and the predicted Pxx is never singular."""
+    if epoch.clocks.wpm is None:
+        return step.weights
+    among = epoch.measured & epoch.usable
+    best = kalman.differences(predicted.covariance[0, :, 0], among)[2]
+    return jnp.where(among.any(), best, step.weights)
+
+
+def greenhall(estimate: kalman.Estimate, a: Float[Array, " clocks"]) -> kalman.Estimate:
+    """`P ← S P Sᵀ`, where S takes the mean `a` off the phases."""
+    p = estimate.covariance
+    p = p.at[0].add(-jnp.tensordot(a, p[0], 1))
+    p = p.at[:, :, 0].add(-(p[:, :, 0] @ a)[..., None])
+    return estimate._replace(covariance=p)
+
+
+def _brown(
+    covariance: Float[Array, "states clocks states clocks"],
+) -> Float[Array, "states states"]:
+    """`(Bᵀ P⁻¹ B)⁻¹`, or NaN where P is singular."""
+    states, size = covariance.shape[:2]
+    b = jnp.repeat(jnp.eye(states, dtype=covariance.dtype), size, axis=0)
+    half = solve_triangular(jnp.linalg.cholesky(covariance.reshape(len(b), -1)), b, lower=True)
+    return jnp.linalg.inv(half.T @ half)

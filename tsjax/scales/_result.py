@@ -1,0 +1,38 @@
+"""A time scale, and the state that continues it."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from tsjax.scales._events import Events
+
+
+class State(eqx.Module):
+    """Where a run stopped. Pass it as `state=` to go on; its fields are private."""
+
+    _carry: Any
+    _readings: Float[Array, " clocks"]
+    _phase: Float[Array, ""]
+    _unit: Float[Array, ""]
+    _dt: Float[Array, ""]
+    _names: tuple[str, ...] = eqx.field(static=True)
+    _algorithm: str = eqx.field(static=True)
+
+
+class TimeScale(eqx.Module):
+    """The result of an algorithm.
+
+    Attributes:
+        phase: scale − reference, in seconds. NaN at an epoch with no reading at all.
+        offsets: clock − scale, in seconds. NaN where the reading is missing.
+        weights: they sum to one at each epoch that has a reading.
+        events: joins, departures and the guard's decisions.
+        state: resumes the run; `None` from an algorithm that looks ahead.
+    """
+
+    phase: Float[Array, " epochs"]
+    offsets: Float[Array, "epochs clocks"]
+    weights: Float[Array, "epochs clocks"]
+    events: Events
+    state: State | None

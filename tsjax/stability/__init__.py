@@ -1,0 +1,1 @@
+"""Deviations, their confidence intervals, and the limits of an ensemble."""

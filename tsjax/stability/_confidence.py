@@ -1,0 +1,118 @@
+"""Confidence intervals, from the type of noise and the equivalent degrees of freedom."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import fft, special
+
+from tsjax._checks import Numbers, static_duration
+from tsjax.stability._deviations import Deviation
+from tsjax.stability._estimators import ESTIMATORS, Estimator
+from tsjax.stability._taus import factors
+
+_ENOUGH_POINTS = 30
+# Degrees of freedom of the total variance are b T/τ − c, for these α (NIST SP 1065, table 7).
+_TOTAL = {0: (1.50, 0.0), -1: (1.17, 0.22), -2: (0.93, 0.36)}
+
+
+class Interval(eqx.Module):
+    """A confidence interval for each value of a `Deviation`.
+
+    Attributes:
+        lower, upper: the bounds.
+        alpha: the exponent of the frequency spectrum that was taken: 2 for white phase noise,
+            0 for white frequency noise, −2 for random walk.
+        edf: the equivalent degrees of freedom.
+    """
+
+    lower: Float[np.ndarray, "taus *series"]
+    upper: Float[np.ndarray, "taus *series"]
+    alpha: Int[np.ndarray, "taus *series"]
+    edf: Float[np.ndarray, "taus *series"]
+
+
+def confidence_interval(
+    deviation: Deviation, dt: Numbers, alpha: Numbers, *, level: float = 0.683
+) -> Interval:
+    """χ² bounds on a deviation, for the noise type `alpha` that `noise_type` finds or you know."""
+    if not 0 < level < 1:
+        raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, not {level}.")
+    estimator, value = ESTIMATORS[deviation.kind], np.asarray(deviation.value, dtype=float)
+    if not np.isin(np.asarray(alpha), range(-4, 3)).all():
+        raise ValueError(f"`alpha` must hold whole numbers from -4 to 2, not {alpha}.")
+
+    def by_tau(x: Numbers) -> np.ndarray:
+        array = np.asarray(x, dtype=int)
+        return np.broadcast_to(
+            array.reshape(array.shape + (1,) * (value.ndim - array.ndim)), value.shape
+        )
+
+    # Below this exponent the variance does not converge, and has no degrees of freedom.
+    alpha = np.maximum(by_tau(alpha), 2 - 2 * estimator.order)
+    steps = by_tau(factors(deviation.tau, static_duration("dt", dt)))
+    cases = np.stack([steps, alpha, np.asarray(deviation.terms)], axis=-1).reshape(-1, 3)
+    distinct, where = np.unique(cases, axis=0, return_inverse=True)
+    edf = np.array([_edf(estimator, *case) for case in distinct.tolist()])[where].reshape(
+        value.shape
+    )
+    lower, upper = (
+        value * np.sqrt(edf / special.chdtri(edf, tail))
+        for tail in (0.5 - level / 2, 0.5 + level / 2)
+    )
+    return Interval(lower, upper, alpha, edf)
+
+
+def _edf(estimator: Estimator, m: int, alpha: int, terms: int) -> float:
+    """Degrees of freedom, from the autocorrelation of the terms under power-law noise."""
+    if terms == 0:
+        return np.nan
+    if estimator.total and alpha in _TOTAL:
+        b, c = _TOTAL[alpha]
+        return b * (terms + 1) / m - c
+    if estimator.total:
+        return _edf(ESTIMATORS["oadev"], m, alpha, max(terms + 2 - 2 * m, 1)) + 2
+    stride = 1 if estimator.overlapping else m
+    # Terms further apart than a few τ are as good as independent.
+    lags = np.arange(1, min(terms, 16 * m // stride))
+    f = fft.rfftfreq(fft.next_fast_len(20 * m, real=True) * 2)
+    boxes = 2 * (estimator.order + estimator.modified)
+    slope = 2 * estimator.order - 2 + alpha
+    covariance = fft.irfft((np.sinc(f * m) / np.sinc(f)) ** boxes * np.sin(np.pi * f) ** slope)
+    correlation = covariance[lags * stride] / covariance[0]
+    return float(terms / (1 + 2 * np.sum((1 - lags / terms) * correlation**2)))
+
+
+def noise_type(phase: Numbers, dt: Numbers, taus: Numbers) -> Int[np.ndarray, "taus *series"]:
+    """The exponent α of the noise at each τ, by lag-1 autocorrelation (NIST SP 1065, 5.5).
+
+    Where fewer than 30 readings lie τ apart, the longest τ that has so many stands in. A series
+    with fewer than 30 in all is taken as white frequency noise.
+    """
+    series = np.asarray(phase, dtype=float)
+    steps = factors(taus, static_duration("dt", dt))
+    columns = series.reshape(len(series), -1).T
+    found = [[_identify(column, m) for column in columns] for m in steps]
+    return np.array(found, dtype=int).reshape(len(steps), *series.shape[1:])
+
+
+def _identify(phase: Float[np.ndarray, " epochs"], m: int) -> int:
+    phase = phase[np.argmax(np.isfinite(phase)) :]
+    m = min(m, max(len(phase) // _ENOUGH_POINTS, 1))
+    while np.isfinite(np.diff(phase[::m])).sum() < _ENOUGH_POINTS - 1:
+        if m == 1:
+            return 0
+        m //= 2
+    z = phase[::m]
+    time, known = np.linspace(-1, 1, len(z)), np.isfinite(z)
+    z = z - np.polyval(np.polyfit(time[known], z[known], 2), time)
+    for differences in range(4):
+        z = z - np.nanmean(z)
+        products = z[1:] * z[:-1]
+        if not np.any(np.abs(products) > 0):
+            return 0
+        r = max(np.nanmean(products) / np.nanmean(z**2), -0.99)
+        delta = r / (1 + r)
+        if delta < 0.25 or differences == 3:
+            break
+        z = np.diff(z)
+    return int(np.clip(2 - round(2 * delta) - 2 * differences, -4, 2))

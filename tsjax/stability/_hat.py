@@ -1,0 +1,59 @@
+"""The N-cornered hat: each clock's own variance, from differences alone."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from tsjax._checks import Numbers, floats
+from tsjax.stability._deviations import deviation
+
+
+class Hat(eqx.Module):
+    """Variances by clock. One that is poorly determined can be negative, and is left so."""
+
+    tau: Float[Array, " taus"]
+    variance: Float[Array, "taus clocks"]
+
+    @property
+    def negative(self) -> Bool[Array, "taus clocks"]:
+        return self.variance < 0
+
+    @property
+    def value(self) -> Float[Array, "taus clocks"]:
+        """The deviations, with NaN where the variance is negative."""
+        return jnp.sqrt(self.variance)
+
+
+def cornered_hat(
+    readings: Numbers, dt: Numbers, taus: Numbers | None = None, *, kind: str = "oadev"
+) -> Hat:
+    """Separate the variances of three or more independent clocks, given as `(epochs, clocks)`."""
+    readings = floats("readings", readings)
+    if readings.ndim != 2 or readings.shape[1] < 3:
+        raise ValueError(
+            f"A cornered hat needs readings of shape (epochs, clocks) with three clocks or more, "
+            f"not {readings.shape}."
+        )
+    size = readings.shape[1]
+    first, second = np.triu_indices(size, 1)
+    pairs = deviation(kind, readings[:, first] - readings[:, second], dt, taus)
+    table = jnp.zeros((len(pairs.tau), size, size)).at[:, first, second].set(pairs.value**2)
+    return Hat(pairs.tau, jax.vmap(separate)(table + table.mT))
+
+
+def separate(pairs: Float[Array, "clocks clocks"]) -> Float[Array, " clocks"]:
+    """Solve `pairs[i, j] = v[i] + v[j]` by least squares, each pair to its relative error.
+
+    Unweighted, one very noisy clock would drown all the others. Pairs that are NaN are left out.
+    """
+    known = pairs > 0
+    unit = jax.lax.stop_gradient(jnp.min(jnp.where(known, pairs, jnp.inf)))
+    weights = jnp.where(known, unit / jnp.where(known, pairs, unit), 0)
+    normal = weights**2 + jnp.diag(jnp.sum(weights**2, axis=1))
+    alone = jnp.diag(normal) == 0
+    scale = jnp.where(alone, 1, jnp.diag(normal)) ** -0.5
+    balanced = normal * jnp.outer(scale, scale) + jnp.diag(alone)
+    variance = unit * scale * (jnp.linalg.pinv(balanced) @ (scale * weights.sum(axis=1)))
+    return jnp.where(alone, jnp.nan, variance)

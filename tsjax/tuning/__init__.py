@@ -1,0 +1,1 @@
+"""Losses, gradient descent on them, and fits of the clock model."""
