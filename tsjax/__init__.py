@@ -8,6 +8,10 @@ from tsjax.clocks import presets
 from tsjax.clocks._faults import Faults
 from tsjax.clocks._model import Clocks
 from tsjax.clocks._simulate import from_differences, simulate
+from tsjax.io._clocks_toml import read_clocks, write_clocks
+from tsjax.io._read import read
+from tsjax.io._record import Record
+from tsjax.io._state import load_state, save_state
 from tsjax.scales._algorithm import AbstractAlgorithm
 from tsjax.scales._algos import Algos
 from tsjax.scales._at import AT1, AT2
@@ -23,5 +27,10 @@ from tsjax.stability._confidence import Interval, confidence_interval, noise_typ
 from tsjax.stability._deviations import Deviation, adev, hdev, mdev, oadev, ohdev, tdev, totdev
 from tsjax.stability._hat import Hat, cornered_hat
 from tsjax.stability._limits import envelope, physical_limit
+from tsjax.tuning._fit import Fit, fit, fit_clocks
+from tsjax.tuning._loss import allan_loss
+from tsjax.tuning._measured import tune_tv_on_readings
+from tsjax.tuning._simulated import tune, tune_tv
+from tsjax.tuning._tuning import Tuning
 
 __version__ = _version("tsjax")

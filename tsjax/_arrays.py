@@ -43,10 +43,11 @@ def integrate(x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
     *batch, n = x.shape
     size = min(n, _BLOCK)
     blocks = jnp.pad(x, [(0, 0)] * len(batch) + [(0, -n % size)]).reshape(*batch, -1, size)
-    sums = jnp.matmul(blocks, np.triu(np.ones((size, size), x.dtype)), precision="highest")
+    triangle = np.triu(np.ones((size, size), x.dtype))
     if n > size:
-        sums += delay(integrate(sums[..., -1]))[..., None]
-    return sums.reshape(*batch, -1)[..., :n]
+        before = delay(integrate(jnp.matmul(blocks, triangle[0], precision="highest")))
+        blocks += before[..., None] * triangle[:, 0]
+    return jnp.matmul(blocks, triangle, precision="highest").reshape(*batch, -1)[..., :n]
 
 
 def delay(x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from tsjax._arrays import cast, each, integrate, resolves, rms
 from tsjax._checks import FLOAT64
@@ -30,7 +30,7 @@ class Trial(eqx.Module):
 
     algorithm: AbstractAlgorithm
     dt: float = eqx.field(static=True)
-    factors: tuple[int, ...] = eqx.field(static=True)
+    factors: tuple[int, ...] | Int[Array, " taus"]
     kind: str = eqx.field(static=True)
     dtype: Any = eqx.field(static=True)
     unit: Float[Array, ""]
@@ -76,6 +76,11 @@ class Trial(eqx.Module):
 
         return each(lambda key: self._variances(draw_increments(key, model, epochs, mix)), keys)
 
+    def per_second(self) -> Float[Array, " taus"]:
+        """What turns the root of such a variance into a deviation in SI units."""
+        factors = jnp.array(self.factors)
+        return self.unit * (factors / 3**0.5 if self.kind == "tdev" else factors**0 / self.dt)
+
     def _variances(
         self, advances: Float[Array, " epochs"], formed: Bool[Array, " epochs"] | None = None
     ) -> Float[Array, " taus"]:
@@ -83,24 +88,24 @@ class Trial(eqx.Module):
         # Neither the offset nor the mean frequency enters a deviation, and both cost digits.
         moving = jnp.arange(len(advances)) > (0 if formed is None else jnp.argmax(formed))
         advances = jnp.where(moving, advances, 0)
-        steady = jnp.where(
-            moving, advances - jnp.sum(advances) / moving.sum(dtype=advances.dtype), 0
-        )
-        phase = integrate(steady)
-        if formed is None and self.kind in ("oadev", "ohdev") and len(self.factors) <= _FAST_TAUS:
+        if self.dtype == jnp.float32:
+            advances, largest = advances - jnp.mean(advances[1:]), jnp.max(jnp.abs(advances))
+        phase = integrate(advances)
+        fast = formed is None and self.kind in ("oadev", "ohdev")
+        if fast and isinstance(self.factors, tuple) and len(self.factors) <= _FAST_TAUS:
             result = complete_variances(phase, self.factors, estimator.order)
         else:
             gappy = phase if formed is None else jnp.where(formed, phase, jnp.nan)
             result = variances(estimator, gappy, self.factors)[0]
         sound = is_sound(self.algorithm, self.in_steps(self.algorithm.clocks))
         if phase.dtype == jnp.float32:
-            size = jnp.max(jnp.abs(phase)) / 2 + jnp.max(jnp.abs(advances))
+            size = jnp.max(jnp.abs(phase)) / 2 + largest
             sound &= resolves(size, rms(jnp.diff(advances[1:])))
         return jnp.where(sound, result, jnp.nan)
 
 
 def trial(
-    algorithm: AbstractAlgorithm, dt: float, factors: tuple[int, ...], kind: str, dtype: Any
+    algorithm: AbstractAlgorithm, dt: float, factors: tuple[int, ...] | Array, kind: str, dtype: Any
 ) -> Trial:
     if not isinstance(algorithm, AbstractAlgorithm):
         raise ValueError(

@@ -112,8 +112,7 @@ def _tile(
     epochs: int,
 ) -> Float[Array, "ensembles taus"]:
     deviations = jnp.sqrt(setup.study(ensemble_keys(key, indices), clocks, epochs, faults))
-    per_step = jnp.array(setup.factors) / 3**0.5 if setup.kind == "tdev" else 1 / setup.dt
-    return deviations * (setup.unit * per_step).astype(setup.dtype)
+    return deviations * setup.per_second().astype(setup.dtype)
 
 
 @eqx.filter_jit

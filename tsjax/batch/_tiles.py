@@ -34,14 +34,14 @@ def plan(setup: Trial, ensembles: int, epochs: int, faults: Faults | None, tile:
     results = 2 * ensembles * len(setup.factors) * setup.dtype.itemsize
     host = psutil.virtual_memory().total
     if device.platform == "cpu":
-        _require(results + working * jax.local_device_count(), host, "memory")
+        require(results + working * jax.local_device_count(), host, "memory")
     else:
-        _require(results, host, "memory")
-        _require(working, (device.memory_stats() or {}).get("bytes_limit", host), "device memory")
+        require(results, host, "memory")
+        require(working, (device.memory_stats() or {}).get("bytes_limit", host), "device memory")
     return tile
 
 
-def _require(needed: int, available: int, what: str) -> None:
+def require(needed: int, available: int, what: str) -> None:
     if needed > available:
         raise ValueError(
             f"This study needs about {needed / 2**30:,.1f} GiB of {what}, and there are "

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float32, PRNGKeyArray, UInt32
 
+from tsjax._arrays import each
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _SINE = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(6, -1, -1)], np.float32)
 
@@ -32,10 +34,15 @@ def normal(key: PRNGKeyArray, rows: int, length: int) -> Float32[Array, "rows le
 
     Each depends on its position alone, so a larger array extends a smaller one.
     """
-    row, column = jnp.indices((rows, length), jnp.uint32)
-    x, y = threefry(jax.random.bits(key, (2,), jnp.uint32), row, column)
-    unit = ((x >> 1) | 1).astype(jnp.int32).astype(jnp.float32) * np.float32(2**-31)
-    angle = y.astype(jnp.int32).astype(jnp.float32) * np.float32(math.pi / 2**32)
-    # `jnp.sin` is not vectorised on a CPU. Within ±π/2, this series is as exact.
-    sine = angle * functools.reduce(lambda total, term: total * (angle * angle) + term, _SINE)
-    return jnp.sqrt(jnp.abs(2 * jnp.log(unit))) * sine
+    words, column = jax.random.bits(key, (2,), jnp.uint32), jnp.arange(length, dtype=jnp.uint32)
+
+    def draw(row: Array) -> Array:
+        x, y = threefry(words, row, column)
+        unit = ((x >> 1) | 1).astype(jnp.int32).astype(jnp.float32) * np.float32(2**-31)
+        angle = y.astype(jnp.int32).astype(jnp.float32) * np.float32(math.pi / 2**32)
+        # `jnp.sin` is not vectorised on a CPU. Within ±π/2, this series is as exact.
+        sine = angle * functools.reduce(lambda total, term: total * angle**2 + term, _SINE)
+        return jnp.sqrt(jnp.abs(2 * jnp.log(unit))) * sine
+
+    # The loop also keeps XLA from drawing the numbers again for each of their uses.
+    return each(draw, jnp.arange(rows, dtype=jnp.uint32))

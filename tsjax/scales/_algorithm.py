@@ -94,14 +94,17 @@ class AbstractAlgorithm(eqx.Module):
         return eqx.tree_at(lambda s: s.phase, scale, resolved("the readings", scale.phase, enough))
 
 
-def checked_readings(readings: Numbers, clocks: Clocks) -> Float[Array, "epochs clocks"]:
+def checked_readings(
+    readings: Numbers, clocks: Clocks, *, batched: bool = False
+) -> Float[Array, "*batch epochs clocks"]:
     readings = floats("readings", readings)
     if clocks.wfm.ndim != 1:
         raise ValueError("The algorithm holds a batch of ensembles. Call it under jax.vmap.")
-    if readings.ndim != 2 or readings.shape[1] != len(clocks) or not len(readings):
+    shape = readings.shape[batched:]
+    if len(shape) != 2 or shape[1] != len(clocks) or not readings.size:
         raise ValueError(
             f"`readings` must have shape (epochs, {len(clocks)}), a column for each clock, not "
-            f"{readings.shape}. Use jax.vmap for a batch of ensembles."
+            f"{shape}. Use jax.vmap for a batch of ensembles."
         )
     no_infinity("readings", readings)
     return readings

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from tsjax._arrays import integrate
@@ -45,7 +44,7 @@ ESTIMATORS = {
 def variances(
     estimator: Estimator,
     phase: Float[Array, " epochs"],
-    factors: tuple[int, ...],
+    factors: tuple[int, ...] | Int[Array, " taus"],
     segment: Int[Array, " epochs"] | None = None,
 ) -> tuple[Float[Array, " taus"], Int[Array, " taus"]]:
     """Variances and counts of terms, in O(epochs) each.
@@ -108,5 +107,5 @@ def _window(x: Float[Array, " epochs"], m: Array) -> Float[Array, " epochs"]:
     return jnp.roll(before, -m) - before
 
 
-def _norm(order: int, factors: tuple[int, ...]) -> np.ndarray:
-    return math.factorial(order) * np.array(factors, dtype=float) ** 2
+def _norm(order: int, factors: tuple[int, ...] | Array) -> Float[Array, " taus"]:
+    return math.factorial(order) * jnp.array(factors, dtype=float) ** 2

@@ -1,0 +1,93 @@
+"""clocks.toml: a clock model that people can write by hand."""
+
+import difflib
+import os
+import tomllib
+import warnings
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from tsjax._units import parse_duration
+from tsjax.clocks._model import NOISE, TERMS, Clocks, present_terms
+from tsjax.io._atomic import write_whole
+from tsjax.io._text import read_text
+
+FORMAT = 1
+
+
+def read_clocks(path: str | os.PathLike) -> Clocks:
+    """The clock model in a clocks.toml file."""
+    try:
+        return _parse(tomllib.loads(read_text(Path(path))))
+    except ValueError as error:
+        raise ValueError(f"Cannot read the clock model {path}: {error}") from None
+
+
+def write_clocks(path: str | os.PathLike, clocks: Clocks) -> None:
+    """Write a clock model, with every digit."""
+    write_whole(Path(path), clocks_text(clocks).encode())
+
+
+def clocks_text(clocks: Clocks) -> str:
+    terms = {term: values.tolist() for term, values in present_terms(clocks).items()}
+    tables = (
+        tomli_w.dumps({"name": name} | {term: values[i] for term, values in terms.items()})
+        for i, name in enumerate(clocks.names)
+    )
+    return f"format = {FORMAT}\n" + "".join(f"\n[[clock]]\n{table}" for table in tables)
+
+
+def _parse(document: dict[str, Any]) -> Clocks:
+    document = _known(document, ("format", "clock"))
+    if str(version := document.get("format", FORMAT)) not in (f"{FORMAT}", f"{FORMAT}.0"):
+        raise ValueError(
+            f"it has format {version!r}, and this tsjax reads {FORMAT}. Upgrade tsjax."
+        )
+    tables = document.get("clock")
+    if not tables or not isinstance(tables, list) or not all(isinstance(t, dict) for t in tables):
+        raise ValueError("it needs a [[clock]] table, in double brackets, for each clock.")
+    clocks = []
+    for number, table in enumerate(tables, 1):
+        try:
+            clocks.append(_clock(_known(table, ("name", "adev", *TERMS))))
+        except ValueError as error:
+            raise ValueError(f"clock {table.get('name', number)!r}: {error}") from None
+    if len({clock.frequency is None for clock in clocks}) > 1:
+        warnings.warn("Only some clocks have a frequency, so all rates are learnt.", stacklevel=3)
+    return Clocks.concatenate(*clocks)
+
+
+def _clock(table: dict[str, Any]) -> Clocks:
+    if not isinstance(name := table.get("name"), str | int) or not str(name).strip():
+        raise ValueError('it needs a name, such as name = "H1".')
+    terms: dict[str, Any] = {term: _number(term, table[term]) for term in TERMS if term in table}
+    if "adev" not in table:
+        if not terms.keys() & NOISE:
+            raise ValueError("it needs `wfm` and `rwfm`, or `adev`.")
+        return Clocks(**{"wfm": 0.0, "rwfm": 0.0} | terms, names=[str(name).strip()])
+    if both := sorted(terms.keys() & NOISE):
+        raise ValueError(f"it has both `adev` and {both}. Give one or the other.")
+    if not isinstance(table["adev"], dict):
+        raise ValueError('`adev` must be a table such as { "1d" = 2.4e-14, "10d" = 7.5e-15 }.')
+    sheet = {parse_duration(tau): _number(f"adev at {tau}", v) for tau, v in table["adev"].items()}
+    return Clocks.from_adev({str(name).strip(): sheet}).replace(**terms)
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        return float(str(value))
+    except ValueError:
+        raise ValueError(f"`{name}` must be one number, such as 5e-25, not {value!r}.") from None
+
+
+def _known(table: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
+    lowered = {key.lower(): value for key, value in table.items()}
+    if len(lowered) < len(table):
+        raise ValueError(f"a key stands twice among {list(table)}.")
+    for key in lowered.keys() - set(keys):
+        close = difflib.get_close_matches(key, keys, 1)
+        hint = f"Did you mean `{close[0]}`?" if close else f"The keys are {', '.join(keys)}."
+        raise ValueError(f"the key `{key}` is unknown. {hint}")
+    return lowered

@@ -1,0 +1,113 @@
+"""An even grid of epochs for stamps that may be uneven."""
+
+import warnings
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from tsjax._units import format_duration
+from tsjax.io import _limits
+from tsjax.io._samples import describe_time
+
+# A stamp this close to an epoch, in steps, belongs to it.
+_SLACK = 0.125
+_FINEST = 1000
+_MANY_EPOCHS = 100_000
+
+
+def find_grid(
+    clock: Int[np.ndarray, " samples"],
+    time: Float[np.ndarray, " samples"],
+    dt: float | None,
+    stated: float | None,
+) -> tuple[float, float]:
+    """The first epoch and the step of the coarsest grid that holds every stamp.
+
+    `dt` imposes the step. `stated` is the file's own word, for when the stamps cannot tell.
+    """
+    stamps = np.unique(time)
+    if len(stamps) == 1:
+        return float(stamps[0]), dt or stated or np.nan
+    if dt is None:
+        usual = stated or _rounded(_usual_step(clock, time, stamps), stamps)
+        dt = next((usual / k for k in range(1, _FINEST + 1) if _holds(stamps, usual / k)), None)
+        if dt is None:
+            worst = stamps[np.abs(_offsets(stamps, usual)).argmax()]
+            raise ValueError(
+                f"The readings come about every {format_duration(usual)}, but on no even grid: "
+                f"see {describe_time(worst)}. Give --dt to move each to the nearest epoch."
+            )
+        if dt < usual:
+            warnings.warn(
+                f"Most readings come every {format_duration(usual)}, but it takes a grid of "
+                f"{format_duration(dt)} to hold them all. Give --dt for a coarser one.",
+                stacklevel=2,
+            )
+    offsets = _offsets(stamps, dt)
+    if (moved := np.abs(offsets).max()) > 0.01:
+        warnings.warn(
+            f"Time stamps are moved by up to {format_duration(moved * dt)}, onto a grid of "
+            f"{format_duration(dt)}. The readings stay as they are.",
+            stacklevel=2,
+        )
+    return float(stamps[0] - offsets[0] * dt), dt
+
+
+def check_size(time: Float[np.ndarray, " samples"], dt: float, clocks: int) -> None:
+    """Refuse a grid that is too large, or that a mistyped date has stretched."""
+    stamps = np.unique(time)
+    if len(stamps) < 2:
+        return
+    widest = int(np.diff(stamps).argmax())
+    gap, span = stamps[widest + 1] - stamps[widest], stamps[-1] - stamps[0]
+    jump = f"from {describe_time(stamps[widest])} to {describe_time(stamps[widest + 1])}"
+    epochs, lone = span / dt + 1, min(widest + 1, len(stamps) - widest - 1) <= 2
+    if gap > max(span / 2, 100 * dt):
+        if epochs > _MANY_EPOCHS and (lone or gap > 0.98 * span):
+            raise ValueError(
+                f"The dates jump {jump}, which would take {epochs:,.0f} epochs. "
+                "Correct the date, or read the two parts separately."
+            )
+        warnings.warn(f"The dates jump {jump}. Is one mistyped?", stacklevel=2)
+    if epochs * clocks > _limits.CELLS:
+        raise ValueError(
+            f"{epochs:,.0f} epochs of {clocks} clocks pass the limit of {_limits.CELLS:,} "
+            f"readings. The widest gap is {jump}. Read less at once, or give a longer --dt."
+        )
+
+
+def _usual_step(clock: np.ndarray, time: np.ndarray, stamps: np.ndarray) -> float:
+    """The typical spacing of the clock that is read most often."""
+    order = np.lexsort((time, clock))
+    steps, owner = np.diff(time[order]), clock[order][1:]
+    within = (np.diff(clock[order]) == 0) & (steps > 0)
+    groups = np.split(steps[within], np.flatnonzero(np.diff(owner[within])) + 1)
+    groups = groups if within.any() else [np.diff(stamps)]
+    typical = min(np.quantile(group, 0.5, method="lower") for group in groups)
+    steps = np.concatenate(groups)
+    return float(steps[np.abs(steps / typical - 1) <= 2 * _SLACK].mean())
+
+
+def _rounded(step: float, stamps: np.ndarray) -> float:
+    """The roundest number near `step` that suits the stamps about as well as any."""
+    candidates = [float(f"{step:.{digits}g}") for digits in range(1, 13)]
+    candidates += [round(step / unit) * unit for unit in (86400.0, 3600.0, 60.0)]
+    candidates = [c for c in candidates[-3:] + candidates[:-3] if abs(c / step - 1) < _SLACK / 2]
+    misfit = [np.abs(_offsets(stamps, c)).mean() for c in candidates]
+    return next(
+        c for c, m in zip(candidates, misfit, strict=True) if m <= 1.5 * min(misfit) + 0.005
+    )
+
+
+def _offsets(stamps: np.ndarray, dt: float) -> np.ndarray:
+    """How far each stamp is from the grid that most of them lie on, in steps."""
+    turns = (stamps - stamps[0]) / dt
+    centre = np.angle(np.exp(2j * np.pi * (turns[:: 1 + len(turns) // 2000] % 1)).mean()) / (
+        2 * np.pi
+    )
+    raw = turns - np.rint(turns - centre)
+    return raw - np.quantile(raw, 0.5, method="lower")
+
+
+def _holds(stamps: np.ndarray, dt: float) -> bool:
+    return all(np.abs(_offsets(some, dt)).max() <= _SLACK for some in (stamps[:200], stamps))

@@ -1,0 +1,55 @@
+"""Numbers as people and spreadsheets write them."""
+
+import re
+from collections.abc import Iterable
+
+MISSING = frozenset(
+    ["", "-", "--", "---", "–", "—", "?", ".", "*", "na", "n/a", "n.a.", "#n/a", "#na", "#nv"]
+    + ["nan", "-nan", "+nan", "<na>", "null", "(null)", "none", "nil", "missing", "\\n", "#value!"]
+)
+_SPACES = str.maketrans(dict.fromkeys("\u00a0\u202f\u2009’'", " ") | {"−": "-", "–": "-"})
+_NUMBER = re.compile(r"[+-]?(\d{1,3}( \d{3})+|\d*)[\d.,]*(?<=[\d.])([ed][+-]?\d+)?", re.I | re.A)
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark} ]\d{{3}})+") for mark in ".,"}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def is_number(cell: str) -> bool:
+    return (
+        any(map(str.isdigit, cell))
+        and _NUMBER.fullmatch(cell.translate(_SPACES).strip()) is not None
+    )
+
+
+def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str:
+    """The mark that the first cell able to tell shows."""
+    doubtful = None
+    for cell in cells:
+        mark = max(".,", key=cell.rfind)
+        if mark in cell and is_number(cell):
+            if not _GROUPED[mark].fullmatch(cell):
+                return mark
+            doubtful = cell if mark == "," else doubtful
+    if doubtful is not None and delimiter != ";":
+        raise ValueError(
+            f"the comma in {doubtful!r} may mark decimals or thousands. "
+            "Say which with --decimal , or --decimal ."
+        )
+    return "." if doubtful is None else ","
+
+
+def plain(cell: str, decimal: str) -> str:
+    """The cell as Python reads numbers."""
+    if is_missing(cell):
+        return "nan"
+    text, grouping = cell.translate(_SPACES).strip(), "," if decimal == "." else "."
+    whole, mark, rest = text.partition(decimal)
+    if _GROUPED[grouping].fullmatch(whole):
+        whole = whole.replace(grouping, "").replace(" ", "")
+    if not is_number(text) or grouping in whole + rest or decimal in rest:
+        raise ValueError(
+            f"{cell!r} is not a number with {decimal!r} for decimals, nor a missing value"
+        )
+    return (whole + "." * len(mark) + rest).lower().replace("d", "e")

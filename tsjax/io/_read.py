@@ -1,0 +1,75 @@
+"""Any clock file, recognised by its content."""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from tsjax.io import _circular_t, _rinex, _sp3, _table, _tempo2
+from tsjax.io._join import join
+from tsjax.io._record import Record
+from tsjax.io._samples import Samples
+from tsjax.io._text import read_text
+
+# Each has `recognises(text)` and `parse(text)`. What none recognises is taken for a table.
+_FORMATS = (_rinex, _sp3, _circular_t, _tempo2)
+
+
+def read(
+    *paths: str | os.PathLike,
+    dt: float | None = None,
+    unit: str | None = None,
+    frequency: bool = False,
+    nominal: float | None = None,
+    time_unit: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Record:
+    """Read RINEX clock, SP3, Circular T, tempo2, Stable32 or table files, compressed or not.
+
+    Several files join by time and by name. Whatever is left out or moved gives a warning.
+
+    Args:
+        paths: the files.
+        dt: the sampling interval in seconds: for a table with no times, or to impose a grid.
+        unit: of a table's phase, where its headings give none, such as `"ns"`.
+        frequency: a table holds fractional frequency, or hertz.
+        nominal: the nominal frequency of data in hertz.
+        time_unit: of a table's time column: `"mjd"`, `"jd"`, `"unix"`, `"d"`, `"h"`, `"s"`, ….
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`, for dates such as 03/04/2024.
+        decimal: `"."` or `","`, for numbers such as 1,234.
+        encoding: of the text, such as `"gbk"`.
+    """
+    if not paths:
+        raise ValueError("Give at least one file to read.")
+    options = _table.Options(dt, unit, frequency, nominal, time_unit, date_order, decimal)
+    return join([(str(path), _samples(Path(path), options, encoding)) for path in paths], dt)
+
+
+def _samples(path: Path, options: _table.Options, encoding: str | None) -> Samples:
+    try:
+        with warnings.catch_warnings(record=True, action="always") as notes:
+            samples = _parse(read_text(path, encoding), path, options)
+    except ValueError as error:
+        raise ValueError(f"Cannot read {path}: {error}") from None
+    for note in notes or ():
+        warnings.warn(f"{path.name}: {note.message}", stacklevel=4)
+    return samples
+
+
+def _parse(text: str, path: Path, options: _table.Options) -> Samples:
+    if known := next((module for module in _FORMATS if module.recognises(text)), None):
+        if options.unit or options.frequency or options.nominal:
+            warnings.warn("This format has its own unit, and holds phase.", stacklevel=2)
+        samples = known.parse(text)
+    elif not text.strip():
+        raise ValueError("it is empty.")
+    else:
+        samples = _table.parse(text, path.name.split(".")[0], options)
+    if not np.isfinite(samples.value).any():
+        raise ValueError("it holds no clock readings.")
+    if np.abs(samples.time).max() > 1e13:
+        raise ValueError(f"the time {np.abs(samples.time).max():.3g} s is beyond any calendar.")
+    return samples

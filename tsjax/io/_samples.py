@@ -1,0 +1,84 @@
+"""What every reader returns: readings with their own times, on no grid yet."""
+
+import dataclasses
+import datetime
+import math
+from array import array
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from tsjax._units import DAY
+from tsjax.io import _limits
+
+_MJD_ZERO = datetime.datetime(1858, 11, 17)
+
+
+@dataclasses.dataclass(frozen=True)
+class Samples:
+    """Clock − reference in seconds, at times in seconds since MJD 0."""
+
+    names: tuple[str, ...]
+    clock: Int[np.ndarray, " samples"]
+    time: Float[np.ndarray, " samples"]
+    value: Float[np.ndarray, " samples"]
+    reference: str | None = None
+    # The sampling interval, where the file states one.
+    dt: float | None = None
+    # Whether the format lets a later value correct an earlier one.
+    revises: bool = True
+    # Whether the values are fractional frequencies instead.
+    frequency: bool = False
+
+
+class Collector:
+    """Gathers samples one at a time, compactly."""
+
+    def __init__(self) -> None:
+        self.index: dict[str, int] = {}
+        self.clock, self.time, self.value = array("q"), array("d"), array("d")
+
+    def add(self, name: str, time: float, value: float) -> None:
+        if math.isinf(value):
+            raise ValueError(f"the reading of {name} is infinite")
+        if name not in self.index:
+            check_clocks(len(self.index) + 1)
+            self.index[name] = len(self.index)
+        self.clock.append(self.index[name])
+        self.time.append(time)
+        self.value.append(value)
+
+    def samples(self, reference: str | None = None, dt: float | None = None) -> Samples:
+        columns = map(np.asarray, (self.clock, self.time, self.value))
+        return Samples(tuple(self.index), *columns, reference=reference, dt=dt)
+
+
+def check_clocks(number: int) -> None:
+    if number > _limits.CLOCKS:
+        raise ValueError(f"there are more clocks than the limit of {_limits.CLOCKS:,}")
+
+
+def seconds_of(moment: datetime.datetime) -> float:
+    if moment.tzinfo is not None:
+        moment = moment.astimezone(datetime.UTC).replace(tzinfo=None)
+    return (moment - _MJD_ZERO).total_seconds()
+
+
+def calendar_seconds(fields: list[str]) -> float:
+    """From year, month, day, hour, minute and second."""
+    year, month, day, hour, minute = map(int, fields[:5])
+    if not (0 <= hour <= 24 and 0 <= minute <= 60 and 0 <= (second := float(fields[5])) < 61):
+        raise ValueError("the time of day is out of range")
+    return seconds_of(datetime.datetime(year, month, day)) + hour * 3600 + minute * 60 + second
+
+
+def describe_time(seconds: float) -> str:
+    try:
+        moment = _MJD_ZERO + datetime.timedelta(seconds=round(seconds))
+    except OverflowError:
+        return f"MJD {seconds / DAY:.10g}"
+    return f"MJD {seconds / DAY:.10g} ({moment})" if moment.year > 1900 else f"{seconds:.10g} s"
+
+
+def bad_line(number: int, line: str, cause: object) -> ValueError:
+    return ValueError(f"line {number}, {line.strip()[:100]!r}: {str(cause).rstrip('.')}.")

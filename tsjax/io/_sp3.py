@@ -1,0 +1,42 @@
+"""The clocks of SP3 orbit files, versions a to d."""
+
+import re
+import warnings
+
+from tsjax.io._samples import Collector, Samples, bad_line, calendar_seconds
+
+_MISSING = 999999.0
+
+
+def recognises(text: str) -> bool:
+    return re.match(r"#[a-d ][PV ]\d{4} .*\n##", text[:200]) is not None
+
+
+def parse(text: str) -> Samples:
+    found, time, predicted = Collector(), None, 0
+    for number, line in enumerate(text.split("\n"), 1):
+        try:
+            if line.startswith("*"):
+                if len(fields := line[1:].split()) != 6:
+                    raise ValueError("the epoch is cut short")
+                time = calendar_seconds(fields)
+            elif line.startswith("P"):
+                if time is None or len(line.rstrip()) not in (46, *range(60, len(line) + 1)):
+                    raise ValueError("the record is cut short, or has no epoch")
+                if abs(microseconds := float(line[46:60].strip() or _MISSING)) >= _MISSING:
+                    continue
+                if line[75:76] == "P":
+                    predicted += 1
+                else:
+                    # Version a names GPS satellites by number alone.
+                    name = f"{line[1].strip() or 'G'}{int(line[2:4]):02d}"
+                    found.add(name, time, float(f"{microseconds:.6f}e-6"))
+            elif line.strip() and not line.startswith(("#", "+", "%", "/*", "V", "E")):
+                raise ValueError("this is no SP3 record")
+        except (ValueError, OverflowError) as error:
+            raise bad_line(number, line, error) from None
+    if predicted:
+        warnings.warn(f"{predicted} clock values are predictions, and are left out.", stacklevel=2)
+    if not text.rstrip().endswith("EOF"):
+        warnings.warn("The file does not end in EOF, and may be cut short.", stacklevel=2)
+    return found.samples()

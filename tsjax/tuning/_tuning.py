@@ -1,0 +1,192 @@
+"""Tuning on a batch of runs, judged on another."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Float
+
+from tsjax._checks import FLOAT64, count, is_traced, positive
+from tsjax._units import format_duration
+from tsjax.batch._ensemble import Runs, Trial
+from tsjax.scales._algorithm import AbstractAlgorithm
+from tsjax.scales._two_stage import TwoStage
+from tsjax.tuning._descent import begin, descend
+from tsjax.tuning._loss import log_variance
+
+_GRID = 33
+_AS_GOOD = 1.01
+
+
+class Tuning(eqx.Module):
+    """The result of tuning.
+
+    Attributes:
+        algorithm: the tuned algorithm.
+        loss: its value at each step. Under `jit` or `vmap`, the best value pads it to `steps`.
+        converged: whether the steps became small before they ran out.
+        tau: the averaging times, in seconds.
+        deviation: of the tuned scale at each, on runs that the descent did not see.
+        error: the standard error of `deviation`.
+        before: the deviation of the algorithm as it was given, on the same runs.
+        curve: if Tv was tuned, a row of Tv and a row of the deviation there, over the best.
+        source: what the descent ran on: "simulations", "measurements", or "a fitted model".
+    """
+
+    algorithm: AbstractAlgorithm
+    loss: Float[Array, " steps"]
+    converged: Bool[Array, ""]
+    tau: Float[Array, " taus"]
+    deviation: Float[Array, " taus"]
+    error: Float[Array, " taus"]
+    before: Float[Array, " taus"]
+    curve: Float[Array, "2 grid"] | None
+    source: str = eqx.field(static=True)
+
+    @property
+    def tv(self) -> Any:
+        """The tuned Tv, in seconds."""
+        return getattr(self.algorithm, "tv", None)
+
+    @property
+    def tv_range(self) -> Float[Array, "... 2"] | None:
+        """The least and the greatest Tv, of those searched, within 1% of the best deviation."""
+        if self.curve is None:
+            return None
+        return jnp.vectorize(_good_range, signature="(2,n),()->(2)")(self.curve, self.tv)
+
+
+def _good_range(curve: Float[Array, "2 grid"], tv: Float[Array, ""]) -> Float[Array, "2"]:
+    grid = jnp.log(jnp.append(curve[0], tv))
+    # The root of the excess is nearly straight on each side of the minimum.
+    excess = jnp.sqrt(jnp.maximum(jnp.append(curve[1], 1) - 1, 0))
+    fine, order = jnp.linspace(grid.min(), grid.max(), 1000), jnp.argsort(grid)
+    good = jnp.interp(fine, grid[order], excess[order]) <= (_AS_GOOD - 1) ** 0.5
+    inside = jnp.where(good, fine, grid[-1])
+    return jnp.exp(jnp.stack([inside.min(), inside.max()]))
+
+
+def the_tv(algorithm: Any) -> Any:
+    return algorithm.tv
+
+
+def with_tv(algorithm: AbstractAlgorithm, dt: float) -> AbstractAlgorithm:
+    """The algorithm, with its Tv spelled out so that there is a leaf to tune."""
+    if not hasattr(algorithm, "tv"):
+        raise ValueError(
+            f"{type(algorithm).__name__} has no Tv. Use tsjax.tune, with `where` for its leaves."
+        )
+    if algorithm.tv is not None:
+        return algorithm
+    return eqx.tree_at(the_tv, algorithm, jnp.asarray(dt, float), is_leaf=lambda x: x is None)
+
+
+def optimise(
+    setup: Trial,
+    training: Runs,
+    held_out: Runs,
+    weights: Float[Array, " taus"],
+    *,
+    where: Callable[[Any], Any],
+    log: bool,
+    optimizer: optax.GradientTransformation | None,
+    steps: int,
+    source: str,
+) -> Tuning:
+    chosen = eqx.filter(where(setup.algorithm), eqx.is_inexact_array)
+    if not jax.tree.leaves(chosen):
+        raise ValueError("`where` selects no array of floats. A term that is None cannot be tuned.")
+    if log:
+        for leaf in jax.tree.leaves(chosen):
+            positive("a leaf that is tuned with log=True", leaf)
+    result, taken = _optimise(
+        setup, training, held_out, weights, where, log, optimizer, count("steps", steps, 1), source
+    )
+    if is_traced(taken):
+        return result
+    result = eqx.tree_at(lambda r: r.loss, result, result.loss[: int(taken)])
+    _advise(result)
+    return result
+
+
+@eqx.filter_jit
+def _optimise(
+    setup: Trial,
+    training: Runs,
+    held_out: Runs,
+    weights: Float[Array, " taus"],
+    where: Callable[[Any], Any],
+    log: bool,
+    optimizer: optax.GradientTransformation | None,
+    steps: int,
+    source: str,
+) -> tuple[Tuning, Array]:
+    chosen, rest = eqx.partition(where(setup.algorithm), eqx.is_inexact_array)
+    start = jax.tree.map(jnp.log, chosen) if log else chosen
+
+    def with_params(params: Any) -> Trial:
+        leaves = eqx.combine(jax.tree.map(jnp.exp, params) if log else params, rest)
+        return eqx.tree_at(lambda s: where(s.algorithm), setup, leaves)
+
+    def loss(params: Any) -> Float[Array, ""]:
+        return log_variance(setup, with_params(params).measure(training), weights)
+
+    tau, curve = jnp.array(setup.factors) * setup.dt, None
+    if where is the_tv:
+        low = jnp.minimum(jnp.log(setup.dt / 10), start)
+        high = jnp.maximum(jnp.log(1000 * tau.max()), start)
+        grid = jnp.linspace(low, high, _GRID)
+        profile = jax.lax.map(loss, grid)
+
+        # The loss can have several minima: descend again if the grid knows a better place.
+        def again(record: Any, origin: Array) -> Any:
+            wanted = (record.taken == 0) | (profile.min() < record.least - 1e-3)
+            return descend(
+                loss, origin, record, optimizer, lambda x: x.clip(low, high), wanted
+            ), None
+
+        origins = jnp.stack([start, grid[profile.argmin()]])
+        record, _ = jax.lax.scan(again, begin(start, steps), origins)
+        curve = jnp.stack([jnp.exp(grid), jnp.exp((profile - record.least) / 2)])
+    else:
+        record = descend(loss, start, begin(start, steps), optimizer, lambda x: x, jnp.array(True))
+
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), record.params, start)
+    variances = jax.lax.map(lambda params: with_params(params).measure(held_out), both)
+    mean, runs = jnp.nanmean(variances, axis=1), jnp.sum(~jnp.isnan(variances[0]), axis=0)
+    deviation, before = jnp.sqrt(mean) * setup.per_second()
+    error = deviation * jnp.nanstd(variances[0] / mean[0], axis=0, ddof=1) / (2 * jnp.sqrt(runs))
+    losses = jnp.where(jnp.arange(steps) < record.taken, record.losses, record.least)
+    found = jax.tree.map(lambda x: jnp.where(jnp.isfinite(record.least), x, jnp.nan), record.params)
+    tuned = with_params(found).algorithm
+    return Tuning(
+        tuned, losses, record.converged, tau, deviation, error, before, curve, source
+    ), record.taken
+
+
+def _advise(result: Tuning) -> None:
+    if not np.isfinite(result.loss[0]):
+        raise ValueError(
+            "The loss is not a number. Either the gaps leave no term at this τ, or the run is in "
+            f"float32 and needs float64, after {FLOAT64}."
+        )
+    span, curve = result.tv_range, result.curve
+    if span is None or curve is None:
+        return
+    low, high = (format_duration(float(tv)) for tv in span)
+    open_below, open_above = np.asarray(curve[1, [0, -1]]) <= _AS_GOOD
+    if isinstance(result.algorithm, TwoStage):
+        advice = "Tv has no effect on the two-stage filter, whose weights are ∝ 1/rwfm for any Tv."
+    elif open_below and open_above:
+        advice = "The loss hardly depends on Tv: any value is within about 1% of the best."
+    elif open_below or open_above:
+        side = f"below {high}" if open_below else f"above {low}"
+        advice = f"The loss hardly depends on Tv {side}: any such value is within 1% of the best."
+    else:
+        return
+    warnings.warn(advice, stacklevel=4)
