@@ -1,5 +1,6 @@
 """An even grid of epochs for stamps that may be uneven."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -11,7 +12,7 @@ from tsjax.io._samples import describe_time
 
 # A stamp this close to an epoch, in steps, belongs to it.
 _SLACK = 0.125
-_FINEST = 1000
+_FINE, _FINEST = 16, 240
 _MANY_EPOCHS = 100_000
 
 
@@ -30,7 +31,11 @@ def find_grid(
         return float(stamps[0]), dt or stated or np.nan
     if dt is None:
         usual = stated or _rounded(_usual_step(clock, time, stamps), stamps)
-        dt = next((usual / k for k in range(1, _FINEST + 1) if _holds(stamps, usual / k)), None)
+        steps = [usual / k for k in range(1, _FINEST + 1)]
+        exact = (step for step in steps if _holds(stamps, step))
+        # Failing that, a grid so fine that no stamp moves far or shares its epoch.
+        apart = (step for step in steps[_FINE:] if _separates(stamps, step))
+        dt = next(itertools.chain(exact, apart), None)
         if dt is None:
             worst = stamps[np.abs(_offsets(stamps, usual)).argmax()]
             raise ValueError(
@@ -111,3 +116,7 @@ def _offsets(stamps: np.ndarray, dt: float) -> np.ndarray:
 
 def _holds(stamps: np.ndarray, dt: float) -> bool:
     return all(np.abs(_offsets(some, dt)).max() <= _SLACK for some in (stamps[:200], stamps))
+
+
+def _separates(stamps: np.ndarray, dt: float) -> bool:
+    return bool(np.diff(stamps).min() > dt)

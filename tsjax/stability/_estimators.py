@@ -85,6 +85,9 @@ def complete_variances(
 ) -> Float[Array, " taus"]:
     """Overlapping Allan (`order=2`) or Hadamard variances of a series with no gap, fast."""
 
+    # A loss has few τ, and its gradient would pay for every fold.
+    fold = _FOLD if len(factors) > 3 else 1
+
     def mean_square(m: int) -> Array:
         def squares(start: int, stop: int) -> Array:
             terms = [phase[start + k * m : stop + k * m] for k in range(order + 1)]
@@ -94,9 +97,9 @@ def complete_variances(
 
         # XLA sums slowly on a CPU but adds vectors fast, so fold the series before summing.
         number = len(phase) - order * m
-        size = number // _FOLD
-        folded = sum(squares(k * size, (k + 1) * size) for k in range(_FOLD))
-        return (jnp.sum(folded) + jnp.sum(squares(_FOLD * size, number))) / number
+        size = number // fold
+        folded = sum(squares(k * size, (k + 1) * size) for k in range(fold))
+        return (jnp.sum(folded) + jnp.sum(squares(fold * size, number))) / number
 
     return jnp.stack([mean_square(m) for m in factors]) / _norm(order, factors).astype(phase.dtype)
 

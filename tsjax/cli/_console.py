@@ -1,0 +1,79 @@
+"""The terminal: results on standard output, and everything else on standard error."""
+
+import contextlib
+import json
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import rich.box
+import rich.console
+import rich.progress
+import rich.table
+from rich.text import Text
+
+from tsjax.io._csv import printable
+from tsjax.plot._report import Section
+
+
+def _console(stderr: bool) -> rich.console.Console:
+    return rich.console.Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+def _plain(text: str, console: rich.console.Console) -> Text:
+    return Text(
+        printable(text).encode(console.encoding, "backslashreplace").decode(console.encoding)
+    )
+
+
+def say(message: str) -> None:
+    console = _console(stderr=True)
+    console.print(_plain(message, console), soft_wrap=True)
+
+
+@contextlib.contextmanager
+def progress(title: str, total: int | None = None) -> Iterator[Callable[[int], object]]:
+    """A bar, and the function that moves it. With no `total` it only shows that work goes on."""
+    console = _console(stderr=True)
+    columns = (*rich.progress.Progress.get_default_columns()[:3], rich.progress.TimeElapsedColumn())
+    with rich.progress.Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task(title, total=total)
+        yield lambda done: bar.advance(task, done)
+
+
+def show(sections: list[Section], summary: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print(json_text(summary), end="")
+        return
+    console = _console(stderr=False)
+    for section in sections:
+        for paragraph in section.text:
+            console.print(_plain(paragraph, console))
+        if section.table is not None and section.table.rows:
+            table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False)
+            for heading in section.table.headings:
+                table.add_column(_plain(heading, console), no_wrap=True)
+            for row in section.table.rows:
+                table.add_row(*(_plain(cell, console) for cell in row))
+            # A number must never be cut to fit the window.
+            wide = _console(stderr=False)
+            wide.width = 10_000
+            wide.print(table)
+
+
+def json_text(summary: dict[str, Any]) -> str:
+    def plain(value: Any) -> Any:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(plain(summary), indent=2, default=str) + "\n"
+
+
+def number(value: Any) -> str:
+    return f"{float(value):.3e}" if math.isfinite(value) else "-"

@@ -1,0 +1,138 @@
+"""Options that several commands share."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import typer
+
+import tsjax as ts
+from tsjax._units import parse_duration
+
+
+def _seconds(text: str) -> float:
+    try:
+        return parse_duration(str(text))
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
+def duration(help: str, *names: str) -> Any:
+    return typer.Option(*names, help=help, parser=_seconds, metavar="DURATION")
+
+
+def option(help: str, *names: str, **settings: Any) -> Any:
+    return typer.Option(*names, help=help, **settings)
+
+
+Files = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="FILE...", help="RINEX clock, SP3, Circular T, tempo2, Stable32 or table files."
+    ),
+]
+Out = Annotated[Path | None, option("The folder for the files and figures.", metavar="DIR")]
+Overwrite = Annotated[bool, option("Replace the results of another run.", "--overwrite")]
+Json = Annotated[bool, option("Print JSON instead of tables.", "--json")]
+Seed = Annotated[int, option("The random seed.", min=0, max=2**32 - 1)]
+Epochs = Annotated[int, option("The length of a simulated record.")]
+Step = Annotated[float, duration("The sampling interval.")]
+Model = Annotated[
+    Path | None,
+    option("A clocks.toml. [default: the paper's ensemble]", "--clocks", metavar="FILE"),
+]
+Dropouts = Annotated[float, option("The chance, per clock and epoch, of a missing reading.")]
+Outliers = Annotated[float, option("The chance of an outlier of 20 standard deviations.")]
+PhaseSteps = Annotated[float, option("The chance of a phase step of that size.")]
+FrequencySteps = Annotated[float, option("The chance of a frequency step of that size.")]
+
+
+def model(path: Path | None) -> ts.Clocks:
+    return ts.presets.paper() if path is None else ts.read_clocks(path)
+
+
+def faults(**chances: float) -> ts.Faults | None:
+    return ts.Faults(**chances) if any(chances.values()) else None
+
+
+def key(seed: int) -> jax.Array:
+    return jax.random.key(seed)
+
+
+def describe_files(*paths: Path | None) -> list[dict[str, str]]:
+    def digest(path: Path) -> str:
+        if not path.is_file():
+            return ""
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
+    return [{"path": str(path), "sha256": digest(path)} for path in paths if path is not None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """How to read the files. Each field is an option of every command that reads some."""
+
+    select: Annotated[
+        list[str] | None, option("Keep the clocks that match; may be repeated.", metavar="GLOB")
+    ] = None
+    dt: Annotated[
+        float | None, duration("The sampling interval, where the file has no times or uneven ones.")
+    ] = None
+    unit: Annotated[str | None, option("Of a table's phase: s, ms, us, ns or ps.")] = None
+    frequency: Annotated[bool, option("The table holds frequencies.", "--frequency")] = False
+    nominal: Annotated[float | None, option("The nominal frequency, for data in hertz.")] = None
+    time_unit: Annotated[
+        str | None, option("Of a table's times: mjd, jd, unix, d, h, min or s.")
+    ] = None
+    date_order: Annotated[str | None, option("For dates such as 03/04/2024: dmy, mdy or ymd.")] = (
+        None
+    )
+    decimal: Annotated[str | None, option("For numbers such as 1,234: the decimal mark.")] = None
+    encoding: Annotated[str | None, option("Of the text, such as gbk or cp1252.")] = None
+
+    def given(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in dataclasses.asdict(self).items()
+            if value not in (None, False)
+        }
+
+    def read(self, files: list[Path], *, lenient: bool = False) -> ts.Record:
+        """If `lenient`, a pattern may match nothing, as when a clock is away for a day."""
+        options = self.given()
+        patterns, record = options.pop("select", []), ts.read(*files, **options)
+        if lenient:
+            patterns = [pattern for pattern in patterns if _matches(record, pattern)] or patterns
+        return record.select(*patterns) if patterns else record
+
+
+def _matches(record: ts.Record, pattern: str) -> bool:
+    try:
+        record.select(pattern)
+    except ValueError:
+        warnings.warn(f"No clock of the new files matches {pattern!r}.", stacklevel=2)
+        return False
+    return True
+
+
+def reads_files(command: Callable[..., None]) -> Callable[..., None]:
+    """Spread the command's `reading` argument into the options of `Reading`."""
+    shared = inspect.signature(Reading).parameters
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != "reading"]
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own, *shared.values())]
+
+    @functools.wraps(command, assigned=("__name__", "__doc__"))
+    def spread(**options: Any) -> None:
+        reading = Reading(**{name: options.pop(name) for name in shared})
+        command(reading=reading, **options)
+
+    spread.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    spread.__annotations__ = {p.name: p.annotation for p in parameters}
+    return spread

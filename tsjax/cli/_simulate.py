@@ -1,0 +1,57 @@
+"""`tsjax simulate`"""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+
+import tsjax as ts
+from tsjax.cli import _options as shared
+from tsjax.cli._console import progress, show
+from tsjax.cli._options import option
+from tsjax.cli._output import write_file
+from tsjax.io import _limits
+from tsjax.io._csv import series_bytes
+
+
+def simulate(
+    clocks: shared.Model = None,
+    epochs: shared.Epochs = 8000,
+    dt: shared.Step = "4h",  # type: ignore[assignment]
+    start: Annotated[float, option("The MJD of the first epoch.", min=15000, max=1e5)] = 60000.0,
+    seed: shared.Seed = 0,
+    dropouts: shared.Dropouts = 0.0,
+    outliers: shared.Outliers = 0.0,
+    phase_steps: shared.PhaseSteps = 0.0,
+    frequency_steps: shared.FrequencySteps = 0.0,
+    out: Annotated[
+        Path | None, option("The CSV file. [default: standard output]", metavar="FILE")
+    ] = None,
+    overwrite: shared.Overwrite = False,
+    as_json: shared.Json = False,
+) -> None:
+    """Simulate readings against ideal time, in seconds."""
+    model = shared.model(clocks)
+    if epochs * len(model) > _limits.CELLS:
+        raise ValueError(
+            f"{epochs:,} epochs of {len(model)} clocks pass the limit of {_limits.CELLS:,} readings."
+        )
+    faults = shared.faults(
+        dropouts=dropouts,
+        outliers=outliers,
+        phase_steps=phase_steps,
+        frequency_steps=frequency_steps,
+    )
+    with progress("Simulating"):
+        readings = np.asarray(ts.simulate(shared.key(seed), model, epochs, dt, faults=faults))
+        mjd = start + np.arange(epochs) * dt / ts.DAY
+        table = series_bytes(mjd, model.names, readings)
+    summary = {"names": model.names, "dt": dt, "epochs": epochs}
+    if out is not None:
+        write_file(out, table, overwrite)
+        show([], summary | {"out": out}, as_json)
+    elif as_json:
+        show([], summary | {"mjd": mjd, "readings": readings}, as_json)
+    else:
+        sys.stdout.buffer.write(table)

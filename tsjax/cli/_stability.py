@@ -1,0 +1,103 @@
+"""`tsjax stability`"""
+
+from typing import Annotated
+
+import numpy as np
+
+import tsjax as ts
+from tsjax import plot
+from tsjax._units import format_duration
+from tsjax.cli import _options as shared
+from tsjax.cli._console import number, progress, show
+from tsjax.cli._options import Reading, duration, option
+from tsjax.cli._output import begin_summary, claim, deliver
+from tsjax.io._csv import rows_bytes
+from tsjax.plot._report import Section, Table
+from tsjax.plot._style import panels, png
+from tsjax.stability._deviations import deviation
+from tsjax.stability._estimators import ESTIMATORS
+
+
+@shared.reads_files
+def stability(
+    files: shared.Files,
+    reading: Reading,
+    kind: Annotated[str, option(f"The deviation: {', '.join(ESTIMATORS)}.")] = "oadev",
+    tau: Annotated[
+        list[float] | None, duration("An averaging time; may be repeated. [default: octaves]")
+    ] = None,
+    level: Annotated[float, option("The confidence of the bounds.")] = 0.683,
+    hat: Annotated[bool, option("Separate the clocks by an N-cornered hat.", "--hat")] = False,
+    out: shared.Out = None,
+    overwrite: shared.Overwrite = False,
+    as_json: shared.Json = False,
+) -> None:
+    """Measure the stability of each clock in a record."""
+    options = {"kind": kind, "tau": tau, "level": level, "hat": hat} | reading.given()
+    summary = begin_summary("stability", shared.describe_files(*files), options)
+    claim(out, summary, overwrite)
+    with progress("Measuring"):
+        record = reading.read(files)
+        if len(record.mjd) < 2:
+            raise ValueError("The files hold a single epoch, which has no stability.")
+        interval = None
+        if hat:
+            own = ts.cornered_hat(record.readings, record.dt, tau, kind=kind)
+            result = ts.Deviation(own.tau, own.value, own.negative.astype(int), kind)
+            columns = {"value": own.value, "variance": own.variance}
+            text = "of each clock alone, by an N-cornered hat. A negative variance has none."
+        else:
+            result, interval = measure(
+                kind, record.readings, record.dt, tau, level, record.integrated
+            )
+            columns = {"value": result.value, "lower": interval.lower, "upper": interval.upper}
+            columns |= {"terms": result.terms, "alpha": interval.alpha}
+            text = f"against {record.reference or 'the reference of the readings'}, with {level:.1%} bounds."
+
+    arrays = {name: np.asarray(values) for name, values in columns.items()}
+    summary |= {"dt": record.dt, "tau": result.tau}
+    summary["clocks"] = [
+        {"name": name} | {k: v[:, i] for k, v in arrays.items()}
+        for i, name in enumerate(record.names)
+    ]
+    rows = [
+        [name, t, *(values[j, i].item() for values in arrays.values())]
+        for i, name in enumerate(record.names)
+        for j, t in enumerate(result.tau.tolist())
+    ]
+    headings = ["clock", "tau", *columns]
+    figure, (ax,) = panels()
+    plot.sigma_tau(result, interval, names=record.names, ax=ax)
+    deliver(
+        out,
+        {"stability.csv": rows_bytes(headings, rows), "stability.png": png(figure)},
+        summary,
+        overwrite,
+    )
+    cells = [
+        [name, format_duration(t), *(number(x) if isinstance(x, float) else str(x) for x in rest)]
+        for name, t, *rest in rows
+    ]
+    show(
+        [Section("", [f"{ESTIMATORS[kind].title} {text}"], table=Table(headings, cells))],
+        summary,
+        as_json,
+    )
+
+
+def measure(
+    kind: str,
+    phase: np.ndarray,
+    dt: float,
+    taus: list[float] | None,
+    level: float = 0.683,
+    integrated: bool = False,
+) -> tuple[ts.Deviation, ts.Interval]:
+    if integrated and np.isnan(phase).any():
+        # No term may span a missing frequency, across which this phase is only a guess.
+        result = deviation(kind, np.diff(phase, axis=0) / dt, dt, taus, data="frequency")
+    else:
+        result = deviation(kind, phase, dt, taus)
+    return result, ts.confidence_interval(
+        result, dt, ts.noise_type(phase, dt, result.tau), level=level
+    )

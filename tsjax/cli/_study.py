@@ -1,0 +1,183 @@
+"""`tsjax study`"""
+
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import tsjax as ts
+from tsjax import plot
+from tsjax._units import format_duration
+from tsjax.cli import _algorithms as algorithms
+from tsjax.cli import _options as shared
+from tsjax.cli._console import number, progress, show
+from tsjax.cli._options import duration, option
+from tsjax.cli._output import begin_summary, claim, deliver, settings
+from tsjax.io._csv import rows_bytes
+from tsjax.plot._report import Section, Table, report
+from tsjax.plot._style import panels, png
+
+IDEALISED_NOTE = (
+    "The idealised two-stage form filters each clock against ideal time, which only a simulation "
+    "has. Its curve lies below the physical limit, so no real clock can be steered to it."
+)
+
+
+def study(
+    algorithm: Annotated[
+        list[str] | None,
+        option(
+            f"May be repeated: {', '.join(algorithms.ALGORITHMS)}. one-state:5d sets that one's Tv. "
+            "[default: one-state, two-stage and kred]"
+        ),
+    ] = None,
+    clocks: shared.Model = None,
+    tv: Annotated[float | None, duration("Tv, for the algorithms that have one.")] = None,
+    ensembles: Annotated[int, option("The number of simulated records.")] = 1000,
+    epochs: shared.Epochs = 8000,
+    dt: shared.Step = "4h",  # type: ignore[assignment]
+    tau: Annotated[
+        list[float] | None, duration("An averaging time; may be repeated. [default: octaves]")
+    ] = None,
+    seed: shared.Seed = 0,
+    dropouts: shared.Dropouts = 0.0,
+    outliers: shared.Outliers = 0.0,
+    phase_steps: shared.PhaseSteps = 0.0,
+    frequency_steps: shared.FrequencySteps = 0.0,
+    guard: Annotated[
+        bool | None,
+        option(
+            "Keep faults out. [default: on if any are simulated]",
+            "--guard/--no-guard",
+            show_default=False,
+        ),
+    ] = None,
+    float32: Annotated[bool, option("Work in float32, which suits a GPU.", "--float32")] = False,
+    coordinator: Annotated[
+        str | None, option("The address of process 0, for several machines.", metavar="HOST:PORT")
+    ] = None,
+    processes: Annotated[int | None, option("The number of processes.", min=1)] = None,
+    process_id: Annotated[int | None, option("This one's number, from 0.", min=0)] = None,
+    out: shared.Out = None,
+    overwrite: shared.Overwrite = False,
+    as_json: shared.Json = False,
+) -> None:
+    """Compare algorithms on simulated clocks."""
+    _join(coordinator, processes, process_id)
+    chances = {
+        "dropouts": dropouts,
+        "outliers": outliers,
+        "phase_steps": phase_steps,
+        "frequency_steps": frequency_steps,
+    }
+    specs, guarded = (
+        algorithm or ["one-state", "two-stage", "kred"],
+        any(chances.values()) if guard is None else guard,
+    )
+    options = {
+        "algorithm": specs,
+        "clocks": clocks and str(clocks),
+        "tv": tv,
+        "ensembles": ensembles,
+        "epochs": epochs,
+    }
+    options |= {"dt": dt, "tau": tau, "seed": seed, "guard": guarded, "float32": float32} | {
+        k: v for k, v in chances.items() if v
+    }
+    summary = begin_summary("study", shared.describe_files(clocks), options)
+    if not process_id:
+        claim(out, summary, overwrite)
+
+    model = shared.model(clocks)
+    chosen = dict(
+        algorithms.from_spec(spec, model, ts.Guard() if guarded else None, tv) for spec in specs
+    )
+    studies = run(
+        chosen,
+        model,
+        seed,
+        ensembles=ensembles,
+        epochs=epochs,
+        dt=dt,
+        taus=tau and sorted(tau),
+        faults=shared.faults(**chances),
+        dtype=jnp.float32 if float32 else None,
+    )
+    if process_id:
+        return
+    section, files = describe(studies, model, dt, summary)
+    files["report.html"] = report("Monte Carlo study", [section, settings(summary)])
+    deliver(out, files, summary, overwrite)
+    show([section], summary, as_json)
+
+
+def run(
+    chosen: dict[str, ts.AbstractAlgorithm], model: ts.Clocks, seed: int, **options: Any
+) -> dict[str, ts.Study]:
+    with progress("Simulating ensembles", options["ensembles"] * len(chosen)) as advance:
+        return {
+            label: ts.monte_carlo(shared.key(seed), algorithm, model, progress=advance, **options)
+            for label, algorithm in chosen.items()
+        }
+
+
+def describe(
+    studies: dict[str, ts.Study], model: ts.Clocks, dt: float, summary: dict[str, Any]
+) -> tuple[Section, dict[str, bytes]]:
+    first = next(iter(studies.values()))
+    tau, ensembles = np.asarray(first.tau), len(first.deviations)
+    envelope, limit = (
+        np.asarray(ts.envelope(model, tau)),
+        np.asarray(ts.physical_limit(model, tau, dt)),
+    )
+    means = {label: np.asarray(result.mean) for label, result in studies.items()}
+    summary |= {"tau": tau, "envelope": envelope, "physical_limit": limit}
+    summary["algorithms"] = [
+        {"name": label, "mean": means[label], "error": s.error} for label, s in studies.items()
+    ]
+
+    figure, (ax,) = panels(height=4.8 + 0.09 * len(studies))
+    plot.study(studies, model, dt, ax=ax)
+    image = png(figure)
+    worst = max(float(np.max(s.error / s.mean)) for s in studies.values())
+    text = [
+        f"Allan deviation against ideal time, over the envelope (the best that fixed weights give "
+        f"at each τ), from {ensembles:,} ensembles of {len(model)} clocks."
+        + (f" The sampling error is at most {worst:.1%}." if ensembles > 1 else "")
+    ]
+    text += [IDEALISED_NOTE] if any(algorithms.IDEALISED in label for label in studies) else []
+    text += [f"{i}: {label}" for i, label in enumerate(studies, 1)]
+    rows = [
+        [
+            format_duration(t),
+            number(envelope[j]),
+            *(f"{x[j] / envelope[j]:.3f}" for x in (limit, *means.values())),
+        ]
+        for j, t in enumerate(tau)
+    ]
+    table = Table(["τ", "envelope", "limit", *map(str, range(1, len(studies) + 1))], rows)
+    sheet = np.column_stack([tau, envelope, limit, *means.values()]).tolist()
+    files = {
+        "study.csv": rows_bytes(["tau", "envelope", "physical_limit", *studies], sheet),
+        "study.png": image,
+    }
+    return Section("Result", text, {"The mean Allan deviation of each scale.": image}, table), files
+
+
+def _join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    if coordinator is None and processes is None and process_id is None:
+        return
+    if coordinator is None or processes is None or process_id is None or process_id >= processes:
+        raise ValueError(
+            "Several processes need --coordinator, --processes, and a --process-id below that."
+        )
+    if not coordinator.rpartition(":")[2].isdigit() or ":" not in coordinator:
+        raise ValueError(f"--coordinator must be HOST:PORT, not {coordinator!r}.")
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        process_id,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=coordinator,
+    )

@@ -1,0 +1,96 @@
+"""Deviation against averaging time."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from tsjax.batch._study import Study
+from tsjax.clocks._model import Clocks
+from tsjax.plot import _style as style
+from tsjax.stability._confidence import Interval
+from tsjax.stability._deviations import Deviation
+from tsjax.stability._estimators import ESTIMATORS
+from tsjax.stability._hat import Hat
+from tsjax.stability._limits import envelope, physical_limit
+
+_TAU = "Averaging time τ"
+
+
+def sigma_tau(
+    deviation: Deviation,
+    interval: Interval | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One series or many, with error bars if there is an `interval`. Calls on one `ax` add up."""
+    ax, tau = style.axes(ax), np.asarray(deviation.tau)
+    tau = tau / style.log_time_axis(ax, _TAU, tau[0])
+    values = np.asarray(deviation.value).reshape(len(tau), -1)
+    values = np.where(values > 0, values, np.nan)
+    drawn = len(ax.lines)
+    style.draw_many(ax, tau, values, names, values[0], markers=True)
+    lines = list(ax.lines[drawn:])
+    if np.ndim(deviation.value) == 1:
+        lines[0].set(
+            color="black",
+            linewidth=1.6,
+            zorder=4,
+            linestyle="-" if drawn else lines[0].get_linestyle(),
+        )
+    if interval is not None and values.shape[1] <= style.NAMED:
+        lower, upper = (bound.reshape(values.shape).T for bound in (interval.lower, interval.upper))
+        for curve, value, low, high in zip(lines, values.T, lower, upper, strict=True):
+            bars = np.abs([value - low, high - value])
+            ax.errorbar(
+                tau, value, bars, fmt="none", ecolor=curve.get_color(), elinewidth=0.9, capsize=2
+            )
+    unit = " (s)" if deviation.kind == "tdev" else ""
+    ax.set(
+        yscale="log" if np.isfinite(values).any() else ax.get_yscale(),
+        ylabel=ESTIMATORS[deviation.kind].title + unit,
+    )
+    style.legend(ax)
+    return ax
+
+
+def study(
+    studies: Mapping[str, Study], clocks: Clocks, dt: float, *, ax: Axes | None = None
+) -> Axes:
+    """Allan deviations of studies by name, with the single clocks, the envelope and the limit."""
+    ax, tau = style.axes(ax), np.asarray(next(iter(studies.values())).tau)
+    unit = style.log_time_axis(ax, _TAU, tau[0])
+    fine = np.unique(np.rint(np.geomspace(tau.min(), tau.max(), 40) / dt)) * dt
+    singles = np.sqrt(np.asarray(clocks.allan_variance(fine)))
+    ax.plot(fine / unit, singles, **style.CROWD | {"linewidth": 1})[0].set_label("single clocks")
+    ax.plot(
+        fine / unit, envelope(clocks, fine), "k--", linewidth=1.3, label="envelope of fixed weights"
+    )
+    ax.plot(
+        fine / unit, physical_limit(clocks, fine, dt), "k", linewidth=1.3, label="physical limit"
+    )
+    for i, (name, result) in enumerate(studies.items()):
+        ax.plot(
+            result.tau / unit, result.mean, label=style.label(name), **style.line(i, markers=True)
+        )
+    ax.set(yscale="log", ylabel="Allan deviation against ideal time")
+    style.legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
+    return ax
+
+
+def fit(clocks: Clocks, measured: Hat, *, ax: Axes | None = None) -> Axes:
+    """A model's Allan deviations as lines, over the points of a cornered hat."""
+    ax, tau = style.axes(ax), np.asarray(measured.tau)
+    unit = style.log_time_axis(ax, _TAU, tau[0])
+    fine, points = np.geomspace(tau[0], tau[-1], 60), np.asarray(measured.value)
+    model = np.sqrt(np.asarray(clocks.allan_variance(fine)))
+    # Of many clocks, show a spread from the best to the worst.
+    picks = np.unique(np.linspace(0, len(clocks) - 1, style.NAMED).round().astype(int))
+    for n, i in enumerate(sorted(np.argsort(model[0])[picks])):
+        look = style.line(n, markers=True)
+        ax.plot(fine / unit, model[:, i], label=style.label(clocks.names[i]), markevery=[], **look)
+        ax.plot(tau / unit, points[:, i], **look | {"linestyle": "none"})
+    ax.set(yscale="log", ylabel="Allan deviation: model (lines), measured (points)")
+    style.legend(ax, ncols=2)
+    return ax

@@ -1,0 +1,102 @@
+"""What all figures share: lines that differ in grey too, readable units, and plain labels."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from tsjax._units import DAY, HOUR, MINUTE
+from tsjax.io._csv import printable
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5D3A9B", "#8C6D31")
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_MARKERS = "os^Dv<>PX*h"
+NAMED = len(_COLOURS)
+CROWD: dict[str, Any] = {"color": "0.72", "linewidth": 0.6, "zorder": 1}
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+    ax.grid(True, color="0.9", linewidth=0.6)
+    ax.set_axisbelow(True)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def panels(
+    number: int = 1, *, width: float = 6.4, height: float = 4.2
+) -> tuple[Figure, list[Axes]]:
+    """A figure that needs no display."""
+    figure = Figure(figsize=(width, height), layout="constrained")
+    return figure, list(figure.subplots(1, number, squeeze=False)[0])
+
+
+def png(figure: Any) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format="png", dpi=170, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def line(i: int, markers: bool = False) -> dict[str, Any]:
+    style = {"color": _COLOURS[i % NAMED], "linestyle": _DASHES[i % len(_DASHES)], "linewidth": 1.2}
+    return style | ({"marker": _MARKERS[i % len(_MARKERS)], "markersize": 3.5} if markers else {})
+
+
+def label(text: str) -> str:
+    """Matplotlib would take `$` for mathematics, and hide a label that starts with `_`."""
+    text = printable(text if len(text) <= 60 else text[:59] + "…").replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def draw_many(
+    ax: Axes,
+    x: Any,
+    columns: np.ndarray,
+    names: Sequence[str] | None,
+    rank: Any,
+    markers: bool = False,
+) -> None:
+    """A line for each column. Of many, the first few by `rank` are named and the rest are grey."""
+    size, used = columns.shape[1], len(ax.get_legend_handles_labels()[1])
+    if names is not None and len(names) != size:
+        raise ValueError(f"There are {len(names)} names for {size} series.")
+    named = list(range(size)) if size <= NAMED else np.argsort(rank)[:4].tolist()
+    others = [i for i in range(size) if i not in named]
+    for i in others + named:
+        known = np.isfinite(columns[:, i])
+        # A slowly sampled clock has no two readings side by side, and would draw nothing.
+        rows = slice(None) if (known[1:] & known[:-1]).any() else known
+        if i in named:
+            style = line(used + named.index(i), markers) | {"label": names and label(names[i])}
+        else:
+            style = CROWD | {"label": f"{len(others)} others" if i == others[0] else None}
+        ax.plot(np.asarray(x)[rows], columns[rows, i], **style)
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend(
+            **{"fontsize": 8, "framealpha": 0.85, "edgecolor": "none", "handlelength": 3} | options
+        )
+
+
+def time_unit(seconds: float) -> tuple[float, str]:
+    units = ((DAY, "d"), (HOUR, "h"), (MINUTE, "min"))
+    return next(((size, name) for size, name in units if seconds >= 3 * size), (1.0, "s"))
+
+
+def log_time_axis(ax: Axes, name: str, shortest: float) -> float:
+    """Label a logarithmic axis of durations, and return its unit: the one it has, if any."""
+    unit = ax.get_xlabel().rpartition(" ")[2] or ("(d)" if shortest >= HOUR else "(s)")
+    ax.set(xscale="log", xlabel=f"{name} {unit}")
+    return DAY if unit == "(d)" else 1.0

@@ -1,0 +1,34 @@
+"""The result of tuning."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from tsjax._units import format_duration
+from tsjax.plot import _style as style
+from tsjax.tuning._tuning import Tuning
+
+
+def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
+    """The deviation against Tv, with the tuned value and the range that is as good."""
+    if result.curve is None or result.tv_range is None:
+        raise ValueError("This result did not tune Tv, so it has no curve. Use tsjax.plot.descent.")
+    ax, (tv, relative) = style.axes(ax), np.asarray(result.curve)
+    unit = style.log_time_axis(ax, "Virtual sampling interval Tv", float(result.tau.min()))
+    ax.axvspan(*np.asarray(result.tv_range) / unit, color="0.88", label="within 1% of the best")
+    ax.plot(tv / unit, relative, **style.line(0))
+    ax.plot(result.tv / unit, 1, "ko", label=f"tuned: {format_duration(float(result.tv))}")
+    ax.set_ylabel("Deviation, over the best")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    style.legend(ax)
+    return ax
+
+
+def descent(result: Tuning, *, ax: Axes | None = None) -> Axes:
+    """The deviation on the training runs at each step of the descent."""
+    ax = style.axes(ax)
+    ax.plot(np.exp(np.asarray(result.loss) / 2), **style.line(0, markers=True))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.ticklabel_format(axis="y", useMathText=True, useOffset=False)
+    ax.set(xlabel="Step of the descent", ylabel="Deviation on the training runs")
+    return ax

@@ -1,0 +1,9 @@
+"""Phase without its offset and its mean frequency."""
+
+import numpy as np
+from jaxtyping import Float
+
+
+def without_line(phase: Float[np.ndarray, " epochs"]) -> Float[np.ndarray, " epochs"]:
+    time, known = np.linspace(-1, 1, len(phase)), np.isfinite(phase)
+    return phase - np.polyval(np.polyfit(time[known], phase[known], min(known.sum() - 1, 1)), time)
