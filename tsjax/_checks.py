@@ -21,7 +21,10 @@ def is_traced(tree: Any) -> bool:
 def floats(name: str, value: Any) -> Float[Array, "..."]:
     """`value` as an array of floats, of its own precision if it has one."""
     try:
-        array = jnp.asarray(value if is_traced(value) or hasattr(value, "dtype") else _host(value))
+        if isinstance(value, jax.Array) or is_traced(value):
+            array = jnp.asarray(value)
+        else:
+            array = constant(np.asarray(value) if hasattr(value, "dtype") else _host(value))
     except (TypeError, ValueError):
         raise ValueError(f"`{name}` must be an array of numbers, not {value!r:.80}.") from None
     if np.ma.is_masked(value):
@@ -54,8 +57,13 @@ def _checked(name: str, value: Any, holds: Callable[[Any], Any], rule: str) -> A
             f"`{name}` holds {host[lost].flat[0]}, which is too small for "
             f"{jnp.result_type(float)}. Turn on float64 with {FLOAT64}."
         )
+    return constant(host)
+
+
+def constant(host: np.ndarray) -> Array:
+    """A concrete array, even inside `jit`, with nothing compiled to make it."""
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(host)
+        return jax.device_put(host)
 
 
 def finite(name: str, value: Any) -> Float[Array, "..."]:
@@ -111,9 +119,11 @@ def no_infinity(name: str, value: Float[Array, "..."]) -> None:
 
 def resolved(name: str, value: Array, enough: Bool[Array, "..."]) -> Array:
     """`value`, unless float32 has not `enough` digits for it."""
-    if not is_traced(enough) and not np.all(np.asarray(enough)):
+    if is_traced(enough):
+        return jnp.where(enough, value, jnp.nan)
+    if not np.all(np.asarray(enough)):
         raise ValueError(
             f"float32 cannot hold both the size and the detail of {name}. "
             f"Use float64 arrays, after {FLOAT64}."
         )
-    return jnp.where(enough, value, jnp.nan)
+    return value

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from tsjax._arrays import cast, each, integrate, resolves, rms
 from tsjax._checks import FLOAT64
+from tsjax.batch._linear import Blocks
 from tsjax.clocks._faults import Faults
 from tsjax.clocks._model import Clocks, per_step
 from tsjax.clocks._simulate import draw, draw_increments, phase_unit
@@ -34,6 +36,8 @@ class Trial(eqx.Module):
     kind: str = eqx.field(static=True)
     dtype: Any = eqx.field(static=True)
     unit: Float[Array, ""]
+    # Whether the work is large enough to pay for compiling a kernel for each τ.
+    large: bool = eqx.field(static=True, default=True)
 
     def in_steps(self, clocks: Clocks) -> Clocks:
         return cast(per_step(clocks, jnp.asarray(self.dt), self.unit), self.dtype)
@@ -64,10 +68,18 @@ class Trial(eqx.Module):
         return each(lambda run: self._variances(*run), (jax.vmap(scale)(runs), formed))
 
     def study(
-        self, keys: PRNGKeyArray, truth: Clocks, epochs: int, faults: Faults | None
+        self,
+        keys: PRNGKeyArray,
+        truth: Clocks,
+        epochs: int,
+        faults: Faults | None,
+        blocks: Blocks | None,
     ) -> Float[Array, "runs taus"]:
-        """`measure` after `simulate`. Fixed weights apply to the draws, before they are summed."""
+        """`measure` after `simulate`, by a faster route where the algorithm has one."""
         model, weights = self.in_steps(truth), self.fixed_weights()
+        if blocks is not None:
+            changes = each(lambda key: draw_increments(key, model, epochs), keys)
+            return each(self._variances, blocks.advances(changes))
         if weights is None or faults is not None:
             return self.measure(self.simulate(keys, truth, epochs, faults))
 
@@ -91,7 +103,7 @@ class Trial(eqx.Module):
         if self.dtype == jnp.float32:
             advances, largest = advances - jnp.mean(advances[1:]), jnp.max(jnp.abs(advances))
         phase = integrate(advances)
-        fast = formed is None and self.kind in ("oadev", "ohdev")
+        fast = self.large and formed is None and self.kind in ("oadev", "ohdev")
         if fast and isinstance(self.factors, tuple) and len(self.factors) <= _FAST_TAUS:
             result = complete_variances(phase, self.factors, estimator.order)
         else:
@@ -114,10 +126,10 @@ def trial(
     dtype = jnp.result_type(float) if dtype is None else jnp.dtype(dtype)
     if dtype not in (jnp.float32, jnp.result_type(float)):
         raise ValueError(f"`dtype` must be float32, or float64 after {FLOAT64}, not {dtype}.")
-    return Trial(algorithm, dt, factors, kind, dtype, _unit(algorithm.clocks, jnp.asarray(dt)))
+    return Trial(algorithm, dt, factors, kind, dtype, _unit(algorithm.clocks, np.asarray(dt)))
 
 
-_unit = eqx.filter_jit(phase_unit)
+_unit = jax.jit(phase_unit)
 
 
 def check_truth(algorithm: AbstractAlgorithm, clocks: Clocks) -> None:

@@ -1,9 +1,10 @@
 """Monte Carlo studies."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,13 +15,16 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from tsjax._arrays import power_of_two
-from tsjax._checks import FLOAT64, Numbers, count, is_traced, static_duration
+from tsjax._checks import FLOAT64, Numbers, constant, count, is_traced, static_duration
 from tsjax.batch._ensemble import Trial, check_truth, ensemble_keys, trial
-from tsjax.batch._tiles import plan
+from tsjax.batch._linear import Blocks, linearise
+from tsjax.batch._tiles import choose_route, plan
 from tsjax.clocks._faults import Faults
 from tsjax.clocks._model import Clocks
 from tsjax.scales._algorithm import AbstractAlgorithm
 from tsjax.stability._deviations import choose_factors
+
+_LARGE = 4_000_000
 
 
 class Study(eqx.Module):
@@ -32,14 +36,22 @@ class Study(eqx.Module):
     @property
     def mean(self) -> Float[Array, "*grid taus"]:
         """The root of the mean variance."""
-        unit = power_of_two(self.deviations.max(axis=-2, keepdims=True))
-        return unit[..., 0, :] * jnp.sqrt(jnp.mean((self.deviations / unit) ** 2, axis=-2))
+        return _mean_and_error(self.deviations)[0]
 
     @property
     def error(self) -> Float[Array, "*grid taus"]:
         """The standard error of `mean`."""
-        relative = (self.deviations / self.mean[..., None, :]) ** 2
-        return self.mean * jnp.std(relative, axis=-2, ddof=1) / (2 * math.sqrt(relative.shape[-2]))
+        return _mean_and_error(self.deviations)[1]
+
+
+@jax.jit
+def _mean_and_error(deviations: Array) -> tuple[Array, Array]:
+    unit = power_of_two(deviations.max(axis=-2))
+    variances = (deviations / unit[..., None, :]) ** 2
+    mean = jnp.sqrt(variances.mean(axis=-2))
+    return unit * mean, unit * variances.std(axis=-2, ddof=1) / (
+        2 * mean * math.sqrt(variances.shape[-2])
+    )
 
 
 def monte_carlo(
@@ -78,12 +90,16 @@ def monte_carlo(
     dt = static_duration("dt", dt)
     setup = trial(algorithm, dt, choose_factors(kind, epochs, dt, taus), kind, dtype)
     check_truth(algorithm, clocks)
-    tile = plan(setup, ensembles, epochs, faults, tile)
-    tau = jnp.array(setup.factors) * dt
-    if is_traced((key, setup, clocks, faults, tau)):
+    setup = dataclasses.replace(setup, large=ensembles * epochs >= _LARGE)
+    route = choose_route(setup, ensembles, faults)
+    tile = plan(setup, route, ensembles, epochs, faults, tile)
+    blocks = _blocks(setup, epochs) if route == "blocks" else None
+    work = _Work(key, setup, clocks, faults, blocks, epochs)
+    tau = constant(np.array(setup.factors) * dt)
+    if is_traced(work):
         indices = jnp.arange(-(-ensembles // tile) * tile).reshape(-1, tile)
-        run = jax.checkpoint(lambda some: _tile(key, setup, clocks, faults, some, epochs))
-        return Study(tau, jax.lax.map(run, indices).reshape(indices.size, -1)[:ensembles])
+        tiles = jax.lax.map(jax.checkpoint(lambda some: _tile(work, some)), indices)
+        return Study(tau, tiles.reshape(indices.size, -1)[:ensembles])
 
     mesh = Mesh(np.array(jax.local_devices()), ("ensembles",))
     share = -(-ensembles // jax.process_count())
@@ -91,48 +107,42 @@ def monte_carlo(
     mine = np.empty((share, len(setup.factors)), setup.dtype)
     for start in range(0, share, stride):
         indices = np.arange(first + start, first + start + stride, dtype=np.uint32)
-        done = np.asarray(_tiles(key, setup, clocks, faults, indices, epochs, mesh))[
-            : share - start
-        ]
+        done = np.asarray(_tiles(work, indices, mesh))[: share - start]
         mine[start : start + stride] = done
         if progress is not None:
             progress(min(len(done) * jax.process_count(), ensembles - start * jax.process_count()))
     if jax.process_count() > 1:
         mine = multihost_utils.process_allgather(mine, tiled=True)
     _check_numbers(mine[:ensembles], faults)
-    return Study(tau, jnp.asarray(mine[:ensembles]))
+    return Study(tau, constant(mine[:ensembles]))
 
 
-def _tile(
-    key: PRNGKeyArray,
-    setup: Trial,
-    clocks: Clocks,
-    faults: Faults | None,
-    indices: Array,
-    epochs: int,
-) -> Float[Array, "ensembles taus"]:
-    deviations = jnp.sqrt(setup.study(ensemble_keys(key, indices), clocks, epochs, faults))
-    return deviations * setup.per_second().astype(setup.dtype)
+class _Work(NamedTuple):
+    key: PRNGKeyArray
+    setup: Trial
+    clocks: Clocks
+    faults: Faults | None
+    blocks: Blocks | None
+    epochs: int
 
 
 @eqx.filter_jit
-def _tiles(
-    key: PRNGKeyArray,
-    setup: Trial,
-    clocks: Clocks,
-    faults: Faults | None,
-    indices: Array,
-    epochs: int,
-    mesh: Mesh,
-) -> Float[Array, "ensembles taus"]:
+def _blocks(setup: Trial, epochs: int) -> Blocks:
+    return linearise(setup.algorithm, setup.in_steps(setup.algorithm.clocks), setup.dt, epochs)
+
+
+def _tile(work: _Work, indices: Array) -> Float[Array, "ensembles taus"]:
+    key, setup, clocks, faults, blocks, epochs = work
+    variances = setup.study(ensemble_keys(key, indices), clocks, epochs, faults, blocks)
+    return jnp.sqrt(variances) * setup.per_second().astype(setup.dtype)
+
+
+@eqx.filter_jit
+def _tiles(work: _Work, indices: Array | np.ndarray, mesh: Mesh) -> Float[Array, "ensembles taus"]:
     """One tile on each device."""
     split = PartitionSpec("ensembles")
     return jax.shard_map(
-        lambda some: _tile(key, setup, clocks, faults, some, epochs),
-        mesh=mesh,
-        in_specs=split,
-        out_specs=split,
-        check_vma=False,
+        lambda some: _tile(work, some), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
     )(indices)
 
 

@@ -1,21 +1,38 @@
 """How many ensembles a device takes at once, and whether they fit."""
 
+import equinox as eqx
 import jax
 import psutil
 
 from tsjax._checks import count
 from tsjax.batch._ensemble import Trial
+from tsjax.batch._linear import is_linear
 from tsjax.clocks._faults import Faults
 
-# Readings in one tile. A CPU needs just enough to spread the cost of each pass of the scan,
-# and to return soon for Ctrl-C and the progress bar. A GPU needs enough to fill it.
-_READINGS = {"cpu": 6_500_000}
+# Readings in one tile. On a CPU, a scan needs enough to spread the cost of each of its steps,
+# and matrix products few enough to stay in the cache. All return soon, for Ctrl-C. A GPU needs
+# enough to fill it.
+_READINGS = {"weights": 6_500_000, "blocks": 800_000, "scan": 6_500_000}
 _READINGS_ELSEWHERE = 100_000_000
 # Arrays of the size of the readings that are alive at once, at most.
 _COPIES = 8
+# The matrices of the blocks grow as N², and cost as much as some tens of ensembles.
+_BLOCKS_CLOCKS, _BLOCKS_ENSEMBLES = 16, 200
 
 
-def plan(setup: Trial, ensembles: int, epochs: int, faults: Faults | None, tile: int | None) -> int:
+def choose_route(setup: Trial, ensembles: int, faults: Faults | None) -> str:
+    """Fixed "weights" on the draws, "blocks" of a linear filter, or the driver's "scan"."""
+    if faults is not None:
+        return "scan"
+    if eqx.filter_eval_shape(Trial.fixed_weights, setup) is not None:
+        return "weights"
+    pays = len(setup.algorithm.clocks) <= _BLOCKS_CLOCKS and ensembles >= _BLOCKS_ENSEMBLES
+    return "blocks" if pays and is_linear(setup.algorithm) else "scan"
+
+
+def plan(
+    setup: Trial, route: str, ensembles: int, epochs: int, faults: Faults | None, tile: int | None
+) -> int:
     """The size of a tile. Refuses a study that cannot fit in memory."""
     algorithm, device = setup.algorithm, jax.local_devices()[0]
     size = len(algorithm.clocks)
@@ -25,11 +42,13 @@ def plan(setup: Trial, ensembles: int, epochs: int, faults: Faults | None, tile:
         values *= 1 + (size if faults is not None or algorithm.guard is not None else 0)
     share = -(-ensembles // jax.device_count())
     if tile is None:
-        tile = max(_READINGS.get(device.platform, _READINGS_ELSEWHERE) // values, 1)
+        tile = max(
+            (_READINGS[route] if device.platform == "cpu" else _READINGS_ELSEWHERE) // values, 1
+        )
         tile = -(-share // -(-share // tile))
     tile = min(count("tile", tile, 1), share)
 
-    gains = 0 if algorithm.causal else 4 * epochs * size**2
+    gains = 4 * epochs * (size + 4) ** 2 * (route == "blocks" or not algorithm.causal)
     working = (_COPIES * tile * values + gains) * setup.dtype.itemsize
     results = 2 * ensembles * len(setup.factors) * setup.dtype.itemsize
     host = psutil.virtual_memory().total

@@ -18,7 +18,6 @@ from tsjax.plot._report import Section, Table, report
 from tsjax.plot._style import panels, png
 
 _DT, _EPOCHS = 4 * ts.HOUR, 8000
-_TAUS = _DT * np.array([1, 3, 6, 30, 60, 150, 300, 600, 1500])
 # Table 1 and section 4.2 of the paper: the weight of each maser, and of the caesium.
 _PRINTED = {
     "one-state:5d": (0.4892, 0.0215),
@@ -44,7 +43,7 @@ def demo(
     # Most of the time goes into compiling, which threads can share out.
     with progress("Running the demo", 4) as advance, ThreadPoolExecutor(2) as pool:
         tuning = pool.submit(ts.tune_tv, key, ts.OneState(clocks), clocks, 30 * ts.DAY, dt=_DT)
-        options: dict[str, Any] = {"ensembles": 256, "epochs": _EPOCHS, "dt": _DT, "taus": _TAUS}
+        options: dict[str, Any] = {"ensembles": 192, "epochs": _EPOCHS, "dt": _DT}
         studies = {
             label: pool.submit(ts.monte_carlo, key, a, clocks, **options)
             for label, a in compared.items()
@@ -115,7 +114,7 @@ def _rebuilt(clocks: ts.Clocks, readings: Any) -> np.ndarray:
     copies = [clocks.select(name) for name in clocks.names]
     copies = [
         one.replace(
-            **{t: np.repeat(getattr(one, t), 3) for t in ("wfm", "rwfm", "frequency")},
+            **{t: np.repeat(np.asarray(getattr(one, t)), 3) for t in ("wfm", "rwfm", "frequency")},
             names=clocks.names,
         )
         for one in copies
@@ -139,7 +138,11 @@ def _figure(
     if limited is not None:
         limit = ts.physical_limit(limited, measured.tau, _DT)
         right.plot(
-            measured.tau / ts.DAY, limit, color="0.55", linewidth=2.5, label="physical limit"
+            np.asarray(measured.tau) / ts.DAY,
+            limit,
+            color="0.55",
+            linewidth=2.5,
+            label="physical limit",
         )
     plot.sigma_tau(measured, interval, names=["time scale"], ax=right)
     figure.suptitle(title, size=11)

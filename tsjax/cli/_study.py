@@ -140,7 +140,7 @@ def describe(
     figure, (ax,) = panels(height=4.8 + 0.09 * len(studies))
     plot.study(studies, model, dt, ax=ax)
     image = png(figure)
-    worst = max(float(np.max(s.error / s.mean)) for s in studies.values())
+    worst = max(float(np.max(np.divide(s.error, s.mean))) for s in studies.values())
     text = [
         f"Allan deviation against ideal time, over the envelope (the best that fixed weights give "
         f"at each τ), from {ensembles:,} ensembles of {len(model)} clocks."

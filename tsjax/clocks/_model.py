@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._checks import Numbers, finite, non_negative, positive
+from tsjax._checks import Numbers, finite, floats, is_traced, non_negative, positive
 from tsjax.clocks._data_sheet import levels
 
 # The power of time in the unit of each term, beside phase squared (noise) or phase (trend).
@@ -81,7 +81,7 @@ class Clocks(eqx.Module):
                 f"{shapes}. Use jax.vmap for a batch of ensembles."
             )
         for term, value in terms.items():
-            setattr(self, term, value if value.ndim else jnp.broadcast_to(value, shape))
+            setattr(self, term, value if value.ndim else _broadcast(value, shape))
         for term in set(TERMS) - set(terms):
             setattr(self, term, None)
         numbered = (f"C{i + 1}" for i in range(shape[0]))
@@ -99,23 +99,12 @@ class Clocks(eqx.Module):
 
         Random-run noise has no stationary Allan variance, so its Hadamard variance stands in.
         """
-        tau = positive("tau", tau)[..., None]
-        drift = (or_zero(self.drift) * tau) ** 2 / 2
-        return self._variance(tau, rwfm=1 / 3, wpm=3.0, ffm=1.0) + drift
+        return _variance(self, positive("tau", tau), rwfm=1 / 3, wpm=3.0, ffm=1.0, drift=0.5)
 
     def hadamard_variance(self, tau: Numbers) -> Float[Array, "*taus clocks"]:
         """Each clock's Hadamard variance at `tau` seconds, which drift does not enter."""
         flicker = math.log(256 / 27) / math.log(16)
-        return self._variance(positive("tau", tau)[..., None], rwfm=1 / 6, wpm=10 / 3, ffm=flicker)
-
-    def _variance(self, tau: Array, *, rwfm: float, wpm: float, ffm: float) -> Array:
-        return (
-            wpm * or_zero(self.wpm) / tau / tau
-            + self.wfm / tau
-            + ffm * or_zero(self.ffm)
-            + rwfm * self.rwfm * tau
-            + 11 / 120 * or_zero(self.rrfm) * tau * tau * tau
-        )
+        return _variance(self, positive("tau", tau), rwfm=1 / 6, wpm=10 / 3, ffm=flicker, drift=0.0)
 
     def replace(self, **terms: Any) -> "Clocks":
         """The same clocks with some terms, or the names, changed."""
@@ -126,7 +115,7 @@ class Clocks(eqx.Module):
         if unknown := [name for name in names if name not in self.names]:
             raise ValueError(f"The model has no clock {unknown}. It has {list(self.names)}.")
         index = np.array([self.names.index(name) for name in names], dtype=int)
-        terms = {term: value[index] for term, value in present_terms(self).items()}
+        terms = {term: _numpy(v).asarray(v)[index] for term, v in present_terms(self).items()}
         return self.replace(**terms, names=names)
 
     @staticmethod
@@ -137,7 +126,8 @@ class Clocks(eqx.Module):
             values = [getattr(part, term) for part in ensembles]
             if (all if term == "frequency" else any)(value is not None for value in values):
                 parts = zip(values, ensembles, strict=True)
-                terms[term] = jnp.concatenate([or_zero(v) + 0 * part.wfm for v, part in parts])
+                filled = [np.zeros(len(part)) if v is None else v for v, part in parts]
+                terms[term] = _numpy(filled).concatenate(filled)
         return Clocks(**terms, names=[name for part in ensembles for name in part.names])
 
     @staticmethod
@@ -150,6 +140,30 @@ class Clocks(eqx.Module):
         return Clocks.concatenate(
             *(Clocks(**levels(name, sheet), names=[name]) for name, sheet in sheets.items())
         )
+
+
+@eqx.filter_jit
+def _variance(
+    clocks: Clocks, tau: Array, *, rwfm: float, wpm: float, ffm: float, drift: float
+) -> Array:
+    tau = tau[..., None]
+    return (
+        wpm * or_zero(clocks.wpm) / tau / tau
+        + clocks.wfm / tau
+        + ffm * or_zero(clocks.ffm)
+        + rwfm * clocks.rwfm * tau
+        + drift * (or_zero(clocks.drift) * tau) ** 2
+        + 11 / 120 * or_zero(clocks.rrfm) * tau * tau * tau
+    )
+
+
+def _numpy(tree: Any) -> Any:
+    """NumPy for concrete values, which it handles without compiling anything."""
+    return jnp if is_traced(tree) else np
+
+
+def _broadcast(value: Array, shape: tuple[int, ...]) -> Array:
+    return floats("a term", _numpy(value).broadcast_to(value, shape))
 
 
 def or_zero(term: Array | None) -> Array | float:

@@ -72,7 +72,10 @@ def study(
     )
     for i, (name, result) in enumerate(studies.items()):
         ax.plot(
-            result.tau / unit, result.mean, label=style.label(name), **style.line(i, markers=True)
+            np.asarray(result.tau) / unit,
+            result.mean,
+            label=style.label(name),
+            **style.line(i, markers=True),
         )
     ax.set(yscale="log", ylabel="Allan deviation against ideal time")
     style.legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)

@@ -14,10 +14,10 @@ def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
     if result.curve is None or result.tv_range is None:
         raise ValueError("This result did not tune Tv, so it has no curve. Use tsjax.plot.descent.")
     ax, (tv, relative) = style.axes(ax), np.asarray(result.curve)
-    unit = style.log_time_axis(ax, "Virtual sampling interval Tv", float(result.tau.min()))
+    unit = style.log_time_axis(ax, "Virtual sampling interval Tv", min(result.tau.tolist()))
     ax.axvspan(*np.asarray(result.tv_range) / unit, color="0.88", label="within 1% of the best")
     ax.plot(tv / unit, relative, **style.line(0))
-    ax.plot(result.tv / unit, 1, "ko", label=f"tuned: {format_duration(float(result.tv))}")
+    ax.plot(float(result.tv) / unit, 1, "ko", label=f"tuned: {format_duration(float(result.tv))}")
     ax.set_ylabel("Deviation, over the best")
     ax.ticklabel_format(axis="y", useOffset=False)
     style.legend(ax)

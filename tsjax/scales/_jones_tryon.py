@@ -61,6 +61,10 @@ class JonesTryon(AbstractAlgorithm):
             estimate = greenhall(estimate, greenhall_weights(predicted, epoch, step))
         return estimate, step
 
+    def _means(self, state: kalman.Estimate) -> Array:
+        """The part of the state that is linear in the readings."""
+        return state.mean
+
 
 def prior(clocks: Clocks, states: int) -> kalman.Estimate:
     """Rates that `clocks` gives are exact. The driver has the others learnt from the readings."""

@@ -78,6 +78,10 @@ class OneState(AbstractAlgorithm):
         common = kalman.common_covariance(estimate.covariance, weights)
         return _Filter(kalman.without_common(estimate, common), learnt, unbroken), step
 
+    def _means(self, state: _Filter) -> Array:
+        """The part of the state that is linear in the readings, on a complete record."""
+        return state.estimate.mean
+
     def _process_noise(self, clocks: Clocks, dt: Float[Array, ""]) -> Float[Array, " clocks"]:
         return phase_variance(clocks, 1.0 if self.tv is None else in_steps(self.tv, dt))
 

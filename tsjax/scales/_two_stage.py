@@ -103,6 +103,10 @@ class TwoStage(AbstractAlgorithm):
         expected = jnp.where(epoch.read, 0, expected + moved - advance)
         return _Stages(pairs, rate, reference, expected), Step(advance, weights)
 
+    def _means(self, state: _Stages) -> tuple[Array, ...]:
+        """The part of the state that is linear in the readings, on a complete record."""
+        return state.pairs.x, state.pairs.y, state.rate
+
     def _reference_weights(self, epoch: Epoch) -> Float[Array, " clocks"]:
         clocks = epoch.clocks
         ensemble = inverse_weights(phase_variance(clocks) + 3 * or_zero(clocks.wpm), epoch.usable)

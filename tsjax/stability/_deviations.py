@@ -12,6 +12,7 @@ from tsjax._arrays import by_gaps, each, has_gaps, integrate, power_of_two, reso
 from tsjax._checks import (
     FLOAT64,
     Numbers,
+    constant,
     floats,
     is_traced,
     no_infinity,
@@ -107,7 +108,9 @@ def deviation(
     if gaps and kind == "totdev":
         raise ValueError("totdev reflects the whole record, and cannot take gaps. Use oadev.")
     value, terms, enough = _measure(kind, values, dt, steps, data == "frequency", gaps)
-    result = Deviation(jnp.array(steps) * dt, resolved(f"the {data}", value, enough), terms, kind)
+    result = Deviation(
+        constant(np.array(steps) * dt), resolved(f"the {data}", value, enough), terms, kind
+    )
     return result if is_traced(terms) else _reviewed(result, asked=taus is not None)
 
 

@@ -43,6 +43,7 @@ def cornered_hat(
     return Hat(pairs.tau, jax.vmap(separate)(table + table.mT))
 
 
+@jax.jit
 def separate(pairs: Float[Array, "clocks clocks"]) -> Float[Array, " clocks"]:
     """Solve `pairs[i, j] = v[i] + v[j]` by least squares, each pair to its relative error.
 

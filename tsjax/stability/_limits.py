@@ -2,11 +2,13 @@
 
 import math
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._checks import Numbers, static_duration
+from tsjax._checks import Numbers, constant, duration, static_duration
 from tsjax.clocks._model import Clocks, or_zero, per_step
 from tsjax.clocks._simulate import phase_unit
 from tsjax.stability._taus import factors
@@ -14,7 +16,11 @@ from tsjax.stability._taus import factors
 
 def envelope(clocks: Clocks, taus: Numbers) -> Float[Array, "*taus"]:
     """The least Allan deviation that fixed weights give at each τ: `(Σ 1/AVAR)^(-1/2)`."""
-    variance = clocks.allan_variance(taus)
+    return _envelope(clocks.allan_variance(taus))
+
+
+@jax.jit
+def _envelope(variance: Float[Array, "*taus clocks"]) -> Float[Array, "*taus"]:
     least = variance.min(axis=-1, keepdims=True)
     shares = jnp.where(variance == 0, 1, least / jnp.where(variance == 0, 1, variance))
     return jnp.sqrt(least[..., 0] / shares.sum(axis=-1))
@@ -26,13 +32,16 @@ def physical_limit(clocks: Clocks, taus: Numbers, dt: Numbers) -> Float[Array, "
     This is the scale whose spectrum is `1 / Σ (1/S)`, the best weights at every Fourier
     frequency. Drift and random-run noise are left out, so with them it is a lower bound.
     """
-    seconds = static_duration("dt", dt)
-    steps = factors(taus, seconds)
-    unit = phase_unit(clocks, jnp.asarray(seconds))
-    model = per_step(clocks, jnp.asarray(seconds), unit)
-    points = max(4096, 8 * max(steps))
-    angle = np.pi * (np.arange(points) + 0.5) / (2 * points)
-    sine = 2 * np.sin(angle)[:, None]
+    steps = np.reshape(factors(taus, static_duration("dt", dt)), np.shape(np.asarray(taus)))
+    return _limit(clocks, duration("dt", dt), constant(steps), max(4096, 8 * int(steps.max())))
+
+
+@eqx.filter_jit
+def _limit(clocks: Clocks, dt: Float[Array, ""], steps: Array, points: int) -> Array:
+    unit = phase_unit(clocks, dt)
+    model = per_step(clocks, dt, unit)
+    angle = jnp.pi * (jnp.arange(points) + 0.5) / (2 * points)
+    sine = 2 * jnp.sin(angle)[:, None]
     # The spectrum of each clock's second differences.
     spectra = (
         or_zero(model.wpm) * sine**4
@@ -41,5 +50,10 @@ def physical_limit(clocks: Clocks, taus: Numbers, dt: Numbers) -> Float[Array, "
         + model.rwfm * (1 - sine**2 / 6)
     )
     best = 1 / jnp.sum(1 / spectra, axis=1)
-    means = [jnp.mean(best * (np.sin(m * angle) / np.sin(angle)) ** 4 / (2 * m**2)) for m in steps]
-    return (jnp.sqrt(jnp.stack(means)) * unit / seconds).reshape(np.shape(np.asarray(taus)))
+
+    def variance(m: Array) -> Array:
+        return jnp.mean(best * (jnp.sin(m * angle) / jnp.sin(angle)) ** 4) / (2 * m**2)
+
+    return (jnp.sqrt(jax.lax.map(variance, steps.ravel().astype(float))) * unit / dt).reshape(
+        steps.shape
+    )

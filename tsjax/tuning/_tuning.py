@@ -1,5 +1,6 @@
 """Tuning on a batch of runs, judged on another."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float
 
-from tsjax._checks import FLOAT64, count, is_traced, positive
+from tsjax._checks import FLOAT64, constant, count, is_traced, positive
 from tsjax._units import format_duration
 from tsjax.batch._ensemble import Runs, Trial
 from tsjax.scales._algorithm import AbstractAlgorithm
@@ -58,9 +59,11 @@ class Tuning(eqx.Module):
         """The least and the greatest Tv, of those searched, within 1% of the best deviation."""
         if self.curve is None:
             return None
-        return jnp.vectorize(_good_range, signature="(2,n),()->(2)")(self.curve, self.tv)
+        return _good_range(self.curve, self.tv)
 
 
+@jax.jit
+@functools.partial(jnp.vectorize, signature="(2,n),()->(2)")
 def _good_range(curve: Float[Array, "2 grid"], tv: Float[Array, ""]) -> Float[Array, "2"]:
     grid = jnp.log(jnp.append(curve[0], tv))
     # The root of the excess is nearly straight on each side of the minimum.
@@ -109,7 +112,7 @@ def optimise(
     )
     if is_traced(taken):
         return result
-    result = eqx.tree_at(lambda r: r.loss, result, result.loss[: int(taken)])
+    result = eqx.tree_at(lambda r: r.loss, result, constant(np.asarray(result.loss)[: int(taken)]))
     _advise(result)
     return result
 
@@ -170,7 +173,7 @@ def _optimise(
 
 
 def _advise(result: Tuning) -> None:
-    if not np.isfinite(result.loss[0]):
+    if not np.isfinite(np.asarray(result.loss)[0]):
         raise ValueError(
             "The loss is not a number. Either the gaps leave no term at this τ, or the run is in "
             f"float32 and needs float64, after {FLOAT64}."
@@ -178,8 +181,8 @@ def _advise(result: Tuning) -> None:
     span, curve = result.tv_range, result.curve
     if span is None or curve is None:
         return
-    low, high = (format_duration(float(tv)) for tv in span)
-    open_below, open_above = np.asarray(curve[1, [0, -1]]) <= _AS_GOOD
+    low, high = (format_duration(tv) for tv in span.tolist())
+    open_below, open_above = np.asarray(curve)[1, [0, -1]] <= _AS_GOOD
     if isinstance(result.algorithm, TwoStage):
         advice = "Tv has no effect on the two-stage filter, whose weights are ∝ 1/rwfm for any Tv."
     elif open_below and open_above:
