@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from tsjax._arrays import cast, each, integrate, resolves, rms
 from tsjax._checks import FLOAT64
@@ -47,7 +47,7 @@ class Trial(eqx.Module):
         return self.algorithm._fixed_weights(model, jnp.asarray(self.dt, self.dtype))
 
     def simulate(
-        self, keys: PRNGKeyArray, truth: Clocks, epochs: int, faults: Faults | None
+        self, keys: Shaped[PRNGKeyArray, " runs"], truth: Clocks, epochs: int, faults: Faults | None
     ) -> Runs:
         model = self.in_steps(truth)
         changes, present = each(lambda key: draw(key, model, epochs, faults), keys)
@@ -69,7 +69,7 @@ class Trial(eqx.Module):
 
     def study(
         self,
-        keys: PRNGKeyArray,
+        keys: Shaped[PRNGKeyArray, " runs"],
         truth: Clocks,
         epochs: int,
         faults: Faults | None,
@@ -145,5 +145,5 @@ def check_truth(algorithm: AbstractAlgorithm, clocks: Clocks) -> None:
         )
 
 
-def ensemble_keys(key: PRNGKeyArray, indices: Array) -> PRNGKeyArray:
+def ensemble_keys(key: PRNGKeyArray, indices: Array) -> Shaped[PRNGKeyArray, " runs"]:
     return jax.vmap(jax.random.fold_in, (None, 0))(key, indices)

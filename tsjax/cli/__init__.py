@@ -1,19 +1,16 @@
 """The `tsjax` command. It has one file for each subcommand, and no mathematics."""
 
-import contextlib
-import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Annotated
 
-import jax
 import typer
 
 import tsjax
 from tsjax.cli import _demo, _fit, _scale, _simulate, _stability, _study, _tune
 from tsjax.cli._console import say
+from tsjax.cli._jax import set_up_jax
 
 __all__ = ["main"]
 
@@ -47,7 +44,7 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit."""
-    _set_up_jax()
+    set_up_jax(long_runs="study" in (sys.argv[1:] if arguments is None else arguments)[:1])
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
         try:
@@ -56,19 +53,3 @@ def main(arguments: Sequence[str] | None = None) -> None:
             about_file = isinstance(error, OSError) and error.filename
             say(f"Error: {error.filename}: {error.strerror}." if about_file else f"Error: {error}")  # type: ignore[union-attr]
             sys.exit(2)
-
-
-def _set_up_jax() -> None:
-    jax.config.update("jax_enable_x64", True)
-    chosen = jax.config.jax_num_cpu_devices > 0 or "device_count" in os.environ.get("XLA_FLAGS", "")  # type: ignore[attr-defined]
-    # JAX refuses once it has started, as it has when a program calls `main`.
-    with contextlib.suppress(RuntimeError):
-        if not chosen:
-            cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
-            jax.config.update("jax_num_cpu_devices", cores or 1)
-    with contextlib.suppress(OSError, RuntimeError):
-        if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tsjax"
-            cache.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(cache))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Mapping
 from pathlib import Path
 
-_READY = ".tsjax-ready"
+_READY, _STALE = ".tsjax-ready", ".stale"
 
 
 def write_whole(path: Path, data: bytes) -> None:
@@ -39,17 +39,21 @@ def write_folder(folder: Path, files: Mapping[str, bytes], stale: tuple[str, ...
     for name, data in files.items():
         _write(draft / name, data)
     if not _exchange(folder, draft, {*files, *stale}):
+        _write(draft / _STALE, "\n".join(set(stale) - set(files)).encode())
         draft.rename(folder / _READY)
         recover(folder)
-        for name in set(stale) - set(files):
-            (folder / name).unlink(missing_ok=True)
 
 
 def recover(folder: Path) -> None:
-    if (ready := folder / _READY).is_dir():
-        for file in ready.iterdir():
-            file.replace(folder / file.name)
-        ready.rmdir()
+    if not (ready := folder / _READY).is_dir():
+        return
+    if (stale := ready / _STALE).exists():
+        for name in stale.read_text().splitlines():
+            (folder / Path(name).name).unlink(missing_ok=True)
+        stale.unlink()
+    for file in ready.iterdir():
+        file.replace(folder / file.name)
+    ready.rmdir()
 
 
 def _write(path: Path, data: bytes) -> None:

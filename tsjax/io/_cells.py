@@ -90,8 +90,9 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     if "#" in line and line.lstrip()[0].isdigit():
         line = re.split(r"\s#(?!N/?[AV])", line)[0]
     if delimiter is None:
-        line = line if '"' in line else _DATE_AND_TIME.sub(r'"\1"', line)
-        if not any(mark in line for mark in '"[('):
+        if '"' not in line and (":" in line or "me" in line.lower()):
+            line = _DATE_AND_TIME.sub(r'"\1"', line)
+        if '"' not in line and "[" not in line and "(" not in line:
             return line.split()
         return [word.strip('"') for word in _WORDS.findall(line)]
     if '"' not in line:

@@ -31,7 +31,7 @@ def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str:
         if mark in cell and is_number(cell):
             if not _GROUPED[mark].fullmatch(cell):
                 return mark
-            doubtful = cell if mark == "," else doubtful
+            doubtful = doubtful or (cell if mark == "," else None)
     if doubtful is not None and delimiter != ";":
         raise ValueError(
             f"the comma in {doubtful!r} may mark decimals or thousands. "

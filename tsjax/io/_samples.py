@@ -36,7 +36,7 @@ class Collector:
 
     def __init__(self) -> None:
         self.index: dict[str, int] = {}
-        self.clock, self.time, self.value = array("q"), array("d"), array("d")
+        self.clock, self.time, self.value = array("i"), array("d"), array("d")
 
     def add(self, name: str, time: float, value: float) -> None:
         if math.isinf(value):
@@ -49,7 +49,7 @@ class Collector:
         self.value.append(value)
 
     def samples(self, reference: str | None = None, dt: float | None = None) -> Samples:
-        columns = map(np.asarray, (self.clock, self.time, self.value))
+        columns = np.array(self.clock, int), np.asarray(self.time), np.asarray(self.value)
         return Samples(tuple(self.index), *columns, reference=reference, dt=dt)
 
 

@@ -114,7 +114,7 @@ def find_times(
         return np.asarray(of_day), counters | set(clock_time)
     if dt is None:
         raise ValueError("it has no time column. Give the sampling interval with --dt.")
-    return np.arange(len(sheet.lines)) * dt, counters
+    return np.arange(len(sheet.lines)) * float(dt), counters
 
 
 def _is_time(words: list[str] | None) -> bool:

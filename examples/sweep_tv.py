@@ -1,0 +1,24 @@
+"""Each Tv touches the envelope at τ = Tv, and nowhere else."""
+
+import jax
+from matplotlib import pyplot
+
+import tsjax as ts
+from tsjax import plot
+
+jax.config.update("jax_enable_x64", True)
+clocks, dt, days = ts.presets.paper(), 4 * ts.HOUR, [5, 25, 100]
+
+grid = ts.sweep(
+    jax.random.key(0),
+    lambda tv: (ts.OneState(clocks, tv * ts.DAY), clocks),
+    days,
+    ensembles=200,
+    epochs=8000,
+    dt=dt,
+)
+studies = {
+    f"Tv = {tv} d": ts.Study(grid.tau, runs) for tv, runs in zip(days, grid.deviations, strict=True)
+}
+plot.study(studies, clocks, dt)
+pyplot.savefig("sweep_tv.png", dpi=150)

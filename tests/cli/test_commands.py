@@ -1,0 +1,88 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import tsjax as ts
+from tests.common import DAY, DT, KEY, PAPER
+
+
+@pytest.mark.parametrize(
+    "command", ["demo", "scale", "tune", "study", "simulate", "fit", "stability"]
+)
+def test_help(tsjax, command):
+    status, output, _ = tsjax(command, "--help")
+    assert status == 0 and "--out" in output and "--json" in output
+
+
+def test_simulate_fit_and_stability(tsjax):
+    assert tsjax("simulate", "--epochs", 600, "--out", "r.csv")[0] == 0
+    readings = ts.simulate(KEY, PAPER, 600, DT)
+    assert np.array_equal(ts.read("r.csv").readings, readings)
+    assert tsjax("simulate", "--epochs", 600, "--seed", 1, "--out", "r.csv")[0] == 2
+
+    assert "Cs" in tsjax("fit", "r.csv", "--out", "fit")[1]
+    assert ts.read_clocks("fit/clocks.toml").wfm[2] == pytest.approx(4.8e-23, rel=0.2, abs=0)
+    assert Path("fit/fit.png").stat().st_size > 10_000
+
+    found = json.loads(tsjax("stability", "r.csv", "--kind", "mdev", "--tau", "1d", "--json")[1])
+    assert_allclose(
+        [clock["value"] for clock in found["clocks"]], ts.mdev(readings, DT, DAY).value.T
+    )
+    assert "N-cornered hat" in tsjax("stability", "r.csv", "--hat", "--out", "hat.png")[1]
+    assert Path("hat.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_study_and_tune(tsjax):
+    chosen = ("--algorithm", "one-state:5d", "--algorithm", "two-stage-idealised")
+    _, output, _ = tsjax("study", *chosen, "--ensembles", 8, "--epochs", 200, "--out", "study")
+    assert "(real time)" in output and "(cannot be realised)" in output
+    expected = ts.monte_carlo(
+        KEY, ts.OneState(PAPER, 5 * DAY), PAPER, ensembles=8, epochs=200, dt=DT
+    )
+    assert_allclose(np.loadtxt("study/study.csv", delimiter=",", skiprows=1)[:, 3], expected.mean)
+    tuned = json.loads(tsjax("tune", "--tau", "30d", "--dt", "1d", "--json", "--out", "tune")[1])
+    assert tuned["tv"] == pytest.approx(30 * DAY, rel=0.1)
+    assert "tsjax tune --tau 2592000.0" in Path("tune/report.html").read_text()
+
+
+def test_the_demo(tsjax):
+    status, output, _ = tsjax("demo")
+    assert status == 0 and "cannot be realised" in output
+    assert "0.4880 0.0240   0.4892 0.0215   0.4892 0.0215" in output
+    assert {file.stem for file in Path("demo").glob("*.png")} == {
+        "figure1",
+        "figure2",
+        "figure4",
+        "study",
+        "tuning",
+    }
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("scale absent.csv --out o", "absent.csv: No such file"),
+        ("scale r.csv --select X* --out o", "No clock matches"),
+        ("scale r.csv --select A --out o", "two clocks"),
+        ("scale r.csv --out o", "at least 10 epochs"),
+        ("scale r.csv --tv soon --out o", "30s, 5min"),
+        ("scale r.csv --algorithm best --out o", "Choose from"),
+        ("scale r.csv --algorithm kred --tv 1d --out o", "not for kred"),
+        ("scale r.csv --algorithm two-stage-idealised --out o", "ideal time"),
+        ("scale r.csv --clocks r.csv --out o", "Cannot read the clock model"),
+        ("stability r.csv --tau 9d", "too long"),
+        ("stability r.csv --kind xdev", "Choose from"),
+        ("study --ensembles 0", "at least 1"),
+        ("study --processes 2", "--coordinator"),
+        ("tune --tau 1d --algorithm at1", "no Tv"),
+        ("simulate --epochs 1000000000", "limit"),
+    ],
+)
+def test_a_mistake_gives_one_message_and_status_2(tsjax, arguments, message):
+    Path("r.csv").write_text("mjd,A,B\n60000,1,2\n60001,2,5\n60002,4,4\n")
+    status, output, errors = tsjax(*arguments.split())
+    assert (status, output) == (2, "") and message in errors and "Traceback" not in errors
+    assert not Path("o").exists()

@@ -1,0 +1,49 @@
+import os
+import subprocess
+import sys
+import textwrap
+from functools import partial
+
+import jax
+import numpy as np
+
+import tsjax as ts
+
+KEY, DT, DAY = jax.random.key(0), 4 * ts.HOUR, ts.DAY
+PAPER = ts.presets.paper()
+FIVE = ts.Clocks(wfm=[4e-25, 5e-25, 6e-25, 7e-25, 8e-25], rwfm=[1e-35, 3e-35, 2e-35, 3e-35, 4e-35])
+# The noise of one of those clocks over one step, in seconds.
+STEP = 1e-10
+
+ALGORITHMS = {
+    "one-state": partial(ts.OneState, tv=5 * DAY),
+    "two-stage": ts.TwoStage,
+    "two-stage-ensemble": partial(ts.TwoStage, reference="ensemble"),
+    "jones-tryon": ts.JonesTryon,
+    "kred": partial(ts.JonesTryon, reduction="greenhall"),
+    "gps-composite": partial(ts.JonesTryon, reduction="brown"),
+    "combined-3": partial(ts.JonesTryon, reduction="combined", states=3),
+    "at1": ts.AT1,
+    "at2": ts.AT2,
+    "algos": partial(ts.Algos, interval=5 * DAY),
+    "smoother": ts.Smoother,
+}
+
+
+def bends(phase):
+    """Second differences."""
+    return np.diff(np.asarray(phase), 2, axis=0)
+
+
+def worst_bend(phase):
+    """The largest second difference, over the usual one."""
+    terms = np.abs(bends(phase))
+    return np.nanmax(terms) / (np.nanmedian(terms) / 0.6745)
+
+
+def python(code, **environment):
+    """The output of `code` in a process of its own, with JAX as it comes."""
+    command = [sys.executable, "-c", textwrap.dedent(code)]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -1,0 +1,58 @@
+import importlib
+import os
+from pathlib import Path
+
+import jax
+import jaxtyping
+import pytest
+
+os.environ["MPLBACKEND"] = "agg"
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+
+# Hold the source to its annotations, shapes included.
+jaxtyping.install_import_hook(
+    "tsjax", "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"
+)
+
+# The tests spend their time compiling, not running.
+importlib.import_module("tsjax.cli._jax").compile_quickly()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compilation_cache(tmp_path_factory):
+    """One cache for the workers and the commands that they start, instead of the user's."""
+    cache = str(tmp_path_factory.getbasetemp().parent / "tsjax-cache")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
+    jax.config.update("jax_compilation_cache_dir", cache)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _free_compiled_code():
+    """Thousands of live kernels would exhaust the memory maps of a process."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public clock records, beside the checkout."""
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("../shared/data is absent")
+    return folder
+
+
+@pytest.fixture
+def tsjax(capsys, tmp_path, monkeypatch):
+    """Runs the command in a scratch folder; returns its status, output and messages."""
+    from tsjax.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as exit:
+            main([str(argument) for argument in arguments])
+        return exit.value.code or 0, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,48 @@
+import itertools
+import os
+import sys
+
+import pytest
+
+from tsjax.io import _atomic
+
+OLD, NEW = {"a": b"old", "b": b"old", "stale": b"old"}, {"a": b"new", "b": b"new", "c": b"new"}
+
+
+def killed_at(line, folder):
+    """Whether a process that writes NEW dies, with no clean-up, at its `line`-th line."""
+    if (child := os.fork()) == 0:
+        lines = itertools.count()
+
+        def trace(frame, event, _):
+            if frame.f_code.co_filename != _atomic.__file__:
+                return None
+            return os._exit(9) if next(lines) == line else trace
+
+        sys.settrace(trace)
+        try:
+            _atomic.write_folder(folder, NEW, tuple(OLD))
+        finally:
+            os._exit(0)
+    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 9
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the exchange of folders is Linux's")
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize("subfolder", [False, True], ids=["exchanged", "finished by the next run"])
+def test_a_kill_at_any_line_leaves_the_old_files_or_the_new(tmp_path, subfolder):
+    for line in itertools.count():
+        folder = tmp_path / str(line)
+        _atomic.write_folder(folder, OLD)
+        (folder / "notes").write_bytes(b"mine")
+        if subfolder:
+            (folder / "plots").mkdir()
+        killed = killed_at(line, folder)
+        if subfolder:
+            _atomic.recover(folder)
+        found = {file.name: file.read_bytes() for file in folder.iterdir() if file.is_file()}
+        assert found.pop("notes") == b"mine"
+        assert found == NEW or (killed and found == OLD)
+        if not killed:
+            break
+    assert line > 20

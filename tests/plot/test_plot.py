@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+
+import tsjax as ts
+from tsjax import plot
+
+WALK = np.random.default_rng(0).standard_normal((400, 100)).cumsum(axis=0) * 1e-9
+
+
+@pytest.fixture(autouse=True)
+def _close():
+    yield
+    pyplot.close("all")
+
+
+def labels(ax):
+    ax.figure.canvas.draw()
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_phase_has_readable_units_and_lines_that_differ_in_grey():
+    ax = plot.phase(WALK[:, :3], 4 * ts.HOUR, names=["_a", "$^$", "c"])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Time (d)", "Phase (ns)")
+    assert_allclose(ax.lines[0].get_ydata(), WALK[:, 0] * 1e9)
+    assert len({line.get_linestyle() for line in ax.lines}) == 3
+    assert labels(ax) == [" _a", r"\$^\$", "c"]
+
+
+def test_a_hundred_clocks_stay_legible():
+    names = [f"c{i}" for i in range(100)]
+    assert len(labels(plot.sigma_tau(ts.oadev(WALK, 30), names=names))) == 5
+    ax = plot.weights(np.tile(np.arange(100) / 4950, (50, 1)), 30, names=names)
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == names[:69:-1]
+
+
+def test_error_bars_are_the_interval():
+    deviation, ax = ts.oadev(WALK[:, 0], 30), pyplot.subplots()[1]
+    interval = ts.confidence_interval(deviation, 30, 0)
+    assert plot.sigma_tau(deviation, interval, ax=ax) is ax
+    assert_allclose(
+        np.array(ax.collections[0].get_segments())[..., 1].T, [interval.lower, interval.upper]
+    )

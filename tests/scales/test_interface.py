@@ -1,0 +1,119 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import tsjax as ts
+from tests import oracles
+from tests.common import DAY, DT, PAPER, STEP, python
+
+READINGS = oracles.simulate(0, PAPER, 100, DT)
+ONE = ts.OneState(PAPER)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: ts.OneState(ts.presets.masers(1)), "two clocks or more"),
+        (lambda: ts.OneState(PAPER, tv=-1), "`tv` must be a positive.*-1"),
+        (lambda: ts.OneState(PAPER, tv=[1, 2]), "jax.vmap"),
+        (lambda: ts.OneState(PAPER.replace(wfm=[1, 0, 1], rwfm=0)), "H2 has no frequency noise"),
+        (lambda: ts.TwoStage(PAPER, reference="H9"), "'H9'"),
+        (lambda: ts.TwoStage(PAPER, reference=3), "index below 3"),
+        (lambda: ts.JonesTryon(PAPER, states=4), "2 or 3"),
+        (lambda: ts.JonesTryon(PAPER, reduction="kred"), "greenhall"),
+        (lambda: ts.Guard(max_weight=30), "share of one"),
+        (lambda: ONE(READINGS.T, DT), r"shape \(epochs, 3\)"),
+        (lambda: ONE(READINGS, 0), "`dt`"),
+        (lambda: ONE(READINGS + np.inf, DT), "infinite"),
+        (lambda: ONE(READINGS, DAY, state=ONE(READINGS, DT).state), "dt = 14400"),
+        (lambda: ts.AT1(PAPER)(READINGS, DT, state=ONE(READINGS, DT).state), "result of AT1"),
+        (
+            lambda: ts.OneState(PAPER.select("Cs", "H1", "H2"))(
+                READINGS, DT, state=ONE(READINGS, DT).state
+            ),
+            "order",
+        ),
+        (
+            lambda: ts.OneState(PAPER.replace(wpm=1e-20))(
+                READINGS, DT, state=ONE(READINGS, DT).state
+            ),
+            "other settings",
+        ),
+        (lambda: ONE((READINGS + 1e-3).astype(np.float32), DT), "float32.*jax_enable_x64"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_traced_values_compile_once_and_give_nan_when_wrong():
+    traces = []
+
+    @jax.jit
+    def phase(wfm, tv, dt, readings):
+        traces.append(None)
+        return ts.OneState(ts.Clocks(wfm, PAPER.rwfm), tv)(readings, dt).phase
+
+    gappy = READINGS.copy()
+    gappy[50, 0] = np.nan
+    for readings in (READINGS, gappy):
+        eager = ts.OneState(PAPER.replace(frequency=None), DAY)(readings, DT).phase
+        assert_allclose(phase(PAPER.wfm, DAY, DT, readings), eager, rtol=0, atol=1e-6 * STEP)
+        for wrong in [(-PAPER.wfm, DAY, DT), (PAPER.wfm, -DAY, DT), (PAPER.wfm, DAY, -DT)]:
+            assert np.isnan(phase(*wrong, readings)).all()
+    assert len(traces) == 1
+
+
+def test_a_wrong_leaf_gives_nan():
+    assert np.isnan(eqx.tree_at(lambda a: a.clocks.wfm, ONE, -PAPER.wfm)(READINGS, DT).phase).all()
+
+
+def test_a_batch_over_clocks_and_tv():
+    def weights(wfm, tv):
+        return ts.OneState(ts.Clocks(wfm, PAPER.rwfm), tv)(READINGS, DT).weights[-1]
+
+    found = jax.vmap(weights)(
+        jnp.array([[5e-25, 5e-25, 4.8e-23], [2.5e-25, 2.5e-25, 4.8e-23]]), jnp.array([100, 5]) * DAY
+    )
+    assert_allclose(found[:, 2], [0.8367, 0.0215], atol=5e-5)
+
+
+def test_from_differences():
+    readings = ts.from_differences(READINGS[:, :1] - READINGS[:, 1:])
+    assert_allclose(ONE(readings, DT).offsets, ONE(READINGS, DT).offsets, rtol=0, atol=1e-6 * STEP)
+
+
+def test_import_changes_nothing_and_float32_is_right_or_refuses():
+    output = python("""
+        import sys, jax, numpy as np, tsjax as ts
+        assert not jax.config.jax_enable_x64 and not {"matplotlib", "typer"} & set(sys.modules)
+        jax.config.update("jax_num_cpu_devices", 2)  # fails if the import had started JAX
+        from tests import oracles
+        clocks, dt = ts.presets.paper(), 14400.0
+        readings = oracles.simulate(0, clocks, 4000, dt)
+        for algorithm, exact in [
+            (ts.OneState(clocks, 5 * ts.DAY), oracles.one_state(readings, clocks, 5 * ts.DAY)[0]),
+            (ts.TwoStage(clocks), oracles.two_stage(readings, clocks, dt, 0)),
+        ]:
+            found = ts.oadev(algorithm(readings, dt).phase, dt, [dt, 100 * dt]).value
+            terms = [np.diff(exact, 2), exact[200:] - 2 * exact[100:-100] + exact[:-200]]
+            expected = [np.sqrt(np.mean(d**2) / 2) / (m * dt) for d, m in zip(terms, (1, 100))]
+            np.testing.assert_allclose(found, expected, rtol=0.01)
+        for call in [
+            lambda: algorithm(readings + 1e-3, dt),
+            lambda: ts.oadev(readings + 1e-3, dt),
+            lambda: ts.allan_loss(ts.OneState(clocks), readings + 1e-3, dt, dt),
+            lambda: ts.simulate(jax.random.key(0), clocks.replace(phase=1e-3), 100, dt),
+            lambda: clocks.replace(rrfm=1e-55),
+            lambda: ts.fit(readings, dt),
+        ]:
+            try:
+                call()
+            except ValueError as error:
+                print(error)
+    """)
+    assert output.count('jax.config.update("jax_enable_x64", True)') == 6

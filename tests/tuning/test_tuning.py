@@ -1,0 +1,119 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import tsjax as ts
+from tests import oracles
+from tests.common import DAY, DT, FIVE, KEY, PAPER
+
+pytestmark = pytest.mark.filterwarnings("ignore:The loss hardly depends")
+
+
+def excess(tv, truth, tau):
+    """The true deviation with this Tv, over that of the best weights."""
+    weights = oracles.inverse_weights(np.asarray(PAPER.allan_variance(float(tv))))
+    return np.sqrt(weights**2 @ truth.allan_variance(tau)) / ts.envelope(truth, tau)
+
+
+@pytest.mark.parametrize("days", [5, 30, 100])
+@pytest.mark.parametrize("start", [DT, 1000 * DAY])
+def test_tune_tv_reaches_the_envelope(days, start):
+    tuned = ts.tune_tv(KEY, ts.OneState(PAPER, start), PAPER, days * DAY, dt=DT)
+    assert tuned.converged and tuned.loss.min() < tuned.loss[0]
+    assert excess(tuned.tv, PAPER, days * DAY) < 1.005
+    assert abs(tuned.deviation[0] - ts.envelope(PAPER, days * DAY)) < 4 * tuned.error[0]
+    assert excess(tuned.tv_range[1], PAPER, days * DAY) == pytest.approx(1.01, abs=0.01)
+
+
+def test_a_flicker_floor_that_the_algorithm_does_not_know():
+    truth = PAPER.replace(ffm=[0, 0, 1e-28])
+    tuned = ts.tune_tv(KEY, ts.OneState(PAPER, 100 * DAY), truth, 100 * DAY, dt=DT)
+    assert excess(100 * DAY, truth, 100 * DAY) == pytest.approx(1.58, abs=0.01)
+    assert excess(tuned.tv, truth, 100 * DAY) < 1.01
+
+
+def test_the_loss_is_the_log_of_the_mean_variance():
+    batch = np.stack([oracles.simulate(seed, PAPER, 300, DT) for seed in range(3)])
+    algorithm, taus = ts.OneState(PAPER, 5 * DAY), [DAY, 5 * DAY]
+    phases = np.transpose([algorithm(readings, DT).phase for readings in batch])
+    logs = np.log(np.mean(ts.ohdev(phases, DT, taus).value ** 2, axis=1))
+    found = ts.allan_loss(algorithm, batch, DT, taus, weights=[3, 1], kind="ohdev")
+    assert found == pytest.approx(logs @ [0.75, 0.25], abs=1e-9)
+
+
+@pytest.mark.parametrize("wpm", [None, 1e-17])
+@pytest.mark.parametrize("gaps", [0, 0.05])
+def test_the_gradient_agrees_with_finite_differences(wpm, gaps):
+    clocks = PAPER.replace(wpm=wpm)
+    readings = oracles.simulate(0, clocks, 400, DT)
+    readings[np.random.default_rng(0).random(readings.shape) < gaps] = np.nan
+    loss = jax.jit(
+        jax.value_and_grad(
+            lambda x: ts.allan_loss(ts.OneState(clocks, jnp.exp(x)), readings, DT, DAY)
+        )
+    )
+    x = np.log(10 * DAY)
+    assert loss(x)[1] == pytest.approx((loss(x + 1e-4)[0] - loss(x - 1e-4)[0]) / 2e-4, rel=1e-5)
+
+
+def test_many_targets_in_one_vmap_on_a_hadamard_loss():
+    truth = PAPER.replace(drift=[1e-19, 1e-19, 0])
+
+    def best(tau):
+        return ts.tune_tv(
+            KEY,
+            ts.OneState(PAPER),
+            truth,
+            tau,
+            dt=DAY,
+            epochs=2000,
+            kind="ohdev",
+            dtype=jnp.float32,
+        ).tv
+
+    # Hadamard's variance halves the random walk, and so the best Tv is τ/√2.
+    taus = np.array([20, 40]) * DAY
+    assert_allclose(jax.vmap(best)(taus), taus / 2**0.5, rtol=0.1)
+
+
+def test_any_leaves_with_any_optimiser():
+    start = ts.OneState(FIVE.replace(wfm=[1e-24, 1e-25, 1e-24, 1e-25, 1e-24]))
+    tuned = ts.tune(
+        KEY, start, FIVE, DT, dt=DT, where=lambda a: a.clocks.wfm, optimizer=optax.lbfgs()
+    )
+    assert tuned.converged and tuned.deviation < 0.8 * tuned.before
+    assert_allclose(
+        *(oracles.inverse_weights(np.asarray(c.wfm)) for c in (tuned.algorithm.clocks, FIVE)),
+        atol=0.02,
+    )
+    assert eqx.tree_equal(tuned.algorithm.clocks.rwfm, FIVE.rwfm)
+
+
+def test_advice_and_refusals():
+    with pytest.warns(UserWarning, match="no effect on the two-stage"):
+        ts.tune_tv(KEY, ts.TwoStage(PAPER), PAPER, DT, dt=DT, ensembles=2)
+    with pytest.warns(UserWarning, match="hardly depends on Tv below"):
+        ts.tune_tv(KEY, ts.OneState(PAPER), PAPER, DT, dt=DT)
+    with pytest.raises(ValueError, match="AT1 has no Tv"):
+        ts.tune_tv(KEY, ts.AT1(PAPER), PAPER, DAY, dt=DT)
+    with pytest.raises(ValueError, match="too long"):
+        ts.tune_tv(KEY, ts.OneState(PAPER), PAPER, 100 * DAY, dt=DT, epochs=100)
+
+
+@pytest.mark.parametrize("reference", ["outside", "member", "mean"])
+def test_tuning_on_readings_notices_the_reference(reference, recwarn):
+    readings = oracles.simulate(0, PAPER, 40_000, DT)
+    outside = oracles.simulate(1, ts.presets.masers(), 40_000, DT)
+    readings -= {
+        "outside": outside,
+        "member": readings[:, 2:],
+        "mean": readings[:, :2].mean(axis=1, keepdims=True),
+    }[reference]
+    tuned = ts.tune_tv_on_readings(KEY, ts.OneState(PAPER), readings, 30 * DAY, dt=DT, clocks=PAPER)
+    assert tuned.source == ("measurements" if reference == "outside" else "a fitted model")
+    assert any("The reference is" in str(w.message) for w in recwarn) == (reference != "outside")
+    assert excess(tuned.tv, PAPER, 30 * DAY) < 1.03
