@@ -223,7 +223,10 @@ def reading():
         with path.open("w") as file:
             file.write(f"{'     3.00           C':60}RINEX VERSION / TYPE\n{'':60}END OF HEADER\n")
             for k in range(2880 * days):
-                stamp = f"2020  6 {1 + k // 2880:2} {k // 120 % 24:2} {k // 2 % 60:2} {k % 2 * 30:2}.000000"
+                stamp = (
+                    f"2020  6 {1 + k // 2880:2} {k // 120 % 24:2} {k // 2 % 60:2} "
+                    f"{k % 2 * 30:2}.000000"
+                )
                 file.writelines(
                     f"AS G{i:02}  {stamp}  2   {k * 1e-9:19.12E} {1e-11:19.12E}\n"
                     for i in range(75)
@@ -266,10 +269,12 @@ if __name__ == "__main__":
         else ""
     )
     print(
-        f"{cpu or platform.machine()}, {os.cpu_count()} cores; JAX {jax.__version__} on {jax.devices()}\n"
+        f"{cpu or platform.machine()}, {os.cpu_count()} cores; JAX {jax.__version__} on "
+        f"{jax.devices()}\n"
     )
     print(
-        "| work | tsjax (s) | compile (s) | beside | its time (s) | ratio |\n|---|---|---|---|---|---|"
+        "| work | tsjax (s) | compile (s) | beside | its time (s) | ratio |\n|---|---|---|"
+        "---|---|---|"
     )
     for name in sys.argv[1:] or GROUPS:
         GROUPS[name]()

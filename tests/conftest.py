@@ -25,6 +25,7 @@ def _compilation_cache(tmp_path_factory):
     cache = str(tmp_path_factory.getbasetemp().parent / "tsjax-cache")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
     jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture(scope="module", autouse=True)

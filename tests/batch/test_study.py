@@ -82,7 +82,11 @@ def test_a_sweep_compiles_once_and_shares_its_random_numbers():
 
 @pytest.mark.parametrize(
     "algorithm",
-    [ts.OneState(PAPER, 5 * DAY), ts.TwoStage(PAPER, idealised=True), ts.JonesTryon(PAPER)],
+    [
+        ts.OneState(PAPER, 5 * DAY),
+        ts.TwoStage(PAPER, idealised=True),
+        ts.JonesTryon(PAPER, reduction="greenhall"),
+    ],
     ids=lambda a: type(a).__name__,
 )
 def test_float32_agrees_with_float64(algorithm):
@@ -108,7 +112,7 @@ def test_refusals():
 
 @pytest.mark.parametrize(
     "algorithm",
-    [ts.OneState(PAPER, DAY), ts.JonesTryon(PAPER, guard=ts.Guard())],
+    [ts.OneState(PAPER, DAY), ts.JonesTryon(PAPER, reduction="greenhall", guard=ts.Guard())],
     ids=["weights", "kalman"],
 )
 def test_the_kernels_export_for_cuda(algorithm, monkeypatch):

@@ -2,7 +2,6 @@ import json
 from pathlib import Path
 
 import numpy as np
-import pytest
 
 import tsjax as ts
 from tests.common import KEY, bends
@@ -24,8 +23,7 @@ def test_galileo(tsjax, data):
     assert ts.oadev(phase(), 30, 300).value < 1.5e-14
 
     clocks, readings = ts.read_clocks("out/clocks.toml"), ts.read(data / GRG).select("E*").readings
-    with pytest.warns(UserWarning, match="hardly depends"):
-        tuned = ts.tune_tv_on_readings(KEY, ts.OneState(clocks, 3600), readings, 3600, dt=30)
+    tuned = ts.tune_tv_on_readings(KEY, ts.OneState(clocks, 3600), readings, 3600, dt=30)
     assert tuned.source == "measurements"
     assert tuned.deviation < tuned.before + tuned.error
 

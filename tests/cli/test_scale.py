@@ -12,7 +12,7 @@ import tsjax as ts
 from tests import oracles
 from tests.common import DT, FIVE, STEP
 
-NAMES = ["<script>alert(1)</script>", "=1+1", "_$x^$[/b]", "esc\x1b[31m", "late"]
+NAMES = ["<script>alert(1)</script>", "=1+1", "_$x^$[/b]!", "esc\x1b[31m", "late"]
 CLOCKS = FIVE.replace(names=NAMES)
 READINGS = oracles.simulate(0, CLOCKS.replace(frequency=np.arange(5) * 1e-13), 300, DT)
 READINGS[:200, 4] = np.nan

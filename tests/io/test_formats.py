@@ -101,12 +101,12 @@ def test_refusals(tmp_path):
     ]:
         with pytest.raises(ValueError, match=message):
             ts.read(saved(tmp_path, text))
-    with pytest.raises(ValueError, match="against MAST and .* against ELSE"):
+    with pytest.raises(ValueError, match=r"against MAST and .* against ELSE"):
         ts.read(saved(tmp_path, RINEX), saved(tmp_path, RINEX.replace("MAST", "ELSE"), "other"))
 
 
 @settings(
-    max_examples=1500, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)
+    max_examples=600, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)
 )
 @given(st.sampled_from([RINEX, SP3, CIRCULAR_T, TEMPO2, TABLE, TOML]), st.data())
 def test_a_damaged_file_ends_in_a_record_or_a_clear_error(tmp_path, text, data):

@@ -53,6 +53,9 @@ VARIANTS = {
     "pandas index": "\n".join(f"{i - 1 if i else ''},{line}" for i, line in enumerate(LINES)),
     "time last": "\n".join(",".join([*line.split(",")[1:], line.split(",")[0]]) for line in LINES),
     "unicode minus": CLEAN.replace("-", "−"),
+    "full-width digits": CLEAN.replace("1.5", "１．５"),
+    "remarks": "\n".join(f"{line},{'checked' if i else 'note'}" for i, line in enumerate(LINES)),
+    "dated title": "2024-03-11 comparison\n" + SPACED,
     "fortran": CLEAN.replace("3.75", "0.375D+01"),
     "date and time": dated("2024-03-{} 00:00:00", SPACED).replace("Date", "Date Time"),
     "gzip": gzip.compress(CLEAN.encode()),
@@ -60,7 +63,8 @@ VARIANTS = {
     "compress": ncompress.compress(CLEAN.encode()),
 }
 VARIANTS |= {
-    f"missing {m}": CLEAN.replace(",\n", f",{m}\n") for m in ("NA", "#N/A", "null", "-", "-9999")
+    f"missing {m}": CLEAN.replace(",\n", f",{m}\n")
+    for m in ("NA", "#N/A", "#DIV/0!", "null", "-", "-9999")
 }
 VARIANTS |= {
     pattern: dated(pattern)
@@ -106,6 +110,9 @@ def test_a_variant_reads_as_the_clean_file(read, variant):
         ('mjd,A\n60000,"1,234"\n60001,"2,345"\n', "'1,234'.*--decimal"),
         (CLEAN.replace("3.75", "3.7x"), "line 4.*'3.7x'"),
         (CLEAN.replace("1.5", "1.5x"), "1.5x"),
+        (dated("2024-03-{}").replace("1.5", "about 1.5"), "line 2.*'about 1.5'"),
+        (CLEAN.replace("60380", "inf"), "line 2.*infinite"),
+        ("date,A\n45362,1\n45363,2\n", "--time-unit mjd or excel"),
         (CLEAN.replace("3.75", "inf"), "line 4.*infinite"),
         (CLEAN.replace("60382", ""), "line 4.*time is missing"),
         (CLEAN.replace("[ns]", "[furlong]"), "'furlong'"),
@@ -117,7 +124,8 @@ def test_a_variant_reads_as_the_clean_file(read, variant):
         ("A,B\n1e-9,2e-9\n3e-9,1e-9\n2e-9,2e-9\n", "--dt"),
         ("t [s],f [Hz]\n0,10000000.1\n1,10000000.2\n", "--nominal"),
         (
-            "date,A\n2024-01-01 00:00:00,1\n2024-01-01 00:00:30,1\n2042-01-01 00:01:00,1\n2024-01-01 00:01:30,1\n",
+            "date,A\n2024-01-01 00:00:00,1\n2024-01-01 00:00:30,1\n2042-01-01 "
+            "00:01:00,1\n2024-01-01 00:01:30,1\n",
             "jump.*2042",
         ),
         ("Dear colleague,\nhere is no data.\n", "no readings in a known format"),

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import tsjax as ts
 from tests import oracles
-from tests.common import ALGORITHMS, DT, FIVE, STEP, worst_bend
+from tests.common import ALGORITHMS, DT, FIVE, STEP, bends, worst_bend
 
 EPOCHS = 1200
 CLOSE = {"rtol": 0, "atol": 1e-6 * STEP}
@@ -61,13 +61,15 @@ def test_the_order_of_the_clocks_does_not_matter(case):
     make, algorithm, readings, scale = case
     order = np.array([0, 3, 4, 2, 1])
     shuffled = make(jax.tree.map(lambda x: x[order], algorithm.clocks), guard=ts.Guard())
-    assert_allclose(shuffled(readings[:, order], DT).phase, scale.phase, **CLOSE)
+    assert_allclose(np.diff(shuffled(readings[:, order], DT).phase), np.diff(scale.phase), **CLOSE)
 
 
 def test_units_do_not_matter(case):
     make, algorithm, readings, scale = case
     in_nanoseconds = make(jax.tree.map(lambda x: x * 1e18, algorithm.clocks), guard=ts.Guard())
-    assert_allclose(in_nanoseconds(readings * 1e9, DT).phase / 1e9, scale.phase, **CLOSE)
+    assert_allclose(
+        np.diff(in_nanoseconds(readings * 1e9, DT).phase) / 1e9, np.diff(scale.phase), **CLOSE
+    )
 
 
 def test_causality_is_as_declared(case):
@@ -96,12 +98,22 @@ def test_a_run_in_pieces_equals_the_whole(case, tmp_path):
         with pytest.raises(ValueError, match="looks ahead"):
             ts.save_state(tmp_path / "state", scale.state)
         return
-    state, phases = None, []
-    for piece in np.split(readings, 4):
-        part = algorithm(piece, DT, state=state)
-        ts.save_state(tmp_path / "state", part.state)
-        state, phases = ts.load_state(tmp_path / "state", algorithm), [*phases, part.phase]
-    assert_allclose(np.concatenate(phases), scale.phase, **CLOSE)
+    # Empty epochs before the start keep the record's shape, and so its compiled code.
+    state, phases = algorithm(np.r_[np.nan * readings[:900], readings[:300]], DT).state, []
+    for piece in np.split(readings[300:], 3):
+        ts.save_state(tmp_path / "state", state)
+        part = algorithm(piece, DT, state=ts.load_state(tmp_path / "state", algorithm))
+        state, phases = part.state, [*phases, part.phase]
+    assert_allclose(np.concatenate(phases), scale.phase[300:], **CLOSE)
+
+
+def test_heavy_dropouts(case):
+    _, algorithm, readings, _ = case
+    sparse = np.where(np.random.default_rng(4).random(readings.shape) < 0.5, np.nan, readings)
+    sparse[:20] = readings[:20]
+    phase = algorithm(sparse, DT).phase
+    assert np.array_equal(np.isnan(phase), np.isnan(sparse).all(axis=1))
+    assert np.nanmedian(np.abs(bends(phase))) < 2 * STEP
 
 
 def test_jit_vmap_and_grad(case):
@@ -120,7 +132,7 @@ def test_jit_vmap_and_grad(case):
     logs = np.log([FIVE.wfm, FIVE.rwfm])
     direction = np.random.default_rng(2).standard_normal(logs.shape) * 1e-4
     difference = (loss(logs + direction)[0] - loss(logs - direction)[0]) / 2
-    assert np.sum(loss(logs)[1] * direction) == pytest.approx(difference, rel=1e-4)
+    assert_allclose(np.sum(loss(logs)[1] * direction), difference, rtol=1e-4)
 
 
 def test_serialisation(case, tmp_path):

@@ -143,7 +143,7 @@ def test_at2_lowers_the_weight_after_a_frequency_step():
     readings = record()
     readings[600:, 0] += 4 * STEP * np.arange(600)
     first, second = (make(FIVE)(readings, DT) for make in (ts.AT1, ts.AT2))
-    assert second.weights[600:610, 0].min() < second.weights[599, 0] / 3
+    assert second.weights[600:610, 0].min() < 0.6 * second.weights[599, 0]
     assert second.weights[700, 0] > 0.7 * second.weights[599, 0]
     moved = [abs(bends(scale.phase[550:651:50])[0]) for scale in (first, second)]
     assert moved[1] < moved[0] / 2

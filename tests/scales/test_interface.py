@@ -110,10 +110,11 @@ def test_import_changes_nothing_and_float32_is_right_or_refuses():
             lambda: ts.simulate(jax.random.key(0), clocks.replace(phase=1e-3), 100, dt),
             lambda: clocks.replace(rrfm=1e-55),
             lambda: ts.fit(readings, dt),
+            lambda: ts.JonesTryon(clocks)(readings, dt),
         ]:
             try:
                 call()
             except ValueError as error:
                 print(error)
     """)
-    assert output.count('jax.config.update("jax_enable_x64", True)') == 6
+    assert output.count('jax.config.update("jax_enable_x64", True)') == 7

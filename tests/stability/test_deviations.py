@@ -33,10 +33,16 @@ def power_law(alpha, epochs, runs):
 @pytest.mark.parametrize("kind", NIST)
 def test_the_nist_series(kind):
     y = [1234567890 * pow(16807, i, 2147483647) % 2147483647 / 2147483647 for i in range(1000)]
+    expected = np.array(NIST[kind])
+    if kind == "hdev":
+        # In exact arithmetic the last value is 0.0391086056, which the table rounds down.
+        means = np.mean(np.reshape(y, (10, 100)), axis=1)
+        expected[2] = np.sqrt(np.mean(np.diff(means, 2) ** 2) / 6)
+        assert 0 < expected[2] - NIST[kind][2] < 1e-8
     for series, form in [(y, "frequency"), (np.r_[0, np.cumsum(y)], "phase")]:
         found = getattr(ts, kind)(series, 1.0, [1, 10, 100], data=form).value
         last_digit = 10.0 ** (np.floor(np.log10(NIST[kind])) - 6)
-        assert np.all(np.abs(found - np.array(NIST[kind])) <= 0.51 * last_digit)
+        assert np.all(np.abs(found - expected) <= 0.5 * last_digit)
 
 
 @pytest.fixture(

@@ -46,18 +46,19 @@ def test_the_loss_is_the_log_of_the_mean_variance():
 
 
 @pytest.mark.parametrize("wpm", [None, 1e-17])
-@pytest.mark.parametrize("gaps", [0, 0.05])
-def test_the_gradient_agrees_with_finite_differences(wpm, gaps):
+def test_the_gradient_agrees_with_finite_differences(wpm):
     clocks = PAPER.replace(wpm=wpm)
     readings = oracles.simulate(0, clocks, 400, DT)
-    readings[np.random.default_rng(0).random(readings.shape) < gaps] = np.nan
-    loss = jax.jit(
-        jax.value_and_grad(
-            lambda x: ts.allan_loss(ts.OneState(clocks, jnp.exp(x)), readings, DT, DAY)
-        )
-    )
-    x = np.log(10 * DAY)
-    assert loss(x)[1] == pytest.approx((loss(x + 1e-4)[0] - loss(x - 1e-4)[0]) / 2e-4, rel=1e-5)
+    gappy = np.where(np.random.default_rng(0).random(readings.shape) < 0.05, np.nan, readings)
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(x, readings):
+        return ts.allan_loss(ts.OneState(clocks, jnp.exp(x)), readings, DT, DAY)
+
+    for record in (readings, gappy):
+        below, at, above = (loss(np.log(10 * DAY) + h, record) for h in (-1e-4, 0, 1e-4))
+        assert_allclose(at[1], (above[0] - below[0]) / 2e-4, rtol=1e-5)
 
 
 def test_many_targets_in_one_vmap_on_a_hadamard_loss():

@@ -123,7 +123,9 @@ def trial(
         raise ValueError(
             f"`algorithm` must be one such as tsjax.OneState(clocks), not {algorithm!r:.60}."
         )
-    dtype = jnp.result_type(float) if dtype is None else jnp.dtype(dtype)
+    dtype = (
+        jnp.result_type(float) if dtype is None or algorithm._needs_float64() else jnp.dtype(dtype)
+    )
     if dtype not in (jnp.float32, jnp.result_type(float)):
         raise ValueError(f"`dtype` must be float32, or float64 after {FLOAT64}, not {dtype}.")
     return Trial(algorithm, dt, factors, kind, dtype, _unit(algorithm.clocks, np.asarray(dt)))

@@ -82,7 +82,7 @@ def monte_carlo(
         taus: averaging times in seconds, or `None` for octaves.
         kind: the deviation, such as `"ohdev"`.
         faults: dropouts, outliers and steps to simulate.
-        dtype: `jnp.float32` for speed, above all on a GPU.
+        dtype: `jnp.float32` for speed, above all on a GPU. A filter that needs float64 keeps it.
         tile: ensembles that a device takes at once. The default suits the device.
         progress: called with the number of ensembles that have just been done.
     """
@@ -106,8 +106,8 @@ def monte_carlo(
     first, stride = share * jax.process_index(), tile * mesh.size
     mine = np.empty((share, len(setup.factors)), setup.dtype)
     for start in range(0, share, stride):
-        indices = np.arange(first + start, first + start + stride, dtype=np.uint32)
-        done = np.asarray(_tiles(work, indices, mesh))[: share - start]
+        batch = np.arange(first + start, first + start + stride, dtype=np.uint32)
+        done = np.asarray(_tiles(work, batch, mesh))[: share - start]
         mine[start : start + stride] = done
         if progress is not None:
             progress(min(len(done) * jax.process_count(), ensembles - start * jax.process_count()))

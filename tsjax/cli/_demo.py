@@ -98,7 +98,8 @@ def _paper(
         ]
     text = [
         "The weight of each maser, then of the caesium. The paper's table 1 does not follow from "
-        "its stated parameters. It follows, to every digit, with the masers' σ1² halved to 2.5e-25 s."
+        "its stated parameters. It follows, to every digit, with the masers' σ1² halved "
+        "to 2.5e-25 s."
     ]
     table = Table(["", "stated σ1²", "halved σ1²", "the paper prints"], rows)
     note = f"Figure 4 cannot be realised. {_study.IDEALISED_NOTE}"

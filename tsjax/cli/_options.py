@@ -89,7 +89,7 @@ class Reading:
     frequency: Annotated[bool, option("The table holds frequencies.", "--frequency")] = False
     nominal: Annotated[float | None, option("The nominal frequency, for data in hertz.")] = None
     time_unit: Annotated[
-        str | None, option("Of a table's times: mjd, jd, unix, d, h, min or s.")
+        str | None, option("Of a table's times: mjd, jd, unix, excel, d, h, min or s.")
     ] = None
     date_order: Annotated[str | None, option("For dates such as 03/04/2024: dmy, mdy or ymd.")] = (
         None

@@ -36,7 +36,8 @@ def describe(
     tv = f" with Tv = {format_duration(options['tv'])}" if "tv" in options else ""
     against = "the reference of the readings" + (f" ({reference})" if reference else "")
     lead = [
-        f"The {options['algorithm']} scale{tv} of {len(clocks)} clocks: {len(results.mjd):,} epochs, "
+        f"The {options['algorithm']} scale{tv} of {len(clocks)} clocks: "
+        f"{len(results.mjd):,} epochs, "
         f"every {format_duration(dt)}, from MJD {results.mjd[0]:.10g} to {results.mjd[-1]:.10g}."
     ]
     start = float(results.mjd[0]) or None
@@ -49,7 +50,8 @@ def describe(
     if summary["stability"] is not None:
         tau, value = summary["stability"]["tau"][0], summary["stability"]["value"][0]
         lead.append(
-            f"Against {against}, its Allan deviation is {float(value):.2e} at {format_duration(float(tau))}."
+            f"Against {against}, its Allan deviation is {float(value):.2e} at "
+            f"{format_duration(float(tau))}."
         )
 
     shares = plot.weights(

@@ -13,6 +13,7 @@ from tsjax.cli._options import option
 from tsjax.cli._output import write_file
 from tsjax.io import _limits
 from tsjax.io._csv import series_bytes
+from tsjax.io._table import name_and_unit
 
 
 def simulate(
@@ -35,7 +36,8 @@ def simulate(
     model = shared.model(clocks)
     if epochs * len(model) > _limits.CELLS:
         raise ValueError(
-            f"{epochs:,} epochs of {len(model)} clocks pass the limit of {_limits.CELLS:,} readings."
+            f"{epochs:,} epochs of {len(model)} clocks pass the limit of "
+            f"{_limits.CELLS:,} readings."
         )
     faults = shared.faults(
         dropouts=dropouts,
@@ -46,7 +48,9 @@ def simulate(
     with progress("Simulating"):
         readings = np.asarray(ts.simulate(shared.key(seed), model, epochs, dt, faults=faults))
         mjd = start + np.arange(epochs) * dt / ts.DAY
-        table = series_bytes(mjd, model.names, readings)
+        # A name such as H_ns would be read back as a unit.
+        headings = [f"{name} [s]" if name_and_unit(name)[1] else name for name in model.names]
+        table = series_bytes(mjd, headings, readings)
     summary = {"names": model.names, "dt": dt, "epochs": epochs}
     if out is not None:
         write_file(out, table, overwrite)

@@ -1,6 +1,6 @@
 """`tsjax stability`"""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -44,7 +44,7 @@ def stability(
         if hat:
             own = ts.cornered_hat(record.readings, record.dt, tau, kind=kind)
             result = ts.Deviation(own.tau, own.value, own.negative.astype(int), kind)
-            columns = {"value": own.value, "variance": own.variance}
+            columns: dict[str, Any] = {"value": own.value, "variance": own.variance}
             text = "of each clock alone, by an N-cornered hat. A negative variance has none."
         else:
             result, interval = measure(
@@ -52,7 +52,10 @@ def stability(
             )
             columns = {"value": result.value, "lower": interval.lower, "upper": interval.upper}
             columns |= {"terms": result.terms, "alpha": interval.alpha}
-            text = f"against {record.reference or 'the reference of the readings'}, with {level:.1%} bounds."
+            text = (
+                f"against {record.reference or 'the reference of the readings'}, with "
+                f"{level:.1%} bounds."
+            )
 
     arrays = {name: np.asarray(values) for name, values in columns.items()}
     summary |= {"dt": record.dt, "tau": result.tau}
@@ -60,7 +63,7 @@ def stability(
         {"name": name} | {k: v[:, i] for k, v in arrays.items()}
         for i, name in enumerate(record.names)
     ]
-    rows = [
+    rows: list[list[Any]] = [
         [name, t, *(values[j, i].item() for values in arrays.values())]
         for i, name in enumerate(record.names)
         for j, t in enumerate(result.tau.tolist())

@@ -1,5 +1,7 @@
 """`tsjax study`"""
 
+import os
+import sys
 from typing import Annotated, Any
 
 import jax
@@ -28,7 +30,8 @@ def study(
     algorithm: Annotated[
         list[str] | None,
         option(
-            f"May be repeated: {', '.join(algorithms.ALGORITHMS)}. one-state:5d sets that one's Tv. "
+            f"May be repeated: {', '.join(algorithms.ALGORITHMS)}. one-state:5d sets "
+            "that one's Tv. "
             "[default: one-state, two-stage and kred]"
         ),
     ] = None,
@@ -75,7 +78,7 @@ def study(
         algorithm or ["one-state", "two-stage", "kred"],
         any(chances.values()) if guard is None else guard,
     )
-    options = {
+    options: dict[str, Any] = {
         "algorithm": specs,
         "clocks": clocks and str(clocks),
         "tv": tv,
@@ -174,6 +177,9 @@ def _join(coordinator: str | None, processes: int | None, process_id: int | None
         )
     if not coordinator.rpartition(":")[2].isdigit() or ":" not in coordinator:
         raise ValueError(f"--coordinator must be HOST:PORT, not {coordinator!r}.")
+    # The library that joins the processes greets on standard output, which is for results.
+    sys.stdout = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
     jax.distributed.initialize(
         coordinator,
         processes,

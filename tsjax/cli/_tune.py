@@ -17,11 +17,14 @@ from tsjax.cli._output import begin_summary, claim, deliver, settings
 from tsjax.plot._report import Section, Table, report
 from tsjax.plot._style import panels, png
 
+_SIMULATED = "Tuned on simulations of {}, and judged on other runs, against ideal time."
 _SOURCES = {
-    "simulations": "Tuned on simulations of the model, and judged on other runs, against ideal time.",
-    "a fitted model": "Tuned on simulations of a model of these clocks, and judged on other runs, against ideal time.",
-    "measurements": "Tuned on the first half of the measurements, and judged on the second, against their "
-    "reference, whose noise the deviations hold.",
+    "simulations": _SIMULATED.format("the model"),
+    "a fitted model": _SIMULATED.format("a model of these clocks"),
+    "measurements": (
+        "Tuned on the first half of the measurements, and judged on the second, against their "
+        "reference, whose noise the deviations hold."
+    ),
 }
 
 
@@ -121,7 +124,8 @@ def describe(result: ts.Tuning, start: float, summary: dict[str, Any]) -> tuple[
     summary |= {field: getattr(result, field) for field in fields}
     low, high = map(format_duration, summary["tv_range"].tolist())
     text = [
-        f"The best Tv is {format_duration(float(result.tv))}. From {low} to {high}, the deviation is within 1% of its best.",
+        f"The best Tv is {format_duration(float(result.tv))}. From {low} to {high}, the "
+        "deviation is within 1% of its best.",
         _SOURCES[result.source],
     ]
     columns = zip(result.tau.tolist(), result.deviation, result.error, result.before, strict=True)

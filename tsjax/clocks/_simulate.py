@@ -130,8 +130,7 @@ def _innovations(q1: Array, q2: Array, step: Array) -> tuple[Array, Array]:
 def _flicker(white: Float[Array, "*mixed epochs"]) -> Float[Array, "*mixed epochs"]:
     """Flicker noise whose Allan variance is that of `white` at one step (Kasdin 1995)."""
     epochs = white.shape[-1]
-    response = np.cumprod(np.r_[1, 1 - 0.5 / np.arange(1, epochs)])
-    response *= math.sqrt(math.pi / math.log(4))
+    response = np.cumprod(np.r_[math.sqrt(math.pi / math.log(4)), 1 - 0.5 / np.arange(1, epochs)])
     size = 1 << (2 * epochs - 1).bit_length()
     spectrum = jnp.fft.rfft(white, size) * jnp.fft.rfft(response.astype(white.dtype), size)
     return jnp.fft.irfft(spectrum, size)[..., :epochs]

@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import itertools
 import re
 import warnings
 from collections.abc import Callable
@@ -11,10 +12,11 @@ from tsjax.io._dates import TIME_OF_DAY, is_date
 from tsjax.io._numbers import is_missing, is_number
 from tsjax.io._samples import bad_line, check_clocks
 
-_COMMENT = re.compile(r"""\s*"?(#(?!N/?[AV]\b)|%|//)""")
+_COMMENT = re.compile(r"""\s*"?(#(?!N/?[AV]\b|[A-Z/0]+[!?])|%|//)""")
 _WORDS = re.compile(r'"[^"]*"|\S+(?:\s+(?:\[[^\]]*\]|\([^)]*\)))?')
 _DATE_AND_TIME = re.compile(r"(\d+[-/.]\w+[-/.]\d+ +\d+:\S+( [AP]M| UTC)?|(?i:\bdate +time\b))")
 _DELIMITERS = ("\t", ";", "|", ",", None)
+_HALF_WIDTH = str.maketrans("０１２３４５６７８９．－＋／：", "0123456789.-+/:")
 _SAMPLE = 40
 
 
@@ -38,13 +40,12 @@ class Sheet:
 
 
 def read_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet:
+    text = text if text.isascii() else text.translate(_HALF_WIDTH)
     numbered = [(i, line) for i, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
     lines = [(i, line) for i, line in numbered if not _COMMENT.match(line)]
     delimiter = _delimiter([line for _, line in lines])
     rows = [_split(line, delimiter) for _, line in lines]
-    start = next(
-        (i for i, row in enumerate(rows) if _is_data(row) and not _is_title(rows, i)), None
-    )
+    start = next((i for i, row in enumerate(rows) if _is_row(row) and not _is_title(rows, i)), None)
     if start is None:
         raise ValueError(
             "it holds no readings in a known format: RINEX clock, SP3, Circular T, tempo2, "
@@ -62,13 +63,6 @@ def read_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet:
     ):
         warnings.warn(f"Line {body.pop()[0][0]} holds no number, and is left out.", stacklevel=2)
     lines, rows = [line for line, _ in body], [row for _, row in body]
-    if damaged := [
-        row
-        for row in above
-        if sum(map(is_number, row)) > len(row) / 2 and is_number(row[0]) and len(row) > 1
-    ]:
-        raise ValueError(f"the row {damaged[0]} is neither readings nor headings.")
-
     width = max(map(len, rows))
     check_clocks(width - 1)
     headings = _headings(above, comments, delimiter, width, is_unit)
@@ -88,7 +82,7 @@ def read_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet:
 
 def _split(line: str, delimiter: str | None) -> list[str]:
     if "#" in line and line.lstrip()[0].isdigit():
-        line = re.split(r"\s#(?!N/?[AV])", line)[0]
+        line = re.split(r"\s#(?!N/?[AV]|[A-Z/0]+[!?])", line)[0]
     if delimiter is None:
         if '"' not in line and (":" in line or "me" in line.lower()):
             line = _DATE_AND_TIME.sub(r'"\1"', line)
@@ -112,16 +106,32 @@ def _is_data(row: list[str]) -> bool:
     words = [cell for cell in row if not _is_value(cell)]
     if not words:
         return any(map(is_number, row))
-    return len(words) == 1 < len(row) and is_date(words[0]) and len(words[0]) < 40
+    return len(words) == 1 < len(row) and _is_dated(words[0])
+
+
+def _is_dated(cell: str) -> bool:
+    return len(cell) < 40 and is_date(cell)
+
+
+def _is_row(row: list[str]) -> bool:
+    """Readings, even with a remark or a damaged cell: those must not pass for headings."""
+    if _is_data(row):
+        return True
+    telling = sum(_is_dated(cell) or (is_number(cell) and not cell.isdigit()) for cell in row)
+    return len(row) > 1 and (is_number(row[0]) or _is_dated(row[0]) or 2 * telling >= len(row))
 
 
 def _is_title(rows: list[list[str]], i: int) -> bool:
-    """A lone year or date above the headings is no reading."""
-    lone = sum(map(bool, rows[i])) == 1
-    return lone and any(
-        sum(map(bool, row)) > 1 and not any(map(is_number, row)) and not _is_data(row)
-        for row in rows[i + 1 : i + 4]
+    """Whether the headings are still to come, so that a year or a date here is no reading."""
+    return any(
+        sum(map(bool, row)) > 1 and not _is_row(row) and row not in rows[:i] and _is_row(after)
+        for row, after in itertools.pairwise(rows[i + 1 : i + 8])
+        if not any(map(is_number, row))
     )
+
+
+def _fit(row: list[str]) -> float:
+    return 1.0 if _is_data(row) else 0.4 * _is_row(row)
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -129,7 +139,7 @@ def _delimiter(lines: list[str]) -> str | None:
     sample = lines[-_SAMPLE:]
     fits = {
         delimiter: sum(
-            _is_data(_split(line, delimiter))
+            _fit(_split(line, delimiter))
             for line in sample
             if delimiter is None or delimiter in line
         )
@@ -205,6 +215,7 @@ def _check_widths(
         )
     if short:
         warnings.warn(
-            f"{len(short)} rows, from line {lines[short[0]][0]}, end early. Their last clocks count as missing.",
+            f"{len(short)} rows, from line {lines[short[0]][0]}, end early. Their last clocks "
+            "count as missing.",
             stacklevel=2,
         )

@@ -11,7 +11,8 @@ from tsjax.io._samples import seconds_of
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _DATE = re.compile(
-    rf"\d{{1,4}}([-/.年])\d{{1,2}}(\1|月)\d{{1,4}}(?![\d.,])|\d{{8}}T\d|\d[ -]?{_MONTH}|{_MONTH}[a-z.]* \d",
+    rf"\d{{1,4}}([-/.年])\d{{1,2}}(\1|月)\d{{1,4}}(?![\d.,])|\d{{8}}T\d|\d[ -]?{_MONTH}|"
+    rf"{_MONTH}[a-z.]* \d",
     re.I,
 )
 _SHORT = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{2,4})\b")

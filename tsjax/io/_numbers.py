@@ -3,9 +3,8 @@
 import re
 from collections.abc import Iterable
 
-MISSING = frozenset(
-    ["", "-", "--", "---", "–", "—", "?", ".", "*", "na", "n/a", "n.a.", "#n/a", "#na", "#nv"]
-    + ["nan", "-nan", "+nan", "<na>", "null", "(null)", "none", "nil", "missing", "\\n", "#value!"]
+_MISSING = re.compile(
+    r"-*|[–—?.*]|#?n/?[av]|n\.a\.|[+-]?nan|<na>|\(?null\)?|none|nil|missing|\\n|#[a-z/0]+[!?]", re.I
 )
 _SPACES = str.maketrans(dict.fromkeys("\u00a0\u202f\u2009’'", " ") | {"−": "-", "–": "-"})
 _NUMBER = re.compile(r"[+-]?(\d{1,3}( \d{3})+|\d*)[\d.,]*(?<=[\d.])([ed][+-]?\d+)?", re.I | re.A)
@@ -13,7 +12,7 @@ _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark} ]\d{{3}})+") for mar
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in MISSING
+    return _MISSING.fullmatch(cell) is not None
 
 
 def is_number(cell: str) -> bool:

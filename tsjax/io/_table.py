@@ -40,7 +40,7 @@ class Options:
     def __post_init__(self) -> None:
         choices = {
             "unit": ("s", "ms", "us", "µs", "ns", "ps", "fs"),
-            "time_unit": ("mjd", "jd", "unix", "d", "h", "min", "s", "ms"),
+            "time_unit": ("mjd", "jd", "unix", "excel", "d", "h", "min", "s", "ms"),
             "date_order": ("dmy", "mdy", "ymd"),
             "decimal": (".", ","),
         }
@@ -67,10 +67,10 @@ def parse(text: str, stem: str, options: Options) -> Samples:
     times, taken = _times.find_times(
         sheet, numbers, options.dt, options.time_unit, options.date_order
     )
-    clocks = [j for j in range(len(sheet.columns)) if j not in taken]
+    clocks = [j for j in range(len(sheet.columns)) if j not in taken and not _is_text(sheet, j)]
     names, columns = [], []
     for number, j in enumerate(clocks, 1):
-        name, unit = _name_and_unit(sheet.headings[j] if sheet.headings else "")
+        name, unit = name_and_unit(sheet.headings[j] if sheet.headings else "")
         names.append(name or (stem if len(clocks) == 1 else f"C{number}"))
         columns.append(
             multiplier * _values(sheet, sheet.columns[j], mark, names[-1], unit, options)
@@ -88,6 +88,16 @@ def parse(text: str, stem: str, options: Options) -> Samples:
         revises=False,
         frequency=options.frequency,
     )
+
+
+def _is_text(sheet: Sheet, j: int) -> bool:
+    """Whether a column holds remarks, and nothing that begins like a number."""
+    cells = sheet.columns[j]
+    if any(re.match(r"[-+−.(]*\d", cell) for cell in cells) or all(map(_numbers.is_missing, cells)):
+        return False
+    heading = repr(sheet.headings[j]) if sheet.headings else j + 1
+    warnings.warn(f"Column {heading} holds text, and is left out.", stacklevel=2)
+    return True
 
 
 def _stable32(text: str, options: Options) -> tuple[str, Options, float]:
@@ -109,15 +119,13 @@ def _stable32(text: str, options: Options) -> tuple[str, Options, float]:
     return blank + text[end.end() :], options, 1.0 if np.isnan(multiplier) else multiplier
 
 
-def _name_and_unit(heading: str) -> tuple[str, str | None]:
+def name_and_unit(heading: str) -> tuple[str, str | None]:
     name, unit = heading, None
     if match := _UNIT_IN_HEADING.fullmatch(heading):
         stated = (match[2] or match[3] or match[4] or "").strip()
         # `UTC(MS)` and `CS_S` are names. Only brackets, or a space before, make capitals a unit.
-        capitals = stated.isupper() and match[2] is None and " (" not in heading
-        if match[2] is not None or stated.lower() in (_HERTZ, *(() if capitals else UNITS)):
-            name, unit = match[1], stated.lower()
-        elif stated in ("NS", "PS") and match[4]:
+        plain = not stated.isupper() or " (" in heading or stated in ("NS", "PS")
+        if match[2] is not None or stated.lower() == _HERTZ or (plain and stated.lower() in UNITS):
             name, unit = match[1], stated.lower()
     return from_text(name), unit
 

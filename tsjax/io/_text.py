@@ -90,7 +90,9 @@ def _encoding(data: bytearray) -> str:
         return "utf-8" if b"\0" not in head else "latin-1"
     # Numbers are the same in every code page, so only words can tell, and only words can suffer.
     words = b" ".join(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", data[: 2**20]))
-    if _decodes(words, "gb2312"):
+    # Cyrillic bytes also decode as Chinese, but as its rare characters.
+    leads = re.findall(rb"([\x80-\xff]).", words)
+    if _decodes(words, "gb2312") and 2 * sum(lead >= b"\xd8" for lead in leads) <= len(leads):
         guess = "gb18030"
     elif not re.search(rb"[\x80-\xff]{3}", words) and _decodes(words, "cp1252"):
         guess = "cp1252"

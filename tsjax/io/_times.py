@@ -3,7 +3,7 @@
 import datetime
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -15,6 +15,7 @@ from tsjax.io._samples import bad_line, seconds_of
 
 # Seconds in each unit, and at its zero.
 UNITS = {"mjd": (DAY, 0.0), "jd": (DAY, -2400000.5 * DAY), "unix": (1.0, 40587 * DAY)}
+UNITS |= {"excel": (DAY, 15018 * DAY)}
 UNITS |= dict.fromkeys(("s", "sec", "secs", "second", "seconds", "sod"), (1.0, 0.0))
 UNITS |= dict.fromkeys(("min", "minute", "minutes"), (MINUTE, 0.0)) | {"ms": (1e-3, 0.0)}
 UNITS |= dict.fromkeys(("h", "hour", "hours"), (HOUR, 0.0))
@@ -44,7 +45,7 @@ def find_times(
     order: str | None,
 ) -> tuple[Float[np.ndarray, " rows"], set[int]]:
     """The time of each row, in seconds since MJD 0, and the columns that hold no clock."""
-    headings = sheet.headings or [None] * len(sheet.columns)
+    headings: Sequence[str | None] = sheet.headings or [None for _ in sheet.columns]
     words = [None if h is None else re.findall(r"[^\W_]+", h.lower()) for h in headings]
     named = {" ".join(w): j for j, w in enumerate(words) if w is not None}
     counters = {
@@ -151,6 +152,11 @@ def _guess_unit(
 ) -> str:
     step = np.median(np.diff(np.unique(values))) if np.ptp(values) else 1.0
     if values.min() > 15000 and values.max() < 100000 and step <= 10 and step != dt:
+        if values.min() > 36526 and values.max() < 50000:
+            raise ValueError(
+                f"the time {values[0]:g} may be an MJD or a spreadsheet's count of days. "
+                "Say which with --time-unit mjd or excel."
+            )
         unit = "mjd"
     elif step == 1 and values.min() in (0, 1) and (dt is not None or counter or words == ["epoch"]):
         if dt is None:

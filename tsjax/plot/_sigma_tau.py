@@ -63,7 +63,7 @@ def study(
     unit = style.log_time_axis(ax, _TAU, tau[0])
     fine = np.unique(np.rint(np.geomspace(tau.min(), tau.max(), 40) / dt)) * dt
     singles = np.sqrt(np.asarray(clocks.allan_variance(fine)))
-    ax.plot(fine / unit, singles, **style.CROWD | {"linewidth": 1})[0].set_label("single clocks")
+    ax.plot(fine / unit, singles, **style.CROWD)[0].set_label("single clocks")
     ax.plot(
         fine / unit, envelope(clocks, fine), "k--", linewidth=1.3, label="envelope of fixed weights"
     )
@@ -93,7 +93,7 @@ def fit(clocks: Clocks, measured: Hat, *, ax: Axes | None = None) -> Axes:
     for n, i in enumerate(sorted(np.argsort(model[0])[picks])):
         look = style.line(n, markers=True)
         ax.plot(fine / unit, model[:, i], label=style.label(clocks.names[i]), markevery=[], **look)
-        ax.plot(tau / unit, points[:, i], **look | {"linestyle": "none"})
+        ax.plot(tau / unit, points[:, i], **look)[0].set_linestyle("none")
     ax.set(yscale="log", ylabel="Allan deviation: model (lines), measured (points)")
     style.legend(ax, ncols=2)
     return ax

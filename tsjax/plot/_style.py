@@ -76,6 +76,7 @@ def draw_many(
         known = np.isfinite(columns[:, i])
         # A slowly sampled clock has no two readings side by side, and would draw nothing.
         rows = slice(None) if (known[1:] & known[:-1]).any() else known
+        style: dict[str, Any]
         if i in named:
             style = line(used + named.index(i), markers) | {"label": names and label(names[i])}
         else:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from tsjax._arrays import by_gaps, cast, has_gaps, resolves, rms
-from tsjax._checks import Numbers, duration, floats, is_traced, no_infinity, resolved
+from tsjax._checks import FLOAT64, Numbers, duration, floats, is_traced, no_infinity, resolved
 from tsjax.clocks._model import Clocks, or_zero, per_step, phase_variance
 from tsjax.clocks._simulate import phase_unit
 from tsjax.scales._driver import drive, start
@@ -50,7 +50,7 @@ class AbstractAlgorithm(eqx.Module):
         if len(clocks) < 2:
             raise ValueError(f"A time scale needs two clocks or more, not only {clocks.names[0]}.")
         levels = jax.tree.leaves([clocks.wfm, clocks.rwfm, clocks.ffm, clocks.rrfm])
-        if not is_traced(levels) and (perfect := sum(map(np.asarray, levels)) == 0).any():
+        if not is_traced(levels) and (perfect := np.sum(np.asarray(levels), axis=0) == 0).any():
             raise ValueError(
                 f"{clocks.names[np.argwhere(perfect)[0, -1]]} has no frequency noise, so it "
                 "would be the scale by itself. Give it a positive `wfm` or `rwfm`."
@@ -73,6 +73,9 @@ class AbstractAlgorithm(eqx.Module):
     ) -> Float[Array, " clocks"] | None:
         """The weights, if the scale of a complete record is just a weighted mean."""
         return None
+
+    def _needs_float64(self) -> bool:
+        return False
 
     def __call__(self, readings: Numbers, dt: Numbers, *, state: State | None = None) -> TimeScale:
         """Form the scale.
@@ -126,6 +129,11 @@ def _check_state(algorithm: AbstractAlgorithm, state: State, dt: Float[Array, ""
 
 
 def initial_carry(algorithm: AbstractAlgorithm, model: Clocks) -> Any:
+    if algorithm._needs_float64() and model.wfm.dtype != jnp.float64:
+        raise ValueError(
+            f"In float32, the covariance of this {type(algorithm).__name__} filter loses the digits "
+            f"that decide its weights. Use float64 arrays, after {FLOAT64}."
+        )
     state = jax.tree.map(jnp.asarray, algorithm.init(model))
     return start(model), cast(state, model.wfm.dtype)
 
@@ -244,7 +252,8 @@ def _continued(new: State, earlier: State) -> State:
 
 def _fits(new: State, earlier: State) -> bool:
     grown = len(earlier._names), len(new._names)
-    return jax.tree.structure(new._carry) == jax.tree.structure(earlier._carry) and all(
+    layout: Any = jax.tree.structure(new._carry)
+    return layout == jax.tree.structure(earlier._carry) and all(
         old.ndim == leaf.ndim
         and all(a == b or (a, b) == grown for a, b in zip(old.shape, leaf.shape, strict=True))
         for old, leaf in zip(jax.tree.leaves(earlier), jax.tree.leaves(new), strict=True)

@@ -1,6 +1,7 @@
 """The Jones-Tryon Kalman filter, and its reductions."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -50,6 +51,8 @@ class JonesTryon(AbstractAlgorithm):
     def step(self, state: kalman.Estimate, epoch: Epoch) -> tuple[kalman.Estimate, Step]:
         weights = epoch.weights(phase_variance(epoch.clocks) + or_zero(epoch.clocks.wpm))
         predicted = kalman.predict(state, kalman.process_noise(epoch.clocks, self.states), epoch)
+        if self.states == 3 and epoch.clocks.drift is None:
+            predicted = _forget_drifts(predicted, epoch, weights)
         # Even without a reduction the common part goes: it would only cost digits as it grew.
         common = kalman.common_covariance(predicted.covariance, weights)
         if self.reduction in ("brown", "combined"):
@@ -61,7 +64,10 @@ class JonesTryon(AbstractAlgorithm):
             estimate = greenhall(estimate, greenhall_weights(predicted, epoch, step))
         return estimate, step
 
-    def _means(self, state: kalman.Estimate) -> Array:
+    def _needs_float64(self) -> bool:
+        return self.states == 3 or self.reduction in (None, "brown")
+
+    def _means(self, state: kalman.Estimate) -> Any:
         """The part of the state that is linear in the readings."""
         return state.mean
 
@@ -70,10 +76,23 @@ def prior(clocks: Clocks, states: int) -> kalman.Estimate:
     """Rates that `clocks` gives are exact. The driver has the others learnt from the readings."""
     size, zero = len(clocks), jnp.zeros_like(clocks.wfm)
     mean = jnp.stack([zero, zero + or_zero(clocks.frequency), zero + or_zero(clocks.drift)])
-    covariance = jnp.zeros((3, size, 3, size), zero.dtype)
-    if clocks.drift is None:
-        covariance = covariance.at[2, :, 2].set(jnp.diag(_DRIFT_PRIOR * phase_variance(clocks)))
-    return kalman.Estimate(mean[:states], covariance[:states, :, :states])
+    return kalman.Estimate(mean[:states], jnp.zeros((states, size, states, size), zero.dtype))
+
+
+def _forget_drifts(
+    estimate: kalman.Estimate, epoch: Epoch, weights: Float[Array, " clocks"]
+) -> kalman.Estimate:
+    """A clock that starts afresh has the ensemble's drift, give or take a wide prior.
+
+    A prior about zero would be news of the common drift, and would pull the whole scale.
+    """
+    new = epoch.read & ~epoch.linked & (epoch.first | (epoch.age == 0))
+    take = jnp.where(new[:, None], weights, jnp.eye(len(new), dtype=weights.dtype))
+    mean, p = estimate
+    p = p.at[2].set(jnp.tensordot(take, p[2], 1))
+    p = p.at[:, :, 2].set(p[:, :, 2] @ take.T)
+    p = p.at[2, :, 2].add(jnp.diag(new * _DRIFT_PRIOR * phase_variance(epoch.clocks)))
+    return kalman.Estimate(mean.at[2].set(take @ mean[2]), p)
 
 
 def greenhall_weights(

@@ -81,9 +81,10 @@ def update(
     states, size = mean.shape
     eye, wpm = jnp.eye(size, dtype=mean.dtype), or_zero(epoch.clocks.wpm) + jnp.zeros_like(mean[0])
 
-    # A reading that continues nothing replaces the phase, so what was known of it is void.
+    # A reading that continues nothing replaces the phase. The old variance, which may be huge,
+    # would cancel below, but at the cost of digits.
     reset = epoch.read & ~epoch.measured
-    kept = jnp.ones((states, size), bool).at[0].set(epoch.linked | ~epoch.read)
+    kept = jnp.ones((states, size), bool).at[0].set(epoch.linked | epoch.usable | ~epoch.read)
     covariance = jnp.where(kept[:, :, None, None] & kept, covariance, 0)
 
     spread = covariance[0, :, 0] + eye * wpm

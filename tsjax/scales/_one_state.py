@@ -1,6 +1,6 @@
 """The one-state Kalman time scale (Wu et al. 2016, section 3)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -78,7 +78,7 @@ class OneState(AbstractAlgorithm):
         common = kalman.common_covariance(estimate.covariance, weights)
         return _Filter(kalman.without_common(estimate, common), learnt, unbroken), step
 
-    def _means(self, state: _Filter) -> Array:
+    def _means(self, state: _Filter) -> Any:
         """The part of the state that is linear in the readings, on a complete record."""
         return state.estimate.mean
 

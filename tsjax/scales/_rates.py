@@ -15,6 +15,6 @@ class MeanRates(NamedTuple):
     weights: Float[Array, " clocks"]
 
     def after(self, epoch: Epoch, weights: Float[Array, " clocks"]) -> "MeanRates":
-        """The rates for this epoch. Their weighted sum is kept, and with it the mean's frequency."""
+        """The rates for this epoch. Their weighted sum stays, and so the mean's frequency."""
         rates = epoch.rates - self.weights @ (epoch.rates - self.rates)
         return MeanRates(rates, jnp.where(epoch.usable.any(), weights, self.weights))

@@ -1,6 +1,6 @@
 """The two-stage Kalman time scale (Wu et al. 2016, section 4)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -103,7 +103,7 @@ class TwoStage(AbstractAlgorithm):
         expected = jnp.where(epoch.read, 0, expected + moved - advance)
         return _Stages(pairs, rate, reference, expected), Step(advance, weights)
 
-    def _means(self, state: _Stages) -> tuple[Array, ...]:
+    def _means(self, state: _Stages) -> Any:
         """The part of the state that is linear in the readings, on a complete record."""
         return state.pairs.x, state.pairs.y, state.rate
 

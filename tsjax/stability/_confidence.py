@@ -11,7 +11,7 @@ from tsjax.stability._estimators import ESTIMATORS, Estimator
 from tsjax.stability._taus import factors
 
 _ENOUGH_POINTS = 30
-# Degrees of freedom of the total variance are b T/τ − c, for these α (NIST SP 1065, table 7).
+# Degrees of freedom of the total variance are b T/τ − c, for these α.
 _TOTAL = {0: (1.50, 0.0), -1: (1.17, 0.22), -2: (0.93, 0.36)}
 
 
@@ -66,11 +66,8 @@ def _edf(estimator: Estimator, m: int, alpha: int, terms: int) -> float:
     """Degrees of freedom, from the autocorrelation of the terms under power-law noise."""
     if terms == 0:
         return np.nan
-    if estimator.total and alpha in _TOTAL:
-        b, c = _TOTAL[alpha]
-        return b * (terms + 1) / m - c
     if estimator.total:
-        return _edf(ESTIMATORS["oadev"], m, alpha, max(terms + 2 - 2 * m, 1)) + 2
+        return _total_edf(m, alpha, terms + 2)
     stride = 1 if estimator.overlapping else m
     # Terms further apart than a few τ are as good as independent.
     lags = np.arange(1, min(terms, 16 * m // stride))
@@ -82,8 +79,19 @@ def _edf(estimator: Estimator, m: int, alpha: int, terms: int) -> float:
     return float(terms / (1 + 2 * np.sum((1 - lags / terms) * correlation**2)))
 
 
+def _total_edf(m: int, alpha: int, epochs: int) -> float:
+    """NIST SP 1065's fitted formulas. For phase noise, those of the Allan variance, plus two."""
+    if alpha == 2:
+        return (epochs + 1) * (epochs - 2 * m) / (2 * (epochs - m)) + 2
+    if alpha == 1:
+        logs = np.log((epochs - 1) / (2 * m)) * np.log((2 * m + 1) * (epochs - 1) / 4)
+        return float(np.exp(np.sqrt(logs))) + 2
+    b, c = _TOTAL[alpha]
+    return b * (epochs - 1) / m - c
+
+
 def noise_type(phase: Numbers, dt: Numbers, taus: Numbers) -> Int[np.ndarray, "taus *series"]:
-    """The exponent α of the noise at each τ, by lag-1 autocorrelation (NIST SP 1065, 5.5).
+    """The exponent α of the noise at each τ, by lag-1 autocorrelation.
 
     Where fewer than 30 readings lie τ apart, the longest τ that has so many stands in. A series
     with fewer than 30 in all is taken as white frequency noise.
@@ -115,4 +123,16 @@ def _identify(phase: Float[np.ndarray, " epochs"], m: int) -> int:
         if delta < 0.25 or differences == 3:
             break
         z = np.diff(z)
-    return int(np.clip(2 - round(2 * delta) - 2 * differences, -4, 2))
+    alpha = int(np.clip(2 - round(2 * delta) - 2 * differences, -4, 2))
+    return _white_or_flicker(phase, m) if alpha > 0 and m > 2 else alpha
+
+
+def _white_or_flicker(phase: Float[np.ndarray, " epochs"], m: int) -> int:
+    """Readings τ apart make flicker phase noise look white. Averaging over τ tells them apart:
+    it divides the variance of white noise by m, and that of flicker by only a logarithm."""
+    blocks = phase[: len(phase) // m * m].reshape(-1, m)
+    terms = np.diff(blocks, 2, axis=0)
+    terms, number = np.nan_to_num(terms - np.nanmean(terms)), np.isfinite(terms).sum(axis=1)
+    averaged = np.sum(terms.sum(axis=1) ** 2) / np.sum(terms**2)
+    white, flicker = 1, number.mean() * 3.37 / (1.04 + 3 * np.log(np.pi * m))
+    return 2 if averaged < np.sqrt(white * flicker) else 1

@@ -1,5 +1,6 @@
 """The variances of the Allan family, for one series, in units of one step."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -92,7 +93,7 @@ def complete_variances(
         def squares(start: int, stop: int) -> Array:
             terms = [phase[start + k * m : stop + k * m] for k in range(order + 1)]
             for _ in range(order):
-                terms = [later - earlier for earlier, later in zip(terms, terms[1:], strict=False)]
+                terms = [later - earlier for earlier, later in itertools.pairwise(terms)]
             return terms[0] ** 2
 
         # XLA sums slowly on a CPU but adds vectors fast, so fold the series before summing.

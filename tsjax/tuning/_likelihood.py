@@ -4,7 +4,7 @@ The parameters are four rows, with a column for each clock: white noise, random 
 measurement noise and drift, in the units of one step.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -109,6 +109,7 @@ def joint_scores(params: Float[Array, "4 clocks"], record: Cleaned) -> Scores:
             return estimate, (found.whitened * found.spread, 2 * jnp.log(found.spread))
 
         start = kalman.Estimate(jnp.zeros((2, size)), jnp.zeros((2, size, 2, size)))
+        terms: Any
         _, terms = jax.lax.scan(step, start, (record, jnp.arange(len(record.read))))
         return (jax.tree.map(lambda x: x.reshape(-1, 1), terms),) * 2
 
@@ -130,7 +131,7 @@ def separate_scores(params: Float[Array, "4 clocks"], record: Cleaned) -> Scores
             w = row[0].weights
             others = jnp.sum(w**2 * params[:3], axis=1, keepdims=True) - w**2 * params[:3]
             epoch = _epoch(own.at[:3].set((1 - w) ** 2 * own[:3] + jnp.maximum(others, 0)), *row)
-            noise, wpm = kalman.process_noise(epoch.clocks, 2), epoch.clocks.wpm
+            noise, wpm = kalman.process_noise(epoch.clocks, 2), jnp.asarray(epoch.clocks.wpm)
             pairs, errors, variance = update_pairs(pairs, epoch.increments, noise, wpm, epoch)
             counts = epoch.measured & (w < 1)
             return pairs, (jnp.where(counts, errors, 0), jnp.log(jnp.where(counts, variance, 1)))
