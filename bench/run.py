@@ -4,6 +4,7 @@ Each pair is first checked to agree. Times are the best of three, after a first 
 excess is shown as compile time.
 """
 
+import importlib
 import os
 import platform
 import subprocess
@@ -16,13 +17,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import peers
 from numpy.testing import assert_allclose
 
 import tsjax as ts
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", os.cpu_count())
+# dynamax starts JAX when it is imported, so it comes after the settings.
+peers = importlib.import_module("peers")
 
 KEY, DT, PAPER = jax.random.key(0), 4 * ts.HOUR, ts.presets.paper()
 OCTAVES = 2.0 ** np.arange(12)
@@ -204,6 +206,40 @@ def scaling():
         )
 
 
+def long_records():
+    """Whether an associative scan would pay, on the linear recursion of a three-clock filter."""
+    rng = np.random.default_rng(0)
+    steps = (
+        jnp.asarray(rng.uniform(0, 0.15, (200_000, 6, 6))),
+        jnp.asarray(rng.normal(size=(200_000, 6))),
+    )
+
+    def apply(matrix, x):
+        return jnp.sum(matrix * x[..., None, :], axis=-1)
+
+    @jax.jit
+    def sequential(steps):
+        return jax.lax.scan(lambda x, s: (apply(s[0], x) + s[1],) * 2, jnp.zeros(6), steps)[1]
+
+    @jax.jit
+    def associative(steps):
+        return jax.lax.associative_scan(
+            lambda a, b: (b[0] @ a[0], apply(b[0], a[1]) + b[1]), steps
+        )[1]
+
+    found, ours, compiling = timed(lambda: sequential(steps))
+    expected, theirs, _ = timed(lambda: associative(steps))
+    assert_allclose(found, expected, atol=1e-9)
+    row(
+        "A linear recursion of 200,000 epochs, by `lax.scan`",
+        ours,
+        compiling,
+        "associative scan",
+        theirs,
+        theirs / ours,
+    )
+
+
 def peak_memory(code):
     """In GiB, of a process of its own. Linux only."""
     report = "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
@@ -251,12 +287,21 @@ def reading():
 
 
 def memory():
-    peak = peak_memory("import run; run.study(run.ONE_STATE, ensembles=100_000)")
+    peak = peak_memory(
+        f"""if True:
+        import jax, tsjax as ts
+        jax.config.update("jax_enable_x64", True)
+        jax.config.update("jax_num_cpu_devices", {os.cpu_count()})
+        c = ts.presets.paper()
+        ts.monte_carlo(jax.random.key(0), ts.OneState(c), c, ensembles=100_000, epochs=8000, dt=1e4)
+    """.rstrip()
+    )
     print(f"\nA one-state study of 100,000 ensembles peaks at {peak:.2f} GiB.")
 
 
 GROUPS = {
-    f.__name__: f for f in (studies, filters, deviations, gradients, scaling, reading, memory)
+    f.__name__: f
+    for f in (studies, filters, deviations, gradients, scaling, long_records, reading, memory)
 }
 
 if __name__ == "__main__":

@@ -46,6 +46,13 @@ def test_one_state(clocks, tv):
     assert_allclose(scale.weights[1:], weights[1:], atol=1e-9)
 
 
+def test_the_scan_equals_the_shortcut_under_measurement_noise():
+    clocks = NOISY.replace(frequency=[1e-13, -2e-13, 0])
+    scan, fast = (ts.OneState(clocks, guard=g)(record(clocks), DT) for g in (ts.Guard(1e9), None))
+    assert_allclose(fast.phase, scan.phase, **CLOSE)
+    assert_allclose(fast.offsets, scan.offsets, **CLOSE)
+
+
 def test_the_scan_equals_the_closed_form():
     readings = record(PAPER.replace(frequency=[1e-12, -2e-12, 0]))
     lenient = ts.OneState(PAPER.replace(frequency=None), 5 * DAY, guard=ts.Guard(1e9))

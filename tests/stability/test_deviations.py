@@ -113,6 +113,14 @@ def test_no_term_spans_a_missing_frequency():
     assert found.value[0] == pytest.approx(np.sqrt(np.nanmean((means[2:] - means[:-2]) ** 2) / 2))
 
 
+@pytest.mark.parametrize(("kind", "form"), [("oadev", "phase"), ("tdev", "frequency")])
+def test_a_traced_interval(kind, form):
+    def measure(dt):
+        return getattr(ts, kind)(WALK[:40, 0], dt, data=form).value
+
+    assert_allclose(jax.jit(measure)(30.0), measure(30.0))
+
+
 def test_hertz():
     y = np.diff(WALK[:, 0]) * 1e-11
     found = ts.oadev(1e7 * (1 + y), 1.0, [1], data="frequency", nominal=1e7)
@@ -131,6 +139,12 @@ def test_the_fast_route_and_its_gradient(kind):
     assert_allclose(np.sum(gradients * series, axis=1), values)
     series[0, 5] = np.nan
     assert_allclose(np.nansum(function(series)[1] * series, axis=1), function(series)[0])
+
+
+def test_the_fast_route_on_a_long_series():
+    taus, series = [1, 3, 700, 9000], WALK.ravel()[:30_001]
+    found = jax.jit(lambda x: ts.oadev(x, 1.0, taus).value)(series)
+    assert_allclose(found, allantools.oadev(series, taus=taus)[1])
 
 
 def test_rounding_and_few_terms_are_reported():

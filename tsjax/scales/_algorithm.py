@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from tsjax._arrays import by_gaps, cast, has_gaps, resolves, rms
+from tsjax._arrays import by_gaps, cast, has_gaps, integrate, resolves, rms
 from tsjax._checks import FLOAT64, Numbers, duration, floats, is_traced, no_infinity, resolved
 from tsjax.clocks._model import Clocks, or_zero, per_step, phase_variance
 from tsjax.clocks._simulate import phase_unit
@@ -74,6 +74,10 @@ class AbstractAlgorithm(eqx.Module):
         """The weights, if the scale of a complete record is just a weighted mean."""
         return None
 
+    def _shortcut(self, clocks: Clocks, dt: Float[Array, ""], changes: Array) -> Step | None:
+        """The steps of a complete record, if there is a faster way to them than the driver's."""
+        return None
+
     def _needs_float64(self) -> bool:
         return False
 
@@ -131,7 +135,8 @@ def _check_state(algorithm: AbstractAlgorithm, state: State, dt: Float[Array, ""
 def initial_carry(algorithm: AbstractAlgorithm, model: Clocks) -> Any:
     if algorithm._needs_float64() and model.wfm.dtype != jnp.float64:
         raise ValueError(
-            f"In float32, the covariance of this {type(algorithm).__name__} filter loses the digits "
+            f"In float32, the covariance of this {type(algorithm).__name__} filter "
+            "loses the digits "
             f"that decide its weights. Use float64 arrays, after {FLOAT64}."
         )
     state = jax.tree.map(jnp.asarray, algorithm.init(model))
@@ -202,10 +207,15 @@ def _run(
 
     def run(readings: Array, complete: bool) -> TimeScale:
         present = None if complete else ~jnp.isnan(readings)
-        changes, last = changes_of(readings, state._readings)
+        if complete:
+            changes, last = jnp.diff(readings, axis=0, prepend=0), readings[-1]
+        else:
+            changes, last = changes_of(readings, state._readings)
         carry, steps, events = advance(
             algorithm, model, known_dt or dt, changes / unit, present, state._carry
         )
+        if complete:
+            steps = algorithm._shortcut(model, dt.astype(dtype), changes / unit) or steps
         weights, fixed = steps.weights, algorithm._fixed_weights(model, dt.astype(dtype))
         if complete and fixed is not None:
             # Nothing but the state needs the scan then, and `jit` drops it if nobody asks.
@@ -214,7 +224,7 @@ def _run(
         else:
             # The first advance holds the whole offset, so it is added last.
             first = state._phase + unit * steps.advance[0]
-            phase = first + unit * jnp.cumsum(steps.advance.at[0].set(0))
+            phase = first + unit * integrate(steps.advance.at[0].set(0))
         final = State(carry, last, phase[-1], state._unit, dt, state._names, state._algorithm)
         phase = jnp.where(sound & (present is None or present.any(axis=1)), phase, jnp.nan)
         offsets = readings - phase[:, None] + unit * or_zero(steps.corrections)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -10,9 +11,12 @@ from tsjax._checks import Numbers, duration
 from tsjax.clocks._model import Clocks, or_zero, phase_variance
 from tsjax.scales import _kalman as kalman
 from tsjax.scales._algorithm import AbstractAlgorithm
+from tsjax.scales._complete import filter_complete
 from tsjax.scales._epoch import Epoch, Step, in_steps, inverse_weights
 from tsjax.scales._guard import Guard
 from tsjax.scales._rates import MeanRates
+
+_SHORTCUT_CLOCKS = 12
 
 
 class _Filter(NamedTuple):
@@ -77,6 +81,17 @@ class OneState(AbstractAlgorithm):
         # P grows without bound in the common phase, which the gain does not depend on (35).
         common = kalman.common_covariance(estimate.covariance, weights)
         return _Filter(kalman.without_common(estimate, common), learnt, unbroken), step
+
+    def _shortcut(self, clocks: Clocks, dt: Float[Array, ""], changes: Array) -> Step | None:
+        # A matrix for every epoch is too much memory for many clocks.
+        if clocks.wpm is None or len(clocks) > _SHORTCUT_CLOCKS:
+            return None
+        q = self._process_noise(clocks, dt)
+        if clocks.frequency is not None:
+            rates = clocks.frequency - inverse_weights(q) @ clocks.frequency
+            changes -= (jnp.arange(len(changes)) > 0)[:, None] * rates
+        with jax.default_matmul_precision("highest"):
+            return filter_complete(q, clocks.wpm, changes)
 
     def _means(self, state: _Filter) -> Any:
         """The part of the state that is linear in the readings, on a complete record."""

@@ -13,6 +13,7 @@ from tsjax._checks import (
     FLOAT64,
     Numbers,
     constant,
+    duration,
     floats,
     is_traced,
     no_infinity,
@@ -101,6 +102,12 @@ def deviation(
     data: str = "phase",
     nominal: float | None = None,
 ) -> Deviation:
+    if is_traced(dt) and taus is None:
+        # Octaves need no value of dt to be chosen, and it only scales the result.
+        dt, unit = duration("dt", dt), deviation(kind, series, 1.0, data=data, nominal=nominal)
+        power = (kind == "tdev") - (data == "phase")
+        value = jnp.where(jnp.isnan(dt), dt, unit.value * dt**power)
+        return Deviation(unit.tau * dt, value, unit.terms, kind)
     dt, values = static_duration("dt", dt), _values(series, data, nominal)
     epochs = len(values) + (data == "frequency")
     steps = choose_factors(kind, epochs, dt, taus)

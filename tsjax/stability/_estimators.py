@@ -1,5 +1,6 @@
 """The variances of the Allan family, for one series, in units of one step."""
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from tsjax._arrays import integrate
 
-_FOLD = 8
+_FOLD, _WIDTH = 8, 1024
 
 
 class Estimator(NamedTuple):
@@ -87,20 +88,31 @@ def complete_variances(
     """Overlapping Allan (`order=2`) or Hadamard variances of a series with no gap, fast."""
 
     # A loss has few τ, and its gradient would pay for every fold.
+    on_cpu = jax.default_backend() == "cpu"
     fold = _FOLD if len(factors) > 3 else 1
 
     def mean_square(m: int) -> Array:
-        def squares(start: int, stop: int) -> Array:
-            terms = [phase[start + k * m : stop + k * m] for k in range(order + 1)]
+        def squares(start: Array | int, size: int) -> Array:
+            piece = functools.partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
+            terms = [piece(phase, start + k * m, size) for k in range(order + 1)]
             for _ in range(order):
                 terms = [later - earlier for earlier, later in itertools.pairwise(terms)]
             return terms[0] ** 2
 
         # XLA sums slowly on a CPU but adds vectors fast, so fold the series before summing.
-        number = len(phase) - order * m
-        size = number // fold
-        folded = sum(squares(k * size, (k + 1) * size) for k in range(fold))
-        return (jnp.sum(folded) + jnp.sum(squares(fold * size, number))) / number
+        def folded(start: Array | int, size: int) -> Array:
+            return functools.reduce(jnp.add, (squares(start + k * size, size) for k in range(fold)))
+
+        number, chunk = len(phase) - order * m, fold * _WIDTH
+        loops = number // chunk if fold > 1 and len(phase) > 2 * chunk and on_cpu else 0
+        size = (number - loops * chunk) // fold
+        done = loops * chunk + fold * size
+        total = jnp.sum(folded(loops * chunk, size)) + jnp.sum(squares(done, number - done))
+        if loops:
+            start = jnp.zeros(_WIDTH, phase.dtype)
+            sums = jax.lax.fori_loop(0, loops, lambda i, s: s + folded(i * chunk, _WIDTH), start)
+            total += jnp.sum(sums)
+        return total / number
 
     return jnp.stack([mean_square(m) for m in factors]) / _norm(order, factors).astype(phase.dtype)
 
