@@ -4,7 +4,6 @@ Its gains do not depend on the readings, and soon settle. So they are found firs
 readings then pass through one small matrix for each block of epochs.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -58,9 +57,7 @@ def filter_complete(
         :epochs
     ]
     errors = changes - jnp.pad(lags[:-1], ((1, 0), (0, 0)))
-    # Column by column, which XLA fuses; a sum over so short an axis is slow.
-    advances = functools.reduce(jnp.add, (weights[:epochs, i] * errors[:, i] for i in range(size)))
-    return Step(advances, weights[:epochs], lags)
+    return Step(jnp.sum(weights[:epochs] * errors, axis=1), weights[:epochs], lags)
 
 
 def _gains(
