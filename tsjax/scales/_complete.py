@@ -87,7 +87,7 @@ def _gains(
 
         return jax.lax.cond(carry[-1], rest, work, carry)
 
-    start = (eye - w) @ r @ (eye - w).T, eye, w, jnp.array(False)
+    start: tuple[Array, ...] = (eye - w) @ r @ (eye - w).T, eye, w, jnp.array(False)
     _, found = jax.lax.scan(stride, start, length=-(-epochs // _BLOCK))
     gain, weights = (x.reshape(-1, *x.shape[2:])[: epochs - 1] for x in found)
     # The first epoch sets every offset, and so leaves no correction.
