@@ -137,7 +137,7 @@ def test_a_variant_reads_as_the_clean_file(read, variant):
         (ncompress.compress(b"1" * 3_000_000), "line is longer"),
         ("mjd," + ",".join(f"c{i}" for i in range(5001)) + "\n60000" + ",1" * 5001, "more clocks"),
     ],
-    ids=lambda value: repr(value)[:30],
+    ids=lambda value: repr(value)[:30] if isinstance(value, str) else "bytes",
 )
 def test_a_doubtful_file_is_refused_by_name(read, content, message):
     with pytest.raises(ValueError, match=message):

@@ -74,8 +74,9 @@ class AbstractAlgorithm(eqx.Module):
         """The weights, if the scale of a complete record is just a weighted mean."""
         return None
 
-    def _shortcut(self, clocks: Clocks, dt: Float[Array, ""], changes: Array) -> Step | None:
-        """The steps of a complete record, if there is a faster way to them than the driver's."""
+    def _shortcut(self, clocks: Clocks, dt: Float[Array, ""], changes: Array) -> Any:
+        """For a complete record, if there is a faster way than the driver's: the weights under
+        which the offsets sum to zero, the weights at each epoch, and the corrections."""
         return None
 
     def _needs_float64(self) -> bool:
@@ -214,20 +215,19 @@ def _run(
         carry, steps, events = advance(
             algorithm, model, known_dt or dt, changes / unit, present, state._carry
         )
-        if complete:
-            steps = algorithm._shortcut(model, dt.astype(dtype), changes / unit) or steps
-        weights, fixed = steps.weights, algorithm._fixed_weights(model, dt.astype(dtype))
-        if complete and fixed is not None:
+        weights, corrections = steps.weights, steps.corrections
+        if complete and (fast := algorithm._shortcut(model, dt.astype(dtype), changes / unit)):
             # Nothing but the state needs the scan then, and `jit` drops it if nobody asks.
-            phase = jnp.sum(readings * fixed, axis=1)
-            weights = jnp.broadcast_to(fixed, readings.shape)
+            balance, weights, corrections = fast
+            corrected = readings if corrections is None else readings + unit * corrections
+            phase = jnp.matmul(corrected, balance, precision="highest")
         else:
             # The first advance holds the whole offset, so it is added last.
             first = state._phase + unit * steps.advance[0]
             phase = first + unit * integrate(steps.advance.at[0].set(0))
         final = State(carry, last, phase[-1], state._unit, dt, state._names, state._algorithm)
         phase = jnp.where(sound & (present is None or present.any(axis=1)), phase, jnp.nan)
-        offsets = readings - phase[:, None] + unit * or_zero(steps.corrections)
+        offsets = readings - phase[:, None] + unit * or_zero(corrections)
         per_second = jnp.where(events.kind == EventKind.FREQUENCY_STEP, 1 / dt, 1).astype(dtype)
         events = Events(events.kind, events.size * unit * per_second, events.delay)
         weights = jnp.where(sound, weights, jnp.nan)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from tsjax.scales._epoch import Step, inverse_weights
+from tsjax.scales._epoch import inverse_weights
 from tsjax.scales._kalman import differences
 
 # About this many readings make a block.
@@ -19,8 +19,8 @@ _BLOCK = 24
 
 def filter_complete(
     q: Float[Array, " clocks"], wpm: Float[Array, " clocks"], changes: Float[Array, "epochs clocks"]
-) -> Step:
-    """`changes` are those of the readings, less any known rates."""
+) -> tuple[Float[Array, "epochs clocks"], Float[Array, "epochs clocks"]]:
+    """The weights and the corrections, from the changes of the readings less any known rates."""
     epochs, size = changes.shape
     length = max(_BLOCK // size, 1)
     blocks = -(-epochs // length)
@@ -41,23 +41,18 @@ def filter_complete(
         left.reshape(blocks, length, size, size), inputs
     )
 
-    from_lag, from_changes = matrices.mT[:, :size], matrices.mT[:, size:]
-
     def block(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         # In place, since a scan under `vmap` would transpose the whole batch twice.
         lag, series = carry
         some = jax.lax.dynamic_index_in_dim(series, k, 0, False, allow_negative_indices=False)
-        lags = lag @ from_lag[k] + some @ from_changes[k]
+        lags = jnp.append(lag, some) @ matrices[k].T
         return lags[-size:], jax.lax.dynamic_update_index_in_dim(
             series, lags, k, 0, allow_negative_indices=False
         )
 
     series = jnp.pad(changes, ((0, -epochs % length), (0, 0))).reshape(blocks, -1)
-    lags = jax.lax.fori_loop(0, blocks, block, (jnp.zeros_like(q), series))[1].reshape(-1, size)[
-        :epochs
-    ]
-    errors = changes - jnp.pad(lags[:-1], ((1, 0), (0, 0)))
-    return Step(jnp.sum(weights[:epochs] * errors, axis=1), weights[:epochs], lags)
+    _, lags = jax.lax.fori_loop(0, blocks, block, (jnp.zeros_like(q), series))
+    return weights[:epochs], lags.reshape(-1, size)[:epochs]
 
 
 def _gains(

@@ -82,16 +82,19 @@ class OneState(AbstractAlgorithm):
         common = kalman.common_covariance(estimate.covariance, weights)
         return _Filter(kalman.without_common(estimate, common), learnt, unbroken), step
 
-    def _shortcut(self, clocks: Clocks, dt: Float[Array, ""], changes: Array) -> Step | None:
-        # A matrix for every epoch is too much memory for many clocks.
-        if clocks.wpm is None or len(clocks) > _SHORTCUT_CLOCKS:
-            return None
+    def _shortcut(self, clocks: Clocks, dt: Float[Array, ""], changes: Array) -> Any:
         q = self._process_noise(clocks, dt)
+        weights = inverse_weights(q)
+        if clocks.wpm is None:
+            return weights, jnp.broadcast_to(weights, changes.shape), None
+        # A matrix for every epoch is too much memory for many clocks.
+        if len(clocks) > _SHORTCUT_CLOCKS:
+            return None
         if clocks.frequency is not None:
-            rates = clocks.frequency - inverse_weights(q) @ clocks.frequency
+            rates = clocks.frequency - jnp.sum(weights * clocks.frequency)
             changes -= (jnp.arange(len(changes)) > 0)[:, None] * rates
         with jax.default_matmul_precision("highest"):
-            return filter_complete(q, clocks.wpm, changes)
+            return weights, *filter_complete(q, clocks.wpm, changes)
 
     def _means(self, state: _Filter) -> Any:
         """The part of the state that is linear in the readings, on a complete record."""
