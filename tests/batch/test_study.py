@@ -52,8 +52,8 @@ def test_tiles_and_tracing_do_not_change_a_study():
     values, slopes = jax.jit(
         jax.vmap(jax.value_and_grad(lambda tv: jnp.log(run(tv, tile=4).mean[0])))
     )(tvs)
-    assert values[1] == pytest.approx(np.log(run(tvs[1]).mean[0]))
-    assert slopes[1] == pytest.approx((values[2] - values[0]) / (tvs[2] - tvs[0]), rel=1e-5)
+    assert_allclose(values[1], np.log(run(tvs[1]).mean[0]))
+    assert_allclose(slopes[1], (values[2] - values[0]) / (tvs[2] - tvs[0]), rtol=1e-5)
 
 
 def test_a_sweep_compiles_once_and_shares_its_random_numbers():
