@@ -20,8 +20,9 @@ from tsjax.scales._events import Event, EventKind, Events
 from tsjax.scales._guard import Guard
 from tsjax.scales._jones_tryon import JonesTryon
 from tsjax.scales._one_state import OneState
-from tsjax.scales._result import State, TimeScale
+from tsjax.scales._result import TimeScale
 from tsjax.scales._smoother import Smoother
+from tsjax.scales._state import State
 from tsjax.scales._two_stage import TwoStage
 from tsjax.stability._confidence import Interval, confidence_interval, noise_type
 from tsjax.stability._deviations import Deviation, adev, hdev, mdev, oadev, ohdev, tdev, totdev

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import tsjax as ts
 from tests import oracles
-from tests.common import DAY, DT, PAPER, STEP, python
+from tests.common import DAY, DT, PAPER, STEP, bends, python
 
 READINGS = oracles.simulate(0, PAPER, 100, DT)
 ONE = ts.OneState(PAPER)
@@ -80,6 +80,18 @@ def test_a_batch_over_clocks_and_tv():
         jnp.array([[5e-25, 5e-25, 4.8e-23], [2.5e-25, 2.5e-25, 4.8e-23]]), jnp.array([100, 5]) * DAY
     )
     assert_allclose(found[:, 2], [0.8367, 0.0215], atol=5e-5)
+
+
+def test_a_subclass_runs_its_own_step_and_not_its_parents_shortcut():
+    class Equal(ts.OneState):
+        def step(self, state, epoch):
+            weights = epoch.weights(jnp.ones(3))
+            return state, ts.Step(weights @ epoch.errors, weights)
+
+    mean = READINGS.mean(axis=1)
+    assert_allclose(Equal(PAPER)(READINGS, DT).phase, mean, rtol=0, atol=1e-6 * STEP)
+    variance = np.mean(bends(mean) ** 2) / 2 / DT**2
+    assert_allclose(ts.allan_loss(Equal(PAPER), READINGS, DT, DT), np.log(variance))
 
 
 def test_from_differences():

@@ -44,14 +44,12 @@ class Blocks(NamedTuple):
 
 
 def is_linear(algorithm: AbstractAlgorithm) -> bool:
-    # A subclass that brings its own `step` promises nothing.
-    declared = {"step", "_means"} <= vars(type(algorithm)).keys()
-    return declared and algorithm.guard is None
+    return type(algorithm)._means is not AbstractAlgorithm._means and algorithm.guard is None
 
 
 def linearise(algorithm: AbstractAlgorithm, model: Clocks, dt: float, epochs: int) -> Blocks:
     def where(carry: Any) -> Any:
-        return algorithm._means(carry[1])  # type: ignore[attr-defined]
+        return algorithm._means(carry[1])
 
     def block(carry: Any, _: None) -> tuple[Any, Any]:
         means, unravel = ravel_pytree(where(carry))

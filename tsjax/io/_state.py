@@ -14,7 +14,7 @@ import numpy as np
 from tsjax._checks import FLOAT64
 from tsjax.io._atomic import write_whole
 from tsjax.scales._algorithm import AbstractAlgorithm, initial_state
-from tsjax.scales._result import State
+from tsjax.scales._state import State
 
 FORMAT = 1
 

@@ -14,11 +14,12 @@ from tsjax._arrays import by_gaps, cast, has_gaps, integrate, resolves, rms
 from tsjax._checks import FLOAT64, Numbers, duration, floats, is_traced, no_infinity, resolved
 from tsjax.clocks._model import Clocks, or_zero, per_step, phase_variance
 from tsjax.clocks._simulate import phase_unit
-from tsjax.scales._driver import drive, start
+from tsjax.scales._driver import changes_of, drive, start
 from tsjax.scales._epoch import Epoch, Step
 from tsjax.scales._events import EventKind, Events
 from tsjax.scales._guard import Guard
-from tsjax.scales._result import State, TimeScale
+from tsjax.scales._result import TimeScale
+from tsjax.scales._state import State, check_state, continued
 
 
 class AbstractAlgorithm(eqx.Module):
@@ -40,6 +41,14 @@ class AbstractAlgorithm(eqx.Module):
 
     #: Whether the scale at each epoch depends on earlier readings alone.
     causal: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass with equations of its own inherits no faster route for those of its parent."""
+        super().__init_subclass__(**options)
+        for route in ("_fixed_weights", "_shortcut", "_means"):
+            owner = next(base for base in cls.__mro__ if route in vars(base))
+            if any(getattr(cls, f) is not getattr(owner, f) for f in ("init", "step", "finish")):
+                setattr(cls, route, getattr(AbstractAlgorithm, route))
 
     def __check_init__(self) -> None:
         clocks = self.clocks
@@ -79,6 +88,10 @@ class AbstractAlgorithm(eqx.Module):
         which the offsets sum to zero, the weights at each epoch, and the corrections."""
         return None
 
+    def _means(self, state: Any) -> Any:
+        """If the gains do not depend on a complete record: the part of the state that does."""
+        return None
+
     def _needs_float64(self) -> bool:
         return False
 
@@ -93,9 +106,11 @@ class AbstractAlgorithm(eqx.Module):
                 then stand last; one that has gone keeps its column, of NaN.
         """
         readings = checked_readings(readings, self.clocks)
-        seconds = duration("dt", dt)
+        name, seconds = type(self).__name__, duration("dt", dt)
+        if state is not None and not self.causal:
+            raise ValueError(f"{name} looks ahead, so it cannot resume. Run the whole record.")
         if state is not None:
-            _check_state(self, state, seconds)
+            check_state(state, name, self.clocks.names, seconds)
         # A scale that looks ahead may need the value of dt to lay out its intervals.
         known = None if self.causal or is_traced(dt) else float(np.asarray(dt))
         scale, enough = _run(self, readings, seconds, known, state, has_gaps(readings))
@@ -118,27 +133,11 @@ def checked_readings(
     return readings
 
 
-def _check_state(algorithm: AbstractAlgorithm, state: State, dt: Float[Array, ""]) -> None:
-    name, names = type(algorithm).__name__, algorithm.clocks.names
-    if not algorithm.causal:
-        raise ValueError(f"{name} looks ahead, so it cannot resume. Run it on the whole record.")
-    if not isinstance(state, State) or state._algorithm != name:
-        raise ValueError(f"`state` must be the `state` of an earlier result of {name}.")
-    if names[: len(state._names)] != state._names:
-        raise ValueError(
-            f"The state is of the clocks {list(state._names)}, but the algorithm has "
-            f"{list(names)}. Keep their order, and put new clocks last."
-        )
-    if not is_traced((dt, state._dt)) and not np.isclose(dt, state._dt, rtol=1e-6, atol=0):
-        raise ValueError(f"The state is of a run with dt = {state._dt} s, not {dt} s.")
-
-
 def initial_carry(algorithm: AbstractAlgorithm, model: Clocks) -> Any:
     if algorithm._needs_float64() and model.wfm.dtype != jnp.float64:
         raise ValueError(
-            f"In float32, the covariance of this {type(algorithm).__name__} filter "
-            "loses the digits "
-            f"that decide its weights. Use float64 arrays, after {FLOAT64}."
+            f"In float32, the covariance of this {type(algorithm).__name__} filter loses the "
+            f"digits that decide its weights. Use float64 arrays, after {FLOAT64}."
         )
     state = jax.tree.map(jnp.asarray, algorithm.init(model))
     return start(model), cast(state, model.wfm.dtype)
@@ -170,18 +169,6 @@ def advance(
         return carry, algorithm.finish(steps, model, dt), events
 
 
-def changes_of(
-    readings: Float[Array, "epochs clocks"], last: Float[Array, " clocks"]
-) -> tuple[Float[Array, "epochs clocks"], Float[Array, " clocks"]]:
-    """Each reading less the clock's previous one, or zero in a gap; and the last readings."""
-
-    def hold(last: Array, row: Array) -> tuple[Array, Array]:
-        now = jnp.where(jnp.isnan(row), last, row)
-        return now, now - last
-
-    return jax.lax.scan(hold, last, readings)[::-1]
-
-
 def is_sound(algorithm: AbstractAlgorithm, model: Clocks) -> Bool[Array, ""]:
     """Whether no traced argument was wrong. A mask could hide its NaN from the result."""
     leaves = filter(eqx.is_inexact_array, jax.tree.leaves((algorithm, model)))
@@ -201,7 +188,7 @@ def _run(
     dtype = readings.dtype
     state = initial_state(algorithm, dt, dtype)
     if earlier is not None:
-        state = _continued(state, earlier)
+        state = continued(state, earlier)
     model = cast(per_step(algorithm.clocks, dt, state._unit), dtype)
     unit = state._unit.astype(dtype)
     sound = is_sound(algorithm, model) & (jnp.abs(state._dt / dt - 1) <= 1e-6)
@@ -245,26 +232,3 @@ def _run(
     return eqx.tree_at(
         lambda s: s.offsets, scale, jnp.where(enough, scale.offsets, jnp.nan)
     ), enough
-
-
-def _continued(new: State, earlier: State) -> State:
-    """`earlier`, with the initial state of `new` for the clocks that it lacks."""
-
-    def embed(whole: Array, part: Array) -> Array:
-        return whole.at[tuple(slice(size) for size in part.shape)].set(part.astype(whole.dtype))
-
-    if not _fits(new, earlier):
-        raise ValueError("The state is of a run with other settings of this algorithm.")
-    return jax.tree.unflatten(
-        jax.tree.structure(new), map(embed, jax.tree.leaves(new), jax.tree.leaves(earlier))
-    )
-
-
-def _fits(new: State, earlier: State) -> bool:
-    grown = len(earlier._names), len(new._names)
-    layout: Any = jax.tree.structure(new._carry)
-    return layout == jax.tree.structure(earlier._carry) and all(
-        old.ndim == leaf.ndim
-        and all(a == b or (a, b) == grown for a, b in zip(old.shape, leaf.shape, strict=True))
-        for old, leaf in zip(jax.tree.leaves(earlier), jax.tree.leaves(new), strict=True)
-    )

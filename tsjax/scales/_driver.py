@@ -41,6 +41,18 @@ def start(clocks: Clocks) -> Watch:
     return Watch(roster, Suspects(zero, zero, zero, zero), zero, age, zero, zero, zero, zero, zero)
 
 
+def changes_of(
+    readings: Float[Array, "epochs clocks"], last: Float[Array, " clocks"]
+) -> tuple[Float[Array, "epochs clocks"], Float[Array, " clocks"]]:
+    """Each reading less the clock's previous one, or zero in a gap; and the last readings."""
+
+    def hold(last: Array, row: Array) -> tuple[Array, Array]:
+        now = jnp.where(jnp.isnan(row), last, row)
+        return now, now - last
+
+    return jax.lax.scan(hold, last, readings)[::-1]
+
+
 def drive(
     step: Callable[[Any, Epoch], tuple[Any, Step]],
     guard: Guard | None,

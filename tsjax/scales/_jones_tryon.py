@@ -68,7 +68,6 @@ class JonesTryon(AbstractAlgorithm):
         return self.states == 3 or self.reduction in (None, "brown")
 
     def _means(self, state: kalman.Estimate) -> Any:
-        """The part of the state that is linear in the readings."""
         return state.mean
 
 

@@ -97,7 +97,6 @@ class OneState(AbstractAlgorithm):
             return weights, *filter_complete(q, clocks.wpm, changes)
 
     def _means(self, state: _Filter) -> Any:
-        """The part of the state that is linear in the readings, on a complete record."""
         return state.estimate.mean
 
     def _process_noise(self, clocks: Clocks, dt: Float[Array, ""]) -> Float[Array, " clocks"]:

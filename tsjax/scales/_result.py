@@ -1,23 +1,10 @@
-"""A time scale, and the state that continues it."""
-
-from typing import Any
+"""What an algorithm returns."""
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from tsjax.scales._events import Events
-
-
-class State(eqx.Module):
-    """Where a run stopped. Pass it as `state=` to go on; its fields are private."""
-
-    _carry: Any
-    _readings: Float[Array, " clocks"]
-    _phase: Float[Array, ""]
-    _unit: Float[Array, ""]
-    _dt: Float[Array, ""]
-    _names: tuple[str, ...] = eqx.field(static=True)
-    _algorithm: str = eqx.field(static=True)
+from tsjax.scales._state import State
 
 
 class TimeScale(eqx.Module):

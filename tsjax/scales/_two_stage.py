@@ -104,7 +104,6 @@ class TwoStage(AbstractAlgorithm):
         return _Stages(pairs, rate, reference, expected), Step(advance, weights)
 
     def _means(self, state: _Stages) -> Any:
-        """The part of the state that is linear in the readings, on a complete record."""
         return state.pairs.x, state.pairs.y, state.rate
 
     def _reference_weights(self, epoch: Epoch) -> Float[Array, " clocks"]:

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from tsjax._checks import FLOAT64, Numbers, floats, is_traced, no_infinity, static_duration
 from tsjax.clocks._model import Clocks
-from tsjax.scales._algorithm import advance, changes_of
+from tsjax.scales._algorithm import advance
+from tsjax.scales._driver import changes_of
 from tsjax.scales._guard import Guard
 from tsjax.tuning._likelihood import Cleaned, Cleaner, joint_scores, separate_scores
 from tsjax.tuning._scoring import Maximum, maximise

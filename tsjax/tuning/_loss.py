@@ -11,7 +11,8 @@ from tsjax._arrays import by_gaps, has_gaps, resolves, rms
 from tsjax._checks import Numbers, floats, is_traced, non_negative, resolved, static_duration
 from tsjax.batch._ensemble import Runs, Trial, trial
 from tsjax.clocks._model import or_zero, phase_variance
-from tsjax.scales._algorithm import AbstractAlgorithm, changes_of, checked_readings
+from tsjax.scales._algorithm import AbstractAlgorithm, checked_readings
+from tsjax.scales._driver import changes_of
 from tsjax.stability._deviations import choose_factors
 
 
