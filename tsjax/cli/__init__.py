@@ -44,7 +44,7 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit."""
-    set_up_jax(long_runs="study" in (sys.argv[1:] if arguments is None else arguments)[:1])
+    set_up_jax()
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
         try:

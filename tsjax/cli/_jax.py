@@ -7,13 +7,19 @@ from pathlib import Path
 
 import jax
 
+_XLA_FLAGS = {
+    # The older code generator compiles in about half the time.
+    "xla_cpu_use_fusion_emitters": "false",
+    # A scan whose step is this small becomes one kernel, instead of a call for each operation.
+    "xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000",
+}
 
-def set_up_jax(*, long_runs: bool) -> None:
+
+def set_up_jax() -> None:
     """float64, a CPU device for each core, and a compilation cache. The user's own choices stay."""
     jax.config.update("jax_enable_x64", True)
+    tune_xla()
     flags, settings = os.environ.get("XLA_FLAGS", ""), jax.config.values
-    if not long_runs:
-        compile_quickly()
     if settings["jax_num_cpu_devices"] < 1 and "device_count" not in flags:
         cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
         # JAX refuses once it has started, as it may have when a program calls `main`.
@@ -27,11 +33,9 @@ def set_up_jax(*, long_runs: bool) -> None:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
-def compile_quickly() -> None:
-    """XLA's older CPU code generator takes about half the time, for somewhat slower code.
-
-    A flag that XLA does not know is fatal, so it is set only for the release known to have it.
-    """
-    flags = os.environ.get("XLA_FLAGS", "")
-    if jax.__version_info__[:2] == (0, 10) and "fusion_emitters" not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+def tune_xla() -> None:
+    """A flag that XLA does not know is fatal, so only a release known to have them gets them."""
+    if jax.__version_info__[:2] == (0, 10):
+        given = os.environ.get("XLA_FLAGS", "")
+        ours = (f"--{name}={value}" for name, value in _XLA_FLAGS.items() if name not in given)
+        os.environ["XLA_FLAGS"] = " ".join([*ours, given]).strip()

@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from tsjax.clocks._model import Clocks, or_zero, phase_variance
@@ -14,6 +13,7 @@ from tsjax.scales import _kalman as kalman
 from tsjax.scales._algorithm import AbstractAlgorithm
 from tsjax.scales._epoch import Epoch, Step
 from tsjax.scales._guard import Guard
+from tsjax.scales._whitening import whitening
 
 _REDUCTIONS = (None, "greenhall", "brown", "combined")
 # An unknown drift may move the rate by ten times the clock's noise in a single step.
@@ -119,5 +119,6 @@ def _brown(
     """`(Bᵀ P⁻¹ B)⁻¹`, or NaN where P is singular."""
     states, size = covariance.shape[:2]
     b = jnp.repeat(jnp.eye(states, dtype=covariance.dtype), size, axis=0)
-    half = solve_triangular(jnp.linalg.cholesky(covariance.reshape(len(b), -1)), b, lower=True)
-    return jnp.linalg.inv(half.T @ half)
+    half = whitening(covariance.reshape(len(b), -1)) @ b
+    root = whitening(half.T @ half)
+    return root.T @ root

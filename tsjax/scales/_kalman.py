@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from tsjax.clocks._model import Clocks, or_zero
 from tsjax.scales._epoch import Epoch, Step
+from tsjax.scales._whitening import whitening
 
 TRANSITION = np.array([[1, 1, 0.5], [0, 1, 1], [0, 0, 1]], np.float32)
 
@@ -133,12 +133,12 @@ def differences(
     size, dtype = len(among), covariance.dtype
     pivot = jnp.arange(size) == jnp.argmin(jnp.where(among, jnp.diag(covariance), jnp.inf))
     pivot, rows = (pivot & among).astype(dtype), among & ~pivot
-    h = rows[:, None] * (jnp.eye(size, dtype=dtype) - pivot)
     column = covariance @ pivot
     s = covariance - column - column[:, None] + pivot @ column
-    lower = jnp.linalg.cholesky(jnp.where(rows[:, None] & rows, s, jnp.eye(size, dtype=dtype)))
-    whiten = solve_triangular(lower, h, lower=True)
-    return whiten, jnp.diag(lower), pivot - whiten.T @ (whiten @ column)
+    inverse = whitening(jnp.where(rows[:, None] & rows, s, jnp.eye(size, dtype=dtype)))
+    # Each row of H is one clock less the pivot.
+    whiten = inverse * rows - jnp.sum(inverse * rows, axis=1, keepdims=True) * pivot
+    return whiten, 1 / jnp.diag(inverse), pivot - whiten.T @ (whiten @ column)
 
 
 def common_covariance(
