@@ -1,5 +1,6 @@
 """Checks on arguments: an error for a concrete value, NaN for a traced one."""
 
+import collections
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -107,6 +108,10 @@ def count(name: str, value: Any, least: int) -> int:
     if whole < least:
         raise ValueError(f"`{name}` must be at least {least}, not {whole}.")
     return whole
+
+
+def repeated(names: Sequence[str]) -> list[str]:
+    return sorted(name for name, times in collections.Counter(names).items() if times > 1)
 
 
 def no_infinity(name: str, value: Float[Array, "..."]) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from tsjax._checks import positive
 
@@ -26,7 +26,7 @@ def levels(name: str, sheet: Mapping[Any, Any]) -> dict[str, Any]:
             terms = ("wfm", "rwfm", *extra) if len(tau) > 1 else ("wfm",)
             design = np.stack([curves[term] / adev**2 for term in terms], axis=1)
             norms = np.linalg.norm(design, axis=0)
-            found = nnls(design / norms, np.ones(len(tau)))[0] / norms
+            found = scipy.optimize.nnls(design / norms, np.ones(len(tau)))[0] / norms
             miss = np.abs(np.sqrt(design @ found) - 1).max()
             fits.append((max(miss, 0.1), dict(zip(terms, found, strict=True))))
     miss, best = min(fits, key=lambda fit: round(fit[0], 3))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._checks import Numbers, finite, floats, is_traced, non_negative, positive
+from tsjax._checks import Numbers, finite, floats, is_traced, non_negative, positive, repeated
 from tsjax.clocks._data_sheet import levels
 
 # The power of time in the unit of each term, beside phase squared (noise) or phase (trend).
@@ -88,7 +88,7 @@ class Clocks(eqx.Module):
         self.names = tuple(map(str, numbered if names is None else names))
 
     def __check_init__(self) -> None:
-        if twice := sorted({name for name in self.names if self.names.count(name) > 1}):
+        if twice := repeated(self.names):
             raise ValueError(f"`names` must be distinct, but {twice} stand more than once.")
 
     def __len__(self) -> int:

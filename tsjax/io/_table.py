@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 from jaxtyping import Float
 
-from tsjax._checks import static_duration
+from tsjax._checks import repeated, static_duration
 from tsjax.io import _numbers, _times
 from tsjax.io._cells import Sheet, read_sheet
 from tsjax.io._csv import from_text
@@ -75,7 +75,7 @@ def parse(text: str, stem: str, options: Options) -> Samples:
         columns.append(
             multiplier * _values(sheet, sheet.columns[j], mark, names[-1], unit, options)
         )
-    if twice := sorted({name for name in names if names.count(name) > 1}):
+    if twice := repeated(names):
         raise ValueError(f"more than one column is called {twice[0]!r}. Give each its own name.")
     if columns and not text.endswith("\n"):
         _check_last(sheet, columns[-1])

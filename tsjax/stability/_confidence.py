@@ -2,8 +2,8 @@
 
 import equinox as eqx
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy import fft, special
 
 from tsjax._checks import Numbers, static_duration
 from tsjax.stability._deviations import Deviation
@@ -56,7 +56,7 @@ def confidence_interval(
         value.shape
     )
     lower, upper = (
-        value * np.sqrt(edf / special.chdtri(edf, tail))
+        value * np.sqrt(edf / scipy.special.chdtri(edf, tail))
         for tail in (0.5 - level / 2, 0.5 + level / 2)
     )
     return Interval(lower, upper, alpha, edf)
@@ -71,10 +71,11 @@ def _edf(estimator: Estimator, m: int, alpha: int, terms: int) -> float:
     stride = 1 if estimator.overlapping else m
     # Terms further apart than a few τ are as good as independent.
     lags = np.arange(1, min(terms, 16 * m // stride))
-    f = fft.rfftfreq(fft.next_fast_len(20 * m, real=True) * 2)
+    f = scipy.fft.rfftfreq(scipy.fft.next_fast_len(20 * m, real=True) * 2)
     boxes = 2 * (estimator.order + estimator.modified)
     slope = 2 * estimator.order - 2 + alpha
-    covariance = fft.irfft((np.sinc(f * m) / np.sinc(f)) ** boxes * np.sin(np.pi * f) ** slope)
+    spectrum = (np.sinc(f * m) / np.sinc(f)) ** boxes * np.sin(np.pi * f) ** slope
+    covariance = scipy.fft.irfft(spectrum)
     correlation = covariance[lags * stride] / covariance[0]
     return float(terms / (1 + 2 * np.sum((1 - lags / terms) * correlation**2)))
 

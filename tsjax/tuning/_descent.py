@@ -72,7 +72,7 @@ def descend(
 
     def step(carry: Any) -> Any:
         params, state, still, record = carry
-        value, gradient = jax.value_and_grad(loss)(params)
+        value, gradient = _value_and_grad(loss, params)
         updates, state = rule.update(
             gradient, state, params, value=value, grad=gradient, value_fn=loss
         )
@@ -90,3 +90,11 @@ def descend(
         )
 
     return jax.lax.while_loop(going, step, (start, rule.init(start), 0, record))[-1]
+
+
+def _value_and_grad(loss: Callable[[Any], Float[Array, ""]], params: Any) -> tuple[Array, Any]:
+    if not isinstance(params, jax.Array) or params.ndim:
+        return jax.value_and_grad(loss)(params)
+    # For one number, forward mode is faster, stores nothing, and has half the code to compile.
+    value, slope = jax.jvp(loss, (params,), (jnp.ones_like(params),))
+    return value, slope.astype(params.dtype)

@@ -18,7 +18,7 @@ from tsjax.tuning._fit import fit_clocks
 from tsjax.tuning._loss import as_runs, prepare, shares
 from tsjax.tuning._simulated import tune_tv
 from tsjax.tuning._start import second_differences, typical_square
-from tsjax.tuning._tuning import Tuning, optimise, the_tv, with_tv
+from tsjax.tuning._tuning import Search, Tuning, optimise, the_tv, with_tv
 
 # Each half of the record must hold this many τ. The second is judged in blocks of half as many.
 _TAUS_PER_HALF, _BLOCKS = 8, 8
@@ -83,13 +83,10 @@ def tune_tv_on_readings(
         as_runs(setup, record[None, :half], complete),
         as_runs(setup, later, complete),
         shares(weights, len(setup.factors)),
-        where=the_tv,
-        log=True,
-        optimizer=optimizer,
-        steps=steps,
-        source="measurements",
+        Search(the_tv, True, optimizer, steps),
     )
-    return dataclasses.replace(result, algorithm=eqx.tree_at(the_tv, algorithm, result.tv))
+    tuned = eqx.tree_at(the_tv, algorithm, result.tv)
+    return dataclasses.replace(result, algorithm=tuned, source="measurements")
 
 
 def _member_reference(readings: Float[np.ndarray, "epochs clocks"]) -> list[int]:

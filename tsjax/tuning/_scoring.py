@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.optimize import lsq_linear
 
 from tsjax.tuning._likelihood import Scores
 
@@ -93,7 +93,7 @@ def _move(
     values, vectors = np.linalg.eigh(balanced)
     values = np.maximum(values, 0) + _RIDGE
     target = vectors.T @ np.where(free, gradient * scale, 0) / np.sqrt(values)
-    found = lsq_linear(
+    found = scipy.optimize.lsq_linear(
         np.sqrt(values)[:, None] * vectors.T, target, (lowest / scale, np.inf), "bvls"
     )
     covariance = (vectors / values) @ vectors.T * np.outer(scale, scale)

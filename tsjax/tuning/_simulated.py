@@ -17,7 +17,7 @@ from tsjax.clocks._faults import Faults
 from tsjax.clocks._model import Clocks
 from tsjax.scales._algorithm import AbstractAlgorithm
 from tsjax.tuning._loss import prepare, shares
-from tsjax.tuning._tuning import Tuning, optimise, the_tv, with_tv
+from tsjax.tuning._tuning import Search, Tuning, optimise, the_tv, with_tv
 
 # With these, the runs hold some 2000 degrees of freedom at τ, so that their best Tv is within
 # a small fraction of a percent, in deviation, of the true one.
@@ -77,17 +77,8 @@ def tune(
         _simulate(key, setup, clocks, faults, jnp.arange(ensembles) + first, epochs)
         for first in (0, ensembles)
     )
-    return optimise(
-        setup,
-        training,
-        held_out,
-        shares(weights, len(setup.factors)),
-        where=where,
-        log=log,
-        optimizer=optimizer,
-        steps=steps,
-        source="simulations",
-    )
+    search = Search(where, log, optimizer, steps)
+    return optimise(setup, training, held_out, shares(weights, len(setup.factors)), search)
 
 
 def tune_tv(

@@ -5,8 +5,8 @@ import warnings
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from scipy.optimize import nnls
 
 from tsjax.stability._hat import separate
 from tsjax.stability._taus import octaves
@@ -87,6 +87,6 @@ def _levels(m: Float[np.ndarray, " taus"], squares: Float[np.ndarray, " taus"]) 
     # The longer τ, the fewer independent terms.
     design, target = curves * m[:, None] ** -0.25, m**-0.25
     norms = np.linalg.norm(design, axis=0)
-    levels = nnls(design / norms, target)[0] / norms
+    levels = scipy.optimize.nnls(design / norms, target)[0] / norms
     # Start well inside the positive levels, and let the guard allow for some random walk.
     return np.maximum(levels, [0.1, 0.1, 0] / curves.max(axis=0))

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -47,7 +47,7 @@ class Tuning(eqx.Module):
     error: Float[Array, " taus"]
     before: Float[Array, " taus"]
     curve: Float[Array, "2 grid"] | None
-    source: str = eqx.field(static=True)
+    source: str = eqx.field(static=True, default="simulations")
 
     @property
     def tv(self) -> Any:
@@ -89,27 +89,26 @@ def with_tv(algorithm: AbstractAlgorithm, dt: float) -> AbstractAlgorithm:
     return eqx.tree_at(the_tv, algorithm, jnp.asarray(dt, float), is_leaf=lambda x: x is None)
 
 
+class Search(NamedTuple):
+    """Which leaves are tuned, and how. `tune` describes the fields."""
+
+    where: Callable[[Any], Any]
+    log: bool
+    optimizer: optax.GradientTransformation | None
+    steps: int
+
+
 def optimise(
-    setup: Trial,
-    training: Runs,
-    held_out: Runs,
-    weights: Float[Array, " taus"],
-    *,
-    where: Callable[[Any], Any],
-    log: bool,
-    optimizer: optax.GradientTransformation | None,
-    steps: int,
-    source: str,
+    setup: Trial, training: Runs, held_out: Runs, weights: Float[Array, " taus"], search: Search
 ) -> Tuning:
-    chosen = eqx.filter(where(setup.algorithm), eqx.is_inexact_array)
+    chosen = eqx.filter(search.where(setup.algorithm), eqx.is_inexact_array)
     if not jax.tree.leaves(chosen):
         raise ValueError("`where` selects no array of floats. A term that is None cannot be tuned.")
-    if log:
+    if search.log:
         for leaf in jax.tree.leaves(chosen):
             positive("a leaf that is tuned with log=True", leaf)
-    result, taken = _optimise(
-        setup, training, held_out, weights, where, log, optimizer, count("steps", steps, 1), source
-    )
+    search = search._replace(steps=count("steps", search.steps, 1))
+    result, taken = _optimise(setup, training, held_out, weights, search)
     if is_traced(taken):
         return result
     result = eqx.tree_at(lambda r: r.loss, result, constant(np.asarray(result.loss)[: int(taken)]))
@@ -119,16 +118,9 @@ def optimise(
 
 @eqx.filter_jit
 def _optimise(
-    setup: Trial,
-    training: Runs,
-    held_out: Runs,
-    weights: Float[Array, " taus"],
-    where: Callable[[Any], Any],
-    log: bool,
-    optimizer: optax.GradientTransformation | None,
-    steps: int,
-    source: str,
+    setup: Trial, training: Runs, held_out: Runs, weights: Float[Array, " taus"], search: Search
 ) -> tuple[Tuning, Array]:
+    where, log, optimizer, steps = search
     chosen, rest = eqx.partition(where(setup.algorithm), eqx.is_inexact_array)
     start = jax.tree.map(jnp.log, chosen) if log else chosen
 
@@ -167,9 +159,8 @@ def _optimise(
     losses = jnp.where(jnp.arange(steps) < record.taken, record.losses, record.least)
     found = jax.tree.map(lambda x: jnp.where(jnp.isfinite(record.least), x, jnp.nan), record.params)
     tuned = with_params(found).algorithm
-    return Tuning(
-        tuned, losses, record.converged, tau, deviation, error, before, curve, source
-    ), record.taken
+    result = Tuning(tuned, losses, record.converged, tau, deviation, error, before, curve)
+    return result, record.taken
 
 
 def _advise(result: Tuning) -> None:
