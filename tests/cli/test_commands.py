@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import tsjax as ts
 from tests.common import DAY, DT, KEY, PAPER
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize(
     "command", ["demo", "scale", "tune", "study", "simulate", "fit", "stability"]

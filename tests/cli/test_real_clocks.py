@@ -2,9 +2,12 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import tsjax as ts
 from tests.common import KEY, bends
+
+pytestmark = pytest.mark.optimised
 
 GRG = "gnss/GRG0MGXFIN_20201770000_01D_30S_CLK.CLK.gz"
 STATIONS = ["ALGO", "WTZR", "KOUR", "KOKV", "HOB2", "CEBR", "HRAO", "ONSA", "NRC1", "MDVJ", "KHAJ"]
@@ -43,6 +46,7 @@ def test_a_whole_igs_file(tsjax, data):
     for clock, size in zip(summary["clocks"], noise, strict=True):
         assert size < 1e-6 or clock["no_weight"] or clock["faults"]
     assert sum("times the noise" in (clock["no_weight"] or "") for clock in summary["clocks"]) > 30
+    assert "AMC2 is both the reference and" in Path("out/report.html").read_text()
     # The reference, AMC2, has some of the weight; the scale must at least beat the other masers.
     assert within_days(phase()) < 3.6e-14
 

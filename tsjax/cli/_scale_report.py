@@ -1,6 +1,7 @@
 """What `tsjax scale` says of its results."""
 
 import collections
+import re
 import warnings
 from typing import Any
 
@@ -53,6 +54,12 @@ def describe(
             f"Against {against}, its Allan deviation is {float(value):.2e} at "
             f"{format_duration(float(tau))}."
         )
+    lead += [
+        f"{clock['name']} is both the reference and {clock['mean_weight']:.0%} of the scale, "
+        "which therefore looks better against it than it is."
+        for clock in clocks
+        if clock["name"] in re.split(", (?:then )?", reference or "") and not clock["no_weight"]
+    ]
 
     shares = plot.weights(
         results.weights, dt, names=results.names, start_mjd=start, ax=panels()[1][0]
@@ -70,7 +77,7 @@ def describe(
     ]
     headings = ["clock", "mean weight", "readings", "faults", "why it has no weight"]
     weighted = f"{len(clocks) - len(idle)} of {len(clocks)} clocks carry weight."
-    weighted += " summary.json says why the others do not." if idle else ""
+    why = " summary.json says why the others do not." if idle else ""
     tally = ", ".join(f"{kind.replace('_', ' ')}: {n:,}" for kind, n in sorted(counts.items()))
     events = [f"Events: {tally or 'none'}." + ("" if options["guard"] else " The guard was off.")]
     sections = [
@@ -89,7 +96,7 @@ def describe(
     top = Table(headings[:4], [row[:4] for row in rows[:_PRINTED_CLOCKS]])
     printed = [
         Section("", lead, table=stability.table),
-        Section("", [weighted], table=top),
+        Section("", [weighted + why], table=top),
         Section("", events),
     ]
     return printed, sections, png(figure)

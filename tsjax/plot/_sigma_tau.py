@@ -51,7 +51,8 @@ def sigma_tau(
         yscale="log" if np.isfinite(values).any() else ax.get_yscale(),
         ylabel=ESTIMATORS[deviation.kind].title + unit,
     )
-    style.legend(ax)
+    # Among many clocks there is no free place, so the legend covers the worst.
+    style.legend(ax, loc="upper right" if len(ax.lines) > 3 * style.NAMED else "best")
     return ax
 
 
