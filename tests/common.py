@@ -42,7 +42,7 @@ def worst_bend(phase):
 
 
 def python(code, **environment):
-    """The output of `code` in a process of its own, with JAX as it comes."""
+    """The output of `code` in a process of its own, without float64."""
     command = [sys.executable, "-c", textwrap.dedent(code)]
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
     assert done.returncode == 0, done.stderr

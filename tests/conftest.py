@@ -10,13 +10,24 @@ os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 
-# Hold the source to its annotations, shapes included.
+# Hold the source to its annotations, shapes included. The readers are left out: they call their
+# helpers for every cell, where a check would cost more than the work.
+CHECKED = {path.stem for path in (Path(__file__).parents[1] / "tsjax").iterdir()} - {"io"}
 jaxtyping.install_import_hook(
-    "tsjax", "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"
+    [f"tsjax.{name}" for name in CHECKED],
+    "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))",
 )
+importlib.import_module("tsjax.cli._jax").tune_xla()
 
-# The tests spend their time compiling, not running.
-importlib.import_module("tsjax.cli._jax").compile_quickly()
+
+@pytest.fixture(scope="module", autouse=True)
+def _compiler(request):
+    """Most tests spend their time compiling, and so skip the optimiser, as JAX's own do."""
+    optimised = request.node.get_closest_marker("optimised") is not None
+    jax.config.update("jax_disable_most_optimizations", not optimised)
+    yield
+    # Thousands of live kernels would exhaust the memory maps of a process.
+    jax.clear_caches()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -26,13 +37,6 @@ def _compilation_cache(tmp_path_factory):
     os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
     jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _free_compiled_code():
-    """Thousands of live kernels would exhaust the memory maps of a process."""
-    yield
-    jax.clear_caches()
 
 
 @pytest.fixture(scope="session")

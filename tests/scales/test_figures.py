@@ -8,6 +8,8 @@ import tsjax as ts
 from tests import oracles
 from tests.common import DAY, DT, KEY, PAPER, STEP, bends
 
+pytestmark = pytest.mark.optimised
+
 TAUS = np.array([1 / 6, 0.5, 1, 5, 10, 25, 50, 100, 250]) * DAY
 JONES_TRYON = [12.8, 12.6, 12.0, 5.96, 3.35, 1.64, 1.18, 1.03, 1.00]
 KRED = [1.00, 1.02, 1.05, 1.22, 1.20, 1.13, 1.14, 1.16, 1.08]

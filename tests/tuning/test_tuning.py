@@ -10,7 +10,7 @@ import tsjax as ts
 from tests import oracles
 from tests.common import DAY, DT, FIVE, KEY, PAPER
 
-pytestmark = pytest.mark.filterwarnings("ignore:The loss hardly depends")
+pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("ignore:The loss hardly depends")]
 
 
 def excess(tv, truth, tau):
