@@ -108,11 +108,12 @@ def test_at(second):
     assert_allclose(algorithm(readings, DT).phase, oracles.at(readings, PAPER, DT, second), **CLOSE)
 
 
-def test_algos():
+@pytest.mark.parametrize("guard", [None, ts.Guard(1e9)], ids=["complete", "general"])
+def test_algos(guard):
     clocks = ts.Clocks(
         wfm=[1e-25] + [5e-25] * 7, rwfm=[1e-36] + [3e-35] * 7, drift=np.arange(8) * 1e-21
     )
     readings = oracles.simulate(2, clocks, 600, DT)
-    scale = ts.Algos(clocks, interval=5 * DAY)(readings, DT)
+    scale = ts.Algos(clocks, interval=5 * DAY, guard=guard)(readings, DT)
     assert_allclose(scale.phase, oracles.algos(readings, clocks, DT, 30), **CLOSE)
     assert scale.weights.max() == pytest.approx(4 / 8)

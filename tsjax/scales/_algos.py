@@ -26,7 +26,8 @@ class _Trace(NamedTuple):
     moved: Float[Array, "*epochs clocks"]
     span: Float[Array, "*epochs clocks"]
     fresh: Bool[Array, "*epochs clocks"]
-    usable: Bool[Array, "*epochs clocks"]
+    # `None` for a complete record, in which all clocks are usable together.
+    usable: Bool[Array, "*epochs clocks"] | None
 
 
 class _Past(NamedTuple):
@@ -70,8 +71,8 @@ class Algos(AbstractAlgorithm):
         moved, span = (
             jnp.where(epoch.linked, x, 0) for x in (epoch.increments - advance, epoch.span)
         )
-        trace = _Trace(moved, span, epoch.fresh, epoch.usable & epoch.linked)
-        return None, Step(advance, weights, info=trace)
+        usable = None if epoch.complete else epoch.usable & epoch.linked
+        return None, Step(advance, weights, info=_Trace(moved, span, epoch.fresh, usable))
 
     def finish(self, steps: Step, clocks: Clocks, dt: Any) -> Step:
         epochs, size = steps.weights.shape
@@ -139,10 +140,15 @@ def _interval(
     # A clock with no prediction starts from this interval's own mean rate.
     rate -= weigh(variance, among) @ errors
     predicted = jnp.where(predictable, past.rate + drift, rate) + drift * time
-    usable = trace.usable & current
-    usable = jnp.where((usable & among).any(axis=1, keepdims=True), usable & among, usable)
-    weights = jax.vmap(weigh, (None, 0))(variance, usable)
-    ahead = jnp.sum(weights * (trace.moved - trace.span * predicted), axis=1)
+    departures = trace.moved - trace.span * predicted
+    if trace.usable is None:
+        weights = (trace.span > 0) * weigh(variance, among)
+        ahead = departures @ weigh(variance, among)
+    else:
+        usable = trace.usable & current
+        usable = jnp.where((usable & among).any(axis=1, keepdims=True), usable & among, usable)
+        weights = jax.vmap(weigh, (None, 0))(variance, usable)
+        ahead = jnp.sum(weights * departures, axis=1)
 
     intervals = jnp.where(predictable, past.intervals + 1, here)
     learnt = (rate - past.rate - drift) / jnp.clip(past.intervals, 1, _HISTORY)

@@ -114,9 +114,11 @@ def cap(
     """
     weights, dtype = jnp.maximum(weights, 0), weights.dtype
     most = jnp.maximum(most, 1 / jnp.maximum(among.sum(dtype=dtype), 1))
-    # With the k heaviest at the cap, the others grow by this factor. The largest one is right.
-    tails = jnp.cumsum(jnp.sort(weights))[::-1]
-    growth = divide(1 - jnp.arange(len(weights), dtype=dtype) * most, tails).max()
+    # With all that are heavier than some clock at the cap, the others grow by this factor. The
+    # largest such factor is the right one.
+    heavier = weights > weights[:, None]
+    free = jnp.sum(jnp.where(heavier, 0, weights), axis=1)
+    growth = divide(1 - heavier.sum(axis=1, dtype=dtype) * most, free).max()
     capped = jnp.minimum(growth * weights, most)
     # Clocks of no weight take what is left when all the others stand at the cap.
     idle = among & (weights == 0)
