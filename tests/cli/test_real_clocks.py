@@ -22,8 +22,9 @@ def within_days(series):
 
 
 def test_galileo(tsjax, data):
-    assert tsjax("scale", data / GRG, "--select", "E*", "--tv", "300s", "--out", "out")[0] == 0
-    assert ts.oadev(phase(), 30, 300).value < 1.5e-14
+    _, output, _ = tsjax("scale", data / GRG, "--select", "E*", "--tv", "300s", "--out", "out")
+    deviation = float(ts.oadev(phase(), 30, 300).value[0])
+    assert deviation < 1.5e-14 and f"{deviation:.2e} at 5 min" in " ".join(output.split())
 
     clocks, readings = ts.read_clocks("out/clocks.toml"), ts.read(data / GRG).select("E*").readings
     tuned = ts.tune_tv_on_readings(KEY, ts.OneState(clocks, 3600), readings, 3600, dt=30)
@@ -34,7 +35,8 @@ def test_galileo(tsjax, data):
 def test_three_days_of_stations_uncleaned(tsjax, data):
     days = sorted(data.glob("gnss/esa*"))
     chosen = [word for name in STATIONS for word in ("--select", name)]
-    assert tsjax("scale", *days, *chosen, "--tv", "300s", "--out", "out")[0] == 0
+    _, output, _ = tsjax("scale", *days, *chosen, "--tv", "300s", "--out", "out")
+    assert "The reference changes" in output
     assert within_days(phase() - ts.read(*days).select("AMC2").readings[:, 0]) < 3.6e-14
 
 

@@ -99,9 +99,8 @@ def test_names_stay_text(scale):
         == tuple(NAMES[:4])
     )
     assert ",'=1+1," in Path("out/weights.csv").read_text()
-    assert [c["name"] for c in json.loads(Path("out/summary.json").read_text())["clocks"]] == NAMES[
-        :4
-    ]
+    summary = json.loads(Path("out/summary.json").read_text())
+    assert [clock["name"] for clock in summary["clocks"]] == NAMES[:4]
 
 
 def test_the_report_in_a_browser(scale):

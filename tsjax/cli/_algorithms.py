@@ -58,11 +58,5 @@ def from_spec(
     tv = parse_duration(own) if own else tv if takes(name, "tv") else None
     algorithm = build(name, clocks, guard, tv=tv)
     label = name if tv is None else f"{name}, Tv = {format_duration(tv)}"
-    pace = (
-        "cannot be realised"
-        if name == IDEALISED
-        else "real time"
-        if algorithm.causal
-        else "deferred"
-    )
-    return f"{label} ({pace})", algorithm
+    pace = "real time" if algorithm.causal else "deferred"
+    return f"{label} ({'cannot be realised' if name == IDEALISED else pace})", algorithm

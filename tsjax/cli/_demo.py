@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated, Any
 
+import jax
 import numpy as np
 
 import tsjax as ts
@@ -14,15 +15,16 @@ from tsjax.cli import _study, _tune
 from tsjax.cli._console import progress, show
 from tsjax.cli._options import option
 from tsjax.cli._output import begin_summary, claim, deliver, settings
+from tsjax.cli._stability import measure
 from tsjax.plot._report import Section, Table, report
 from tsjax.plot._style import panels, png
 
 _DT, _EPOCHS = 4 * ts.HOUR, 8000
-# Table 1 and section 4.2 of the paper: the weight of each maser, and of the caesium.
-_PRINTED = {
-    "one-state:5d": (0.4892, 0.0215),
-    "one-state:100d": (0.0817, 0.8367),
-    algorithms.IDEALISED: (0.0312, 0.9375),
+# The paper's cases: the algorithm, its figure, and the printed weights of a maser and the caesium.
+_CASES = {
+    "one-state, Tv = 5 d": ("one-state:5d", 1, (0.4892, 0.0215)),
+    "one-state, Tv = 100 d": ("one-state:100d", 2, (0.0817, 0.8367)),
+    "two-stage": (algorithms.IDEALISED, 4, (0.0312, 0.9375)),
 }
 _COMPARED = ("one-state:5d", "one-state:100d", "two-stage", "kred", "smoother")
 
@@ -37,7 +39,7 @@ def demo(
     summary = begin_summary("demo", [], {"seed": seed})
     claim(out, summary, overwrite)
     clocks, key = ts.presets.paper(), shared.key(seed)
-    summary |= {"study": {}, "tuning": {}}
+    summary |= {"weights": [], "study": {}, "tuning": {}}
     compared = dict(algorithms.from_spec(spec, clocks, None) for spec in _COMPARED)
 
     # Most of the time goes into compiling, which threads can share out.
@@ -48,7 +50,8 @@ def demo(
             label: pool.submit(ts.monte_carlo, key, a, clocks, **options)
             for label, a in compared.items()
         }
-        table, figures, files = _paper(clocks, ts.simulate(key, clocks, _EPOCHS, _DT), summary)
+        readings = ts.simulate(key, clocks, _EPOCHS, _DT)
+        table, (figures, files) = _table(clocks, readings, summary), _figures(clocks, readings)
         advance(2)
         finished = {label: future.result() for label, future in studies.items()}
         study, study_files = _study.describe(finished, clocks, _DT, summary["study"])
@@ -64,87 +67,56 @@ def demo(
     show([table, figures, study, tuned], summary, as_json)
 
 
-def _paper(
-    clocks: ts.Clocks, readings: Any, summary: dict[str, Any]
-) -> tuple[Section, Section, dict[str, bytes]]:
-    halved = clocks.replace(wfm=np.asarray(clocks.wfm) * [0.5, 0.5, 1])
-    rows, captions, files = [], {}, {}
-    summary["weights"] = []
-    for figure, (spec, printed) in zip((1, 2, 4), _PRINTED.items(), strict=True):
-        label, algorithm = algorithms.from_spec(spec, clocks, None)
-        scale = algorithm(readings, _DT)
-        ours = np.asarray(scale.weights)[-1, 1:]
-        theirs = np.asarray(algorithms.from_spec(spec, halved, None)[1](readings, _DT).weights)[
-            -1, 1:
-        ]
-        summary["weights"].append(
-            {"case": label, "stated": ours, "halved": theirs, "printed": printed}
-        )
-        rows.append(
-            [
-                label.removesuffix(" (real time)").partition("-idealised")[0],
-                *(f"{h:.4f} {cs:.4f}" for h, cs in (ours, theirs, printed)),
-            ]
-        )
-        shown = _rebuilt(clocks, readings) if spec == algorithms.IDEALISED else readings
-        names = [
-            f"{name}, rebuilt" if spec == algorithms.IDEALISED else name for name in clocks.names
-        ]
-        files[f"figure{figure}.png"] = _figure(
-            shown, names, scale, label, clocks if figure == 4 else None
-        )
-        captions[f"The paper's figure {figure}: {label}, against ideal time."] = files[
-            f"figure{figure}.png"
-        ]
-    text = [
+def _table(clocks: ts.Clocks, readings: Any, summary: dict[str, Any]) -> Section:
+    def weights(spec: str, model: ts.Clocks) -> np.ndarray:
+        _, algorithm = algorithms.from_spec(spec, model, None)
+        return np.asarray(algorithm(readings, _DT).weights)[-1, 1:]
+
+    halved, rows = clocks.replace(wfm=np.asarray(clocks.wfm) * [0.5, 0.5, 1]), []
+    for case, (spec, _, printed) in _CASES.items():
+        found = {"stated": weights(spec, clocks), "halved": weights(spec, halved)}
+        found["printed"] = np.array(printed)
+        summary["weights"].append({"case": case} | found)
+        rows.append([case, *(f"{maser:.4f} {caesium:.4f}" for maser, caesium in found.values())])
+    text = (
         "The weight of each maser, then of the caesium. The paper's table 1 does not follow from "
         "its stated parameters. It follows, to every digit, with the masers' σ1² halved "
         "to 2.5e-25 s."
-    ]
-    table = Table(["", "stated σ1²", "halved σ1²", "the paper prints"], rows)
+    )
+    headings = ["", "stated σ1²", "halved σ1²", "the paper prints"]
+    return Section("Table 1", [text], table=Table(headings, rows))
+
+
+def _figures(clocks: ts.Clocks, readings: Any) -> tuple[Section, dict[str, bytes]]:
+    captions, files = {}, {}
+    for spec, number, _ in _CASES.values():
+        label, algorithm = algorithms.from_spec(spec, clocks, None)
+        image = _figure(clocks, readings, algorithm(readings, _DT), label, spec)
+        captions[f"The paper's figure {number}: {label}, against ideal time."] = image
+        files[f"figure{number}.png"] = image
     note = f"Figure 4 cannot be realised. {_study.IDEALISED_NOTE}"
-    return (
-        Section("Table 1", text, table=table),
-        Section("Figures 1, 2 and 4", [note], captions),
-        files,
-    )
+    return Section("Figures 1, 2 and 4", [note], captions), files
 
 
-def _rebuilt(clocks: ts.Clocks, readings: Any) -> np.ndarray:
-    """Each clock after stage one: the idealised scale of copies of that clock alone."""
-    copies = [clocks.select(name) for name in clocks.names]
-    copies = [
-        one.replace(
-            **{t: np.repeat(np.asarray(getattr(one, t)), 3) for t in ("wfm", "rwfm", "frequency")},
-            names=clocks.names,
-        )
-        for one in copies
-    ]
-    return np.transpose(
-        [
-            ts.TwoStage(alike, idealised=True)(np.asarray(readings)[:, [i] * 3], _DT).phase
-            for i, alike in enumerate(copies)
-        ]
-    )
-
-
-def _figure(
-    readings: Any, names: list[str], scale: ts.TimeScale, title: str, limited: ts.Clocks | None
-) -> bytes:
+def _figure(clocks: ts.Clocks, readings: Any, scale: ts.TimeScale, title: str, spec: str) -> bytes:
+    idealised, names = spec == algorithms.IDEALISED, clocks.names
+    if idealised:
+        readings = np.transpose([_rebuilt(clocks, readings, i) for i in range(len(clocks))])
+        names = tuple(f"{name}, rebuilt" for name in names)
     figure, (left, right) = panels(2, width=9.2, height=3.8)
     plot.phase(readings, _DT, names=names, scale=scale.phase, ax=left)
     plot.sigma_tau(ts.oadev(readings, _DT), names=names, ax=right)
-    measured = ts.oadev(scale.phase, _DT)
-    interval = ts.confidence_interval(measured, _DT, ts.noise_type(scale.phase, _DT, measured.tau))
-    if limited is not None:
-        limit = ts.physical_limit(limited, measured.tau, _DT)
-        right.plot(
-            np.asarray(measured.tau) / ts.DAY,
-            limit,
-            color="0.55",
-            linewidth=2.5,
-            label="physical limit",
-        )
+    measured, interval = measure("oadev", np.asarray(scale.phase), _DT, None)
+    if idealised:
+        tau, limit = np.asarray(measured.tau), ts.physical_limit(clocks, measured.tau, _DT)
+        right.plot(tau / ts.DAY, limit, color="0.55", linewidth=2.5, label="physical limit")
     plot.sigma_tau(measured, interval, names=["time scale"], ax=right)
     figure.suptitle(title, size=11)
     return png(figure)
+
+
+def _rebuilt(clocks: ts.Clocks, readings: Any, index: int) -> jax.Array:
+    """A clock after stage one, which is the idealised scale of copies of that clock."""
+    copies = np.full(len(clocks), index)
+    alike = jax.tree.map(lambda term: term[copies], clocks)
+    return ts.TwoStage(alike, idealised=True)(np.asarray(readings)[:, copies], _DT).phase

@@ -1,7 +1,6 @@
 """What `tsjax scale` says of its results."""
 
 import collections
-import re
 import warnings
 from typing import Any
 
@@ -16,6 +15,7 @@ from tsjax.io._results import Results
 from tsjax.plot._report import Section, Table
 from tsjax.plot._style import panels, png
 from tsjax.stability._trend import without_line
+from tsjax.tuning._start import second_differences
 
 _FAULTS = ("outlier", "phase_step", "frequency_step")
 # A clock with less than this share of an equal weight counts as having none.
@@ -34,32 +34,14 @@ def describe(
     summary |= {"dt": dt, "epochs": len(results.mjd), "mjd": results.mjd[[0, -1]]}
     summary |= {"stability": None, "clocks": clocks, "events": counts}
 
-    tv = f" with Tv = {format_duration(options['tv'])}" if "tv" in options else ""
     against = "the reference of the readings" + (f" ({reference})" if reference else "")
-    lead = [
-        f"The {options['algorithm']} scale{tv} of {len(clocks)} clocks: "
-        f"{len(results.mjd):,} epochs, "
-        f"every {format_duration(dt)}, from MJD {results.mjd[0]:.10g} to {results.mjd[-1]:.10g}."
-    ]
-    start = float(results.mjd[0]) or None
+    start, wander = float(results.mjd[0]) or None, without_line(results.phase)
     figure, (left, right) = panels(2, width=10, height=4)
-    plot.phase(without_line(results.phase), dt, start_mjd=start, ax=left).set_title(
-        "Scale − reference, less a line", size=10
-    )
-    phase = plot.phase(without_line(results.phase), dt, start_mjd=start, ax=panels(height=3)[1][0])
+    plot.phase(wander, dt, start_mjd=start, ax=left)
+    left.set_title("Scale − reference, less a line", size=10)
+    phase = plot.phase(wander, dt, start_mjd=start, ax=panels(height=3)[1][0])
     stability = _stability(results, summary, against, right)
-    if summary["stability"] is not None:
-        tau, value = summary["stability"]["tau"][0], summary["stability"]["value"][0]
-        lead.append(
-            f"Against {against}, its Allan deviation is {float(value):.2e} at "
-            f"{format_duration(float(tau))}."
-        )
-    lead += [
-        f"{clock['name']} is both the reference and {clock['mean_weight']:.0%} of the scale, "
-        "which therefore looks better against it than it is."
-        for clock in clocks
-        if clock["name"] in re.split(", (?:then )?", reference or "") and not clock["no_weight"]
-    ]
+    lead = _lead(summary)
 
     shares = plot.weights(
         results.weights, dt, names=results.names, start_mjd=start, ax=panels()[1][0]
@@ -76,6 +58,8 @@ def describe(
         for c in ranked
     ]
     headings = ["clock", "mean weight", "readings", "faults", "why it has no weight"]
+    width = len(headings) if idle else -1
+    table = Table(headings[:width], [row[:width] for row in rows])
     weighted = f"{len(clocks) - len(idle)} of {len(clocks)} clocks carry weight."
     why = " summary.json says why the others do not." if idle else ""
     tally = ", ".join(f"{kind.replace('_', ' ')}: {n:,}" for kind, n in sorted(counts.items()))
@@ -89,7 +73,7 @@ def describe(
             "Weights",
             [weighted, *summary["notes"]],
             {"The weights over time.": png(shares.figure)},
-            Table(headings, rows),
+            table,
         ),
         _events(results, events),
     ]
@@ -102,11 +86,49 @@ def describe(
     return printed, sections, png(figure)
 
 
+def _lead(summary: dict[str, Any]) -> list[str]:
+    """The result in a few sentences, with what a reader must know to trust its figure."""
+    options, clocks, stability = summary["options"], summary["clocks"], summary["stability"]
+    tv = f", with Tv = {format_duration(options['tv'])}" if "tv" in options else ""
+    first, last = summary["mjd"]
+    text = [
+        f"The {options['algorithm']} scale of {len(clocks)} clocks{tv}: {summary['epochs']:,} "
+        f"epochs, every {format_duration(summary['dt'])}, from MJD {first:.10g} to {last:.10g}."
+    ]
+    if stability is None:
+        return text
+    taus, values = np.asarray(stability["tau"]), np.asarray(stability["value"])
+    at = np.abs(taus - options.get("tv", 0)).argmin()
+    text.append(
+        f"Against {stability['against']}, its Allan deviation is {values[at]:.2e} at "
+        f"{format_duration(taus[at])}."
+    )
+    reference = summary["reference"] or ""
+    if ", then " in reference:
+        return [*text, "The reference changes within the record, and these values hold its steps."]
+    return text + [
+        f"{clock['name']} is both the reference and {clock['mean_weight']:.0%} of the scale, "
+        "which therefore looks better against it than it is."
+        for clock in clocks
+        if clock["name"] in reference.split(", ") and not clock["no_weight"]
+    ]
+
+
+def _taus(results: Results, tv: float | None) -> list[float]:
+    """The octaves, and Tv among them if the record can show it."""
+    taus = ts.oadev(results.phase, results.dt).tau.tolist()
+    m = round((tv or 0) / results.dt)
+    within = taus[0] < m * results.dt < taus[-1]
+    shown = within and np.isfinite(second_differences(results.phase[:, None], m)).any()
+    return sorted({*taus, m * results.dt}) if shown else taus
+
+
 def _stability(results: Results, summary: dict[str, Any], against: str, also: Any) -> Section:
     dt, names = results.dt, results.names
     try:
         with warnings.catch_warnings(action="ignore"):
-            scale, interval = measure("oadev", results.phase, dt, None)
+            taus = _taus(results, summary["options"].get("tv"))
+            scale, interval = measure("oadev", results.phase, dt, taus)
             readings = ts.oadev(results.offsets + results.phase[:, None], dt, scale.tau)
             offsets = ts.oadev(results.offsets, dt, scale.tau)
     except ValueError as error:
@@ -136,8 +158,6 @@ def _stability(results: Results, summary: dict[str, Any], against: str, also: An
         "its steps. If the reference is one of the clocks, or a mean of them, they are no "
         "independent measure of the scale. The bounds have 68% confidence."
     ]
-    if ", then " in against:
-        text.append("The reference changes within the record, so its steps dominate these values.")
     figures = {
         "The scale and each clock against the reference, with their faults left in.": png(
             first.figure

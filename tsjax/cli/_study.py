@@ -30,9 +30,8 @@ def study(
     algorithm: Annotated[
         list[str] | None,
         option(
-            f"May be repeated: {', '.join(algorithms.ALGORITHMS)}. one-state:5d sets "
-            "that one's Tv. "
-            "[default: one-state, two-stage and kred]"
+            f"May be repeated: {', '.join(algorithms.ALGORITHMS)}. one-state:5d sets that one's "
+            "Tv. [default: one-state, two-stage and kred]"
         ),
     ] = None,
     clocks: shared.Model = None,
@@ -74,20 +73,12 @@ def study(
         "phase_steps": phase_steps,
         "frequency_steps": frequency_steps,
     }
-    specs, guarded = (
-        algorithm or ["one-state", "two-stage", "kred"],
-        any(chances.values()) if guard is None else guard,
-    )
-    options: dict[str, Any] = {
-        "algorithm": specs,
-        "clocks": clocks and str(clocks),
-        "tv": tv,
-        "ensembles": ensembles,
-        "epochs": epochs,
-    }
-    options |= {"dt": dt, "tau": tau, "seed": seed, "guard": guarded, "float32": float32} | {
-        k: v for k, v in chances.items() if v
-    }
+    specs = algorithm or ["one-state", "two-stage", "kred"]
+    guarded = any(chances.values()) if guard is None else guard
+    size: dict[str, Any] = {"ensembles": ensembles, "epochs": epochs, "dt": dt}
+    options = {"algorithm": specs, "clocks": clocks and str(clocks), "tv": tv, **size, "tau": tau}
+    options |= {"seed": seed, "guard": guarded, "float32": float32}
+    options |= {fault: chance for fault, chance in chances.items() if chance}
     summary = begin_summary("study", shared.describe_files(clocks), options)
     if not process_id:
         claim(out, summary, overwrite)
@@ -96,17 +87,13 @@ def study(
     chosen = dict(
         algorithms.from_spec(spec, model, ts.Guard() if guarded else None, tv) for spec in specs
     )
-    studies = run(
-        chosen,
-        model,
-        seed,
-        ensembles=ensembles,
-        epochs=epochs,
-        dt=dt,
-        taus=tau and sorted(tau),
-        faults=shared.faults(**chances),
-        dtype=jnp.float32 if float32 else None,
-    )
+    run = size | {"taus": tau and sorted(tau), "faults": shared.faults(**chances)}
+    run["dtype"] = jnp.float32 if float32 else None
+    with progress("Simulating ensembles", ensembles * len(chosen)) as advance:
+        studies = {
+            label: ts.monte_carlo(shared.key(seed), one, model, progress=advance, **run)
+            for label, one in chosen.items()
+        }
     if process_id:
         return
     section, files = describe(studies, model, dt, summary)
@@ -115,25 +102,13 @@ def study(
     show([section], summary, as_json)
 
 
-def run(
-    chosen: dict[str, ts.AbstractAlgorithm], model: ts.Clocks, seed: int, **options: Any
-) -> dict[str, ts.Study]:
-    with progress("Simulating ensembles", options["ensembles"] * len(chosen)) as advance:
-        return {
-            label: ts.monte_carlo(shared.key(seed), algorithm, model, progress=advance, **options)
-            for label, algorithm in chosen.items()
-        }
-
-
 def describe(
     studies: dict[str, ts.Study], model: ts.Clocks, dt: float, summary: dict[str, Any]
 ) -> tuple[Section, dict[str, bytes]]:
     first = next(iter(studies.values()))
     tau, ensembles = np.asarray(first.tau), len(first.deviations)
-    envelope, limit = (
-        np.asarray(ts.envelope(model, tau)),
-        np.asarray(ts.physical_limit(model, tau, dt)),
-    )
+    envelope = np.asarray(ts.envelope(model, tau))
+    limit = np.asarray(ts.physical_limit(model, tau, dt))
     means = {label: np.asarray(result.mean) for label, result in studies.items()}
     summary |= {"tau": tau, "envelope": envelope, "physical_limit": limit}
     summary["algorithms"] = [

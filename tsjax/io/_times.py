@@ -20,19 +20,8 @@ UNITS |= dict.fromkeys(("s", "sec", "secs", "second", "seconds", "sod"), (1.0, 0
 UNITS |= dict.fromkeys(("min", "minute", "minutes"), (MINUTE, 0.0)) | {"ms": (1e-3, 0.0)}
 UNITS |= dict.fromkeys(("h", "hour", "hours"), (HOUR, 0.0))
 UNITS |= dict.fromkeys(("d", "day", "days"), (DAY, 0.0))
-_TIME = {
-    "time",
-    "t",
-    "date",
-    "datetime",
-    "timestamp",
-    "epoch",
-    "elapsed",
-    "datum",
-    "zeit",
-    "时间",
-    "日期",
-}
+_TIME = {"time", "t", "date", "datetime", "timestamp", "epoch", "elapsed"}
+_TIME |= {"datum", "zeit", "时间", "日期"}
 _COUNTER = {"", "index", "no", "nr", "row", "sample", "id", "unnamed 0"}
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
@@ -48,11 +37,12 @@ def find_times(
     headings: Sequence[str | None] = sheet.headings or [None for _ in sheet.columns]
     words = [None if h is None else re.findall(r"[^\W_]+", h.lower()) for h in headings]
     named = {" ".join(w): j for j, w in enumerate(words) if w is not None}
-    counters = {
-        j
-        for name, j in named.items()
-        if name in _COUNTER and all(map(str.isdigit, sheet.columns[j]))
-    }
+    numbering = (j for name, j in named.items() if name in _COUNTER)
+    counters = {j for j in numbering if all(map(str.isdigit, sheet.columns[j]))}
+
+    def joined(columns: list[int], separator: str) -> list[str]:
+        rows = zip(*(sheet.columns[j] for j in columns), strict=True)
+        return [separator.join(row) for row in rows]
 
     def known(j: int) -> np.ndarray:
         if np.isnan(values := numbers(sheet.columns[j])).any():
@@ -61,16 +51,12 @@ def find_times(
 
     if all(part in named for part in _CALENDAR[:3]):
         used = [named[part] for part in _CALENDAR if part in named]
-        days = ["-".join(row) for row in zip(*(sheet.columns[j] for j in used[:3]), strict=True)]
-        times = np.array(
-            sheet.convert(days, lambda day: seconds_of(datetime.datetime.strptime(day, "%Y-%m-%d")))
-        )
+        times = np.array(sheet.convert(joined(used[:3], "-"), _calendar_day))
         times += sum(known(named[part]) * UNITS[part][0] for part in _CALENDAR[3:] if part in named)
         return times, counters | set(used)
 
-    clock_time = [j for j, column in enumerate(sheet.columns) if TIME_OF_DAY.fullmatch(column[0])][
-        :1
-    ]
+    firsts = [column[0] for column in sheet.columns]
+    clock_time = [j for j, cell in enumerate(firsts) if TIME_OF_DAY.fullmatch(cell)][:1]
     dated = [
         j
         for j, column in enumerate(sheet.columns)
@@ -80,26 +66,14 @@ def find_times(
     # Of several columns that look like times, a later one may be a clock named, say, T.
     timed = timed[:1] + [j for j in timed[1:] if len("".join(words[j] or "")) > 1]
     if dated:
-        cells = [
-            " ".join(row)
-            for row in zip(*(sheet.columns[j] for j in dated[:1] + clock_time), strict=True)
-        ]
+        cells = joined(dated[:1] + clock_time, " ")
         settled = order or date_order(cells)
         times = np.array(sheet.convert(cells, lambda cell: parse_date(cell, settled)))
-        return times + _seconds_of_day(words, timed, known), counters | {
-            *dated,
-            *clock_time,
-            *timed,
-        }
-    of_day = (
-        np.array(sheet.convert(sheet.columns[clock_time[0]], _time_of_day)) if clock_time else 0
-    )
-    if (
-        not timed
-        and not clock_time
-        and len(words) > 1
-        and (time_unit or _looks_like_time(numbers(sheet.columns[0])))
-    ):
+        times += _seconds_of_day(words, timed, known)
+        return times, counters | {*dated, *clock_time, *timed}
+    of_day = sum(np.array(sheet.convert(sheet.columns[j], _time_of_day)) for j in clock_time)
+    unnamed = not timed and not clock_time and len(words) > 1
+    if unnamed and (time_unit or _looks_like_time(numbers(sheet.columns[0]))):
         timed = [] if dt is not None and 0 in counters else [0]
     if timed:
         values = known(timed[0])
@@ -162,14 +136,10 @@ def _guess_unit(
         if dt is None:
             raise ValueError("its rows are only counted. Give the sampling interval with --dt.")
         return "count"
+    elif values.min() > 5e8:
+        unit = "unix"
     else:
-        unit = (
-            "unix"
-            if values.min() > 5e8
-            else "jd"
-            if 2.4e6 < values.min() < 2.5e6 and step <= 5
-            else "s"
-        )
+        unit = "jd" if 2.4e6 < values.min() < 2.5e6 and step <= 5 else "s"
     warnings.warn(
         f"The time column states no unit, and is read as {unit}. If not, give --time-unit.",
         stacklevel=2,
@@ -183,6 +153,10 @@ def _seconds_of_day(
     """What a column such as `sod` adds to a date. Any other second time column only repeats."""
     found = [j for j in columns if words[j] in (["sod"], ["seconds", "of", "day"])]
     return known(found[0]) if found else 0.0
+
+
+def _calendar_day(cell: str) -> float:
+    return seconds_of(datetime.datetime.strptime(cell, "%Y-%m-%d"))
 
 
 def _time_of_day(cell: str) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from tsjax._units import DAY, HOUR, MINUTE
@@ -35,7 +36,7 @@ def panels(
     number: int = 1, *, width: float = 6.4, height: float = 4.2
 ) -> tuple[Figure, list[Axes]]:
     """A figure that needs no display."""
-    figure = Figure(figsize=(width, height), layout="constrained")
+    figure = Figure(figsize=(width, height), dpi=170, layout="constrained")
     return figure, list(figure.subplots(1, number, squeeze=False)[0])
 
 
@@ -43,7 +44,8 @@ def png(figure: Any) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="png", dpi=170, metadata={"Software": None})
+        # `savefig` would draw it twice.
+        FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})
     return buffer.getvalue()
 
 

@@ -229,6 +229,5 @@ def _run(
     size = jnp.maximum(rms(scale.phase), rms(jnp.nansum(jnp.abs(readings * scale.weights), axis=1)))
     noise = unit * jnp.sum(1 / (phase_variance(model) + or_zero(model.wpm))) ** -0.5
     enough = resolves(size, jnp.fmin(noise, rms(jnp.diff(scale.phase, 2))))
-    return eqx.tree_at(
-        lambda s: s.offsets, scale, jnp.where(enough, scale.offsets, jnp.nan)
-    ), enough
+    offsets = jnp.where(enough, scale.offsets, jnp.nan)
+    return eqx.tree_at(lambda s: s.offsets, scale, offsets), enough

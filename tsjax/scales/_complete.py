@@ -32,9 +32,8 @@ def filter_complete(
         def correct(lag: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
             return (row[0] @ (row[1] - lag),) * 2
 
-        return jax.lax.scan(correct, inputs[:size], (left, inputs[size:].reshape(length, size)))[
-            1
-        ].ravel()
+        _, lags = jax.lax.scan(correct, inputs[:size], (left, inputs[size:].reshape(length, size)))
+        return lags.ravel()
 
     inputs = jnp.zeros((length + 1) * size, q.dtype)
     matrices = jax.vmap(jax.jacfwd(through, 1), (0, None))(

@@ -145,9 +145,8 @@ def _checked(readings: Numbers) -> Float[np.ndarray, "epochs clocks"]:
 def _clean(start: Float[Array, "4 clocks"], readings: Array, unit: Float[Array, ""]) -> Cleaned:
     model = Clocks(start[0], start[1], wpm=start[2])
     changes, _ = changes_of(readings, jnp.zeros_like(readings[0]))
-    return advance(Cleaner(model, Guard()), model, 1.0, changes / unit, ~jnp.isnan(readings))[
-        1
-    ].info
+    _, steps, _ = advance(Cleaner(model, Guard()), model, 1.0, changes / unit, ~jnp.isnan(readings))
+    return steps.info
 
 
 def _estimate(start: Float[np.ndarray, "4 clocks"], record: Cleaned) -> Maximum:

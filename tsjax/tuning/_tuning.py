@@ -141,9 +141,8 @@ def _optimise(
         # The loss can have several minima: descend again if the grid knows a better place.
         def again(record: Any, origin: Array) -> Any:
             wanted = (record.taken == 0) | (profile.min() < record.least - 1e-3)
-            return descend(
-                loss, origin, record, optimizer, lambda x: x.clip(low, high), wanted
-            ), None
+            record = descend(loss, origin, record, optimizer, lambda x: x.clip(low, high), wanted)
+            return record, None
 
         origins = jnp.stack([start, grid[profile.argmin()]])
         record, _ = jax.lax.scan(again, begin(start, steps), origins)
