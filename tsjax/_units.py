@@ -19,6 +19,11 @@ def parse_duration(text: str) -> float:
 
 
 def format_duration(seconds: float) -> str:
-    """A duration to four digits, in the largest unit that it fills."""
-    unit = next((unit for unit, size in _SECONDS.items() if seconds >= size), "ms")
-    return f"{float(f'{seconds / _SECONDS[unit]:.4g}'):g} {unit}"
+    """A duration to four digits, in the largest unit that it fills. Up to a few days, a unit in
+    which those digits are exact comes first: 64 s, rather than 1.067 min."""
+    values = {unit: seconds / size for unit, size in _SECONDS.items() if seconds >= size}
+    values = values or {"ms": seconds / _SECONDS["ms"]}
+    rounded = {unit: float(f"{value:.4g}") for unit, value in values.items()}
+    exact = [unit for unit in values if math.isclose(values[unit], rounded[unit])]
+    unit = exact[0] if exact and seconds < 3 * DAY else next(iter(values))
+    return f"{rounded[unit]:g} {unit}"

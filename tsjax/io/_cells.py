@@ -204,7 +204,7 @@ def _check_widths(
     delimiter: str | None,
     ended: bool,
 ) -> None:
-    if delimiter is not None:
+    if delimiter is not None and min(map(len, rows)) < width:
         # A delimiter at the end of the headings, or of some rows, adds no column.
         width = max(max((j + 1 for j, cell in enumerate(row) if cell), default=0) for row in rows)
     short = [i for i, row in enumerate(rows) if len(row) < width]

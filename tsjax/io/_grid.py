@@ -12,7 +12,7 @@ from tsjax.io._samples import describe_time
 
 # A stamp this close to an epoch, in steps, belongs to it.
 _SLACK = 0.125
-_FINE, _FINEST = 16, 240
+_FINE, _FINEST = (16, 32, 64, 128, 256), 240
 _MANY_EPOCHS = 100_000
 
 
@@ -33,8 +33,9 @@ def find_grid(
         usual = stated or _rounded(_usual_step(clock, time, stamps), stamps)
         steps = [usual / k for k in range(1, _FINEST + 1)]
         exact = (step for step in steps if _holds(stamps, step))
-        # Failing that, a grid so fine that no stamp moves far or shares its epoch.
-        apart = (step for step in steps[_FINE:] if _separates(stamps, step))
+        # Failing that, a grid so fine that no stamp moves far or shares its epoch. A power of
+        # two keeps the usual step among the octaves.
+        apart = (usual / k for k in _FINE if _separates(stamps, usual / k))
         dt = next(itertools.chain(exact, apart), None)
         if dt is None:
             worst = stamps[np.abs(_offsets(stamps, usual)).argmax()]

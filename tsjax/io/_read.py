@@ -42,8 +42,8 @@ def read(
         decimal: `"."` or `","`, for numbers such as 1,234.
         encoding: of the text, such as `"gbk"`.
     """
-    if not paths:
-        raise ValueError("Give at least one file to read.")
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise ValueError("Give one or more paths, each as an argument: read(*paths).")
     options = _table.Options(dt, unit, frequency, nominal, time_unit, date_order, decimal)
     return join([(str(path), _samples(Path(path), options, encoding)) for path in paths], dt)
 

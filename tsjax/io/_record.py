@@ -32,6 +32,8 @@ class Record:
 
         If they are all sampled more slowly than the record, the grid becomes theirs.
         """
+        if not all(isinstance(pattern, str) for pattern in patterns):
+            raise ValueError("Give each name or pattern as an argument: select(*patterns).")
         chosen: list[str] = []
         for pattern in patterns:
             matches = [name for name in self.names if fnmatch.fnmatchcase(name, pattern)]
