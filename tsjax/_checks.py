@@ -25,7 +25,7 @@ def floats(name: str, value: Any) -> Float[Array, "..."]:
         if isinstance(value, jax.Array) or is_traced(value):
             array = jnp.asarray(value)
         else:
-            array = constant(np.asarray(value) if hasattr(value, "dtype") else _host(value))
+            array = constant(_host(value, None if hasattr(value, "dtype") else float))
     except (TypeError, ValueError):
         raise ValueError(f"`{name}` must be an array of numbers, not {value!r:.80}.") from None
     if np.ma.is_masked(value):
@@ -35,10 +35,12 @@ def floats(name: str, value: Any) -> Float[Array, "..."]:
     return array if array.dtype in (jnp.float32, jnp.float64) else array.astype(float)
 
 
-def _host(value: Any) -> np.ndarray:
-    if value is None or isinstance(value, str):
+def _host(value: Any, dtype: Any = float) -> np.ndarray:
+    # NumPy would drop the unit of a timedelta or of a Quantity, and keep the bare number.
+    has_unit = type(value).__name__ == "Quantity" or np.asarray(value).dtype.kind in "mM"
+    if value is None or isinstance(value, str) or has_unit:
         raise TypeError
-    return np.asarray(value, dtype=float)
+    return np.asarray(value, dtype=dtype)
 
 
 def _checked(name: str, value: Any, holds: Callable[[Any], Any], rule: str) -> Array:
@@ -108,6 +110,11 @@ def count(name: str, value: Any, least: int) -> int:
     if whole < least:
         raise ValueError(f"`{name}` must be at least {least}, not {whole}.")
     return whole
+
+
+def instance(name: str, value: object, kind: type, *, optional: bool = False) -> None:
+    if not (isinstance(value, kind) or (optional and value is None)):
+        raise ValueError(f"`{name}` must be a tsjax.{kind.__name__}, not {value!r:.60}.")
 
 
 def repeated(names: Sequence[str]) -> list[str]:

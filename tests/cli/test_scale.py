@@ -90,8 +90,14 @@ def test_frequency_data_resumes_without_a_step(scale):
     )
 
 
+def test_readings_in_another_unit_than_the_model_give_a_warning(scale):
+    write("ns.csv", range(100), range(4), READINGS * 1e9)
+    assert "Check their unit" in scale("ns.csv", "--out", "out")[2]
+
+
 def test_names_stay_text(scale):
-    _, output, _ = scale("1.csv", "--out", "out")
+    _, output, errors = scale("1.csv", "--out", "out")
+    assert "Warning" not in errors
     assert "\x1b" not in output and "_$x^$[/b]" in output
     assert (
         ts.read("out/offsets.csv").names

@@ -50,6 +50,33 @@ def test_bad_input_is_named(call, message):
         call()
 
 
+def test_an_argument_of_the_wrong_kind_is_named():
+    # In a process of its own, where no check of the annotations comes first.
+    output = python("""
+        import jax, numpy as np, tsjax as ts
+        class Quantity(float):
+            "As astropy and pint call a number with a unit."
+        key, clocks, readings = jax.random.key(0), ts.presets.paper(), np.zeros((99, 3))
+        one = ts.OneState(clocks)
+        for call in [
+            lambda: one(readings, np.timedelta64(4, "h")),
+            lambda: ts.oadev(readings, 1, np.array([2], "timedelta64[m]")),
+            lambda: ts.OneState(clocks, tv=Quantity(5)),
+            lambda: ts.simulate(0, clocks, 9, 1),
+            lambda: ts.monte_carlo(key, one, clocks, ensembles=2, epochs=9, dt=1, faults=0.1),
+            lambda: ts.tune_tv(key, clocks, one, 1, dt=1),
+            lambda: ts.allan_loss(ts.OneState, readings, 1, 1),
+            lambda: ts.envelope([1, 2], 1),
+            lambda: ts.physical_limit(one, 1, 1),
+        ]:
+            try:
+                call()
+            except ValueError as error:
+                print(str(error).split("`")[1], end=" ")
+    """)
+    assert output == "dt tau tv key faults algorithm algorithm clocks clocks "
+
+
 def test_traced_values_compile_once_and_give_nan_when_wrong():
     traces = []
 

@@ -14,7 +14,7 @@ from tsjax.batch._linear import Blocks
 from tsjax.clocks._faults import Faults
 from tsjax.clocks._model import Clocks, per_step
 from tsjax.clocks._simulate import draw, draw_increments, phase_unit
-from tsjax.scales._algorithm import AbstractAlgorithm, advance, is_sound
+from tsjax.scales._algorithm import AbstractAlgorithm, advance, check_algorithm, is_sound
 from tsjax.stability._estimators import ESTIMATORS, complete_variances, variances
 
 _FAST_TAUS = 32
@@ -119,10 +119,7 @@ class Trial(eqx.Module):
 def trial(
     algorithm: AbstractAlgorithm, dt: float, factors: tuple[int, ...] | Array, kind: str, dtype: Any
 ) -> Trial:
-    if not isinstance(algorithm, AbstractAlgorithm):
-        raise ValueError(
-            f"`algorithm` must be one such as tsjax.OneState(clocks), not {algorithm!r:.60}."
-        )
+    check_algorithm(algorithm)
     dtype = (
         jnp.result_type(float) if dtype is None or algorithm._needs_float64() else jnp.dtype(dtype)
     )
@@ -136,10 +133,8 @@ _unit = jax.jit(phase_unit)
 
 def check_truth(algorithm: AbstractAlgorithm, clocks: Clocks) -> None:
     believed = algorithm.clocks.names
-    if not isinstance(clocks, Clocks) or len(clocks) != len(believed):
-        raise ValueError(
-            f"`clocks` must be a tsjax.Clocks of {len(believed)}, as the algorithm has."
-        )
+    if len(clocks) != len(believed):
+        raise ValueError(f"`clocks` has {len(clocks)} clocks, and the algorithm {len(believed)}.")
     if clocks.names != believed and set(clocks.names) == set(believed):
         raise ValueError(
             f"`clocks` has the order {list(clocks.names)}, and the algorithm {list(believed)}. "

@@ -21,6 +21,7 @@ from tsjax.batch._linear import Blocks, linearise
 from tsjax.batch._tiles import choose_route, plan
 from tsjax.clocks._faults import Faults
 from tsjax.clocks._model import Clocks
+from tsjax.clocks._simulate import check_simulation
 from tsjax.scales._algorithm import AbstractAlgorithm
 from tsjax.stability._deviations import choose_factors
 
@@ -89,6 +90,7 @@ def monte_carlo(
     ensembles, epochs = count("ensembles", ensembles, 1), count("epochs", epochs, 1)
     dt = static_duration("dt", dt)
     setup = trial(algorithm, dt, choose_factors(kind, epochs, dt, taus), kind, dtype)
+    check_simulation(key, clocks, faults)
     check_truth(algorithm, clocks)
     setup = dataclasses.replace(setup, large=ensembles * epochs >= _LARGE)
     route = choose_route(setup, ensembles, faults)

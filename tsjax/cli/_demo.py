@@ -35,7 +35,7 @@ def demo(
     overwrite: shared.Overwrite = False,
     as_json: shared.Json = False,
 ) -> None:
-    """Reproduce Wu et al. (2016), compare algorithms, and tune Tv."""
+    """Reproduce the paper, compare algorithms, and tune Tv."""
     summary = begin_summary("demo", [], {"seed": seed})
     claim(out, summary, overwrite)
     clocks, key = ts.presets.paper(), shared.key(seed)

@@ -33,14 +33,12 @@ def option(help: str, *names: str, **settings: Any) -> Any:
 
 Files = Annotated[
     list[Path],
-    typer.Argument(
-        metavar="FILE...", help="RINEX clock, SP3, Circular T, tempo2, Stable32 or table files."
-    ),
+    typer.Argument(help="RINEX clock, SP3, Circular T, tempo2, Stable32 or table files."),
 ]
 Out = Annotated[Path | None, option("The folder for the files and figures.", metavar="DIR")]
 Overwrite = Annotated[bool, option("Replace the results of another run.", "--overwrite")]
 Json = Annotated[bool, option("Print JSON instead of tables.", "--json")]
-Seed = Annotated[int, option("The random seed.", min=0, max=2**32 - 1)]
+Seed = Annotated[int, option("The random seed.", metavar="N", min=0, max=2**32 - 1)]
 Epochs = Annotated[int, option("The length of a simulated record.")]
 Step = Annotated[float, duration("The sampling interval.")]
 Model = Annotated[

@@ -20,6 +20,7 @@ from tsjax.tuning._start import second_differences
 _FAULTS = ("outlier", "phase_step", "frequency_step")
 # A clock with less than this share of an equal weight counts as having none.
 _NEGLIGIBLE = 0.01
+_SUSPECT = 0.05
 _PRINTED_CLOCKS, _LISTED_EVENTS = 12, 200
 
 
@@ -31,6 +32,12 @@ def describe(
     clocks = _clocks(results, model, options.get("tv", dt))
     idle = [clock for clock in clocks if clock["no_weight"]]
     counts = collections.Counter(entry.event for entry in results.events)
+    if sum(counts[kind] for kind in _FAULTS) > _SUSPECT * np.isfinite(results.offsets).sum():
+        warnings.warn(
+            f"Over {_SUSPECT:.0%} of the readings count as faults. Check their unit, and that the "
+            "model does not understate their noise.",
+            stacklevel=1,
+        )
     summary |= {"dt": dt, "epochs": len(results.mjd), "mjd": results.mjd[[0, -1]]}
     summary |= {"stability": None, "clocks": clocks, "events": counts}
 

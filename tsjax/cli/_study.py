@@ -31,7 +31,8 @@ def study(
         list[str] | None,
         option(
             f"May be repeated: {', '.join(algorithms.ALGORITHMS)}. one-state:5d sets that one's "
-            "Tv. [default: one-state, two-stage and kred]"
+            "Tv. [default: one-state, two-stage and kred]",
+            metavar="NAME",
         ),
     ] = None,
     clocks: shared.Model = None,
@@ -87,8 +88,8 @@ def study(
     chosen = dict(
         algorithms.from_spec(spec, model, ts.Guard() if guarded else None, tv) for spec in specs
     )
-    run = size | {"taus": tau and sorted(tau), "faults": shared.faults(**chances)}
-    run["dtype"] = jnp.float32 if float32 else None
+    run: dict[str, Any] = {"taus": tau and sorted(tau), "faults": shared.faults(**chances)}
+    run |= size | {"dtype": jnp.float32 if float32 else None}
     with progress("Simulating ensembles", ensembles * len(chosen)) as advance:
         studies = {
             label: ts.monte_carlo(shared.key(seed), one, model, progress=advance, **run)

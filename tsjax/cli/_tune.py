@@ -34,10 +34,7 @@ def tune(
     reading: Reading,
     files: Annotated[
         list[Path] | None,
-        typer.Argument(
-            metavar="[FILE...]",
-            help="Measurements. With none, the model is simulated every --dt, or 4h.",
-        ),
+        typer.Argument(help="Measurements. With none, the model is simulated every --dt, or 4h."),
     ] = None,
     clocks: Annotated[
         Path | None,
@@ -50,7 +47,9 @@ def tune(
     tv: Annotated[
         float | None, duration("Where the descent starts. [default: the first --tau]")
     ] = None,
-    weight: Annotated[list[float] | None, option("The weight of each --tau, in order.")] = None,
+    weight: Annotated[
+        list[float] | None, option("The weight of each --tau, in order.", metavar="NUMBER")
+    ] = None,
     hadamard: Annotated[
         bool, option("Use the Hadamard variance, for clocks that drift.", "--hadamard")
     ] = False,

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from tsjax._arrays import delay, divide, integrate, power_of_two, resolves, rms, root
-from tsjax._checks import Numbers, count, duration, floats, resolved
+from tsjax._checks import Numbers, count, duration, floats, instance, resolved
 from tsjax.clocks._faults import Faults, draw_faults
 from tsjax.clocks._model import Clocks, or_zero, per_step, phase_variance
 from tsjax.clocks._random import normal
@@ -27,10 +27,18 @@ def simulate(
     >>> simulate(jax.random.key(0), Clocks(wfm=[1e-24, 1e-22], rwfm=0), 100, dt=60).shape
     (100, 2)
     """
+    check_simulation(key, clocks, faults)
     readings, enough = _simulate(
         key, clocks, count("epochs", epochs, 1), duration("dt", dt), faults
     )
     return resolved("the simulated phase", readings, enough)
+
+
+def check_simulation(key: object, clocks: object, faults: object) -> None:
+    if not isinstance(key, jax.Array | np.ndarray):
+        raise ValueError(f"`key` must be a random key, such as jax.random.key(0), not {key!r:.60}.")
+    instance("clocks", clocks, Clocks)
+    instance("faults", faults, Faults, optional=True)
 
 
 def from_differences(z: Numbers) -> Float[Array, "epochs clocks"]:

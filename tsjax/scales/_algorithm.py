@@ -11,7 +11,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from tsjax._arrays import by_gaps, cast, has_gaps, integrate, resolves, rms
-from tsjax._checks import FLOAT64, Numbers, duration, floats, is_traced, no_infinity, resolved
+from tsjax._checks import (
+    FLOAT64,
+    Numbers,
+    duration,
+    floats,
+    instance,
+    is_traced,
+    no_infinity,
+    resolved,
+)
 from tsjax.clocks._model import Clocks, or_zero, per_step, phase_variance
 from tsjax.clocks._simulate import phase_unit
 from tsjax.scales._driver import changes_of, drive, start
@@ -52,10 +61,8 @@ class AbstractAlgorithm(eqx.Module):
 
     def __check_init__(self) -> None:
         clocks = self.clocks
-        if not isinstance(clocks, Clocks):
-            raise ValueError(f"`clocks` must be a tsjax.Clocks, not {type(clocks).__name__}.")
-        if not isinstance(self.guard, Guard | None):
-            raise ValueError(f"`guard` must be a tsjax.Guard or None, not {self.guard!r}.")
+        instance("clocks", clocks, Clocks)
+        instance("guard", self.guard, Guard, optional=True)
         if len(clocks) < 2:
             raise ValueError(f"A time scale needs two clocks or more, not only {clocks.names[0]}.")
         levels = jax.tree.leaves([clocks.wfm, clocks.rwfm, clocks.ffm, clocks.rrfm])
@@ -115,6 +122,13 @@ class AbstractAlgorithm(eqx.Module):
         known = None if self.causal or is_traced(dt) else float(np.asarray(dt))
         scale, enough = _run(self, readings, seconds, known, state, has_gaps(readings))
         return eqx.tree_at(lambda s: s.phase, scale, resolved("the readings", scale.phase, enough))
+
+
+def check_algorithm(algorithm: object) -> None:
+    if not isinstance(algorithm, AbstractAlgorithm):
+        raise ValueError(
+            f"`algorithm` must be one such as tsjax.OneState(clocks), not {algorithm!r:.60}."
+        )
 
 
 def checked_readings(

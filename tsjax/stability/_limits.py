@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._checks import Numbers, constant, duration, static_duration
+from tsjax._checks import Numbers, constant, duration, instance, static_duration
 from tsjax.clocks._model import Clocks, or_zero, per_step
 from tsjax.clocks._simulate import phase_unit
 from tsjax.stability._taus import factors
@@ -16,6 +16,7 @@ from tsjax.stability._taus import factors
 
 def envelope(clocks: Clocks, taus: Numbers) -> Float[Array, "*taus"]:
     """The least Allan deviation that fixed weights give at each τ: `(Σ 1/AVAR)^(-1/2)`."""
+    instance("clocks", clocks, Clocks)
     return _envelope(clocks.allan_variance(taus))
 
 
@@ -32,6 +33,7 @@ def physical_limit(clocks: Clocks, taus: Numbers, dt: Numbers) -> Float[Array, "
     This is the scale whose spectrum is `1 / Σ (1/S)`, the best weights at every Fourier
     frequency. Drift and random-run noise are left out, so with them it is a lower bound.
     """
+    instance("clocks", clocks, Clocks)
     steps = np.reshape(factors(taus, static_duration("dt", dt)), np.shape(np.asarray(taus)))
     return _limit(clocks, duration("dt", dt), constant(steps), max(4096, 8 * int(steps.max())))
 
@@ -54,6 +56,5 @@ def _limit(clocks: Clocks, dt: Float[Array, ""], steps: Array, points: int) -> A
     def variance(m: Array) -> Array:
         return jnp.mean(best * (jnp.sin(m * angle) / jnp.sin(angle)) ** 4) / (2 * m**2)
 
-    return (jnp.sqrt(jax.lax.map(variance, steps.ravel().astype(float))) * unit / dt).reshape(
-        steps.shape
-    )
+    variances = jax.lax.map(variance, steps.ravel().astype(float))
+    return jnp.sqrt(variances).reshape(steps.shape) * unit / dt

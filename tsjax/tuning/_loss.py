@@ -11,7 +11,7 @@ from tsjax._arrays import by_gaps, has_gaps, resolves, rms
 from tsjax._checks import Numbers, floats, is_traced, non_negative, resolved, static_duration
 from tsjax.batch._ensemble import Runs, Trial, trial
 from tsjax.clocks._model import or_zero, phase_variance
-from tsjax.scales._algorithm import AbstractAlgorithm, checked_readings
+from tsjax.scales._algorithm import AbstractAlgorithm, check_algorithm, checked_readings
 from tsjax.scales._driver import changes_of
 from tsjax.stability._deviations import choose_factors
 
@@ -35,6 +35,7 @@ def allan_loss(
         weights: of the averaging times in that mean.
         kind: the variance. `"ohdev"`, Hadamard's, is blind to drift.
     """
+    check_algorithm(algorithm)
     batch = floats("readings", readings)
     batch = batch if batch.ndim == 3 else batch[None]
     checked_readings(batch, algorithm.clocks, batched=True)

@@ -44,8 +44,9 @@ def tune_tv_on_readings(
     would draw all the weight, and a short record says too little. In those cases it runs on
     simulations of `clocks`, which are fitted to the readings unless given.
     """
-    record, dt = checked_readings(readings, algorithm.clocks), static_duration("dt", dt)
+    dt = static_duration("dt", dt)
     algorithm, longest = with_tv(algorithm, dt), max(factors(tau, dt))
+    record = checked_readings(readings, algorithm.clocks)
     half, names = len(record) // 2, algorithm.clocks.names
 
     reason = None

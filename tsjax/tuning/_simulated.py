@@ -15,6 +15,7 @@ from tsjax.batch._ensemble import Runs, Trial, check_truth, ensemble_keys
 from tsjax.batch._tiles import require
 from tsjax.clocks._faults import Faults
 from tsjax.clocks._model import Clocks
+from tsjax.clocks._simulate import check_simulation
 from tsjax.scales._algorithm import AbstractAlgorithm
 from tsjax.tuning._loss import prepare, shares
 from tsjax.tuning._tuning import Search, Tuning, optimise, the_tv, with_tv
@@ -67,6 +68,7 @@ def tune(
             _TAUS_PER_RUN * round(np.max(np.asarray(tau)) / static_duration("dt", dt)), 256
         )
     setup = prepare(algorithm, dt, tau, kind, count("epochs", epochs, 1), dtype)
+    check_simulation(key, clocks, faults)
     check_truth(algorithm, clocks)
     if ensembles is None:
         ensembles = int(np.clip(_READINGS // (epochs * len(clocks)), 8, _ENSEMBLES))

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from tsjax._checks import FLOAT64, constant, count, is_traced, positive
 from tsjax._units import format_duration
 from tsjax.batch._ensemble import Runs, Trial
-from tsjax.scales._algorithm import AbstractAlgorithm
+from tsjax.scales._algorithm import AbstractAlgorithm, check_algorithm
 from tsjax.scales._two_stage import TwoStage
 from tsjax.tuning._descent import begin, descend
 from tsjax.tuning._loss import log_variance
@@ -80,6 +80,7 @@ def the_tv(algorithm: Any) -> Any:
 
 def with_tv(algorithm: AbstractAlgorithm, dt: float) -> AbstractAlgorithm:
     """The algorithm, with its Tv spelled out so that there is a leaf to tune."""
+    check_algorithm(algorithm)
     if not hasattr(algorithm, "tv"):
         raise ValueError(
             f"{type(algorithm).__name__} has no Tv. Use tsjax.tune, with `where` for its leaves."
