@@ -1,0 +1,52 @@
+"""Timing two functions side by side, and running code in a process of its own."""
+
+import os
+import subprocess
+import sys
+import textwrap
+import time
+
+import jax
+
+HEADING = (
+    "| work | tsjax (s) | compile (s) | beside | its time (s) | ratio |\n|---|---|---|---|---|---|"
+)
+
+
+def _timed(function):
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return result, time.perf_counter() - start
+
+
+def compare(work, ours, other, theirs, agree=None, *, cost=False):
+    """Print a row. The two take turns, so that a busy machine slows both."""
+    (found, first), (expected, _) = _timed(ours), _timed(theirs)
+    if agree is not None:
+        agree(found, expected)
+    turns = [(_timed(ours)[1], _timed(theirs)[1]) for _ in range(3)]
+    mine, peer = map(min, zip(*turns, strict=True))
+    row(work, mine, max(first - mine, 0), other, peer, cost=cost)
+
+
+def row(work, mine, compiling, other, peer, *, cost=False):
+    work, ratio = (f"{work} (cost)", mine / peer) if cost else (work, peer / mine)
+    cells = [work, f"{mine:.3f}", f"{compiling:.1f}", other, f"{peer:.3f}", f"{ratio:.1f}"]
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def numbers_from(code):
+    """What `code` prints, run alone with float64 and a device for each core."""
+    start = f"""
+        import jax, tsjax as ts
+        jax.config.update("jax_enable_x64", True)
+        jax.config.update("jax_num_cpu_devices", {os.cpu_count()})
+    """
+    program = textwrap.dedent(start) + textwrap.dedent(code)
+    return list(map(float, subprocess.check_output([sys.executable, "-c", program]).split()))
+
+
+def peak_memory(code):
+    """In GiB. Linux only."""
+    report = "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    return numbers_from(f"{textwrap.dedent(code)}\n{report}")[-1] / 2**20
