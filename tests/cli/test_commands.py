@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -73,6 +74,7 @@ def test_the_demo(tsjax):
         ("scale r.csv --tv soon --out o", "30s, 5min"),
         ("scale r.csv --algorithm best --out o", "Choose from"),
         ("scale r.csv --algorithm kred --tv 1d --out o", "not for kred"),
+        ("scale r.csv --interval 1d --out o", "--interval is for algos"),
         ("scale r.csv --algorithm two-stage-idealised --out o", "ideal time"),
         ("scale r.csv --clocks r.csv --out o", "Cannot read the clock model"),
         ("stability r.csv --tau 9d", "too long"),
@@ -88,3 +90,9 @@ def test_a_mistake_gives_one_message_and_status_2(tsjax, arguments, message):
     status, output, errors = tsjax(*arguments.split())
     assert (status, output) == (2, "") and message in errors and "Traceback" not in errors
     assert not Path("o").exists()
+
+
+def test_running_out_of_memory_gives_one_message(tsjax, monkeypatch):
+    monkeypatch.setattr(ts, "simulate", lambda *_, **__: jnp.zeros(2**50).block_until_ready())
+    status, _, errors = tsjax("simulate")
+    assert status == 2 and "not enough memory" in errors

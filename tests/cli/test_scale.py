@@ -73,8 +73,9 @@ def test_daily_operation_equals_one_run(scale):
 
 def test_a_run_stored_in_format_1_goes_on(scale):
     shutil.copytree(Path(__file__).with_name("format1"), "stored")
-    assert scale("2.csv", "--out", "stored", "--resume")[0] == 0
     assert scale("1.csv", "2.csv", "--out", "fresh", "--algorithm", "kred")[0] == 0
+    ts.write_clocks("model.toml", CLOCKS.replace(wfm=1e-22))
+    assert "for new clocks only" in scale("2.csv", "--out", "stored", "--resume")[2]
     assert_allclose(table("stored/scale.csv"), table("fresh/scale.csv"), rtol=0, atol=1e-6 * STEP)
 
 

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Annotated
 
+import jax
 import typer
 
 import tsjax
@@ -49,7 +50,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
         try:
             _app(arguments, prog_name="tsjax")
-        except (ValueError, OSError, MemoryError) as error:
-            about_file = isinstance(error, OSError) and error.filename
-            say(f"Error: {error.filename}: {error.strerror}." if about_file else f"Error: {error}")  # type: ignore[union-attr]
+        except (ValueError, OSError, MemoryError, jax.errors.JaxRuntimeError) as error:
+            say(f"Error: {_explained(error)}")
             sys.exit(2)
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, MemoryError) or str(error).startswith("RESOURCE_EXHAUSTED"):
+        return f"There is not enough memory. Use fewer clocks or epochs. {error}"
+    if isinstance(error, jax.errors.JaxRuntimeError):
+        raise error
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    return str(error)

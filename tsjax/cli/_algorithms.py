@@ -23,15 +23,16 @@ ALGORITHMS: dict[str, Callable[..., ts.AbstractAlgorithm]] = {
     IDEALISED: partial(ts.TwoStage, idealised=True),
 }
 REAL = [name for name in ALGORITHMS if name != IDEALISED]
-_TAKEN_BY = {
+SETTINGS = {
     "tv": ("one-state", "two-stage", "two-stage-ensemble", IDEALISED),
     "reference": ("two-stage",),
     "states": ("jones-tryon", "kred", "gps-composite", "combined"),
+    "interval": ("algos",),
 }
 
 
 def takes(name: str, setting: str) -> bool:
-    return name in _TAKEN_BY[setting]
+    return name in SETTINGS[setting]
 
 
 def check(name: str, **settings: Any) -> None:
@@ -39,7 +40,7 @@ def check(name: str, **settings: Any) -> None:
         raise ValueError(f"There is no algorithm {name!r}. Choose from {', '.join(ALGORITHMS)}.")
     for setting, value in settings.items():
         if value is not None and not takes(name, setting):
-            raise ValueError(f"--{setting} is for {', '.join(_TAKEN_BY[setting])}, not for {name}.")
+            raise ValueError(f"--{setting} is for {', '.join(SETTINGS[setting])}, not for {name}.")
 
 
 def build(

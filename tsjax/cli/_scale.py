@@ -43,6 +43,9 @@ def scale(
     states: Annotated[
         int | None, option("3 lets a Jones-Tryon filter estimate drift. [default: 2]")
     ] = None,
+    interval: Annotated[
+        float | None, duration("How long algos keeps its weights. [default: 30d]")
+    ] = None,
     clocks: Annotated[
         Path | None, option("A clocks.toml. [default: fitted to the readings]", metavar="FILE")
     ] = None,
@@ -68,7 +71,12 @@ def scale(
 ) -> None:
     """Form a time scale from measured clocks."""
     given = {"algorithm": algorithm, "tv": tv, "reference": reference, "states": states}
-    given |= {"guard": guard, "threshold": threshold, "max_weight": max_weight}
+    given |= {
+        "interval": interval,
+        "guard": guard,
+        "threshold": threshold,
+        "max_weight": max_weight,
+    }
     given = {name: value for name, value in given.items() if value is not None} | reading.given()
     earlier = read_summary(out) if resume and out.is_dir() else None
     if resume and earlier is None:
@@ -92,6 +100,8 @@ def scale(
             say(f"{out} already holds these epochs. Nothing has changed.")
             show([], earlier, as_json)
             return
+        if clocks is not None and not _seen(earlier, *shared.describe_files(clocks)):
+            warnings.warn(f"{clocks} is used for new clocks only.", stacklevel=1)
         model = _grown(model, record, clocks)
 
     with progress("Forming the scale"):
@@ -116,9 +126,7 @@ def scale(
 def _check(options: dict[str, Any]) -> None:
     if options["algorithm"] == algorithms.IDEALISED:
         raise ValueError("The idealised form needs ideal time, which only `tsjax study` has.")
-    algorithms.check(
-        options["algorithm"], **{k: options.get(k) for k in ("tv", "reference", "states")}
-    )
+    algorithms.check(options["algorithm"], **{k: options.get(k) for k in algorithms.SETTINGS})
     if "max_weight" in options and not options["guard"]:
         raise ValueError("--max-weight is part of the guard, so it cannot go with --no-guard.")
     ts.Guard(options["threshold"], options.get("max_weight"))
@@ -130,9 +138,7 @@ def _build(options: dict[str, Any], model: ts.Clocks, dt: float) -> ts.AbstractA
     if name == "two-stage":
         # The summary keeps the choice, so that a resumed run stays with it.
         options.setdefault("reference", model.names[int(np.argmin(model.allan_variance(dt)))])
-    return algorithms.build(
-        name, model, guard, **{k: options.get(k) for k in ("tv", "reference", "states")}
-    )
+    return algorithms.build(name, model, guard, **{k: options.get(k) for k in algorithms.SETTINGS})
 
 
 def _first(
