@@ -201,3 +201,11 @@ def test_frequencies_keep_every_digit(read):
     assert_allclose(record.readings[:, 0], [0, 2e-19, 8e-19], rtol=1e-12)
     stable32 = read("Type: Frequency\nTau: 10\nMultiplier: 1e-12\n# Header End\n1\n3\n")
     assert_allclose(stable32.readings[:, 0], [0, 1e-11, 4e-11])
+
+
+def test_a_column_may_keep_its_own_decimal_mark(tmp_path):
+    (path := tmp_path / "a.csv").write_text("mjd;A;B\n60000,0;1.5e-9;1.234\n60000,5;2.5e-9;2.345\n")
+    assert ts.read(path).readings.tolist() == [[1.5e-9, 1234], [2.5e-9, 2345]]
+    path.write_text("mjd;A\n60000,0;1.5\n60000,5;2,345\n")
+    with pytest.raises(ValueError, match=r"'1\.5' is not a number"):
+        ts.read(path)

@@ -39,6 +39,15 @@ def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str:
     return "." if doubtful is None else ","
 
 
+def column_mark(cells: list[str], usual: str) -> str:
+    """A spreadsheet writes a column that it took for text as it was, with the other mark alone."""
+    other, text = "," if usual == "." else ".", "".join(cells)
+    if usual in text or other not in text:
+        return usual
+    telling = (other in c and is_number(c) and not _GROUPED[other].fullmatch(c) for c in cells)
+    return other if any(telling) else usual
+
+
 def plain(cell: str, decimal: str) -> str:
     """The cell as Python reads numbers."""
     if is_missing(cell):

@@ -59,10 +59,13 @@ def parse(text: str, stem: str, options: Options) -> Samples:
     text, options, multiplier = _stable32(text, options)
     sheet = read_sheet(text, lambda word: word.lower() in (*UNITS, *_times.UNITS, _HERTZ))
     cells = itertools.chain.from_iterable(zip(*sheet.columns, strict=True))
-    mark = options.decimal or _numbers.decimal_mark(cells, sheet.delimiter)
+    usual = options.decimal or _numbers.decimal_mark(cells, sheet.delimiter)
+
+    def mark(column: list[str]) -> str:
+        return options.decimal or _numbers.column_mark(column, usual)
 
     def numbers(column: list[str]) -> np.ndarray:
-        return _floats(sheet, column, mark)
+        return _floats(sheet, column, mark(column))
 
     times, taken = _times.find_times(
         sheet, numbers, options.dt, options.time_unit, options.date_order
@@ -72,9 +75,8 @@ def parse(text: str, stem: str, options: Options) -> Samples:
     for number, j in enumerate(clocks, 1):
         name, unit = name_and_unit(sheet.headings[j] if sheet.headings else "")
         names.append(name or (stem if len(clocks) == 1 else f"C{number}"))
-        columns.append(
-            multiplier * _values(sheet, sheet.columns[j], mark, names[-1], unit, options)
-        )
+        column = sheet.columns[j]
+        columns.append(multiplier * _values(sheet, column, mark(column), names[-1], unit, options))
     if twice := repeated(names):
         raise ValueError(f"more than one column is called {twice[0]!r}. Give each its own name.")
     if columns and not text.endswith("\n"):
