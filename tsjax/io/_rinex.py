@@ -27,7 +27,7 @@ def parse(text: str) -> Samples:
         if line.rstrip().endswith("ANALYSIS CLK REF")
     ]
 
-    found, stamp, time, others, continued = Collector(), [""], 0.0, 0, False
+    found, times, others, continued = Collector(), dict[tuple[str, ...], float](), 0, False
     for number, line in enumerate(lines[end + 1 :], end + 2):
         if not (fields := line.split()):
             continue
@@ -35,10 +35,10 @@ def parse(text: str) -> Samples:
             if fields[0] in ("AR", "AS"):
                 if len(fields) < 10 or (number == len(lines) and not _WHOLE.search(fields[9])):
                     raise ValueError("the record is cut short")
-                if fields[2:8] != stamp:
-                    stamp, time = fields[2:8], calendar_seconds(fields[2:8])
+                if (stamp := tuple(fields[2:8])) not in times:
+                    times[stamp] = calendar_seconds(fields[2:8])
                 bias = float(fields[9].replace("D", "E").replace("d", "e"))
-                found.add(fields[1].upper(), time, bias)
+                found.add(fields[1].upper(), times[stamp], bias)
                 continued = int(fields[8]) > 2
             elif fields[0] in ("CR", "DR", "MS"):
                 others, continued = others + 1, True

@@ -137,13 +137,13 @@ def _interval(
     for _ in range(_ITERATIONS):
         variance, squares = review(variance)
 
+    shares = weigh(variance, among)
     # A clock with no prediction starts from this interval's own mean rate.
-    rate -= weigh(variance, among) @ errors
+    rate -= shares @ errors
     predicted = jnp.where(predictable, past.rate + drift, rate) + drift * time
     departures = trace.moved - trace.span * predicted
     if trace.usable is None:
-        weights = (trace.span > 0) * weigh(variance, among)
-        ahead = departures @ weigh(variance, among)
+        weights, ahead = (trace.span > 0) * shares, departures @ shares
     else:
         usable = trace.usable & current
         usable = jnp.where((usable & among).any(axis=1, keepdims=True), usable & among, usable)
