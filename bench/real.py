@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import tsjax as ts
-from tsjax.cli._algorithms import REAL, build, takes
+from tsjax.algorithms import REALISABLE, build, takes
 
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore")
@@ -30,7 +30,7 @@ for record, outside, pieces, taus in CASES:
     clocks = ts.fit_clocks(record.readings, record.dt, names=record.names)
     steadiest = clocks.names[np.argmin(clocks.allan_variance(record.dt))]
     phases = {"best single clock": record.readings}
-    for name in REAL:
+    for name in REALISABLE:
         tv = 300.0 if takes(name, "tv") else None
         algorithm = build(
             name, clocks, ts.Guard(), tv=tv, reference=steadiest if name == "two-stage" else None

@@ -1,7 +1,7 @@
 """tsjax beside its peers, in one process: `python bench/run.py [GROUP...]`.
 
-Each pair is first checked to agree. Times are the best of three, after a first call whose
-excess is shown as compile time.
+Pairs that do the same sum are first checked to agree. Times are the best of three, after a first
+call whose excess is shown as compile time.
 """
 
 import importlib
@@ -72,14 +72,6 @@ def offsets(q, r, readings):
 
 def filters():
     own, agree = jax.jit(jax.vmap(offsets)), partial(assert_allclose, atol=1e-4)
-    for ensembles, epochs, size in [(256, 2000, 3), (32, 1000, 32)]:
-        q = np.random.default_rng(1).uniform(1, 4, (ensembles, size))
-        batch, work = records(q, epochs), f"Filter, own clocks, {ensembles} × {epochs} × {size}"
-        on_device = jnp.asarray(q), jnp.asarray(batch)
-        ours = partial(own, on_device[0], None, on_device[1])
-        compare(work, ours, "dynamax", partial(peers.dynamax_own_clocks, *on_device), agree)
-        compare(work, ours, "simdkalman", partial(peers.simdkalman_offsets, q, batch), agree)
-
     q, r = jnp.array([1.0, 2.0, 4.0]), jnp.array([0.5, 1.0, 2.0])
     batch = jnp.asarray(records(np.tile(q, (256, 1)), 2000))
     compare(
@@ -90,6 +82,16 @@ def filters():
         # They start from different priors, and then converge.
         lambda found, expected: agree(found[:, 100:], expected[:, 100:]),
     )
+    for ensembles, epochs, size in [(256, 2000, 3), (32, 1000, 32)]:
+        q = np.random.default_rng(1).uniform(1, 4, (ensembles, size))
+        batch, work = (
+            records(q, epochs),
+            f"Closed form, no filter,, {ensembles} × {epochs} × {size}",
+        )
+        on_device = jnp.asarray(q), jnp.asarray(batch)
+        ours = partial(own, on_device[0], None, on_device[1])
+        compare(work, ours, "dynamax", partial(peers.dynamax_own_clocks, *on_device), agree)
+        compare(work, ours, "simdkalman", partial(peers.simdkalman_offsets, q, batch), agree)
 
 
 def deviations():

@@ -35,7 +35,7 @@ class Learned(ts.AbstractAlgorithm):
 def moody(key):
     """In each stretch of 100 epochs, each clock is four times noisier with a chance of 0.4."""
     noise, mood = jax.random.split(key)
-    level = jnp.where(jax.random.bernoulli(mood, 0.4, (EPOCHS // 100, len(CLOCKS))), 4, 1)
+    level = jnp.where(jax.random.bernoulli(mood, 0.4, (EPOCHS // 100, len(CLOCKS))), 4.0, 1.0)
     steps = jnp.diff(ts.simulate(noise, CLOCKS, EPOCHS + 1, DT), axis=0)
     return jnp.cumsum(steps * jnp.repeat(level, 100, axis=0), axis=0)
 
@@ -61,11 +61,14 @@ def variances(algorithm, batch):
 
 # Judge on fresh runs, against the Tv that is best on those very runs.
 batch, learned = moody(jax.random.split(fresh, 200)), Learned(CLOCKS, network)
-tvs = DT * 4.0 ** jnp.arange(6)
+tvs = DT * 4.0 ** jnp.arange(6.0)
 fixed = min((variances(ts.OneState(CLOCKS, tv), batch) for tv in tvs), key=jnp.mean)
 ours = variances(learned, batch)
 ratio = jnp.sqrt(ours.mean() / fixed.mean())
 error = ratio * jnp.std(ours / ours.mean() - fixed / fixed.mean()) / (2 * len(batch) ** 0.5)
 print(f"Allan deviation, network over best fixed Tv: {ratio:.3f} ± {error:.3f}")
+at1 = jnp.sqrt(variances(ts.AT1(CLOCKS, memory=10 * DT), batch).mean() / fixed.mean())
+print(f"AT1 with a memory of ten epochs, and no training: {at1:.3f}")
+
 plot.weights(learned(batch[0], DT).weights, DT, names=CLOCKS.names)
 pyplot.savefig("learned_weights.png", dpi=150)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import tsjax as ts
+from tsjax import algorithms
 
 KEY, DT, DAY = jax.random.key(0), 4 * ts.HOUR, ts.DAY
 PAPER = ts.presets.paper()
@@ -15,18 +16,15 @@ FIVE = ts.Clocks(wfm=[4e-25, 5e-25, 6e-25, 7e-25, 8e-25], rwfm=[1e-35, 3e-35, 2e
 # The noise of one of those clocks over one step, in seconds.
 STEP = 1e-10
 
+# Every algorithm of the library's list, some with settings that suit these short records.
+_SETTINGS = {
+    "one-state": {"tv": 5 * DAY},
+    "combined": {"states": 3},
+    "algos": {"interval": 5 * DAY},
+}
 ALGORITHMS = {
-    "one-state": partial(ts.OneState, tv=5 * DAY),
-    "two-stage": ts.TwoStage,
-    "two-stage-ensemble": partial(ts.TwoStage, reference="ensemble"),
-    "jones-tryon": ts.JonesTryon,
-    "kred": partial(ts.JonesTryon, reduction="greenhall"),
-    "gps-composite": partial(ts.JonesTryon, reduction="brown"),
-    "combined-3": partial(ts.JonesTryon, reduction="combined", states=3),
-    "at1": ts.AT1,
-    "at2": ts.AT2,
-    "algos": partial(ts.Algos, interval=5 * DAY),
-    "smoother": ts.Smoother,
+    name: partial(algorithms.ALGORITHMS[name], **_SETTINGS.get(name, {}))
+    for name in algorithms.REALISABLE
 }
 
 

@@ -9,6 +9,8 @@ import pytest
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # Hold the source to its annotations, shapes included. The readers are left out: they call their
 # helpers for every cell, where a check would cost more than the work.
@@ -18,6 +20,27 @@ jaxtyping.install_import_hook(
     "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))",
 )
 importlib.import_module("tsjax.cli._jax").tune_xla()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="a subset, of about a minute")
+
+
+# The modules of that subset. Of the contract, it has the paper's first algorithm.
+QUICK = (
+    "tests/io/",
+    "tests/clocks/",
+    "tests/plot/",
+    "test_oracles",
+    "test_units",
+    "test_interface_holds",
+    "[one-state]",
+)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--quick"):
+        items[:] = [item for item in items if any(part in item.nodeid for part in QUICK)]
 
 
 @pytest.fixture(scope="module", autouse=True)

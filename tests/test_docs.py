@@ -6,6 +6,8 @@ import runpy
 import sys
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import pytest
 from matplotlib import pyplot
 
@@ -26,7 +28,9 @@ def _scratch(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(script):
-    names = runpy.run_path(str(script))
+    # optax itself does not run under strict promotion.
+    with jax.numpy_dtype_promotion("standard"):
+        names = runpy.run_path(str(script))
     assert Path(f"{script.stem}.png").stat().st_size > 10_000
     if script.stem == "learned_weights":
         assert names["ratio"] + 5 * names["error"] < 1
@@ -46,7 +50,8 @@ def test_docstrings():
     for thing in public:
         docs = [thing.__doc__, *(getattr(member, "__doc__", "") for member in vars(thing).values())]
         for text in {doc for doc in docs if isinstance(doc, str) and ">>>" in doc}:
-            names = dict(vars(sys.modules[thing.__module__]))
+            names = vars(sys.modules[thing.__module__]) | {"jnp": jnp, "jax": jax}
+            names |= {name: getattr(ts, name) for name in ts.__all__}
             result = doctest.DocTestRunner().run(
                 doctest.DocTestParser().get_doctest(text, names, thing.__name__, None, 0)
             )

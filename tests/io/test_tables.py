@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tsjax as ts
-from tsjax.io import _limits
+from tsjax import _limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -46,3 +46,15 @@ def test_a_kill_at_any_line_leaves_the_old_files_or_the_new(tmp_path, subfolder)
         if not killed:
             break
     assert line > 20
+
+
+@pytest.mark.skipif(
+    sys.platform != "linux" or os.geteuid(), reason="only root may give a folder away"
+)
+def test_a_folder_keeps_its_owner_group_and_mode(tmp_path):
+    _atomic.write_folder(folder := tmp_path / "results", OLD)
+    os.chown(folder, 1234, 5678)
+    folder.chmod(0o2770)
+    _atomic.write_folder(folder, NEW)
+    found = folder.stat()
+    assert (found.st_uid, found.st_gid, found.st_mode & 0o7777) == (1234, 5678, 0o2770)

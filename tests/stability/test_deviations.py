@@ -215,3 +215,8 @@ def test_the_physical_limit_against_quadrature(m):
 def test_the_limit_of_like_clocks_is_their_envelope():
     clocks, taus = ts.presets.masers(4).replace(wpm=1e-20), [DT, DAY, 100 * DAY]
     assert_allclose(ts.physical_limit(clocks, taus, DT), ts.envelope(clocks, taus), rtol=1e-8)
+
+
+def test_the_hat_multiplies_with_every_digit():
+    program = str(jax.make_jaxpr(lambda x: ts.cornered_hat(x, 1.0, 1.0).variance)(WALK[:20, :4]))
+    assert program.count("dot_general") == program.count("precision=(Precision.HIGHEST") > 0

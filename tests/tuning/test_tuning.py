@@ -23,10 +23,11 @@ def excess(tv, truth, tau):
 @pytest.mark.parametrize("start", [DT, 1000 * DAY])
 def test_tune_tv_reaches_the_envelope(days, start):
     tuned = ts.tune_tv(KEY, ts.OneState(PAPER, start), PAPER, days * DAY, dt=DT)
-    assert tuned.converged and tuned.loss.min() < tuned.loss[0]
+    assert tuned.converged and tuned.deviation < tuned.before
     assert excess(tuned.tv, PAPER, days * DAY) < 1.005
     assert abs(tuned.deviation[0] - ts.envelope(PAPER, days * DAY)) < 4 * tuned.error[0]
-    assert excess(tuned.tv_range[1], PAPER, days * DAY) == pytest.approx(1.01, abs=0.01)
+    assert tuned.tv == pytest.approx(days * DAY, rel=0.25 if days == 5 else 0.1)
+    assert excess(tuned.tv_range[1], PAPER, days * DAY) == pytest.approx(1.01, abs=0.005)
 
 
 def test_a_flicker_floor_that_the_algorithm_does_not_know():
@@ -117,4 +118,35 @@ def test_tuning_on_readings_notices_the_reference(reference, recwarn):
     tuned = ts.tune_tv_on_readings(KEY, ts.OneState(PAPER), readings, 30 * DAY, dt=DT, clocks=PAPER)
     assert tuned.source == ("measurements" if reference == "outside" else "a fitted model")
     assert any("The reference is" in str(w.message) for w in recwarn) == (reference != "outside")
-    assert excess(tuned.tv, PAPER, 30 * DAY) < 1.03
+    assert tuned.tv == pytest.approx(30 * DAY, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.MultiSteps(optax.adam(0.3), 8),
+        optax.sgd(optax.linear_schedule(0, 1e-3, 1000)),
+    ],
+    ids=["multi-step", "slow warm-up"],
+)
+def test_steps_that_go_nowhere_have_not_converged(optimizer):
+    start = ts.OneState(PAPER, 10 * DAY)
+    tuned = ts.tune(
+        KEY,
+        start,
+        PAPER,
+        30 * DAY,
+        dt=DAY,
+        where=lambda a: a.tv,
+        optimizer=optimizer,
+        steps=6,
+        ensembles=8,
+    )
+    assert not tuned.converged and len(tuned.loss) == 6
+
+
+def test_levels_are_tuned_without_their_logarithms():
+    start = ts.OneState(FIVE.replace(wfm=[1e-24, 1e-25, 1e-24, 1e-25, 1e-24]))
+    tuned = ts.tune(KEY, start, FIVE, DT, dt=DT, where=lambda a: a.clocks.wfm, log=False)
+    assert float(tuned.deviation[0]) == pytest.approx(float(ts.envelope(FIVE, DT)), rel=0.02, abs=0)
+    assert "Tuning of OneState" in repr(tuned)

@@ -1,8 +1,6 @@
 """The terminal: results on standard output, and everything else on standard error."""
 
 import contextlib
-import json
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,8 +10,8 @@ import rich.progress
 import rich.table
 from rich.text import Text
 
-from tsjax.io._csv import printable
-from tsjax.plot._report import Section
+from tsjax._words import printable
+from tsjax.io import Section, json_text
 
 
 def _console(stderr: bool) -> rich.console.Console:
@@ -61,19 +59,3 @@ def show(sections: list[Section], summary: dict[str, Any], as_json: bool) -> Non
             wide = _console(stderr=False)
             wide.width = 10_000
             wide.print(table)
-
-
-def json_text(summary: dict[str, Any]) -> str:
-    def plain(value: Any) -> Any:
-        value = value.tolist() if hasattr(value, "tolist") else value
-        if isinstance(value, dict):
-            return {key: plain(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [plain(item) for item in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    return json.dumps(plain(summary), indent=2, default=str) + "\n"
-
-
-def number(value: Any) -> str:
-    return f"{float(value):.3e}" if math.isfinite(value) else "-"

@@ -1,6 +1,7 @@
 """`tsjax demo`"""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,22 +10,22 @@ import numpy as np
 
 import tsjax as ts
 from tsjax import plot
-from tsjax.cli import _algorithms as algorithms
+from tsjax.algorithms import IDEALISED, from_spec
 from tsjax.cli import _options as shared
 from tsjax.cli import _study, _tune
 from tsjax.cli._console import progress, show
 from tsjax.cli._options import option
-from tsjax.cli._output import begin_summary, claim, deliver, settings
-from tsjax.cli._stability import measure
-from tsjax.plot._report import Section, Table, report
-from tsjax.plot._style import panels, png
+from tsjax.cli._output import deliver
+from tsjax.io import Section, Table
+from tsjax.runs import begin_summary, claim, settings
+from tsjax.stability import with_interval
 
 _DT, _EPOCHS = 4 * ts.HOUR, 8000
 # The paper's cases: the algorithm, its figure, and the printed weights of a maser and the caesium.
 _CASES = {
     "one-state, Tv = 5 d": ("one-state:5d", 1, (0.4892, 0.0215)),
     "one-state, Tv = 100 d": ("one-state:100d", 2, (0.0817, 0.8367)),
-    "two-stage": (algorithms.IDEALISED, 4, (0.0312, 0.9375)),
+    "two-stage": (IDEALISED, 4, (0.0312, 0.9375)),
 }
 _COMPARED = ("one-state:5d", "one-state:100d", "two-stage", "kred", "smoother")
 
@@ -40,7 +41,7 @@ def demo(
     claim(out, summary, overwrite)
     clocks, key = ts.presets.paper(), shared.key(seed)
     summary |= {"weights": [], "study": {}, "tuning": {}}
-    compared = dict(algorithms.from_spec(spec, clocks, None) for spec in _COMPARED)
+    compared = dict(from_spec(spec, clocks, None) for spec in _COMPARED)
 
     # Most of the time goes into compiling, which threads can share out.
     with progress("Running the demo", 4) as advance, ThreadPoolExecutor(2) as pool:
@@ -60,7 +61,7 @@ def demo(
 
     study, tuned = study._replace(title="Monte Carlo study"), tuned._replace(title="Tv for 30 days")
     files |= study_files | {"tuning.png": image}
-    files["report.html"] = report(
+    files["report.html"] = plot.report(
         "Wu et al. (2016) in tsjax", [table, figures, study, tuned, settings(summary)]
     )
     deliver(out, files, summary, overwrite)
@@ -69,7 +70,7 @@ def demo(
 
 def _table(clocks: ts.Clocks, readings: Any, summary: dict[str, Any]) -> Section:
     def weights(spec: str, model: ts.Clocks) -> np.ndarray:
-        _, algorithm = algorithms.from_spec(spec, model, None)
+        _, algorithm = from_spec(spec, model, None)
         return np.asarray(algorithm(readings, _DT).weights)[-1, 1:]
 
     halved, rows = clocks.replace(wfm=np.asarray(clocks.wfm) * [0.5, 0.5, 1]), []
@@ -87,32 +88,34 @@ def _table(clocks: ts.Clocks, readings: Any, summary: dict[str, Any]) -> Section
     return Section("Table 1", [text], table=Table(headings, rows))
 
 
-def _figures(clocks: ts.Clocks, readings: Any) -> tuple[Section, dict[str, bytes]]:
+def _figures(clocks: ts.Clocks, readings: Any) -> tuple[Section, dict[str, Any]]:
     captions, files = {}, {}
     for spec, number, _ in _CASES.values():
-        label, algorithm = algorithms.from_spec(spec, clocks, None)
+        label, algorithm = from_spec(spec, clocks, None)
         image = _figure(clocks, readings, algorithm(readings, _DT), label, spec)
-        captions[f"The paper's figure {number}: {label}, against ideal time."] = image
+        captions[f"The paper's figure {number}: {label}, against ideal time."] = partial(
+            bytes, image
+        )
         files[f"figure{number}.png"] = image
     note = f"Figure 4 cannot be realised. {_study.IDEALISED_NOTE}"
     return Section("Figures 1, 2 and 4", [note], captions), files
 
 
 def _figure(clocks: ts.Clocks, readings: Any, scale: ts.TimeScale, title: str, spec: str) -> bytes:
-    idealised, names = spec == algorithms.IDEALISED, clocks.names
+    idealised, names = spec == IDEALISED, clocks.names
     if idealised:
         readings = np.transpose([_rebuilt(clocks, readings, i) for i in range(len(clocks))])
         names = tuple(f"{name}, rebuilt" for name in names)
-    figure, (left, right) = panels(2, width=9.2, height=3.8)
+    figure, (left, right) = plot.panels(2, width=9.2, height=3.8)
     plot.phase(readings, _DT, names=names, scale=scale.phase, ax=left)
     plot.sigma_tau(ts.oadev(readings, _DT), names=names, ax=right)
-    measured, interval = measure("oadev", np.asarray(scale.phase), _DT, None)
+    measured, interval = with_interval("oadev", np.asarray(scale.phase), _DT, None)
     if idealised:
         tau, limit = np.asarray(measured.tau), ts.physical_limit(clocks, measured.tau, _DT)
         right.plot(tau / ts.DAY, limit, color="0.55", linewidth=2.5, label="physical limit")
     plot.sigma_tau(measured, interval, names=["time scale"], ax=right)
     figure.suptitle(title, size=11)
-    return png(figure)
+    return plot.png(figure)
 
 
 def _rebuilt(clocks: ts.Clocks, readings: Any, index: int) -> jax.Array:

@@ -7,13 +7,13 @@ import numpy as np
 
 import tsjax as ts
 from tsjax import plot
+from tsjax._words import number
 from tsjax.cli import _options as shared
-from tsjax.cli._console import number, progress, show
+from tsjax.cli._console import progress, show
 from tsjax.cli._options import Reading
-from tsjax.cli._output import begin_summary, claim, deliver
-from tsjax.io._clocks_toml import clocks_text
-from tsjax.plot._report import Section, Table
-from tsjax.plot._style import panels, png
+from tsjax.cli._output import deliver
+from tsjax.io import Section, Table, clocks_text, describe_files
+from tsjax.runs import begin_summary, claim
 
 _UNITS = {"wfm": " (s)", "rwfm": " (1/s)", "wpm": " (s²)", "frequency": "", "drift": " (1/s)"}
 _HAT_CLOCKS = 24
@@ -28,15 +28,13 @@ def fit(
     as_json: shared.Json = False,
 ) -> None:
     """Fit a clock model to measurements, for --clocks."""
-    summary = begin_summary("fit", shared.describe_files(*files), reading.given())
+    summary = begin_summary("fit", describe_files(*files), reading.given())
     claim(out, summary, overwrite)
     with progress("Fitting"):
         record = reading.read(files)
         if len(record.mjd) < 2:
             raise ValueError("The files hold a single epoch, and a fit needs at least ten.")
         result = ts.fit(record.readings, record.dt, names=record.names)
-        figure, (ax,) = panels()
-        plot.fit(*_measured(record, result.clocks), ax=ax)
     for note in result.notes:
         warnings.warn(note, stacklevel=1)
 
@@ -50,9 +48,13 @@ def fit(
         | {"errors": {term: result.errors[term][i] for term in values}}
         for i, name in enumerate(record.names)
     ]
+
+    def image() -> bytes:
+        return plot.png(plot.fit(*_measured(record, result.clocks), ax=plot.panel()).figure)
+
     deliver(
         out,
-        {"clocks.toml": clocks_text(result.clocks).encode(), "fit.png": png(figure)},
+        {"clocks.toml": clocks_text(result.clocks).encode(), "fit.png": image},
         summary,
         overwrite,
     )

@@ -2,9 +2,7 @@
 
 import dataclasses
 import functools
-import hashlib
 import inspect
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,6 +12,7 @@ import typer
 
 import tsjax as ts
 from tsjax._units import parse_duration
+from tsjax.runs import selected
 
 
 def _seconds(text: str) -> float:
@@ -63,16 +62,6 @@ def key(seed: int) -> jax.Array:
     return jax.random.key(seed)
 
 
-def describe_files(*paths: Path | None) -> list[dict[str, str]]:
-    def digest(path: Path) -> str:
-        if not path.is_file():
-            return ""
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-
-    return [{"path": str(path), "sha256": digest(path)} for path in paths if path is not None]
-
-
 @dataclasses.dataclass(frozen=True)
 class Reading:
     """How to read the files. Each field is an option of every command that reads some."""
@@ -102,22 +91,17 @@ class Reading:
             if value not in (None, False)
         }
 
-    def read(self, files: list[Path], *, lenient: bool = False) -> ts.Record:
-        """If `lenient`, a pattern may match nothing, as when a clock is away for a day."""
+    def read(self, files: list[Path]) -> ts.Record:
         options = self.given()
         patterns, record = options.pop("select", []), ts.read(*files, **options)
-        if lenient:
-            patterns = [pattern for pattern in patterns if _matches(record, pattern)] or patterns
         return record.select(*patterns) if patterns else record
 
-
-def _matches(record: ts.Record, pattern: str) -> bool:
-    try:
-        record.select(pattern)
-    except ValueError:
-        warnings.warn(f"No clock of the new files matches {pattern!r}.", stacklevel=2)
-        return False
-    return True
+    def after(self, stored: dict[str, Any], files: list[Path]) -> ts.Record:
+        """Read as a run's earlier files were read, but for the options that are given now."""
+        fields = [field.name for field in dataclasses.fields(self)]
+        options = {name: stored[name] for name in fields if name in stored} | self.given()
+        patterns = options.pop("select", [])
+        return selected(ts.read(*files, **options), patterns)
 
 
 def reads_files(command: Callable[..., None]) -> Callable[..., None]:

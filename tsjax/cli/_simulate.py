@@ -7,13 +7,12 @@ from typing import Annotated
 import numpy as np
 
 import tsjax as ts
+from tsjax import _limits
 from tsjax.cli import _options as shared
 from tsjax.cli._console import progress, show
 from tsjax.cli._options import option
 from tsjax.cli._output import write_file
-from tsjax.io import _limits
-from tsjax.io._csv import series_bytes
-from tsjax.io._table import name_and_unit
+from tsjax.io import name_and_unit, series_bytes
 
 
 def simulate(

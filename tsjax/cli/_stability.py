@@ -7,15 +7,14 @@ import numpy as np
 import tsjax as ts
 from tsjax import plot
 from tsjax._units import format_duration
+from tsjax._words import number
 from tsjax.cli import _options as shared
-from tsjax.cli._console import number, progress, show
+from tsjax.cli._console import progress, show
 from tsjax.cli._options import Reading, duration, option
-from tsjax.cli._output import begin_summary, claim, deliver
-from tsjax.io._csv import rows_bytes
-from tsjax.plot._report import Section, Table
-from tsjax.plot._style import panels, png
-from tsjax.stability._deviations import deviation
-from tsjax.stability._estimators import ESTIMATORS
+from tsjax.cli._output import deliver
+from tsjax.io import Section, Table, describe_files, rows_bytes
+from tsjax.runs import begin_summary, claim
+from tsjax.stability import ESTIMATORS, with_interval
 
 
 @shared.reads_files
@@ -34,7 +33,7 @@ def stability(
 ) -> None:
     """Measure the stability of each clock in a record."""
     options = {"kind": kind, "tau": tau, "level": level, "hat": hat} | reading.given()
-    summary = begin_summary("stability", shared.describe_files(*files), options)
+    summary = begin_summary("stability", describe_files(*files), options)
     claim(out, summary, overwrite)
     with progress("Measuring"):
         record = reading.read(files)
@@ -47,7 +46,7 @@ def stability(
             columns: dict[str, Any] = {"value": own.value, "variance": own.variance}
             text = "of each clock alone, by an N-cornered hat. A negative variance has none."
         else:
-            result, interval = measure(
+            result, interval = with_interval(
                 kind, record.readings, record.dt, tau, level, record.integrated
             )
             columns = {"value": result.value, "lower": interval.lower, "upper": interval.upper}
@@ -69,11 +68,15 @@ def stability(
         for j, t in enumerate(result.tau.tolist())
     ]
     headings = ["clock", "tau", *columns]
-    figure, (ax,) = panels()
-    plot.sigma_tau(result, interval, names=record.names, ax=ax)
+
+    def image() -> bytes:
+        return plot.png(
+            plot.sigma_tau(result, interval, names=record.names, ax=plot.panel()).figure
+        )
+
     deliver(
         out,
-        {"stability.csv": rows_bytes(headings, rows), "stability.png": png(figure)},
+        {"stability.csv": rows_bytes(headings, rows), "stability.png": image},
         summary,
         overwrite,
     )
@@ -85,22 +88,4 @@ def stability(
         [Section("", [f"{ESTIMATORS[kind].title} {text}"], table=Table(headings, cells))],
         summary,
         as_json,
-    )
-
-
-def measure(
-    kind: str,
-    phase: np.ndarray,
-    dt: float,
-    taus: list[float] | None,
-    level: float = 0.683,
-    integrated: bool = False,
-) -> tuple[ts.Deviation, ts.Interval]:
-    if integrated and np.isnan(phase).any():
-        # No term may span a missing frequency, across which this phase is only a guess.
-        result = deviation(kind, np.diff(phase, axis=0) / dt, dt, taus, data="frequency")
-    else:
-        result = deviation(kind, phase, dt, taus)
-    return result, ts.confidence_interval(
-        result, dt, ts.noise_type(phase, dt, result.tau), level=level
     )

@@ -1,6 +1,10 @@
 """`tsjax study`"""
 
+import contextlib
+import functools
+import ipaddress
 import os
+import socket
 import sys
 from typing import Annotated, Any
 
@@ -11,14 +15,14 @@ import numpy as np
 import tsjax as ts
 from tsjax import plot
 from tsjax._units import format_duration
-from tsjax.cli import _algorithms as algorithms
+from tsjax._words import number
+from tsjax.algorithms import ALGORITHMS, IDEALISED, from_spec
 from tsjax.cli import _options as shared
-from tsjax.cli._console import number, progress, show
+from tsjax.cli._console import progress, show
 from tsjax.cli._options import duration, option
-from tsjax.cli._output import begin_summary, claim, deliver, settings
-from tsjax.io._csv import rows_bytes
-from tsjax.plot._report import Section, Table, report
-from tsjax.plot._style import panels, png
+from tsjax.cli._output import deliver
+from tsjax.io import Section, Table, describe_files, rows_bytes
+from tsjax.runs import begin_summary, claim, settings
 
 IDEALISED_NOTE = (
     "The idealised two-stage form filters each clock against ideal time, which only a simulation "
@@ -30,7 +34,7 @@ def study(
     algorithm: Annotated[
         list[str] | None,
         option(
-            f"May be repeated: {', '.join(algorithms.ALGORITHMS)}. one-state:5d sets that one's "
+            f"May be repeated: {', '.join(ALGORITHMS)}. one-state:5d sets that one's "
             "Tv. [default: one-state, two-stage and kred]",
             metavar="NAME",
         ),
@@ -80,14 +84,12 @@ def study(
     options = {"algorithm": specs, "clocks": clocks and str(clocks), "tv": tv, **size, "tau": tau}
     options |= {"seed": seed, "guard": guarded, "float32": float32}
     options |= {fault: chance for fault, chance in chances.items() if chance}
-    summary = begin_summary("study", shared.describe_files(clocks), options)
+    summary = begin_summary("study", describe_files(clocks), options)
     if not process_id:
         claim(out, summary, overwrite)
 
     model = shared.model(clocks)
-    chosen = dict(
-        algorithms.from_spec(spec, model, ts.Guard() if guarded else None, tv) for spec in specs
-    )
+    chosen = dict(from_spec(spec, model, ts.Guard() if guarded else None, tv) for spec in specs)
     run: dict[str, Any] = {"taus": tau and sorted(tau), "faults": shared.faults(**chances)}
     run |= size | {"dtype": jnp.float32 if float32 else None}
     with progress("Simulating ensembles", ensembles * len(chosen)) as advance:
@@ -98,14 +100,14 @@ def study(
     if process_id:
         return
     section, files = describe(studies, model, dt, summary)
-    files["report.html"] = report("Monte Carlo study", [section, settings(summary)])
+    files["report.html"] = lambda: plot.report("Monte Carlo study", [section, settings(summary)])
     deliver(out, files, summary, overwrite)
     show([section], summary, as_json)
 
 
 def describe(
     studies: dict[str, ts.Study], model: ts.Clocks, dt: float, summary: dict[str, Any]
-) -> tuple[Section, dict[str, bytes]]:
+) -> tuple[Section, dict[str, Any]]:
     first = next(iter(studies.values()))
     tau, ensembles = np.asarray(first.tau), len(first.deviations)
     envelope = np.asarray(ts.envelope(model, tau))
@@ -116,16 +118,19 @@ def describe(
         {"name": label, "mean": means[label], "error": s.error} for label, s in studies.items()
     ]
 
-    figure, (ax,) = panels(height=4.8 + 0.09 * len(studies))
-    plot.study(studies, model, dt, ax=ax)
-    image = png(figure)
+    @functools.cache
+    def image() -> bytes:
+        return plot.png(
+            plot.study(studies, model, dt, ax=plot.panel(height=4.8 + 0.09 * len(studies))).figure
+        )
+
     worst = max(float(np.max(np.divide(s.error, s.mean))) for s in studies.values())
     text = [
         f"Allan deviation against ideal time, over the envelope (the best that fixed weights give "
         f"at each τ), from {ensembles:,} ensembles of {len(model)} clocks."
         + (f" The sampling error is at most {worst:.1%}." if ensembles > 1 else "")
     ]
-    text += [IDEALISED_NOTE] if any(algorithms.IDEALISED in label for label in studies) else []
+    text += [IDEALISED_NOTE] if any(IDEALISED in label for label in studies) else []
     text += [f"{i}: {label}" for i, label in enumerate(studies, 1)]
     rows = [
         [
@@ -137,7 +142,7 @@ def describe(
     ]
     table = Table(["τ", "envelope", "limit", *map(str, range(1, len(studies) + 1))], rows)
     sheet = np.column_stack([tau, envelope, limit, *means.values()]).tolist()
-    files = {
+    files: dict[str, Any] = {
         "study.csv": rows_bytes(["tau", "envelope", "physical_limit", *studies], sheet),
         "study.png": image,
     }
@@ -161,5 +166,20 @@ def _join(coordinator: str | None, processes: int | None, process_id: int | None
         processes,
         process_id,
         cluster_detection_method="deactivate",
-        coordinator_bind_address=coordinator,
+        coordinator_bind_address=_bind_address(coordinator),
     )
+
+
+def _bind_address(coordinator: str) -> str:
+    """Where process 0 listens. A machine often knows its own name as a loopback address, which
+    the others cannot reach, so for such a name it listens on every interface."""
+    host, _, port = coordinator.rpartition(":")
+    with contextlib.suppress(ValueError):
+        ipaddress.ip_address(host.strip("[]"))
+        return coordinator
+    try:
+        found = [str(entry[4][0]) for entry in socket.getaddrinfo(host, None)]
+    except OSError as error:
+        raise ValueError(f"--coordinator names {host!r}, which is unknown here: {error}.") from None
+    loopback = any(ipaddress.ip_address(address).is_loopback for address in found)
+    return f"[::]:{port}" if loopback and host.lower() != "localhost" else coordinator

@@ -1,6 +1,8 @@
 """`tsjax tune`"""
 
+import functools
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,13 +11,14 @@ import typer
 import tsjax as ts
 from tsjax import plot
 from tsjax._units import format_duration
-from tsjax.cli import _algorithms as algorithms
+from tsjax._words import number
+from tsjax.algorithms import build, check_settings, takes
 from tsjax.cli import _options as shared
-from tsjax.cli._console import number, progress, show
+from tsjax.cli._console import progress, show
 from tsjax.cli._options import Reading, duration, option
-from tsjax.cli._output import begin_summary, claim, deliver, settings
-from tsjax.plot._report import Section, Table, report
-from tsjax.plot._style import panels, png
+from tsjax.cli._output import deliver
+from tsjax.io import Section, Table, describe_files
+from tsjax.runs import begin_summary, claim, settings
 
 _SIMULATED = "Tuned on simulations of {}, and judged on other runs, against ideal time."
 _SOURCES = {
@@ -68,9 +71,9 @@ def tune(
         "weight": weight,
     }
     options |= {"hadamard": hadamard, "guard": guard, "seed": seed} | reading.given()
-    summary = begin_summary("tune", shared.describe_files(*files or (), clocks), options)
-    algorithms.check(algorithm)
-    if not algorithms.takes(algorithm, "tv"):
+    summary = begin_summary("tune", describe_files(*files or (), clocks), options)
+    check_settings(algorithm)
+    if not takes(algorithm, "tv"):
         raise ValueError(f"{algorithm} has no Tv to tune. Use one-state.")
     if not files and (idle := reading.given().keys() - {"dt"}):
         raise ValueError(f"--{min(idle).replace('_', '-')} is about files, and none is given.")
@@ -84,15 +87,13 @@ def tune(
                 model = ts.fit_clocks(record.readings, record.dt, names=record.names)
             else:
                 model = ts.read_clocks(clocks).select(*record.names)
-            start = algorithms.build(
-                algorithm, model, ts.Guard() if guard else None, tv=tv or tau[0]
-            )
+            start = build(algorithm, model, ts.Guard() if guard else None, tv=tv or tau[0])
             result = ts.tune_tv_on_readings(
                 shared.key(seed), start, record.readings, tau, dt=record.dt, clocks=model, **loss
             )
         else:
             model, dt = shared.model(clocks), reading.dt or min(4 * ts.HOUR, *tau)
-            start = algorithms.build(algorithm, model, None, tv=tv or tau[0])
+            start = build(algorithm, model, None, tv=tv or tau[0])
             result = ts.tune_tv(shared.key(seed), start, model, tau, dt=dt, **loss)
     if not result.converged:
         warnings.warn(
@@ -102,13 +103,15 @@ def tune(
     section, image = describe(result, tv or tau[0], summary)
     files_out = {
         "tuning.png": image,
-        "report.html": report("The best Tv", [section, settings(summary)]),
+        "report.html": lambda: plot.report("The best Tv", [section, settings(summary)]),
     }
     deliver(out, files_out, summary, overwrite)
     show([section], summary, as_json)
 
 
-def describe(result: ts.Tuning, start: float, summary: dict[str, Any]) -> tuple[Section, bytes]:
+def describe(
+    result: ts.Tuning, start: float, summary: dict[str, Any]
+) -> tuple[Section, Callable[[], bytes]]:
     fields = (
         "tv",
         "tv_range",
@@ -130,8 +133,12 @@ def describe(result: ts.Tuning, start: float, summary: dict[str, Any]) -> tuple[
     columns = zip(result.tau.tolist(), result.deviation, result.error, result.before, strict=True)
     rows = [[format_duration(tau), *map(number, values)] for tau, *values in columns]
     table = Table(["τ", "deviation", "standard error", f"with Tv = {format_duration(start)}"], rows)
-    figure, (left, right) = panels(2, width=8.4, height=3.4)
-    plot.tuning(result, ax=left)
-    plot.descent(result, ax=right)
-    image = png(figure)
+
+    @functools.cache
+    def image() -> bytes:
+        figure, (left, right) = plot.panels(2, width=8.4, height=3.4)
+        plot.tuning(result, ax=left)
+        plot.descent(result, ax=right)
+        return plot.png(figure)
+
     return Section("Result", text, {"The loss against Tv, and the descent.": image}, table), image

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from tsjax._checks import Numbers, finite, floats, is_traced, non_negative, positive, repeated
+from tsjax._compiling import compiled
+from tsjax._words import listed
 from tsjax.clocks._data_sheet import levels
 
 # The power of time in the unit of each term, beside phase squared (noise) or phase (trend).
@@ -91,6 +93,9 @@ class Clocks(eqx.Module):
         if twice := repeated(self.names):
             raise ValueError(f"`names` must be distinct, but {twice} stand more than once.")
 
+    def __repr__(self) -> str:
+        return f"<Clocks {listed(self.names)}, with {', '.join(present_terms(self))}>"
+
     def __len__(self) -> int:
         return len(self.names)
 
@@ -105,6 +110,11 @@ class Clocks(eqx.Module):
         """Each clock's Hadamard variance at `tau` seconds, which drift does not enter."""
         flicker = math.log(256 / 27) / math.log(16)
         return _variance(self, positive("tau", tau), rwfm=1 / 6, wpm=10 / 3, ffm=flicker, drift=0.0)
+
+    def phase_variance(self, time: Any = 1.0) -> Float[Array, " clocks"]:
+        """The variance that each clock's phase gathers in `time` (equations 6, 7 and 44)."""
+        walk = self.rwfm / 3 + or_zero(self.rrfm) * time * time / 20
+        return time * (self.wfm + time * (or_zero(self.ffm) + time * walk))
 
     def replace(self, **terms: Any) -> "Clocks":
         """The same clocks with some terms, or the names, changed."""
@@ -142,7 +152,7 @@ class Clocks(eqx.Module):
         )
 
 
-@eqx.filter_jit
+@compiled
 def _variance(
     clocks: Clocks, tau: Array, *, rwfm: float, wpm: float, ffm: float, drift: float
 ) -> Array:
@@ -184,9 +194,3 @@ def per_step(clocks: Clocks, dt: Float[Array, ""], unit: Float[Array, ""]) -> Cl
             value = value * dt
         terms[term] = value / unit
     return eqx.tree_at(lambda c: [getattr(c, term) for term in terms], clocks, [*terms.values()])
-
-
-def phase_variance(clocks: Clocks, time: Array | float = 1.0) -> Float[Array, " clocks"]:
-    """The variance that a clock's phase gathers in `time` (equations 6, 7 and 44)."""
-    walk = clocks.rwfm / 3 + or_zero(clocks.rrfm) * time * time / 20
-    return time * (clocks.wfm + time * (or_zero(clocks.ffm) + time * walk))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +10,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from tsjax._arrays import delay, divide, integrate, power_of_two, resolves, rms, root
 from tsjax._checks import Numbers, count, duration, floats, instance, resolved
+from tsjax._compiling import compiled
 from tsjax.clocks._faults import Faults, draw_faults
-from tsjax.clocks._model import Clocks, or_zero, per_step, phase_variance
+from tsjax.clocks._model import Clocks, or_zero, per_step
 from tsjax.clocks._random import normal
 
 # A square root of the covariance that unit random-run noise gives (phase, frequency, drift).
@@ -51,12 +51,12 @@ def from_differences(z: Numbers) -> Float[Array, "epochs clocks"]:
 
 def phase_unit(clocks: Clocks, dt: Float[Array, ""]) -> Float[Array, ""]:
     """About the noise of the steadiest clock over one step: the unit that filters work in."""
-    variance = phase_variance(clocks, dt) + or_zero(clocks.wpm)
+    variance = clocks.phase_variance(dt) + or_zero(clocks.wpm)
     least = jnp.min(jnp.where(variance > 0, variance, jnp.inf))
     return power_of_two(jnp.sqrt(jnp.where(jnp.isfinite(least), least, 1)))
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(
     key: PRNGKeyArray, clocks: Clocks, epochs: int, dt: Float[Array, ""], faults: Faults | None
 ) -> tuple[Float[Array, "epochs clocks"], Bool[Array, "..."]]:
@@ -66,7 +66,7 @@ def _simulate(
     readings = unit * integrate(increments).T + or_zero(clocks.phase)
     enough = jnp.array(True)
     if readings.dtype == jnp.float32:
-        noise = unit * jnp.sqrt(phase_variance(model) + or_zero(model.wpm))
+        noise = unit * jnp.sqrt(model.phase_variance() + or_zero(model.wpm))
         enough = resolves(rms(readings), noise) | (noise == 0)
     return readings if present is None else jnp.where(present.T, readings, jnp.nan), enough
 
@@ -78,7 +78,7 @@ def draw(
     increments = draw_increments(key, model, epochs)
     if faults is None:
         return increments, None
-    sigma = root(phase_variance(model) + or_zero(model.wpm))
+    sigma = root(model.phase_variance() + or_zero(model.wpm))
     jumps, present = draw_faults(jax.random.fold_in(key, 4), faults, sigma, epochs)
     return increments + jumps, present
 

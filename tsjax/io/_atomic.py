@@ -77,7 +77,9 @@ def _exchange(folder: Path, draft: Path, replaced: set[str]) -> bool:
     shutil.rmtree(twin, ignore_errors=True)
     try:
         twin.mkdir()
-        shutil.copymode(folder, twin)
+        # Where the owner cannot be kept, this fails, and the files are moved instead.
+        os.chown(twin, folder.stat().st_uid, folder.stat().st_gid)
+        shutil.copystat(folder, twin)
         for file in (*others, *draft.iterdir()):
             os.link(file, twin / file.name, follow_symlinks=False)
         here, swap = -100, 2  # AT_FDCWD and RENAME_EXCHANGE

@@ -10,7 +10,7 @@ from typing import Any
 import tomli_w
 
 from tsjax._units import parse_duration
-from tsjax.clocks._model import NOISE, TERMS, Clocks, present_terms
+from tsjax.clocks import NOISE, TERMS, Clocks, present_terms
 from tsjax.io._atomic import write_whole
 from tsjax.io._text import read_text
 

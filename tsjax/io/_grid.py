@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 from jaxtyping import Float, Int
 
+from tsjax import _limits
 from tsjax._units import format_duration
-from tsjax.io import _limits
 from tsjax.io._samples import describe_time
 
 # A stamp this close to an epoch, in steps, belongs to it.

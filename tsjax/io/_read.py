@@ -1,19 +1,19 @@
 """Any clock file, recognised by its content."""
 
+import dataclasses
 import os
 import warnings
 from pathlib import Path
 
 import numpy as np
 
-from tsjax.io import _circular_t, _rinex, _sp3, _table, _tempo2
+from tsjax.io import formats
 from tsjax.io._join import join
-from tsjax.io._record import Record
+from tsjax.io._origin import Origin, describe_files
+from tsjax.io._record import Record, with_origin
 from tsjax.io._samples import Samples
 from tsjax.io._text import read_text
-
-# Each has `recognises(text)` and `parse(text)`. What none recognises is taken for a table.
-_FORMATS = (_rinex, _sp3, _circular_t, _tempo2)
+from tsjax.io.tables._table import Options, parse_table
 
 
 def read(
@@ -44,11 +44,14 @@ def read(
     """
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
         raise ValueError("Give one or more paths, each as an argument: read(*paths).")
-    options = _table.Options(dt, unit, frequency, nominal, time_unit, date_order, decimal)
-    return join([(str(path), _samples(Path(path), options, encoding)) for path in paths], dt)
+    options = Options(dt, unit, frequency, nominal, time_unit, date_order, decimal)
+    record = join([(str(path), _samples(Path(path), options, encoding)) for path in paths], dt)
+    given = dataclasses.asdict(options) | {"encoding": encoding}
+    stated = {name: value for name, value in given.items() if value not in (None, False)}
+    return with_origin(record, Origin(describe_files(*paths), stated))
 
 
-def _samples(path: Path, options: _table.Options, encoding: str | None) -> Samples:
+def _samples(path: Path, options: Options, encoding: str | None) -> Samples:
     try:
         with warnings.catch_warnings(record=True, action="always") as notes:
             samples = _parse(read_text(path, encoding), path, options)
@@ -59,15 +62,15 @@ def _samples(path: Path, options: _table.Options, encoding: str | None) -> Sampl
     return samples
 
 
-def _parse(text: str, path: Path, options: _table.Options) -> Samples:
-    if known := next((module for module in _FORMATS if module.recognises(text)), None):
+def _parse(text: str, path: Path, options: Options) -> Samples:
+    if known := next((module for module in formats.FORMATS if module.recognises(text)), None):
         if options.unit or options.frequency or options.nominal:
             warnings.warn("This format has its own unit, and holds phase.", stacklevel=2)
         samples = known.parse(text)
     elif not text.strip():
         raise ValueError("it is empty.")
     else:
-        samples = _table.parse(text, path.name.split(".")[0], options)
+        samples = parse_table(text, path.name.split(".")[0], options)
     if not np.isfinite(samples.value).any():
         raise ValueError("it holds no clock readings.")
     if np.abs(samples.time).max() > 1e13:

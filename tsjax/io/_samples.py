@@ -8,8 +8,8 @@ from array import array
 import numpy as np
 from jaxtyping import Float, Int
 
+from tsjax import _limits
 from tsjax._units import DAY
-from tsjax.io import _limits
 
 _MJD_ZERO = datetime.datetime(1858, 11, 17)
 

@@ -12,11 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from tsjax._checks import FLOAT64
+from tsjax.engine import AbstractAlgorithm, State, initial_state
 from tsjax.io._atomic import write_whole
-from tsjax.scales._algorithm import AbstractAlgorithm, initial_state
-from tsjax.scales._state import State
 
-FORMAT = 1
+FORMAT = 2
+# The names that format 1 had for the driver's arrays.
+_FORMAT_1 = {
+    "carry.0.roster.seen": "carry.0.availability.seen",
+    "carry.0.roster.missed": "carry.0.availability.missed",
+    "carry.0.roster.habit": "carry.0.availability.usual_gap",
+    "carry.0.suspects.strikes": "carry.0.rejections.number",
+    "carry.0.suspects.jump": "carry.0.rejections.jump",
+    "carry.0.suspects.first_span": "carry.0.rejections.first_span",
+    "carry.0.suspects.last_span": "carry.0.rejections.last_span",
+    "carry.0.slip": "carry.0.lag",
+}
 
 
 def save_state(path: str | os.PathLike, state: State | None) -> None:
@@ -35,23 +45,29 @@ def load_state(path: str | os.PathLike, algorithm: AbstractAlgorithm) -> State:
         version, names, kind = about["format"], tuple(about["names"]), about["algorithm"]
     except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
         raise ValueError(f"{path} is not a saved state of tsjax, or is damaged.") from None
-    if version != FORMAT:
+    if version not in (1, FORMAT):
         raise ValueError(
-            f"{path} has format {version}, and this tsjax reads {FORMAT}. Upgrade tsjax."
+            f"{path} has format {version}, and this tsjax reads up to {FORMAT}. Upgrade tsjax."
         )
+    if version == 1:
+        # Before NumPy 2.2, an option of `savez` was stored as an array.
+        arrays.pop("allow_pickle", None)
+        arrays = {_FORMAT_1.get(name, name): array for name, array in arrays.items()}
     if any(jnp.asarray(array).dtype == jnp.float32 != array.dtype for array in arrays.values()):
         raise ValueError(f"{path} holds a run in float64. Turn it on with {FLOAT64}.")
     like = jax.eval_shape(lambda: initial_state(algorithm, jnp.ones(()), float))
     if kind != like._algorithm or _named(like).keys() != arrays.keys():
         raise ValueError(f"{path} is the state of another algorithm ({kind}), or other settings.")
     leaves = [jnp.asarray(arrays[name]) for name in _named(like)]
-    return dataclasses.replace(jax.tree.unflatten(jax.tree.structure(like), leaves), _names=names)
+    state = jax.tree.unflatten(jax.tree.structure(like), leaves)
+    settings = tuple(about.get("settings", {}).items())
+    return dataclasses.replace(state, _names=names, _settings=settings)
 
 
 def state_bytes(state: State) -> bytes:
-    about = json.dumps({"format": FORMAT, "algorithm": state._algorithm, "names": state._names})
+    about = {"format": FORMAT, "algorithm": state._algorithm, "names": state._names}
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, about=about, **_named(state))
+    np.savez(buffer, about=json.dumps(about | {"settings": dict(state._settings)}), **_named(state))
     return buffer.getvalue()
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import charset_normalizer
 import ncompress
 
-from tsjax.io import _limits
+from tsjax import _limits
 
 _OPENERS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {

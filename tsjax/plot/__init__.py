@@ -1,7 +1,9 @@
-"""Figures. Each function draws on `ax`, or on a new figure, and returns the Axes."""
+"""Figures, and the report. Each figure draws on `ax`, or on a new one, and returns the Axes.
 
-from tsjax.plot._series import phase, weights
-from tsjax.plot._sigma_tau import fit, sigma_tau, study
-from tsjax.plot._tuning import descent, tuning
+`__init__.pyi` lists what this folder offers. Matplotlib is loaded at the first use.
+"""
 
+import lazy_loader as _lazy
+
+__getattr__, __dir__, _ = _lazy.attach_stub(__name__, __file__)
 __all__ = ["descent", "fit", "phase", "sigma_tau", "study", "tuning", "weights"]

@@ -2,25 +2,11 @@
 
 import base64
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jinja2
 
-from tsjax.io._csv import printable
-
-
-class Table(NamedTuple):
-    headings: Sequence[str]
-    rows: Sequence[Sequence[str]]
-
-
-class Section(NamedTuple):
-    title: str
-    text: Sequence[str] = ()
-    # PNG files, by the words that describe them.
-    figures: dict[str, bytes] | None = None
-    table: Table | None = None
-    code: str | None = None
+from tsjax._words import printable
+from tsjax.io import Section
 
 
 def report(title: str, sections: Sequence[Section]) -> bytes:

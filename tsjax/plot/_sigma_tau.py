@@ -1,18 +1,15 @@
 """Deviation against averaging time."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from tsjax.batch._study import Study
-from tsjax.clocks._model import Clocks
+from tsjax.clocks import Clocks
 from tsjax.plot import _style as style
-from tsjax.stability._confidence import Interval
-from tsjax.stability._deviations import Deviation
-from tsjax.stability._estimators import ESTIMATORS
-from tsjax.stability._hat import Hat
-from tsjax.stability._limits import envelope, physical_limit
+from tsjax.stability import ESTIMATORS, Deviation, Hat, Interval, envelope, physical_limit
+from tsjax.study import Study
 
 _TAU = "Averaging time τ"
 
@@ -98,3 +95,15 @@ def fit(clocks: Clocks, measured: Hat, *, ax: Axes | None = None) -> Axes:
     ax.set(yscale="log", ylabel="Allan deviation: model (lines), measured (points)")
     style.legend(ax, ncols=2)
     return ax
+
+
+def curve(
+    ax: Axes, tau: np.ndarray, value: np.ndarray, name: str, bounds: Any = None, **look: Any
+) -> None:
+    """One deviation that stands out from those of the clocks."""
+    x = tau / style.log_time_axis(ax, _TAU, tau[0])
+    value = np.where(value > 0, value, np.nan)
+    bars = None if bounds is None else np.abs([value - bounds[0], bounds[1] - value])
+    look = dict[str, Any](color="black", linewidth=1.6, marker="o", markersize=3.5) | look
+    ax.errorbar(x, value, bars, label=name, elinewidth=0.9, capsize=2, zorder=4, **look)
+    style.legend(ax, loc="upper right" if len(ax.lines) > 3 * style.NAMED else "best")

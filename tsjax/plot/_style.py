@@ -11,7 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from tsjax._units import DAY, HOUR, MINUTE
-from tsjax.io._csv import printable
+from tsjax._words import printable
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5D3A9B", "#8C6D31")
@@ -38,6 +38,10 @@ def panels(
     """A figure that needs no display."""
     figure = Figure(figsize=(width, height), dpi=170, layout="constrained")
     return figure, list(figure.subplots(1, number, squeeze=False)[0])
+
+
+def panel(*, width: float = 6.4, height: float = 4.2) -> Axes:
+    return axes(panels(width=width, height=height)[1][0])
 
 
 def png(figure: Any) -> bytes:

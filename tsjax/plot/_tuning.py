@@ -6,7 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from tsjax._units import format_duration
 from tsjax.plot import _style as style
-from tsjax.tuning._tuning import Tuning
+from tsjax.tuning import Tuning
 
 
 def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:

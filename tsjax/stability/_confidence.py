@@ -6,7 +6,7 @@ import scipy
 from jaxtyping import Float, Int
 
 from tsjax._checks import Numbers, static_duration
-from tsjax.stability._deviations import Deviation
+from tsjax.stability._deviations import Deviation, deviation
 from tsjax.stability._estimators import ESTIMATORS, Estimator
 from tsjax.stability._taus import factors
 
@@ -137,3 +137,20 @@ def _white_or_flicker(phase: Float[np.ndarray, " epochs"], m: int) -> int:
     averaged = np.sum(terms.sum(axis=1) ** 2) / np.sum(terms**2)
     white, flicker = 1, number.mean() * 3.37 / (1.04 + 3 * np.log(np.pi * m))
     return 2 if averaged < np.sqrt(white * flicker) else 1
+
+
+def with_interval(
+    kind: str,
+    phase: np.ndarray,
+    dt: float,
+    taus: list[float] | None,
+    level: float = 0.683,
+    integrated: bool = False,
+) -> tuple[Deviation, Interval]:
+    """A deviation of measured phase, and its bounds for the noise that the phase shows."""
+    if integrated and np.isnan(phase).any():
+        # No term may span a missing frequency, across which this phase is only a guess.
+        result = deviation(kind, np.diff(phase, axis=0) / dt, dt, taus, data="frequency")
+    else:
+        result = deviation(kind, phase, dt, taus)
+    return result, confidence_interval(result, dt, noise_type(phase, dt, result.tau), level=level)

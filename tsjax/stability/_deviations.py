@@ -21,6 +21,7 @@ from tsjax._checks import (
     resolved,
     static_duration,
 )
+from tsjax._compiling import compiled, promoting
 from tsjax._units import format_duration
 from tsjax.stability._estimators import ESTIMATORS, complete_variances, variances
 from tsjax.stability._taus import factors, octaves
@@ -93,6 +94,7 @@ ohdev: _Function = _define("ohdev")
 totdev: _Function = _define("totdev")
 
 
+@promoting
 def deviation(
     kind: str,
     series: Numbers,
@@ -151,7 +153,7 @@ def _values(series: Any, data: str, nominal: float | None) -> Float[Array, "epoc
     return values
 
 
-@eqx.filter_jit
+@compiled
 def _measure(
     kind: str, values: Array, dt: float, steps: tuple[int, ...], frequency: bool, gaps: bool | None
 ) -> tuple[Array, Array, Bool[Array, "..."]]:
@@ -209,7 +211,7 @@ def _reviewed(result: Deviation, asked: bool) -> Deviation:
         warnings.warn(
             f"{result.kind} has fewer than {_FEW_TERMS} terms at τ = "
             f"{', '.join(map(format_duration, tau[few]))}. With none, there is no value.",
-            stacklevel=4,
+            stacklevel=5,
         )
     if not empty.any():
         return result

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from tsjax._checks import Numbers, floats
+from tsjax._compiling import compiled, promoting
 from tsjax.stability._deviations import deviation
 
 
@@ -26,6 +27,7 @@ class Hat(eqx.Module):
         return jnp.sqrt(self.variance)
 
 
+@promoting
 def cornered_hat(
     readings: Numbers, dt: Numbers, taus: Numbers | None = None, *, kind: str = "oadev"
 ) -> Hat:
@@ -43,7 +45,7 @@ def cornered_hat(
     return Hat(pairs.tau, jax.vmap(separate)(table + table.mT))
 
 
-@jax.jit
+@compiled
 def separate(pairs: Float[Array, "clocks clocks"]) -> Float[Array, " clocks"]:
     """Solve `pairs[i, j] = v[i] + v[j]` by least squares, each pair to its relative error.
 
@@ -56,5 +58,6 @@ def separate(pairs: Float[Array, "clocks clocks"]) -> Float[Array, " clocks"]:
     alone = jnp.diag(normal) == 0
     scale = jnp.where(alone, 1, jnp.diag(normal)) ** -0.5
     balanced = normal * jnp.outer(scale, scale) + jnp.diag(alone)
-    variance = unit * scale * (jnp.linalg.pinv(balanced) @ (scale * weights.sum(axis=1)))
+    with jax.default_matmul_precision("highest"):
+        variance = unit * scale * (jnp.linalg.pinv(balanced) @ (scale * weights.sum(axis=1)))
     return jnp.where(alone, jnp.nan, variance)

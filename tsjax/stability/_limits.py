@@ -2,15 +2,15 @@
 
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from tsjax._arrays import power_of_two
 from tsjax._checks import Numbers, constant, duration, instance, static_duration
-from tsjax.clocks._model import Clocks, or_zero, per_step
-from tsjax.clocks._simulate import phase_unit
+from tsjax._compiling import compiled
+from tsjax.clocks import Clocks, or_zero, per_step, phase_unit
 from tsjax.stability._taus import factors
 
 
@@ -20,11 +20,14 @@ def envelope(clocks: Clocks, taus: Numbers) -> Float[Array, "*taus"]:
     return _envelope(clocks.allan_variance(taus))
 
 
-@jax.jit
+@compiled
 def _envelope(variance: Float[Array, "*taus clocks"]) -> Float[Array, "*taus"]:
+    # The gradient of a quotient squares the variance, which float32 cannot hold.
+    unit = power_of_two(variance.min(axis=-1))
+    variance /= unit[..., None]
     least = variance.min(axis=-1, keepdims=True)
     shares = jnp.where(variance == 0, 1, least / jnp.where(variance == 0, 1, variance))
-    return jnp.sqrt(least[..., 0] / shares.sum(axis=-1))
+    return jnp.sqrt(least[..., 0] / shares.sum(axis=-1)) * jnp.sqrt(unit)
 
 
 def physical_limit(clocks: Clocks, taus: Numbers, dt: Numbers) -> Float[Array, "*taus"]:
@@ -38,7 +41,7 @@ def physical_limit(clocks: Clocks, taus: Numbers, dt: Numbers) -> Float[Array, "
     return _limit(clocks, duration("dt", dt), constant(steps), max(4096, 8 * int(steps.max())))
 
 
-@eqx.filter_jit
+@compiled
 def _limit(clocks: Clocks, dt: Float[Array, ""], steps: Array, points: int) -> Array:
     unit = phase_unit(clocks, dt)
     model = per_step(clocks, dt, unit)

@@ -1,14 +1,20 @@
 """Gradient descent inside one compiled loop."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-_STILL = 2
+# The descent has converged after this many steps at which it is at a minimum. For sign steps,
+# which shrink only where the gradient turns, that means a small step. Any other optimiser may
+# only be slow, so there it means a small gradient.
+_STILL, _SMALL_STEP, _SMALL_GRADIENT = 2, 1e-2, 2e-3
+
+
+Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 
 
 def sign_steps(first: float = 0.5, largest: float = 1.5) -> optax.GradientTransformation:
@@ -58,36 +64,50 @@ def descend(
     loss: Callable[[Any], Float[Array, ""]],
     start: Any,
     record: Descent,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: Optimizer | None,
     project: Callable[[Any], Any],
     wanted: Bool[Array, ""],
+    units: Any,
 ) -> Descent:
-    """Go on with `record` from `start`, if `wanted`, until the steps are small or used up."""
-    tolerance = 1e-2 if optimizer is None else 1e-4
-    rule = optax.with_extra_args_support(sign_steps() if optimizer is None else optimizer)
+    """Go on with `record` from `start`, if `wanted`, to a minimum or until the steps are used up.
+
+    `units` has the size of a large change, for each leaf.
+    """
+    given: Any = sign_steps() if optimizer is None else optimizer
+    rule = optax.with_extra_args_support(given)
+
+    def in_units(tree: Any) -> Any:
+        return jax.tree.map(jnp.multiply, tree, units)
+
+    def distance(params: Any, updates: Any) -> Array:
+        moved = optax.tree.sub(project(optax.apply_updates(params, updates)), params)
+        return optax.tree.norm(jax.tree.map(jnp.divide, moved, units), ord="inf")
 
     def going(carry: Any) -> Array:
         _, _, still, record = carry
         return wanted & (still < _STILL) & (record.taken < len(record.losses))
 
     def step(carry: Any) -> Any:
-        params, state, still, record = carry
+        params, before, still, record = carry
         value, gradient = _value_and_grad(loss, params)
         updates, state = rule.update(
-            gradient, state, params, value=value, grad=gradient, value_fn=loss
+            gradient, before, params, value=value, grad=gradient, value_fn=loss
         )
-        moved = project(optax.apply_updates(params, updates))
-        distance = optax.tree.norm(optax.tree.sub(moved, params), ord="inf")
-        still = jnp.where(distance < tolerance, still + 1, 0)
+        if optimizer is None:
+            updates = in_units(updates)
+            at_minimum = distance(params, updates) < _SMALL_STEP
+        else:
+            downhill = optax.tree.scale(-1, in_units(in_units(gradient)))
+            at_minimum = distance(params, downhill) < _SMALL_GRADIENT
         best = optax.tree.where(value < record.least, params, record.params)
+        # A step can overshoot to a level that is negative. Then go half way back.
+        valid, back = jnp.isfinite(value), optax.tree.scale(0.5, optax.tree.add(params, best))
+        moved = optax.tree.where(valid, project(optax.apply_updates(params, updates)), back)
+        still = jnp.where(at_minimum & valid, still + 1, 0)
         losses = record.losses.at[record.taken].set(value)
-        converged = (still >= _STILL) & jnp.isfinite(value)
-        return (
-            moved,
-            state,
-            still,
-            Descent(best, jnp.fmin(value, record.least), losses, record.taken + 1, converged),
-        )
+        least, converged = jnp.fmin(value, record.least), still >= _STILL
+        record = Descent(best, least, losses, record.taken + 1, converged)
+        return moved, optax.tree.where(valid, state, before), still, record
 
     return jax.lax.while_loop(going, step, (start, rule.init(start), 0, record))[-1]
 

@@ -2,20 +2,20 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from tsjax._arrays import by_gaps, has_gaps, resolves, rms
 from tsjax._checks import Numbers, floats, is_traced, non_negative, resolved, static_duration
-from tsjax.batch._ensemble import Runs, Trial, trial
-from tsjax.clocks._model import or_zero, phase_variance
-from tsjax.scales._algorithm import AbstractAlgorithm, check_algorithm, checked_readings
-from tsjax.scales._driver import changes_of
-from tsjax.stability._deviations import choose_factors
+from tsjax._compiling import compiled, promoting
+from tsjax.clocks import or_zero
+from tsjax.engine import AbstractAlgorithm, changes_of, check_algorithm, checked_readings
+from tsjax.stability import choose_factors
+from tsjax.study import Runs, Trial, trial
 
 
+@promoting
 def allan_loss(
     algorithm: AbstractAlgorithm,
     readings: Numbers,
@@ -78,7 +78,7 @@ def log_variance(
     return weights @ (jnp.log(variances.mean(axis=0)) + 2 * jnp.log(setup.per_second()))
 
 
-@eqx.filter_jit
+@compiled
 def _loss(
     setup: Trial, batch: Array, weights: Float[Array, " taus"], gaps: bool | None
 ) -> tuple[Float[Array, ""], Array]:
@@ -91,6 +91,6 @@ def _loss(
     enough = jnp.array(True)
     if batch.dtype == jnp.float32:
         clocks = setup.algorithm.clocks
-        noise = jnp.sqrt(phase_variance(clocks, setup.dt) + or_zero(clocks.wpm))
+        noise = jnp.sqrt(clocks.phase_variance(setup.dt) + or_zero(clocks.wpm))
         enough = resolves(rms(batch.swapaxes(0, 1)), noise).all()
     return log_variance(setup, variances, weights), enough

@@ -3,20 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import optax
 import psutil
 from jaxtyping import PRNGKeyArray
 
 from tsjax._checks import Numbers, count, is_traced, positive, static_duration
-from tsjax.batch._ensemble import Runs, Trial, check_truth, ensemble_keys
-from tsjax.batch._tiles import require
-from tsjax.clocks._faults import Faults
-from tsjax.clocks._model import Clocks
-from tsjax.clocks._simulate import check_simulation
-from tsjax.scales._algorithm import AbstractAlgorithm
+from tsjax._compiling import compiled, promoting
+from tsjax.clocks import Clocks, Faults, check_simulation
+from tsjax.engine import AbstractAlgorithm
+from tsjax.study import Runs, Trial, check_truth, ensemble_keys, require
+from tsjax.tuning._descent import Optimizer
 from tsjax.tuning._loss import prepare, shares
 from tsjax.tuning._tuning import Search, Tuning, optimise, the_tv, with_tv
 
@@ -25,6 +22,7 @@ from tsjax.tuning._tuning import Search, Tuning, optimise, the_tv, with_tv
 _TAUS_PER_RUN, _ENSEMBLES, _READINGS = 16, 128, 4_000_000
 
 
+@promoting
 def tune(
     key: PRNGKeyArray,
     algorithm: AbstractAlgorithm,
@@ -36,7 +34,7 @@ def tune(
     log: bool = True,
     ensembles: int | None = None,
     epochs: int | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     steps: int = 100,
     weights: Numbers | None = None,
     kind: str = "oadev",
@@ -97,7 +95,7 @@ def tune_tv(
     return tune(key, algorithm, clocks, tau, dt=dt, where=the_tv, **options)
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(
     key: PRNGKeyArray,
     setup: Trial,

@@ -9,15 +9,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Bool, Float
 
 from tsjax._checks import FLOAT64, constant, count, is_traced, positive
+from tsjax._compiling import compiled, promoting
 from tsjax._units import format_duration
-from tsjax.batch._ensemble import Runs, Trial
-from tsjax.scales._algorithm import AbstractAlgorithm, check_algorithm
-from tsjax.scales._two_stage import TwoStage
-from tsjax.tuning._descent import begin, descend
+from tsjax.algorithms import TwoStage
+from tsjax.engine import AbstractAlgorithm, check_algorithm
+from tsjax.study import Runs, Trial
+from tsjax.tuning._descent import Optimizer, begin, descend
 from tsjax.tuning._loss import log_variance
 
 _GRID = 33
@@ -30,7 +30,7 @@ class Tuning(eqx.Module):
     Attributes:
         algorithm: the tuned algorithm.
         loss: its value at each step. Under `jit` or `vmap`, the best value pads it to `steps`.
-        converged: whether the steps became small before they ran out.
+        converged: whether it reached a minimum before the steps ran out.
         tau: the averaging times, in seconds.
         deviation: of the tuned scale at each, on runs that the descent did not see.
         error: the standard error of `deviation`.
@@ -49,6 +49,17 @@ class Tuning(eqx.Module):
     curve: Float[Array, "2 grid"] | None
     source: str = eqx.field(static=True, default="simulations")
 
+    def __repr__(self) -> str:
+        name = type(self.algorithm).__name__
+        if not isinstance(self.deviation, jax.Array) or is_traced(self) or self.deviation.ndim > 1:
+            return f"<Tuning of {name}, of shape {np.shape(self.deviation)}>"
+        tv = "" if self.curve is None else f"Tv = {format_duration(float(self.tv))}, "
+        return (
+            f"<Tuning of {name}: {tv}{float(self.before[0]):.2e} to {float(self.deviation[0]):.2e} "
+            f"at {format_duration(float(self.tau[0]))}, "
+            f"{'' if self.converged else 'not '}converged>"
+        )
+
     @property
     def tv(self) -> Any:
         """The tuned Tv, in seconds."""
@@ -62,7 +73,7 @@ class Tuning(eqx.Module):
         return _good_range(self.curve, self.tv)
 
 
-@jax.jit
+@compiled
 @functools.partial(jnp.vectorize, signature="(2,n),()->(2)")
 def _good_range(curve: Float[Array, "2 grid"], tv: Float[Array, ""]) -> Float[Array, "2"]:
     grid = jnp.log(jnp.append(curve[0], tv))
@@ -95,10 +106,11 @@ class Search(NamedTuple):
 
     where: Callable[[Any], Any]
     log: bool
-    optimizer: optax.GradientTransformation | None
+    optimizer: Optimizer | None
     steps: int
 
 
+@promoting
 def optimise(
     setup: Trial, training: Runs, held_out: Runs, weights: Float[Array, " taus"], search: Search
 ) -> Tuning:
@@ -117,13 +129,15 @@ def optimise(
     return result
 
 
-@eqx.filter_jit
+@compiled
 def _optimise(
     setup: Trial, training: Runs, held_out: Runs, weights: Float[Array, " taus"], search: Search
 ) -> tuple[Tuning, Array]:
     where, log, optimizer, steps = search
     chosen, rest = eqx.partition(where(setup.algorithm), eqx.is_inexact_array)
     start = jax.tree.map(jnp.log, chosen) if log else chosen
+
+    units = jax.tree.map(jnp.ones_like if log else _size, start)
 
     def with_params(params: Any) -> Trial:
         leaves = eqx.combine(jax.tree.map(jnp.exp, params) if log else params, rest)
@@ -133,23 +147,28 @@ def _optimise(
         return log_variance(setup, with_params(params).measure(training), weights)
 
     tau, curve = jnp.array(setup.factors) * setup.dt, None
-    if where is the_tv:
+    if where is the_tv and log:
         low = jnp.minimum(jnp.log(setup.dt / 10), start)
         high = jnp.maximum(jnp.log(1000 * tau.max()), start)
         grid = jnp.linspace(low, high, _GRID)
         profile = jax.lax.map(loss, grid)
 
+        def within(log_tv: Array) -> Array:
+            return log_tv.clip(low, high)
+
         # The loss can have several minima: descend again if the grid knows a better place.
         def again(record: Any, origin: Array) -> Any:
             wanted = (record.taken == 0) | (profile.min() < record.least - 1e-3)
-            record = descend(loss, origin, record, optimizer, lambda x: x.clip(low, high), wanted)
-            return record, None
+            return descend(loss, origin, record, optimizer, within, wanted, units), None
 
         origins = jnp.stack([start, grid[profile.argmin()]])
         record, _ = jax.lax.scan(again, begin(start, steps), origins)
+        record = record._replace(converged=record.converged & (record.least < profile.min() + 1e-3))
         curve = jnp.stack([jnp.exp(grid), jnp.exp((profile - record.least) / 2)])
     else:
-        record = descend(loss, start, begin(start, steps), optimizer, lambda x: x, jnp.array(True))
+        record = descend(
+            loss, start, begin(start, steps), optimizer, lambda x: x, jnp.array(True), units
+        )
 
     both = jax.tree.map(lambda *pair: jnp.stack(pair), record.params, start)
     variances = jax.lax.map(lambda params: with_params(params).measure(held_out), both)
@@ -161,6 +180,12 @@ def _optimise(
     tuned = with_params(found).algorithm
     result = Tuning(tuned, losses, record.converged, tau, deviation, error, before, curve)
     return result, record.taken
+
+
+def _size(leaf: Array) -> Array:
+    """Levels each have their own size. Numbers of either sign, or zero, share that of the leaf."""
+    largest = jnp.max(jnp.abs(leaf))
+    return jnp.where(jnp.all(leaf > 0), leaf, jnp.where(largest > 0, largest, 1))
 
 
 def _advise(result: Tuning) -> None:
@@ -183,4 +208,4 @@ def _advise(result: Tuning) -> None:
         advice = f"The loss hardly depends on Tv {side}: any such value is within 1% of the best."
     else:
         return
-    warnings.warn(advice, stacklevel=4)
+    warnings.warn(advice, stacklevel=5)

@@ -1,0 +1,32 @@
+"""The one matrix factorisation that the filters need."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+# Up to this size, plain arithmetic beats a call to LAPACK, which also splits a compiled loop.
+_SMALL = 24
+
+
+@jax.custom_jvp
+def whitening(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """`L⁻¹`, for the Cholesky factor `L` of a covariance. NaN where there is none."""
+    size = len(covariance)
+    eye = jnp.eye(size, dtype=covariance.dtype)
+    if size > _SMALL:
+        return solve_triangular(jnp.linalg.cholesky(covariance), eye, lower=True)
+
+    def eliminate(rows: Array, k: Array) -> tuple[Array, Array]:
+        row = rows[k] / jnp.sqrt(rows[k, k])
+        return rows - jnp.outer(row[:size], row), row[size:]
+
+    return jax.lax.scan(eliminate, jnp.hstack([covariance, eye]), jnp.arange(size))[1]
+
+
+@whitening.defjvp
+def _tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """`W C Wᵀ` stays the identity, and `W` stays triangular."""
+    w = whitening(*primals)
+    change = w @ tangents[0] @ w.T
+    return w, -(jnp.tril(change) + jnp.tril(change, -1)) / 2 @ w

@@ -1,1 +1,0 @@
-"""Monte Carlo studies, in tiles, over devices and processes."""

@@ -1,0 +1,89 @@
+"""The base of every algorithm, and the checks on what it is given."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from tsjax._arrays import has_gaps
+from tsjax._checks import Numbers, duration, floats, instance, is_traced, no_infinity, resolved
+from tsjax.clocks import Clocks
+from tsjax.engine._equations import AbstractEquations
+from tsjax.engine._forming import form
+from tsjax.engine._guard import Guard
+from tsjax.engine._result import TimeScale
+from tsjax.engine._state import State, check_state
+
+
+class AbstractAlgorithm(AbstractEquations):
+    """A time-scale algorithm. A subclass has `clocks` and `guard`, and defines `step`.
+
+    >>> class Equal(AbstractAlgorithm):
+    ...     clocks: Clocks
+    ...     guard: Guard | None = None
+    ...
+    ...     def step(self, state, epoch):
+    ...         weights = epoch.weights(jnp.ones(len(self.clocks)))
+    ...         return state, Step(weights @ epoch.errors, weights)
+    >>> Equal(Clocks(wfm=[1, 4], rwfm=0))([[0, 2], [2, 4]], dt=1).phase
+    Array([1., 3.], dtype=float64)
+    """
+
+    def __check_init__(self) -> None:
+        clocks = self.clocks
+        instance("clocks", clocks, Clocks)
+        instance("guard", self.guard, Guard, optional=True)
+        if len(clocks) < 2:
+            raise ValueError(f"A time scale needs two clocks or more, not only {clocks.names[0]}.")
+        levels = jax.tree.leaves([clocks.wfm, clocks.rwfm, clocks.ffm, clocks.rrfm])
+        if not is_traced(levels) and (perfect := np.sum(np.asarray(levels), axis=0) == 0).any():
+            raise ValueError(
+                f"{clocks.names[np.argwhere(perfect)[0, -1]]} has no frequency noise, so it "
+                "would be the scale by itself. Give it a positive `wfm` or `rwfm`."
+            )
+
+    def __call__(self, readings: Numbers, dt: Numbers, *, state: State | None = None) -> TimeScale:
+        """Form the scale.
+
+        Args:
+            readings: `(epochs, clocks)`: each clock minus one common reference, in seconds.
+                NaN is a missing reading.
+            dt: the sampling interval, in seconds.
+            state: the state of the run that these readings continue. Clocks that are new since
+                then stand last; one that has gone keeps its column, of NaN.
+        """
+        readings = checked_readings(readings, self.clocks)
+        name, seconds = type(self).__name__, duration("dt", dt)
+        if state is not None and not self.causal:
+            raise ValueError(f"{name} looks ahead, so it cannot resume. Run the whole record.")
+        if state is not None:
+            check_state(state, name, self._settings(), self.clocks.names, seconds)
+        # A scale that looks ahead may need the value of dt to lay out its intervals.
+        known = None if self.causal or is_traced(dt) else float(np.asarray(dt))
+        scale, enough = form(self, readings, seconds, known, state, has_gaps(readings))
+        return eqx.tree_at(lambda s: s.phase, scale, resolved("the readings", scale.phase, enough))
+
+
+def check_algorithm(algorithm: object) -> None:
+    if not isinstance(algorithm, AbstractAlgorithm):
+        raise ValueError(
+            f"`algorithm` must be one such as tsjax.OneState(clocks), not {algorithm!r:.60}."
+        )
+
+
+def checked_readings(
+    readings: Numbers, clocks: Clocks, *, batched: bool = False
+) -> Float[Array, "*batch epochs clocks"]:
+    readings = floats("readings", readings)
+    if np.ndim(clocks.wfm) > 1:
+        raise ValueError("The algorithm holds a batch of ensembles. Call it under jax.vmap.")
+    if any(np.shape(term) != (len(clocks),) for term in (clocks.wfm, clocks.rwfm)):
+        raise ValueError("Every term needs one entry per clock. Set one with clocks.replace(...).")
+    shape = readings.shape[batched:]
+    if len(shape) != 2 or shape[1] != len(clocks) or not readings.size:
+        raise ValueError(
+            f"`readings` must have shape (epochs, {len(clocks)}), a column for each clock, not "
+            f"{shape}. Use jax.vmap for a batch of ensembles."
+        )
+    no_infinity("readings", readings)
+    return readings

@@ -1,0 +1,123 @@
+"""What an algorithm defines, and the scan that runs it."""
+
+import abc
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from tsjax._arrays import cast
+from tsjax._checks import FLOAT64
+from tsjax.clocks import Clocks
+from tsjax.engine._driver import start, take_epoch
+from tsjax.engine._epoch import Epoch, Step
+from tsjax.engine._events import Events
+from tsjax.engine._guard import Guard, limits
+
+
+class AbstractEquations(eqx.Module):
+    """The part of `AbstractAlgorithm` that a subclass fills in."""
+
+    clocks: eqx.AbstractVar[Clocks]
+    guard: eqx.AbstractVar[Guard | None]
+
+    #: Whether the scale at each epoch depends on earlier readings alone.
+    causal: ClassVar[bool] = True
+
+    def init(self, clocks: Clocks) -> Any:
+        """The state before the first epoch. `clocks` are in the units of `Epoch`."""
+        return None
+
+    @abc.abstractmethod
+    def step(self, state: Any, epoch: Epoch) -> tuple[Any, Step]:
+        """Take in one epoch."""
+
+    def finish(self, steps: Step, clocks: Clocks, dt: Any) -> Step:
+        """Revise the steps of the whole record, stacked. Only what is not `causal` needs it."""
+        return steps
+
+    def _needs_float64(self) -> bool:
+        return False
+
+    def _settings(self) -> dict[str, Any]:
+        """The choices that give the state its meaning."""
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        static = {field.name for field in dataclasses.fields(self) if field.metadata.get("static")}
+        return {
+            name: value
+            for name, value in values.items()
+            if isinstance(value, int | str) or (name in static and isinstance(value, float | None))
+        }
+
+
+def epoch_function(algorithm: AbstractEquations, model: Clocks, dt: Array | float) -> Callable:
+    """The body of the scan: from the carry and a row of changes to the carry and the results."""
+    seconds = jnp.asarray(dt, model.wfm.dtype)
+
+    def epoch(carry: Any, row: Any) -> Any:
+        # A GPU would otherwise multiply float32 matrices with fewer digits.
+        with jax.default_matmul_precision("highest"):
+            after, results = take_epoch(algorithm.step, algorithm.guard, model, seconds, carry, row)
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, carry), results
+
+    return epoch
+
+
+def initial_carry(algorithm: AbstractEquations, model: Clocks) -> Any:
+    dtype = model.wfm.dtype
+    if algorithm._needs_float64() and dtype != jnp.float64:
+        raise ValueError(
+            f"In float32, the covariance of this {type(algorithm).__name__} filter loses the "
+            f"digits that decide its weights. Use float64 arrays, after {FLOAT64}."
+        )
+    tracking, state = start(model), cast(jax.tree.map(jnp.asarray, algorithm.init(model)), dtype)
+
+    def stepped(state: Any) -> Any:
+        row = model.wfm, jnp.ones(len(model), bool)
+        dt = jnp.ones((), dtype)
+        return take_epoch(algorithm.step, algorithm.guard, model, dt, (tracking, state), row)[0][1]
+
+    def widened(old: Array, new: Any) -> Array:
+        wider = jnp.promote_types(old.dtype, new.dtype) if _is_whole(old) else old.dtype
+        return old if wider == old.dtype else cast(old.astype(wider), dtype)
+
+    # `init` may give 0 for what `step` makes a fraction. A counter stays a whole number.
+    while any(_is_whole(leaf) for leaf in jax.tree.leaves(state)):
+        before, state = state, jax.tree.map(widened, state, jax.eval_shape(stepped, state))
+        if all(map(operator.is_, jax.tree.leaves(before), jax.tree.leaves(state))):
+            break
+    return tracking, state
+
+
+def _is_whole(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.integer) or leaf.dtype == bool
+
+
+def advance(
+    algorithm: AbstractEquations,
+    model: Clocks,
+    dt: Array | float,
+    changes: Float[Array, "epochs clocks"],
+    present: Bool[Array, "epochs clocks"] | None,
+    carry: Any = None,
+) -> tuple[Any, Step, Events]:
+    """The scale, from changes of the readings, all in the units of `model`."""
+    carry = initial_carry(algorithm, model) if carry is None else carry
+    epoch = epoch_function(algorithm, model, dt)
+    carry, (steps, events) = jax.lax.scan(epoch, carry, (changes, present))
+    with jax.default_matmul_precision("highest"):
+        return carry, algorithm.finish(steps, model, dt), events
+
+
+def is_sound(algorithm: AbstractEquations, model: Clocks) -> Bool[Array, ""]:
+    """Whether no traced argument was wrong. A mask could hide its NaN from the result."""
+    guard = None if algorithm.guard is None else limits(algorithm.guard, model.wfm.dtype)
+    leaves = filter(eqx.is_inexact_array, jax.tree.leaves((algorithm, model, guard)))
+    noisy = jnp.all(model.phase_variance() > 0)
+    return functools.reduce(jnp.logical_and, (~jnp.isnan(leaf).any() for leaf in leaves), noisy)

@@ -1,0 +1,142 @@
+"""Outliers, phase steps and frequency steps."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from tsjax._arrays import cast, divide
+from tsjax._checks import Numbers, is_traced, positive
+from tsjax.engine._events import EventKind, Events
+from tsjax.engine._weights import inverse_weights
+
+# After this many rejected readings that nothing explains, a clock's rate is learnt again.
+_MOST_REJECTED = 2
+
+
+class Guard(eqx.Module):
+    """Keeps faults out of the scale.
+
+    Args:
+        threshold: a prediction error beyond this many standard deviations is a fault.
+        max_weight: the most weight that a clock may have. Where too few clocks are left for
+            that, they weigh the same.
+    """
+
+    threshold: Float[Array, ""]
+    max_weight: Float[Array, ""] | None
+
+    def __init__(self, threshold: Numbers = 5.0, max_weight: Numbers | None = None) -> None:
+        self.threshold = positive("threshold", threshold)
+        most = None if max_weight is None else positive("max_weight", max_weight)
+        if most is not None and not is_traced(most) and most.max() > 1:
+            raise ValueError(f"`max_weight` is a share of one, such as 0.3, not {max_weight}.")
+        self.max_weight = None if most is None else jnp.where(most <= 1, most, jnp.nan)
+
+    def __check_init__(self) -> None:
+        if any(leaf.ndim for leaf in jax.tree.leaves(self)):
+            raise ValueError("`threshold` and `max_weight` are each one number for all clocks.")
+
+
+def limits(guard: Guard, dtype: Any) -> tuple[Float[Array, ""], Float[Array, ""] | None]:
+    """The threshold and the cap. `eqx.tree_at` can have put in a float, or a wrong value."""
+    checked = Guard(guard.threshold, guard.max_weight)
+    return cast((checked.threshold, checked.max_weight), dtype)
+
+
+class Rejections(NamedTuple):
+    """For each clock, the readings in a row that were dropped and are not yet explained."""
+
+    number: Float[Array, " clocks"]
+    jump: Float[Array, " clocks"]
+    first_span: Float[Array, " clocks"]
+    last_span: Float[Array, " clocks"]
+
+
+class Decision(NamedTuple):
+    dropped: Bool[Array, " clocks"]
+    relearn: Bool[Array, " clocks"]
+    events: Events
+
+
+def detect(
+    guard: Guard,
+    rejections: Rejections,
+    errors: Float[Array, " clocks"],
+    variance: Float[Array, " clocks"],
+    span: Float[Array, " clocks"],
+    tested: Bool[Array, " clocks"],
+) -> Decision:
+    """Drop what jumps, and explain what was dropped before. Sizes are in the units of `errors`."""
+    errors, variance = jax.lax.stop_gradient((errors, variance))
+    limit = limits(guard, errors.dtype)[0] ** 2
+    pending = tested & (rejections.number > 0)
+    jump, inside = _against_the_others(errors, variance, tested & ~pending, limit)
+
+    # Where the clock would be now after an outlier, a phase step and a frequency step.
+    growth = divide(span, rejections.last_span)
+    hypotheses = rejections.jump * jnp.stack([0 * growth, growth**0, growth])
+    misfit = (jump - hypotheses) ** 2 / variance
+    likeliest, explained = misfit.argmin(axis=0), misfit.min(axis=0) <= limit
+    relearn = pending & jnp.where(explained, likeliest == 2, rejections.number >= _MOST_REJECTED)
+    stepped = pending & explained & (likeliest == 1)
+    dropped = tested & jnp.where(pending, ~explained & ~relearn, ~inside)
+
+    cases = [dropped, stepped, relearn]
+    kinds = [EventKind.OUTLIER, EventKind.PHASE_STEP, EventKind.FREQUENCY_STEP]
+    sizes = [jump, rejections.jump, divide(jump - rejections.jump, span - rejections.last_span)]
+    delays = [0 * span, span - rejections.last_span, span - rejections.first_span]
+    events = Events(
+        jnp.select(cases, [jnp.int8(kind) for kind in kinds], jnp.int8(0)),
+        jnp.select(cases, sizes, 0),
+        jnp.select(cases, delays, 0).astype(jnp.int32),
+    )
+    return Decision(dropped, relearn, events)
+
+
+def accept_all(errors: Float[Array, " clocks"]) -> Decision:
+    no = jnp.zeros(errors.shape, bool)
+    events = Events(no.astype(jnp.int8), no.astype(errors.dtype), no.astype(jnp.int32))
+    return Decision(no, no, events)
+
+
+def with_decision(
+    rejections: Rejections,
+    decision: Decision,
+    span: Float[Array, " clocks"],
+    read: Bool[Array, " clocks"],
+) -> Rejections:
+    longer = Rejections(
+        number=rejections.number + 1,
+        jump=decision.events.size,
+        first_span=jnp.where(rejections.number > 0, rejections.first_span, span),
+        last_span=span,
+    )
+    return jax.tree.map(
+        lambda new, old: jnp.where(decision.dropped, new, jnp.where(read, 0, old)),
+        longer,
+        rejections,
+    )
+
+
+def _against_the_others(
+    errors: Float[Array, " clocks"],
+    variance: Float[Array, " clocks"],
+    among: Bool[Array, " clocks"],
+    limit: Float[Array, ""],
+) -> tuple[Float[Array, " clocks"], Bool[Array, " clocks"]]:
+    """Each error against a robust centre, and whether the clock's noise allows it.
+
+    The centre gathers round the clock that most others agree with. No clock's vote counts for
+    more than the limit, so a heavy clock cannot carry the centre off with it.
+    """
+    apart = (errors[:, None] - errors) ** 2
+    votes = jnp.where(among[:, None], jnp.minimum(apart / variance[:, None], limit), 0)
+    seed = jnp.argmin(jnp.where(among, votes.sum(axis=0) + jnp.log(variance), jnp.inf))
+    members = among & (apart[seed] <= limit * (variance + variance[seed]))
+    weights = inverse_weights(variance, members)
+    jump, spread = errors - weights @ errors, weights**2 @ variance
+    allowed = limit * ((1 - 2 * weights) * variance + spread)
+    return jump, (jump**2 <= allowed) | (jnp.arange(len(errors)) == seed)

@@ -1,0 +1,49 @@
+"""A record as the guard leaves it, for what estimates from readings."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from tsjax._compiling import compiled
+from tsjax.clocks import Clocks, or_zero
+from tsjax.engine._driver import changes_of, start, take_epoch
+from tsjax.engine._epoch import Epoch, Step
+from tsjax.engine._guard import Guard
+
+
+class Guarded(NamedTuple):
+    """The fields of each `Epoch`, stacked, against a provisional scale with these `weights`."""
+
+    increments: Float[Array, "*epochs clocks"]
+    expected: Float[Array, "*epochs clocks"]
+    span: Float[Array, "*epochs clocks"]
+    age: Float[Array, "*epochs clocks"]
+    read: Bool[Array, "*epochs clocks"]
+    linked: Bool[Array, "*epochs clocks"]
+    weights: Float[Array, "*epochs clocks"]
+
+
+@compiled
+def guarded_increments(
+    model: Clocks, guard: Guard, readings: Float[Array, "epochs clocks"], unit: Float[Array, ""]
+) -> Guarded:
+    """Each clock's increments against the steadiest mean, for a `model` in steps and `unit`."""
+
+    def mean(state: None, epoch: Epoch) -> tuple[None, Step]:
+        weights = epoch.weights(model.phase_variance() + 2 * or_zero(model.wpm))
+        advance = weights @ epoch.errors
+        moved = jnp.where(epoch.read, epoch.increments - advance, 0)
+        row = Guarded(
+            moved, epoch.expected, epoch.span, epoch.age, epoch.read, epoch.linked, weights
+        )
+        return None, Step(advance, weights, info=row)
+
+    changes, _ = changes_of(readings, jnp.zeros_like(readings[0]))
+    epoch: Any = functools.partial(take_epoch, mean, guard, model, jnp.ones_like(unit))
+    _, (steps, _) = jax.lax.scan(
+        epoch, (start(model), None), (changes / unit, ~jnp.isnan(readings))
+    )
+    return steps.info

@@ -1,0 +1,1 @@
+"""Free tables: their cells, numbers, dates and headings."""

@@ -1,0 +1,221 @@
+"""From the text of a table to its headings and cells."""
+
+import csv
+import dataclasses
+import itertools
+import re
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from tsjax.io._samples import bad_line, check_clocks
+from tsjax.io.tables._dates import TIME_OF_DAY, is_date
+from tsjax.io.tables._numbers import is_missing, is_number
+
+_COMMENT = re.compile(r"""\s*"?(#(?!N/?[AV]\b|[A-Z/0]+[!?])|%|//)""")
+_WORDS = re.compile(r'"[^"]*"|\S+(?:\s+(?:\[[^\]]*\]|\([^)]*\)))?')
+_DATE_AND_TIME = re.compile(r"(\d+[-/.]\w+[-/.]\d+ +\d+:\S+( [AP]M| UTC)?|(?i:\bdate +time\b))")
+_DELIMITERS = ("\t", ";", "|", ",", None)
+_HALF_WIDTH = str.maketrans("０１２３４５６７８９．－＋／：", "0123456789.-+/:")
+_SAMPLE = 40
+
+
+@dataclasses.dataclass
+class Sheet:
+    """A rectangle of cells, by column."""
+
+    headings: list[str] | None
+    columns: list[list[str]]
+    lines: list[tuple[int, str]]
+    delimiter: str | None
+
+    def convert(self, cells: list[str], function: Callable[[str], Any]) -> list[Any]:
+        """`function` of each cell of a column. An error names the line."""
+        results: list[Any] = []
+        try:
+            results.extend(map(function, cells))
+        except (ValueError, ArithmeticError) as error:
+            raise bad_line(*self.lines[len(results)], error) from None
+        return results
+
+
+def read_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet:
+    text = text if text.isascii() else text.translate(_HALF_WIDTH)
+    numbered = [(i, line) for i, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
+    lines = [(i, line) for i, line in numbered if not _COMMENT.match(line)]
+    delimiter = _delimiter([line for _, line in lines])
+    rows = [_split(line, delimiter) for _, line in lines]
+    start = next((i for i, row in enumerate(rows) if _is_row(row) and not _is_title(rows, i)), None)
+    if start is None:
+        raise ValueError(
+            "it holds no readings in a known format: RINEX clock, SP3, Circular T, tempo2, "
+            "Stable32, or a table with a column for each clock."
+        )
+    above = [row for row in rows[:start] if not re.fullmatch(r"[-=:+ ]*", "".join(row))]
+    comments = [line for i, line in numbered if i < lines[start][0] and _COMMENT.match(line)]
+    body = [
+        (line, row)
+        for line, row in zip(lines[start:], rows[start:], strict=True)
+        if row not in above
+    ]
+    while not any(
+        is_number(cell) or is_date(cell) or is_missing(cell) for cell in body[-1][1] if cell
+    ):
+        warnings.warn(f"Line {body.pop()[0][0]} holds no number, and is left out.", stacklevel=2)
+    lines, rows = [line for line, _ in body], [row for _, row in body]
+    width = max(map(len, rows))
+    check_clocks(width - 1)
+    headings = _headings(above, comments, delimiter, width, is_unit)
+    width = width if headings is None else max(width, len(headings))
+    _check_widths(rows, lines, width, delimiter, ended=text.endswith("\n"))
+    columns = [[row[j] if j < len(row) else "" for row in rows] for j in range(width)]
+    if headings is not None:
+        if any(any(column) for column in columns[len(headings) :]):
+            longest = max(range(len(rows)), key=lambda i: len("".join(rows[i][len(headings) :])))
+            raise bad_line(*lines[longest], f"there are more cells than the headings {headings}")
+        headings += [""] * (width - len(headings))
+    kept = [j for j in range(width) if any(columns[j]) or (headings and headings[j])]
+    return Sheet(
+        headings and [headings[j] for j in kept], [columns[j] for j in kept], lines, delimiter
+    )
+
+
+def _split(line: str, delimiter: str | None) -> list[str]:
+    if "#" in line and line.lstrip()[0].isdigit():
+        line = re.split(r"\s#(?!N/?[AV]|[A-Z/0]+[!?])", line)[0]
+    if delimiter is None:
+        if '"' not in line and (":" in line or "me" in line.lower()):
+            line = _DATE_AND_TIME.sub(r'"\1"', line)
+        if '"' not in line and "[" not in line and "(" not in line:
+            return line.split()
+        return [word.strip('"') for word in _WORDS.findall(line)]
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error as error:
+        raise ValueError(f"the line {line[:60]!r} cannot be split into cells: {error}.") from None
+    return [cell.strip() for cell in cells]
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_missing(cell) or bool(TIME_OF_DAY.fullmatch(cell))
+
+
+def _is_data(row: list[str]) -> bool:
+    words = [cell for cell in row if not _is_value(cell)]
+    if not words:
+        return any(map(is_number, row))
+    return len(words) == 1 < len(row) and _is_dated(words[0])
+
+
+def _is_dated(cell: str) -> bool:
+    return len(cell) < 40 and is_date(cell)
+
+
+def _is_row(row: list[str]) -> bool:
+    """Readings, even with a remark or a damaged cell: those must not pass for headings."""
+    if _is_data(row):
+        return True
+    telling = sum(_is_dated(cell) or (is_number(cell) and not cell.isdigit()) for cell in row)
+    return len(row) > 1 and (is_number(row[0]) or _is_dated(row[0]) or 2 * telling >= len(row))
+
+
+def _is_title(rows: list[list[str]], i: int) -> bool:
+    """Whether the headings are still to come, so that a year or a date here is no reading."""
+    return any(
+        sum(map(bool, row)) > 1 and not _is_row(row) and row not in rows[:i] and _is_row(after)
+        for row, after in itertools.pairwise(rows[i + 1 : i + 8])
+        if not any(map(is_number, row))
+    )
+
+
+def _fit(row: list[str]) -> float:
+    return 1.0 if _is_data(row) else 0.4 * _is_row(row)
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """The one that makes the most lines into rows of values."""
+    sample = lines[-_SAMPLE:]
+    fits = {
+        delimiter: sum(
+            _fit(_split(line, delimiter))
+            for line in sample
+            if delimiter is None or delimiter in line
+        )
+        for delimiter in _DELIMITERS
+    }
+    # Spaces would also split what tabs do, and take commas for decimal marks.
+    best = next((d for d in _DELIMITERS if fits[d] > max(fits.values()) / 2), None)
+    if (
+        best == "\t"
+        and fits[None]
+        and any("\t\t" in line or " " in line.strip() for line in sample)
+    ):
+        aligned = len({len(line.split()) for line in sample[1:]}) == 1
+        uneven = len({line.count("\t") for line in sample}) > 1
+        return None if aligned and uneven else best
+    if best == "," and all(
+        re.fullmatch(r"\s*[+-]?\d+,\d+([eE][+-]?\d+)?\s*", line) for line in lines[1:]
+    ):
+        # One column with decimal commas, unless a heading or a time column says otherwise.
+        firsts = [line.split(",")[0] for line in lines]
+        timed = (
+            len(set(firsts)) == len(firsts) if _is_data(_split(lines[0], ",")) else "," in lines[0]
+        )
+        return best if timed else ";"
+    return best
+
+
+def _headings(
+    above: list[list[str]],
+    comments: list[str],
+    delimiter: str | None,
+    width: int,
+    is_unit: Callable[[str], bool],
+) -> list[str] | None:
+    if not above:
+        # `numpy.savetxt` writes the headings as a comment.
+        words = _split(_COMMENT.sub("", comments[-1], 1).lstrip("#"), delimiter) if comments else []
+        return words if len(words) == width else None
+    headings = above[-1]
+    if (
+        len(above) > 1
+        and any(headings)
+        and all(is_unit(cell.strip("[]()")) for cell in headings if cell)
+    ):
+        units = [cell.strip("[]()") for cell in headings]
+        units = [""] * (len(above[-2]) - len(units)) + units
+        headings = [
+            f"{name} [{unit}]" if unit else name
+            for name, unit in zip(above[-2], units, strict=False)
+        ]
+    if width == 1 and delimiter is None:
+        return [" ".join(headings)]
+    if width > 2 and sum(map(bool, headings)) == 1 and headings[0]:
+        return None
+    return list(headings)
+
+
+def _check_widths(
+    rows: list[list[str]],
+    lines: list[tuple[int, str]],
+    width: int,
+    delimiter: str | None,
+    ended: bool,
+) -> None:
+    if delimiter is not None and min(map(len, rows)) < width:
+        # A delimiter at the end of the headings, or of some rows, adds no column.
+        width = max(max((j + 1 for j, cell in enumerate(row) if cell), default=0) for row in rows)
+    short = [i for i, row in enumerate(rows) if len(row) < width]
+    if short and (delimiter is None or (short[-1] == len(rows) - 1 and not ended)):
+        i = short[0 if delimiter is None else -1]
+        raise bad_line(
+            *lines[i], f"it has {len(rows[i])} cells of {width}. Write NaN for a missing reading"
+        )
+    if short:
+        warnings.warn(
+            f"{len(short)} rows, from line {lines[short[0]][0]}, end early. Their last clocks "
+            "count as missing.",
+            stacklevel=2,
+        )

@@ -1,0 +1,12 @@
+from ._report import report as report
+from ._series import phase as phase
+from ._series import weights as weights
+from ._sigma_tau import curve as curve
+from ._sigma_tau import fit as fit
+from ._sigma_tau import sigma_tau as sigma_tau
+from ._sigma_tau import study as study
+from ._style import panel as panel
+from ._style import panels as panels
+from ._style import png as png
+from ._tuning import descent as descent
+from ._tuning import tuning as tuning

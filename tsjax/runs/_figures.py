@@ -1,0 +1,91 @@
+"""The figures of merit of a run, for its summary."""
+
+import collections
+import warnings
+from typing import Any
+
+import numpy as np
+
+from tsjax.clocks import Clocks
+from tsjax.runs._tables import Tables
+from tsjax.stability import oadev, second_differences, with_interval
+
+_FAULTS = ("outlier", "phase_step", "frequency_step")
+# A clock with less than this share of an equal weight counts as having none.
+_NEGLIGIBLE = 0.01
+_SUSPECT = 0.05
+
+
+def figures_of(tables: Tables, model: Clocks, summary: dict[str, Any]) -> dict[str, Any]:
+    counts, tv = (
+        collections.Counter(entry.event for entry in tables.events),
+        summary["options"].get("tv"),
+    )
+    if sum(counts[kind] for kind in _FAULTS) > _SUSPECT * np.isfinite(tables.offsets).sum():
+        warnings.warn(
+            f"Over {_SUSPECT:.0%} of the readings count as faults. Check their unit, and that the "
+            "model does not understate their noise.",
+            stacklevel=4,
+        )
+    return {
+        "dt": tables.dt,
+        "epochs": len(tables.mjd),
+        "mjd": tables.mjd[[0, -1]],
+        "stability": _stability(tables, tv, summary["reference"]),
+        "clocks": _clocks(tables, model, tv or tables.dt),
+        "events": counts,
+    }
+
+
+def reference_in_words(reference: str | None) -> str:
+    return "the reference of the readings" + (f" ({reference})" if reference else "")
+
+
+def _stability(tables: Tables, tv: float | None, reference: str | None) -> dict[str, Any] | None:
+    """Against the reference, or `None` for a run that is too short."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            scale, interval = with_interval("oadev", tables.phase, tables.dt, _taus(tables, tv))
+    except ValueError:
+        return None
+    found = {
+        "kind": "oadev",
+        "against": reference_in_words(reference),
+        "tau": scale.tau,
+        "value": scale.value,
+    }
+    return found | {"lower": interval.lower, "upper": interval.upper, "terms": scale.terms}
+
+
+def _taus(tables: Tables, tv: float | None) -> list[float]:
+    """The octaves, and Tv among them if the record can show it."""
+    taus = oadev(tables.phase, tables.dt).tau.tolist()
+    m = round((tv or 0) / tables.dt)
+    within = taus[0] < m * tables.dt < taus[-1]
+    shown = within and np.isfinite(second_differences(tables.phase[:, None], m)).any()
+    return sorted({*taus, m * tables.dt}) if shown else taus
+
+
+def _clocks(tables: Tables, model: Clocks, tau: float) -> list[dict[str, Any]]:
+    faults = collections.Counter(entry.clock for entry in tables.events if entry.event in _FAULTS)
+    weights = tables.weights[np.isfinite(tables.phase)].mean(axis=0)
+    readings = np.isfinite(tables.offsets).sum(axis=0)
+    noise = np.sqrt(np.asarray(model.allan_variance(tau)))
+    clocks = []
+    for name, weight, read, ratio in zip(
+        tables.names, weights, readings, noise / noise.min(), strict=True
+    ):
+        causes = {
+            f"{ratio:,.0f} times the noise of the best clock": ratio >= 3,
+            f"{faults[name]} faults": faults[name] > read / 50,
+            f"only {read} readings": read < len(tables.mjd) / 10,
+        }
+        why = (
+            ", ".join(cause for cause, holds in causes.items() if holds)
+            or "the algorithm prefers others"
+        )
+        clocks.append(
+            {"name": name, "mean_weight": weight, "readings": int(read), "faults": faults[name]}
+            | {"no_weight": why if abs(weight) < _NEGLIGIBLE / len(weights) else None}
+        )
+    return clocks

@@ -1,0 +1,71 @@
+"""The pictures of a run, each as a PNG file."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from tsjax import plot
+from tsjax.runs._tables import Tables
+from tsjax.stability import Deviation, oadev, without_line
+
+
+def draw_overview(tables: Tables, summary: dict[str, Any]) -> bytes:
+    figure, (left, right) = plot.panels(2, width=10, height=4)
+    _phase(tables, left).set_title("Scale − reference, less a line", size=10)
+    if summary["stability"] is None:
+        right.set_axis_off()
+    else:
+        _against_reference(tables, summary, right).set_title("Against the reference", size=10)
+    return plot.png(figure)
+
+
+def draw_phase(tables: Tables, summary: dict[str, Any]) -> bytes:
+    return plot.png(_phase(tables, plot.panel(height=3)).figure)
+
+
+def draw_weights(tables: Tables, summary: dict[str, Any]) -> bytes:
+    ax = plot.weights(
+        tables.weights, tables.dt, names=tables.names, start_mjd=_start(tables), ax=plot.panel()
+    )
+    return plot.png(ax.figure)
+
+
+def draw_against_reference(tables: Tables, summary: dict[str, Any]) -> bytes:
+    return plot.png(_against_reference(tables, summary, plot.panel()).figure)
+
+
+def draw_against_scale(tables: Tables, summary: dict[str, Any]) -> bytes:
+    offsets = _deviation(tables.offsets, tables, summary)
+    ax = plot.sigma_tau(offsets, names=tables.names, ax=plot.panel())
+    return plot.png(_up_to(ax, np.fmin.reduce(np.asarray(offsets.value)[0])).figure)
+
+
+def _start(tables: Tables) -> float | None:
+    return float(tables.mjd[0]) or None
+
+
+def _phase(tables: Tables, ax: Any) -> Any:
+    return plot.phase(without_line(tables.phase), tables.dt, start_mjd=_start(tables), ax=ax)
+
+
+def _deviation(series: np.ndarray, tables: Tables, summary: dict[str, Any]) -> Deviation:
+    with warnings.catch_warnings(action="ignore"):
+        return oadev(series, tables.dt, summary["stability"]["tau"])
+
+
+def _against_reference(tables: Tables, summary: dict[str, Any], ax: Any) -> Any:
+    readings = _deviation(tables.offsets + tables.phase[:, None], tables, summary)
+    plot.sigma_tau(readings, names=tables.names, ax=ax)
+    value, lower, upper = (
+        np.array(summary["stability"][name], float) for name in ("value", "lower", "upper")
+    )
+    plot.curve(ax, np.asarray(readings.tau), value, "time scale", (lower, upper))
+    return _up_to(ax, value.max())
+
+
+def _up_to(ax: Any, typical: float) -> Any:
+    """One failing receiver must not squeeze all the rest into a corner."""
+    if typical > 0:
+        ax.set_ylim(top=min(ax.get_ylim()[1], 1000 * typical))
+    return ax

@@ -1,0 +1,92 @@
+"""The readings that carry a run on."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from tsjax import _limits
+from tsjax._units import DAY, format_duration
+from tsjax.engine import State
+from tsjax.io import Origin, Record, origin_of, with_origin
+from tsjax.runs._tables import Tables
+
+
+def selected(record: Record, patterns: Sequence[str]) -> Record:
+    """The run's own choice of clocks, of which some may be away for a day."""
+
+    def matches(pattern: str) -> bool:
+        try:
+            record.select(pattern)
+        except ValueError:
+            warnings.warn(f"No clock of the new files matches {pattern!r}.", stacklevel=2)
+            return False
+        return True
+
+    if not patterns:
+        return record
+    files, options = origin_of(record)
+    kept = record.select(*(list(filter(matches, patterns)) or patterns))
+    return with_origin(kept, Origin(files, options | {"select": list(patterns)}))
+
+
+def sequel(tables: Tables, state: State, record: Record, repeated: bool) -> Record:
+    """What `record` holds after `tables`, on their grid and with their clocks first."""
+    rows, read = rows_of(tables, record) - len(tables.mjd), np.isfinite(record.readings).any(axis=1)
+    new = read & (rows >= 0)
+    arrivals = np.isfinite(record.readings[new]).any(axis=0)
+    names = tuple(dict.fromkeys(tables.names + tuple(np.array(record.names, object)[arrivals])))
+    epochs = rows[new].max(initial=-1) + 1
+    gap = rows[new].min(initial=epochs)
+    if epochs * len(names) > _limits.CELLS or gap > max(100_000, len(tables.mjd)):
+        raise ValueError(
+            f"The results end at MJD {tables.mjd[-1]:.10g}, and the new readings run from "
+            f"{record.mjd[0]:.10g} to {record.mjd[-1]:.10g}. That is too far: check the dates."
+        )
+    readings = placed(record, rows, epochs, names)
+    mjd = tables.mjd[0] + (len(tables.mjd) + np.arange(epochs)) * tables.dt / DAY
+    mjd[rows[new]] = record.mjd[new]
+    if record.integrated and epochs:
+        readings[:, : len(tables.names)] += _phase_so_far(tables, state, record)
+    elif (covered := int((read & ~new).sum())) and not repeated:
+        if not epochs and record.mjd[0] == 0:
+            raise ValueError("The new readings have no dates, so nothing says where they go on.")
+        warnings.warn(
+            f"{covered} epochs are not after the results, and are left out.", stacklevel=3
+        )
+    return dataclasses.replace(record, mjd=mjd, names=names, readings=readings, dt=tables.dt)
+
+
+def rows_of(tables: Tables, record: Record) -> Int[np.ndarray, " epochs"]:
+    """Each epoch of `record`, counted from the first of `tables`."""
+    steps = (record.mjd - tables.mjd[0]) * DAY / tables.dt
+    rows, read = np.rint(steps).astype(int), np.isfinite(record.readings).any(axis=1)
+    if np.abs(steps - rows)[read].max(initial=0) > 0.125 or (np.diff(rows[read]) == 0).any():
+        raise ValueError(
+            f"The new readings are not on the grid of the results, every "
+            f"{format_duration(tables.dt)} from MJD {tables.mjd[0]:.10g}."
+        )
+    return rows
+
+
+def placed(record: Record, rows: np.ndarray, epochs: Any, names: tuple[str, ...]) -> np.ndarray:
+    """The readings of `record` whose `rows` lie within `epochs`, in the columns `names`."""
+    inside = np.isfinite(record.readings).any(axis=1) & (rows >= 0) & (rows < epochs)
+    readings = np.full((epochs, len(names)), np.nan)
+    for name, column in zip(record.names, record.readings.T, strict=True):
+        if name in names:
+            readings[rows[inside], names.index(name)] = column[inside]
+    return readings
+
+
+def _phase_so_far(tables: Tables, state: State, record: Record) -> Float[np.ndarray, " clocks"]:
+    """Phase that was summed from frequencies starts at zero, and must join the earlier phase."""
+    rows = rows_of(tables, record) - (len(tables.mjd) - 1)
+    if not (rows == 0).any():
+        raise ValueError("Frequency data cannot go on after a gap, across which phase is unknown.")
+    start = placed(record, rows, 1, tables.names)[0]
+    joined = np.isfinite(start) & np.isfinite(tables.offsets[-1])
+    return np.where(joined, np.asarray(state._readings) - start, 0)

@@ -1,0 +1,87 @@
+"""summary.json: what identifies a run, and the commands that give it again."""
+
+import json
+import shlex
+from pathlib import Path
+from typing import Any
+
+from tsjax._version import VERSION
+from tsjax.io import Section, plain_data, recover
+
+_FORMAT = 1
+# The flags that are on unless --no- turns them off.
+_ON = ("guard",)
+
+
+def begin_summary(
+    command: str, inputs: list[dict[str, str]], options: dict[str, Any]
+) -> dict[str, Any]:
+    """`options` are named as their flags."""
+    return {
+        "format": _FORMAT,
+        "version": VERSION,
+        "command": command,
+        "inputs": inputs,
+        "options": options,
+    }
+
+
+def read_summary(folder: Path) -> dict[str, Any] | None:
+    recover(folder)
+    if not (path := folder / "summary.json").exists():
+        return None
+    try:
+        summary = json.loads(path.read_bytes())
+        version, _ = summary["format"], (summary["command"], summary["inputs"], summary["options"])
+    except (ValueError, KeyError, TypeError):
+        raise ValueError(
+            f"{path} is no summary of tsjax. Choose another --out, or add --overwrite."
+        ) from None
+    if version != _FORMAT:
+        raise ValueError(
+            f"{path} has format {version}, and this tsjax reads {_FORMAT}. Upgrade tsjax."
+        )
+    return summary
+
+
+def history(summary: dict[str, Any]) -> list[dict[str, Any]]:
+    """The inputs and options of the first command, and of each that resumed it."""
+    return summary.get("history") or [{"inputs": summary["inputs"], "options": summary["options"]}]
+
+
+def supersedes(summary: dict[str, Any], stored: dict[str, Any]) -> bool:
+    """Whether `summary` is of the stored run, or of one that extends it."""
+
+    def identity(step: dict[str, Any]) -> Any:
+        return [file["sha256"] for file in step["inputs"]], plain_data(step["options"])
+
+    ours, theirs = ([identity(step) for step in history(one)] for one in (summary, stored))
+    same = identity(summary) == identity(stored) and len(ours) == 1
+    return summary["command"] == stored["command"] and (same or ours[: len(theirs)] == theirs)
+
+
+def settings(summary: dict[str, Any]) -> Section:
+    """The commands that give these results again."""
+    steps, text = (
+        history(summary),
+        [f"Made by tsjax {summary['version']}. Durations are in seconds."],
+    )
+    if any(not file["path"] for step in steps for file in step["inputs"]):
+        text.append("A program gave this run its readings or its model, where FILE stands below.")
+    commands = (_command(summary["command"], step, resume=i > 0) for i, step in enumerate(steps))
+    return Section("Settings", text, code=list(commands))
+
+
+def _command(name: str, step: dict[str, Any], resume: bool) -> str:
+    options = step["options"]
+    paths = [file["path"] or "FILE" for file in step["inputs"]]
+    # The model is the last of the inputs.
+    words = ["tsjax", name, *(paths[:-1] if options.get("clocks") in paths else paths)]
+    for option, value in options.items():
+        flag = option.replace("_", "-")
+        if isinstance(value, bool):
+            words += [f"--{flag}"] if value else [f"--no-{flag}"] if option in _ON else []
+        elif value is not None:
+            for item in value if isinstance(value, list) else [value]:
+                words += [f"--{flag}", str(item)]
+    return shlex.join([*words, *["--resume"] * resume, "--out", "results"])

@@ -1,0 +1,98 @@
+"""The tables of a run, and their files."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from tsjax.engine import TimeScale
+from tsjax.io import Record, read_rows, rows_bytes, series_bytes
+
+
+class Entry(NamedTuple):
+    """A row of events.csv."""
+
+    mjd: float
+    clock: str
+    event: str
+    size: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Tables:
+    names: tuple[str, ...]
+    dt: float
+    mjd: Float[np.ndarray, " epochs"]
+    phase: Float[np.ndarray, " epochs"]
+    offsets: Float[np.ndarray, "epochs clocks"]
+    weights: Float[np.ndarray, "epochs clocks"]
+    events: list[Entry]
+    readings: Float[np.ndarray, "epochs clocks"] | None
+
+
+def no_tables(dt: float) -> Tables:
+    row, table = np.empty(0), np.empty((0, 0))
+    return Tables((), dt, row, row, table, table, [], table)
+
+
+def read_tables(folder: Path, names: tuple[str, ...], summary: dict[str, Any]) -> Tables:
+    def table(file: str, headings: tuple[str, ...]) -> np.ndarray:
+        found, *rows = read_rows(folder / file) or [[]]
+        if found != ["mjd", *headings] or len(rows) != summary["epochs"]:
+            raise ValueError(f"{file} has other columns or rows than summary.json says")
+        return np.array([[cell or "nan" for cell in row] for row in rows], dtype=float)
+
+    try:
+        mjd, phase = table("scale.csv", ("phase",)).T
+        offsets, weights = (table(file, names)[:, 1:] for file in ("offsets.csv", "weights.csv"))
+        rows = read_rows(folder / "events.csv")[1:]
+        events = [Entry(float(t), name, kind, float(size or "nan")) for t, name, kind, size in rows]
+        kept = "readings.csv" in summary.get("files", ()) and (folder / "readings.csv").exists()
+        readings = table("readings.csv", names)[:, 1:] if kept else None
+    except ValueError as error:
+        raise ValueError(
+            f"The results in {folder} were changed, so they cannot go on: {error}."
+        ) from None
+    return Tables(names, summary["dt"], mjd, phase, offsets, weights, events, readings)
+
+
+def table_files(tables: Tables) -> dict[str, bytes]:
+    mjd, names = tables.mjd, tables.names
+    files = {
+        "scale.csv": series_bytes(mjd, ["phase"], tables.phase[:, None]),
+        "offsets.csv": series_bytes(mjd, names, tables.offsets),
+        "weights.csv": series_bytes(mjd, names, tables.weights),
+        "events.csv": rows_bytes(Entry._fields, tables.events),
+    }
+    if tables.readings is not None:
+        files["readings.csv"] = series_bytes(mjd, names, tables.readings)
+    return files
+
+
+def appended(tables: Tables, record: Record, scale: TimeScale) -> Tables:
+    """`tables`, and after them the `scale` of `record`, whose new clocks stand last."""
+
+    def stack(old: np.ndarray, new: object, fill: float) -> np.ndarray:
+        added = len(record.names) - len(tables.names)
+        return np.vstack([np.pad(old, ((0, 0), (0, added)), constant_values=fill), np.asarray(new)])
+
+    mjd, events = np.concatenate([tables.mjd, record.mjd]), list(tables.events)
+    for event in scale.events.tolist():
+        kind, name = event.kind.name.lower(), record.names[event.clock]
+        when = float(mjd[len(tables.mjd) + event.epoch])
+        if event.epoch < 0:
+            # The earlier run took the start of this step for an outlier.
+            events = [e for e in events if (e.clock, e.event) != (name, "outlier") or e.mjd < when]
+        events.append(Entry(when, name, kind, np.nan if kind in ("join", "leave") else event.size))
+    return Tables(
+        record.names,
+        tables.dt,
+        mjd,
+        np.concatenate([tables.phase, scale.phase]),
+        stack(tables.offsets, scale.offsets, np.nan),
+        stack(tables.weights, scale.weights, 0.0),
+        sorted(events, key=lambda entry: (entry.mjd, record.names.index(entry.clock))),
+        None if tables.readings is None else stack(tables.readings, record.readings, np.nan),
+    )

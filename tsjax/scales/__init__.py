@@ -1,1 +1,0 @@
-"""The driver, the guard, and one file for each algorithm."""

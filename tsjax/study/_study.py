@@ -1,0 +1,207 @@
+"""Monte Carlo studies."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from tsjax._arrays import power_of_two
+from tsjax._checks import FLOAT64, Numbers, constant, count, is_traced, static_duration
+from tsjax._compiling import compiled, promoting
+from tsjax._units import format_duration
+from tsjax._xarray import dataset
+from tsjax.clocks import Clocks, Faults, check_simulation
+from tsjax.engine import AbstractAlgorithm, Blocks, linearise
+from tsjax.stability import choose_factors
+from tsjax.study._ensemble import Trial, check_truth, ensemble_keys, trial
+from tsjax.study._tiles import choose_route, plan
+
+_LARGE, _BLOCK = 4_000_000, 16
+
+
+class Study(eqx.Module):
+    """The deviation of the scale against ideal time, in each simulated ensemble."""
+
+    tau: Float[Array, " taus"]
+    deviations: Float[Array, "*grid ensembles taus"]
+
+    @property
+    def mean(self) -> Float[Array, "*grid taus"]:
+        """The root of the mean variance."""
+        return _mean_and_error(self.deviations)[0]
+
+    @property
+    def error(self) -> Float[Array, "*grid taus"]:
+        """The standard error of `mean`."""
+        return _mean_and_error(self.deviations)[1]
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` of `deviations`, `mean` and `error`, by `ensemble` and `tau`.
+
+        The axes of a `sweep` are `axis_0`, `axis_1` and so on.
+        """
+        grid = [f"axis_{i}" for i in range(self.deviations.ndim - 2)]
+        variables = {
+            "deviations": ((*grid, "ensemble", "tau"), np.asarray(self.deviations)),
+            "mean": ((*grid, "tau"), np.asarray(self.mean)),
+            "error": ((*grid, "tau"), np.asarray(self.error)),
+        }
+        return dataset(variables, {"tau": ("tau", np.asarray(self.tau), {"units": "s"})}, {})
+
+    def __repr__(self) -> str:
+        if not isinstance(self.deviations, jax.Array) or is_traced(self):
+            return f"<Study of shape {np.shape(self.deviations)}>"
+        *grid, ensembles, _ = self.deviations.shape
+        tau, mean = np.ravel(self.tau), np.asarray(self.mean)
+        ends = {i: format_duration(tau[i]) for i in (0, -1)}
+        if grid:
+            return f"<Study of {ensembles:,} ensembles at {grid} points, τ {ends[0]} to {ends[-1]}>"
+        values = ", ".join(dict.fromkeys(f"{mean[i]:.2e} at {at}" for i, at in ends.items()))
+        return f"<Study of {ensembles:,} ensembles: {values}>"
+
+
+@compiled
+def _mean_and_error(deviations: Array) -> tuple[Array, Array]:
+    unit = power_of_two(deviations.max(axis=-2))
+    variances = (deviations / unit[..., None, :]) ** 2
+    mean = jnp.sqrt(variances.mean(axis=-2))
+    return unit * mean, unit * variances.std(axis=-2, ddof=1) / (
+        2 * mean * math.sqrt(variances.shape[-2])
+    )
+
+
+@promoting
+def monte_carlo(
+    key: PRNGKeyArray,
+    algorithm: AbstractAlgorithm,
+    clocks: Clocks,
+    *,
+    ensembles: int,
+    epochs: int,
+    dt: Numbers,
+    taus: Numbers | None = None,
+    kind: str = "oadev",
+    faults: Faults | None = None,
+    dtype: Any = None,
+    tile: int | None = None,
+    progress: Callable[[int], object] | None = None,
+) -> Study:
+    """Simulate many ensembles, form the scale of each, and measure it.
+
+    The work runs in tiles, on every device of every process. Ensemble `i` is
+    `simulate(jax.random.fold_in(key, i), clocks, epochs, dt)`, however the work is divided.
+
+    Args:
+        key: the random key.
+        algorithm: what forms the scale.
+        clocks: the truth, which may differ from what the algorithm believes.
+        ensembles, epochs, dt: how many records, how long, and sampled how often, in seconds.
+        taus: averaging times in seconds, or `None` for octaves.
+        kind: the deviation, such as `"ohdev"`.
+        faults: dropouts, outliers and steps to simulate.
+        dtype: `jnp.float32` for speed, above all on a GPU. A filter that needs float64 keeps it.
+        tile: ensembles that a device takes at once. The default suits the device.
+        progress: called with the number of ensembles that have just been done.
+    """
+    ensembles, epochs = count("ensembles", ensembles, 1), count("epochs", epochs, 1)
+    dt = static_duration("dt", dt)
+    setup = trial(algorithm, dt, choose_factors(kind, epochs, dt, taus), kind, dtype)
+    check_simulation(key, clocks, faults)
+    check_truth(algorithm, clocks)
+    setup = dataclasses.replace(setup, large=ensembles * epochs >= _LARGE)
+    route = choose_route(setup, ensembles, faults)
+    tile = plan(setup, route, ensembles, epochs, faults, tile)
+    blocks = _blocks(setup, epochs) if route == "blocks" else None
+    work = _Work(key, setup, clocks, faults, blocks, epochs)
+    tau = constant(np.array(setup.factors) * dt)
+    if is_traced(work):
+        indices = jnp.arange(-(-ensembles // tile) * tile).reshape(-1, tile)
+        tiles = jax.lax.map(jax.checkpoint(lambda some: _tile(work, some)), indices)
+        return Study(tau, tiles.reshape(indices.size, -1)[:ensembles])
+
+    mesh = Mesh(np.array(jax.local_devices()), ("ensembles",))
+    share = -(-ensembles // jax.process_count())
+    first, stride = share * jax.process_index(), tile * mesh.size
+    mine = np.empty((share, len(setup.factors)), setup.dtype)
+    for start in range(0, share, stride):
+        batch = np.arange(first + start, first + start + stride, dtype=np.uint32)
+        done = np.asarray(_tiles(work, batch, mesh))[: share - start]
+        mine[start : start + stride] = done
+        if progress is not None:
+            progress(min(len(done) * jax.process_count(), ensembles - start * jax.process_count()))
+    if jax.process_count() > 1:
+        mine = multihost_utils.process_allgather(mine, tiled=True)
+    _check_numbers(mine[:ensembles], faults)
+    return Study(tau, constant(mine[:ensembles]))
+
+
+class _Work(NamedTuple):
+    key: PRNGKeyArray
+    setup: Trial
+    clocks: Clocks
+    faults: Faults | None
+    blocks: Blocks | None
+    epochs: int
+
+
+@compiled
+def _blocks(setup: Trial, epochs: int) -> Blocks:
+    model = setup.in_steps(setup.algorithm.clocks)
+    return linearise(setup.algorithm, model, setup.dt, epochs, _BLOCK)
+
+
+def _tile(work: _Work, indices: Array) -> Float[Array, "ensembles taus"]:
+    key, setup, clocks, faults, blocks, epochs = work
+    variances = setup.study(ensemble_keys(key, indices), clocks, epochs, faults, blocks)
+    return jnp.sqrt(variances) * setup.per_second().astype(setup.dtype)
+
+
+@compiled
+def _tiles(work: _Work, indices: Array | np.ndarray, mesh: Mesh) -> Float[Array, "ensembles taus"]:
+    """One tile on each device."""
+    split = PartitionSpec("ensembles")
+    return jax.shard_map(
+        lambda some: _tile(work, some), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+    )(indices)
+
+
+def _check_numbers(deviations: np.ndarray, faults: Faults | None) -> None:
+    if np.isfinite(deviations).all():
+        return
+    causes = ["the algorithm gave NaN"]
+    if faults is not None:
+        causes.append("the dropouts left no term at some τ")
+    if deviations.dtype == np.float32:
+        causes.append(f"float32 cannot hold this record's detail (use float64, after {FLOAT64})")
+    index = np.argwhere(~np.isfinite(deviations))[0, 0]
+    raise ValueError(f"Ensemble {index} has no deviation: {', or '.join(reversed(causes))}.")
+
+
+def sweep(
+    key: PRNGKeyArray,
+    build: Callable[..., tuple[AbstractAlgorithm, Clocks]],
+    *axes: Any,
+    **options: Any,
+) -> Study:
+    """`monte_carlo` at every point of a grid, on common random numbers and compiled once.
+
+    Args:
+        key: the random key.
+        build: takes one value from each axis, and returns the algorithm and the true clocks.
+        axes: lists of values, such as Tv or a noise level. They lead the shape of the result.
+        options: the keywords of `monte_carlo`.
+    """
+    if not axes or not all(len(axis) for axis in axes):
+        raise ValueError("A sweep needs at least one axis, and a value on each.")
+    studies = [monte_carlo(key, *build(*point), **options) for point in itertools.product(*axes)]
+    deviations = jnp.stack([study.deviations for study in studies])
+    return Study(studies[0].tau, deviations.reshape(*map(len, axes), *deviations.shape[1:]))

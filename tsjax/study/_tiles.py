@@ -1,0 +1,74 @@
+"""How many ensembles a device takes at once, and whether they fit."""
+
+import jax
+import psutil
+
+from tsjax._checks import count
+from tsjax._compiling import compiled
+from tsjax.clocks import Faults
+from tsjax.engine import structure
+from tsjax.study._ensemble import Trial
+
+# Readings in one tile. On a CPU, a scan needs enough to spread the cost of each of its steps,
+# and matrix products few enough to stay in the cache. All return soon, for Ctrl-C. A GPU needs
+# enough to fill it.
+_READINGS = {"weights": 6_500_000, "blocks": 800_000, "scan": 6_500_000}
+_READINGS_ELSEWHERE = 100_000_000
+# Arrays of the size of the readings that are alive at once, at most.
+_COPIES = 8
+# The matrices of the blocks grow as N², and cost as much as some tens of ensembles.
+_BLOCKS_CLOCKS, _BLOCKS_ENSEMBLES = 16, 200
+
+
+def choose_route(setup: Trial, ensembles: int, faults: Faults | None) -> str:
+    """Fixed "weights" on the draws, "blocks" of a linear filter, or the driver's "scan"."""
+    if faults is not None:
+        return "scan"
+    pays = len(setup.algorithm.clocks) <= _BLOCKS_CLOCKS and ensembles >= _BLOCKS_ENSEMBLES
+    return _route(setup, pays)
+
+
+@compiled
+def _route(setup: Trial, blocks: bool) -> str:
+    if setup.weights() is not None:
+        return "weights"
+    model = setup.in_steps(setup.algorithm.clocks)
+    return "blocks" if blocks and structure(setup.algorithm, model) is not None else "scan"
+
+
+def plan(
+    setup: Trial, route: str, ensembles: int, epochs: int, faults: Faults | None, tile: int | None
+) -> int:
+    """The size of a tile. Refuses a study that cannot fit in memory."""
+    algorithm, device = setup.algorithm, jax.local_devices()[0]
+    size = len(algorithm.clocks)
+    values = epochs * size
+    if not algorithm.causal:
+        # A smoother keeps a gain matrix for every epoch: its own, if ensembles have own gaps.
+        values *= 1 + (size if faults is not None or algorithm.guard is not None else 0)
+    share = -(-ensembles // jax.device_count())
+    if tile is None:
+        tile = max(
+            (_READINGS[route] if device.platform == "cpu" else _READINGS_ELSEWHERE) // values, 1
+        )
+        tile = -(-share // -(-share // tile))
+    tile = min(count("tile", tile, 1), share)
+
+    gains = 4 * epochs * (size + 4) ** 2 * (route == "blocks" or not algorithm.causal)
+    working = (_COPIES * tile * values + gains) * setup.dtype.itemsize
+    results = 2 * ensembles * len(setup.factors) * setup.dtype.itemsize
+    host = psutil.virtual_memory().total
+    if device.platform == "cpu":
+        require(results + working * jax.local_device_count(), host, "memory")
+    else:
+        require(results, host, "memory")
+        require(working, (device.memory_stats() or {}).get("bytes_limit", host), "device memory")
+    return tile
+
+
+def require(needed: int, available: int, what: str) -> None:
+    if needed > available:
+        raise ValueError(
+            f"This study needs about {needed / 2**30:,.1f} GiB of {what}, and there are "
+            f"{available / 2**30:,.1f} GiB. Use fewer ensembles or epochs, or a smaller tile."
+        )
