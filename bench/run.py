@@ -86,7 +86,7 @@ def filters():
         q = np.random.default_rng(1).uniform(1, 4, (ensembles, size))
         batch, work = (
             records(q, epochs),
-            f"Closed form, no filter,, {ensembles} × {epochs} × {size}",
+            f"Closed form, no filter, {ensembles} × {epochs} × {size}",
         )
         on_device = jnp.asarray(q), jnp.asarray(batch)
         ours = partial(own, on_device[0], None, on_device[1])

@@ -6,6 +6,7 @@ from .algorithms import AT1 as AT1
 from .algorithms import AT2 as AT2
 from .algorithms import Algos as Algos
 from .algorithms import JonesTryon as JonesTryon
+from .algorithms import Minimax as Minimax
 from .algorithms import OneState as OneState
 from .algorithms import Smoother as Smoother
 from .algorithms import TwoStage as TwoStage
@@ -52,6 +53,7 @@ from .stability import physical_limit as physical_limit
 from .stability import tdev as tdev
 from .stability import totdev as totdev
 from .study import Study as Study
+from .study import expected_deviation as expected_deviation
 from .study import monte_carlo as monte_carlo
 from .study import sweep as sweep
 from .tuning import Tuning as Tuning

@@ -1,6 +1,7 @@
 """Array operations that several folders share."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -89,3 +90,24 @@ def rms(x: Array) -> Array:
     """The root mean square over axis 0, without NaN, and without underflow in the squares."""
     unit = power_of_two(jnp.nanmax(jnp.abs(x), axis=0, initial=0))
     return unit * jnp.sqrt(jnp.nanmean((x / unit) ** 2, axis=0))
+
+
+def seldom(
+    wanted: Bool[Array, ""], function: Callable[..., Array], kept: Array, *arguments: Any
+) -> Array:
+    """`function(*arguments)` if `wanted`, else `kept`, for a costly function in a loop.
+
+    Under `vmap` a plain `cond` would always run it. This runs it only for those who want it.
+    """
+
+    def plain(wanted: Array, kept: Array, arguments: Any) -> Array:
+        return jax.lax.cond(wanted, lambda: function(*arguments), lambda: kept)
+
+    one_by_one = jax.custom_jvp(jax.custom_batching.sequential_vmap(plain))
+    one_by_one.defjvp(
+        lambda primals, tangents: jax.jvp(partial(plain, primals[0]), primals[1:], tangents[1:])
+    )
+    anyone = eqxi.unvmap_any(wanted)
+    return jax.lax.cond(
+        anyone, jax.checkpoint(one_by_one), lambda _, kept, __: kept, wanted, kept, arguments
+    )

@@ -139,3 +139,8 @@ def resolved(name: str, value: Array, enough: Bool[Array, "..."]) -> Array:
             f"Use float64 arrays, after {FLOAT64}."
         )
     return value
+
+
+def numpy_for(tree: Any) -> Any:
+    """NumPy for concrete values, which it handles without compiling anything, else `jax.numpy`."""
+    return jnp if is_traced(tree) else np

@@ -1,7 +1,8 @@
 """Names and numbers, for people to read."""
 
+import fnmatch
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 
@@ -22,3 +23,14 @@ def listed(names: Iterable[str], most: int = 6) -> str:
 
 def number(value: Any) -> str:
     return f"{float(value):.3e}" if value is not None and math.isfinite(value) else "-"
+
+
+def matching(names: Sequence[str], patterns: Sequence[str]) -> list[str]:
+    """The names that match these names or globs, in the order of the patterns."""
+    chosen: list[str] = []
+    for pattern in [patterns] if isinstance(patterns, str) else patterns:
+        matches = [name for name in names if fnmatch.fnmatchcase(name, pattern)]
+        if not matches and pattern not in names:
+            raise ValueError(f"No clock matches {pattern!r}. The record has {listed(names, 30)}.")
+        chosen += [pattern] if pattern in names else matches
+    return list(dict.fromkeys(chosen))

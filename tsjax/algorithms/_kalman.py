@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from tsjax.algorithms._whitening import whitening
-from tsjax.clocks import Clocks, or_zero
+from tsjax.clocks import Clocks, noise_levels, or_zero
 from tsjax.engine import Epoch, Step
 
 TRANSITION = np.array([[1, 1, 0.5], [0, 1, 1], [0, 0, 1]], np.float32)
@@ -36,18 +36,13 @@ class Update(NamedTuple):
 
 def process_noise(clocks: Clocks, states: int) -> Float[Array, "states states clocks"]:
     """The exact covariance of one step. Flicker has no state, and counts as white noise."""
-    q1, q2, q3 = (
-        clocks.wfm + or_zero(clocks.ffm),
-        clocks.rwfm,
-        or_zero(clocks.rrfm) + 0 * clocks.wfm,
+    levels = noise_levels(clocks)
+    exact = sum(
+        term.covariance.astype(level.dtype)[:states, :states, None] * level
+        for term, level in levels
+        if term.covariance.any()
     )
-    return jnp.array(
-        [
-            [q1 + q2 / 3 + q3 / 20, q2 / 2 + q3 / 8, q3 / 6],
-            [q2 / 2 + q3 / 8, q2 + q3 / 3, q3 / 2],
-            [q3 / 6, q3 / 2, q3],
-        ]
-    )[:states, :states]
+    return jnp.asarray(exact).at[0, 0].add(or_zero(clocks.ffm))
 
 
 def predict(

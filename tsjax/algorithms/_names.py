@@ -9,6 +9,7 @@ from tsjax._units import format_duration, parse_duration
 from tsjax.algorithms._algos import Algos
 from tsjax.algorithms._at import AT1, AT2
 from tsjax.algorithms._jones_tryon import JonesTryon
+from tsjax.algorithms._minimax import Minimax
 from tsjax.algorithms._one_state import OneState
 from tsjax.algorithms._smoother import Smoother
 from tsjax.algorithms._two_stage import TwoStage
@@ -28,11 +29,18 @@ ALGORITHMS: dict[str, Callable[..., AbstractAlgorithm]] = {
     "at2": AT2,
     "algos": Algos,
     "smoother": Smoother,
+    "minimax": Minimax,
     IDEALISED: partial(TwoStage, reference=0, idealised=True),
 }
 REALISABLE = [name for name in ALGORITHMS if name != IDEALISED]
 # The arguments that an option may set, by the option's name.
-SETTINGS = {"tv": "tv", "reference": "reference", "states": "states", "interval": "interval"}
+SETTINGS = {
+    "tv": "tv",
+    "tau": "taus",
+    "reference": "reference",
+    "states": "states",
+    "interval": "interval",
+}
 
 
 def takes(name: str, setting: str) -> bool:

@@ -1,35 +1,24 @@
 """The minimum-variance scale of a finished record."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
-
-from tsjax._arrays import delay
-from tsjax.algorithms import _kalman as kalman
+from tsjax.algorithms._adjoint import backward, forward
+from tsjax.algorithms._bank import filtered, new_bank
+from tsjax.algorithms._minimax import band
 from tsjax.algorithms._priors import prior
-from tsjax.algorithms._reductions import greenhall, greenhall_weights
-from tsjax.clocks import Clocks, or_zero
-from tsjax.engine import AbstractAlgorithm, Epoch, Guard, Step, inverse_weights
-
-
-class _Trace(NamedTuple):
-    gain: Float[Array, "2 clocks clocks"]
-    score: Float[Array, " clocks"]
-    # The covariance of each state's error with the common phase error that Kred discards here,
-    # and, under measurement noise, with each clock's phase error.
-    discarded: Float[Array, "2 clocks"]
-    phases: Float[Array, "clocks 2 clocks"] | None
-    trust: Float[Array, " clocks"]
+from tsjax.algorithms._spectral import correction
+from tsjax.clocks import Clocks
+from tsjax.engine import AbstractAlgorithm, Epoch, Guard, Step, limits
 
 
 class Smoother(AbstractAlgorithm):
     """Estimate each clock's phase from all differences, past and future.
 
-    Kred runs forward, and the adjoint of its errors backward, so no covariance is inverted. The
-    scale reaches `physical_limit` at every τ at once. Its `weights` are those of the forward pass.
+    The scale reaches `physical_limit` at every τ at once. Without flicker and periodic terms this
+    is a Kalman smoother, exact through gaps, whose memory grows as epochs × N². With either,
+    `Minimax` runs forward, and each Fourier frequency is then weighted by the clocks' spectra, in
+    memory linear in N. Its `weights` are those of the forward pass.
     """
 
     clocks: Clocks
@@ -38,43 +27,22 @@ class Smoother(AbstractAlgorithm):
 
     causal: ClassVar[bool] = False
 
-    def init(self, clocks: Clocks) -> kalman.Estimate:
+    def init(self, clocks: Clocks) -> Any:
+        if self._is_spectral():
+            return new_bank(clocks, band(None, clocks.wfm[0]), self.guard)
         return prior(clocks, 2)
 
-    def step(self, state: kalman.Estimate, epoch: Epoch) -> tuple[kalman.Estimate, Step]:
-        clocks = epoch.clocks
-        weights = epoch.weights(clocks.phase_variance() + or_zero(clocks.wpm))
-        predicted = kalman.predict(state, kalman.process_noise(clocks, 2), epoch)
-        predicted = kalman.without_common(
-            predicted, kalman.common_covariance(predicted.covariance, weights)
-        )
-        updated, step, found = kalman.update(predicted, epoch, weights)
-        a = greenhall_weights(predicted, epoch, step)
-        reduced = greenhall(updated, a)
-        trace = _Trace(
-            gain=found.gain,
-            score=found.score,
-            discarded=jnp.tensordot(a, updated.covariance[0], 1),
-            phases=None if clocks.wpm is None else reduced.covariance[0],
-            trust=inverse_weights(or_zero(clocks.wpm) + 0 * a, epoch.usable),
-        )
-        return reduced, Step(step.advance, step.weights, step.corrections, trace)
+    def step(self, state: Any, epoch: Epoch) -> tuple[Any, Step]:
+        if not self._is_spectral():
+            return forward(state, epoch)
+        state, step, moved = filtered(state, epoch, band(None, epoch.dt))
+        return state, Step(step.advance, step.weights, info=moved)
 
     def finish(self, steps: Step, clocks: Clocks, dt: Any) -> Step:
-        def back(adjoint: Array, trace: _Trace) -> tuple[Array, Any]:
-            phases = None if trace.phases is None else jnp.sum(trace.phases * adjoint, axis=(1, 2))
-            learnt = jnp.sum(trace.discarded * adjoint), phases
-            adjoint = adjoint.at[0].add(
-                trace.score - adjoint.ravel() @ trace.gain.reshape(-1, len(clocks))
-            )
-            return kalman.transform(kalman.TRANSITION[:2, :2].T, adjoint), learnt
+        if not self._is_spectral():
+            return backward(steps, clocks)
+        most = None if self.guard is None else limits(self.guard, clocks.wfm.dtype)[1]
+        return Step(steps.advance + correction(steps.info, clocks, most), steps.weights)
 
-        nothing = jnp.zeros((2, len(clocks)), steps.advance.dtype)
-        _, (common, phases) = jax.lax.scan(back, nothing, steps.info, reverse=True)
-        # The scale keeps its start, at the weighted mean of the first readings.
-        advance = steps.advance - common.at[0].set(0)
-        if phases is None or steps.corrections is None:
-            return Step(advance, steps.weights)
-        shift = jnp.sum(steps.info.trust * phases, axis=1)
-        corrections = steps.corrections + phases - shift[:, None]
-        return Step(advance - shift + delay(shift), steps.weights, corrections)
+    def _is_spectral(self) -> bool:
+        return self.clocks.ffm is not None or self.clocks.period is not None

@@ -2,7 +2,16 @@
 
 from tsjax.clocks import presets
 from tsjax.clocks._faults import Faults
-from tsjax.clocks._model import NOISE, TERMS, Clocks, or_zero, per_step, present_terms
+from tsjax.clocks._model import (
+    TERMS,
+    Clocks,
+    noise_levels,
+    or_zero,
+    per_step,
+    periodic_power,
+    present_terms,
+)
+from tsjax.clocks._periodic import line_frequencies
 from tsjax.clocks._simulate import (
     check_simulation,
     draw,
@@ -11,6 +20,8 @@ from tsjax.clocks._simulate import (
     phase_unit,
     simulate,
 )
+from tsjax.clocks._spectra import kernel, quadrature, spectra
+from tsjax.clocks._terms import NOISE
 
 __all__ = [
     "NOISE",
@@ -21,10 +32,16 @@ __all__ = [
     "draw",
     "draw_increments",
     "from_differences",
+    "kernel",
+    "line_frequencies",
+    "noise_levels",
     "or_zero",
     "per_step",
+    "periodic_power",
     "phase_unit",
     "present_terms",
     "presets",
+    "quadrature",
     "simulate",
+    "spectra",
 ]

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 import scipy
+import scipy.optimize
 
 from tsjax._checks import positive
+from tsjax.clocks._terms import NOISE
 
 
 def levels(name: str, sheet: Mapping[Any, Any]) -> dict[str, Any]:
@@ -18,7 +20,7 @@ def levels(name: str, sheet: Mapping[Any, Any]) -> dict[str, Any]:
     positive(f"tau of {name}", list(sheet))
     positive(f"adev of {name}", list(sheet.values()))
     tau, adev = np.array(list(sheet.items()), dtype=float).T
-    curves = {"wfm": 1 / tau, "rwfm": tau / 3, "ffm": tau**0, "wpm": 3 / tau**2}
+    curves = {name: term.allan * tau ** (term.power - 2) for name, term in NOISE.items()}
     fits = []
     for size in range(3):
         for extra in itertools.combinations(("ffm", "wpm"), size):

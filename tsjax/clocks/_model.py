@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._checks import Numbers, finite, floats, is_traced, non_negative, positive, repeated
-from tsjax._compiling import compiled
+from tsjax._checks import Numbers, finite, floats, non_negative, numpy_for, positive, repeated
+from tsjax._compiling import compiled, promoting
 from tsjax._words import listed
 from tsjax.clocks._data_sheet import levels
+from tsjax.clocks._periodic import checked_amplitudes, line_power
+from tsjax.clocks._terms import NOISE, Term, power_series
 
-# The power of time in the unit of each term, beside phase squared (noise) or phase (trend).
-NOISE = {"wfm": 1, "rwfm": 3, "wpm": 0, "ffm": 2, "rrfm": 5}
-TREND = {"phase": 0, "frequency": 1, "drift": 2}
-TERMS = (*NOISE, *TREND)
+# The power of time in the unit of each term that is no noise, beside that of phase.
+_TREND = {"phase": 0, "frequency": 1, "drift": 2, "amplitudes": 0}
+TERMS = (*NOISE, "phase", "frequency", "drift", "period", "amplitudes")
 
 
 class Clocks(eqx.Module):
@@ -36,6 +37,8 @@ class Clocks(eqx.Module):
         frequency: the fractional frequency at the first epoch. `None` simulates as zero, and
             tells a filter that it has to learn the rates.
         drift: the frequency drift, in 1/s.
+        period: of a periodic term of phase, in s.
+        amplitudes: of that term, `(clocks, harmonics)`, in s. `simulate` draws their angles.
         names: distinct names; by default C1, C2 and so on.
 
     >>> clocks = Clocks(wfm=[5e-25, 4.8e-23], rwfm=3e-35, names=["H", "Cs"])
@@ -51,6 +54,8 @@ class Clocks(eqx.Module):
     phase: Float[Array, " clocks"] | None
     frequency: Float[Array, " clocks"] | None
     drift: Float[Array, " clocks"] | None
+    period: Float[Array, " clocks"] | None
+    amplitudes: Float[Array, "clocks harmonics"] | None
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
@@ -64,18 +69,25 @@ class Clocks(eqx.Module):
         phase: Numbers | None = None,
         frequency: Numbers | None = None,
         drift: Numbers | None = None,
+        period: Numbers | None = None,
+        amplitudes: Numbers | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
-        given = zip(TERMS, (wfm, rwfm, wpm, ffm, rrfm, phase, frequency, drift), strict=True)
+        values = wfm, rwfm, wpm, ffm, rrfm, phase, frequency, drift, period
+        checks = dict.fromkeys(NOISE, non_negative) | {"period": positive}
         terms = {
-            term: (non_negative if term in NOISE else finite)(term, value)
-            for term, value in given
+            term: checks.get(term, finite)(term, value)
+            for term, value in zip(TERMS, values, strict=False)
             if value is not None or term in ("wfm", "rwfm")
         }
+        if (period is None) != (amplitudes is None):
+            raise ValueError("A periodic term needs both `period` and `amplitudes`.")
         if isinstance(names, str):
             raise ValueError(f"`names` must be a list of names, such as [{names!r}].")
         shapes = {term: value.shape for term, value in terms.items() if value.ndim}
         shapes |= {} if names is None else {"names": (len(names),)}
+        lines = None if amplitudes is None else checked_amplitudes(amplitudes)
+        shapes |= {} if lines is None or len(lines) == 1 else {"amplitudes": lines.shape[:1]}
         shape = next(iter(shapes.values()), (1,))
         if len(shape) > 1 or shape == (0,) or set(shapes.values()) - {shape}:
             raise ValueError(
@@ -86,6 +98,8 @@ class Clocks(eqx.Module):
             setattr(self, term, value if value.ndim else _broadcast(value, shape))
         for term in set(TERMS) - set(terms):
             setattr(self, term, None)
+        if lines is not None:
+            self.amplitudes = _broadcast(lines, (*shape, lines.shape[1]))
         numbered = (f"C{i + 1}" for i in range(shape[0]))
         self.names = tuple(map(str, numbered if names is None else names))
 
@@ -104,17 +118,22 @@ class Clocks(eqx.Module):
 
         Random-run noise has no stationary Allan variance, so its Hadamard variance stands in.
         """
-        return _variance(self, positive("tau", tau), rwfm=1 / 3, wpm=3.0, ffm=1.0, drift=0.5)
+        return _variance(self, positive("tau", tau), order=2)
 
     def hadamard_variance(self, tau: Numbers) -> Float[Array, "*taus clocks"]:
         """Each clock's Hadamard variance at `tau` seconds, which drift does not enter."""
-        flicker = math.log(256 / 27) / math.log(16)
-        return _variance(self, positive("tau", tau), rwfm=1 / 6, wpm=10 / 3, ffm=flicker, drift=0.0)
+        return _variance(self, positive("tau", tau), order=3)
 
+    @promoting
     def phase_variance(self, time: Any = 1.0) -> Float[Array, " clocks"]:
-        """The variance that each clock's phase gathers in `time` (equations 6, 7 and 44)."""
-        walk = self.rwfm / 3 + or_zero(self.rrfm) * time * time / 20
-        return time * (self.wfm + time * (or_zero(self.ffm) + time * walk))
+        """The variance that each clock's phase gathers in `time` (equations 6, 7 and 44).
+
+        Periodic terms count as they do in the Allan variance at τ = `time`.
+        """
+        gathered = {
+            term.power: term.gathered * level for term, level in noise_levels(self) if term.gathered
+        }
+        return power_series(gathered, time) + periodic_power(self, time, 2) / 2
 
     def replace(self, **terms: Any) -> "Clocks":
         """The same clocks with some terms, or the names, changed."""
@@ -125,7 +144,7 @@ class Clocks(eqx.Module):
         if unknown := [name for name in names if name not in self.names]:
             raise ValueError(f"The model has no clock {unknown}. It has {list(self.names)}.")
         index = np.array([self.names.index(name) for name in names], dtype=int)
-        terms = {term: _numpy(v).asarray(v)[index] for term, v in present_terms(self).items()}
+        terms = {term: numpy_for(v).asarray(v)[index] for term, v in present_terms(self).items()}
         return self.replace(**terms, names=names)
 
     @staticmethod
@@ -135,9 +154,7 @@ class Clocks(eqx.Module):
         for term in TERMS:
             values = [getattr(part, term) for part in ensembles]
             if (all if term == "frequency" else any)(value is not None for value in values):
-                parts = zip(values, ensembles, strict=True)
-                filled = [np.zeros(len(part)) if v is None else v for v, part in parts]
-                terms[term] = _numpy(filled).concatenate(filled)
+                terms[term] = _stacked(term, values, [len(part) for part in ensembles])
         return Clocks(**terms, names=[name for part in ensembles for name in part.names])
 
     @staticmethod
@@ -153,27 +170,59 @@ class Clocks(eqx.Module):
 
 
 @compiled
-def _variance(
-    clocks: Clocks, tau: Array, *, rwfm: float, wpm: float, ffm: float, drift: float
-) -> Array:
-    tau = tau[..., None]
-    return (
-        wpm * or_zero(clocks.wpm) / tau / tau
-        + clocks.wfm / tau
-        + ffm * or_zero(clocks.ffm)
-        + rwfm * clocks.rwfm * tau
-        + drift * (or_zero(clocks.drift) * tau) ** 2
-        + 11 / 120 * or_zero(clocks.rrfm) * tau * tau * tau
+def _variance(clocks: Clocks, tau: Array, order: int) -> Array:
+    return sum(variance_by_term(clocks, tau, order).values(), jnp.zeros_like(clocks.wfm))
+
+
+def variance_by_term(clocks: Clocks, tau: Array, order: int = 2) -> dict[str, Array]:
+    """Allan's variance (`order=2`) or Hadamard's, by the title of each term that is present."""
+    tau, parts = tau[..., None], {}
+    for term, level in noise_levels(clocks):
+        level = (term.allan if order == 2 else term.hadamard) * level
+        parts[term.title] = power_series(
+            {abs(term.power - 2): level}, 1 / tau if term.power < 2 else tau
+        )
+    if clocks.drift is not None and order == 2:
+        parts["drift"] = (clocks.drift * tau) ** 2 / 2
+    if clocks.period is not None:
+        parts["periodic"] = periodic_power(clocks, tau, order, tau) / math.factorial(order)
+    return parts
+
+
+def noise_levels(clocks: Clocks) -> list[tuple[Term, Array]]:
+    return [
+        (term, level)
+        for name, term in NOISE.items()
+        if (level := getattr(clocks, name)) is not None
+    ]
+
+
+def periodic_power(clocks: Clocks, time: Any, order: int, unit: Any = 1.0) -> Any:
+    """What periodic terms add to the mean square of the `order`-th differences over `time`."""
+    if clocks.period is None or clocks.amplitudes is None:
+        return 0.0
+    return line_power(clocks.period, clocks.amplitudes, time, order, unit)
+
+
+def _stacked(term: str, parts: list[Any], sizes: list[int]) -> Any:
+    """A part that lacks the term has none of it, at any period."""
+    xp, given = numpy_for(parts), [part for part in parts if part is not None]
+    if term == "amplitudes":
+        width = max(part.shape[1] for part in given)
+        parts = [p if p is None else xp.pad(p, ((0, 0), (0, width - p.shape[1]))) for p in parts]
+    blank = (
+        np.zeros(width)
+        if term == "amplitudes"
+        else xp.asarray(given[0])[0] * float(term == "period")
     )
-
-
-def _numpy(tree: Any) -> Any:
-    """NumPy for concrete values, which it handles without compiling anything."""
-    return jnp if is_traced(tree) else np
+    filled = [
+        xp.stack([blank] * size) if p is None else p for p, size in zip(parts, sizes, strict=True)
+    ]
+    return xp.concatenate(filled)
 
 
 def _broadcast(value: Array, shape: tuple[int, ...]) -> Array:
-    return floats("a term", _numpy(value).broadcast_to(value, shape))
+    return floats("a term", numpy_for(value).broadcast_to(value, shape))
 
 
 def or_zero(term: Array | None) -> Array | float:
@@ -188,9 +237,12 @@ def per_step(clocks: Clocks, dt: Float[Array, ""], unit: Float[Array, ""]) -> Cl
     """The same clocks, with time in steps of `dt` and phase in units of `unit`."""
     terms = present_terms(clocks)
     for term, value in terms.items():
+        if term == "period":
+            terms[term] = jnp.where(value > 0, value / dt, jnp.nan)
+            continue
         # One factor at a time, since dt⁵ and unit² can leave the range of float32.
         value = jnp.where(value >= 0, value / unit, jnp.nan) if term in NOISE else value
-        for _ in range((NOISE | TREND)[term]):
+        for _ in range(NOISE[term].power if term in NOISE else _TREND[term]):
             value = value * dt
         terms[term] = value / unit
     return eqx.tree_at(lambda c: [getattr(c, term) for term in terms], clocks, [*terms.values()])

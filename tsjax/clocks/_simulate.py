@@ -1,6 +1,5 @@
 """Simulated readings, discretised exactly."""
 
-import math
 from collections.abc import Callable
 
 import jax
@@ -12,11 +11,9 @@ from tsjax._arrays import delay, divide, integrate, power_of_two, resolves, rms,
 from tsjax._checks import Numbers, count, duration, floats, instance, resolved
 from tsjax._compiling import compiled
 from tsjax.clocks._faults import Faults, draw_faults
-from tsjax.clocks._model import Clocks, or_zero, per_step
+from tsjax.clocks._model import Clocks, noise_levels, or_zero, per_step
+from tsjax.clocks._periodic import draw_lines
 from tsjax.clocks._random import normal
-
-# A square root of the covariance that unit random-run noise gives (phase, frequency, drift).
-_RANDOM_RUN = np.linalg.cholesky([[1 / 20, 1 / 8, 1 / 6], [1 / 8, 1 / 3, 1 / 2], [1 / 6, 1 / 2, 1]])
 
 
 def simulate(
@@ -92,32 +89,29 @@ def draw_increments(
     """
     dtype, step = model.wfm.dtype, jnp.arange(epochs, dtype=model.wfm.dtype)
 
-    def noise(stream: int, each: int = 1) -> Array:
-        return normal(jax.random.fold_in(key, stream), each * len(model), epochs).astype(dtype)
+    def white(stream: int, draws: int = 1) -> Float[Array, "draws clocks epochs"]:
+        rows = normal(jax.random.fold_in(key, stream), draws * len(model), epochs)
+        return rows.astype(dtype).reshape(-1, draws, epochs).swapaxes(0, 1)
 
     # Nothing has moved at the first epoch, so index k is the step from epoch k − 1 to k.
     moving = step > 0
     spread, kick = _innovations(model.wfm[:, None], model.rwfm[:, None], jnp.maximum(step - 1, 0))
-    white = noise(0)
-    walk = mix(moving * kick * white)
-    total = mix(spread * white) + (integrate(walk) - walk)
-    if model.ffm is not None:
-        total += _flicker(mix(moving * root(model.ffm)[:, None] * noise(1)))
-    if model.rrfm is not None:
-        draws = noise(2, each=3).reshape(-1, 3, epochs) * moving * root(model.rrfm)[:, None, None]
-        phase, frequency, drift = map(
-            mix, jnp.einsum("ab,cbk->ack", _RANDOM_RUN.astype(dtype), draws)
-        )
-        drift = delay(integrate(drift))
-        total += phase + drift / 2 + delay(integrate(frequency + drift))
+    (shared,) = white(0)
+    walk = mix(moving * kick * shared)
+    total = mix(spread * shared) + (integrate(walk) - walk)
     if model.frequency is not None:
         total += mix(model.frequency[:, None])
     if model.drift is not None:
         total += mix(model.drift[:, None]) * (step - 0.5)
     total *= moving
-    if model.wpm is not None:
-        errors = mix(root(model.wpm)[:, None] * noise(3))
-        total += errors - delay(errors)
+    for term, level in noise_levels(model):
+        if term.increments is not None:
+            total += term.increments(
+                jax.vmap(mix)(root(level)[:, None] * white(term.stream, term.draws))
+            )
+    if model.period is not None and model.amplitudes is not None:
+        lines = mix(draw_lines(jax.random.fold_in(key, 5), model.period, model.amplitudes, epochs))
+        total += lines - delay(lines)
     return total
 
 
@@ -133,12 +127,3 @@ def _innovations(q1: Array, q2: Array, step: Array) -> tuple[Array, Array]:
     variance = limit * jnp.tanh(step * jnp.arctanh(ratio))
     spread = root(variance + q1 + q2 / 3)
     return spread, divide(variance + q2 / 2, spread)
-
-
-def _flicker(white: Float[Array, "*mixed epochs"]) -> Float[Array, "*mixed epochs"]:
-    """Flicker noise whose Allan variance is that of `white` at one step (Kasdin 1995)."""
-    epochs = white.shape[-1]
-    response = np.cumprod(np.r_[math.sqrt(math.pi / math.log(4)), 1 - 0.5 / np.arange(1, epochs)])
-    size = 1 << (2 * epochs - 1).bit_length()
-    spectrum = jnp.fft.rfft(white, size) * jnp.fft.rfft(response.astype(white.dtype), size)
-    return jnp.fft.irfft(spectrum, size)[..., :epochs]

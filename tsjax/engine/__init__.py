@@ -3,7 +3,7 @@ faster routes that it finds for a linear one.
 """
 
 from tsjax.engine._algorithm import AbstractAlgorithm, check_algorithm, checked_readings
-from tsjax.engine._availability import usable
+from tsjax.engine._availability import SETTLE
 from tsjax.engine._blocks import Blocks, linearise
 from tsjax.engine._driver import changes_of
 from tsjax.engine._epoch import Epoch, Step
@@ -12,12 +12,14 @@ from tsjax.engine._events import Event, EventKind, Events
 from tsjax.engine._forming import initial_state
 from tsjax.engine._guard import Guard, limits
 from tsjax.engine._guarded import Guarded, guarded_increments
+from tsjax.engine._responses import responses
 from tsjax.engine._result import TimeScale
 from tsjax.engine._state import State
 from tsjax.engine._structure import fixed_weights, structure
 from tsjax.engine._weights import cap, inverse_weights
 
 __all__ = [
+    "SETTLE",
     "AbstractAlgorithm",
     "Blocks",
     "Epoch",
@@ -41,6 +43,6 @@ __all__ = [
     "is_sound",
     "limits",
     "linearise",
+    "responses",
     "structure",
-    "usable",
 ]

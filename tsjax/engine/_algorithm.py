@@ -54,6 +54,8 @@ class AbstractAlgorithm(AbstractEquations):
         """
         readings = checked_readings(readings, self.clocks)
         name, seconds = type(self).__name__, duration("dt", dt)
+        if not is_traced(seconds):
+            self._check_interval(float(seconds))
         if state is not None and not self.causal:
             raise ValueError(f"{name} looks ahead, so it cannot resume. Run the whole record.")
         if state is not None:

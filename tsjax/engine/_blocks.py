@@ -61,7 +61,7 @@ def linearise(
 ) -> Blocks:
     """The blocks of `length` epochs, for an algorithm that has a `structure`."""
     means, gains = structure(algorithm, model) or ([], [])
-    epoch, start = epoch_function(algorithm, model, dt), initial_carry(algorithm, model)
+    epoch, start = epoch_function(algorithm, model, dt), initial_carry(algorithm, model, dt)
 
     def pick(carry: Any, indices: list[int]) -> list[Any]:
         return [jax.tree.leaves(carry)[i] for i in indices]

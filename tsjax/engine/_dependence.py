@@ -19,10 +19,11 @@ _JOINTLY_LINEAR = {
     # Their masks and indices are not floats, and so are constant unless already nonlinear.
     *("select_n", "gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice"),
 }
-_PRODUCTS = {"mul", "dot_general"}
+_PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
 # These are linear in one operand, while the others are constant.
 _LINEAR_IN = {"div": 0, "triangular_solve": 1}
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
+_CALLS = dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr")
+_CALLS |= dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
 
 
 class Dependence(NamedTuple):
@@ -70,7 +71,13 @@ def _through(operation: Any, operands: list[Dependence]) -> list[Dependence]:
         return propagate(operation.params[_CALLS[name]], operands)
     if name == "scan":
         return _through_scan(operation, operands)
-    if name in _PRODUCTS:
+    if name == "cond" and not operands[0].degree:
+        branches = (propagate(branch, operands[1:]) for branch in operation.params["branches"])
+        return [joined([operands[0], *results]) for results in zip(*branches, strict=True)]
+    if name == "custom_linear_solve":
+        # The right-hand sides stand last, and the rest describes the matrix.
+        degree = NONLINEAR if joined(operands[: -len(operation.outvars)]).degree else degree
+    elif name in _PRODUCTS:
         degree = min(sum(operand.degree for operand in operands), NONLINEAR)
     elif name in _LINEAR_IN:
         others = (operand for i, operand in enumerate(operands) if i != _LINEAR_IN[name])

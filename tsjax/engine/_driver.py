@@ -12,11 +12,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from tsjax._arrays import divide
-from tsjax.clocks import Clocks, or_zero
+from tsjax.clocks import Clocks, or_zero, periodic_power
 from tsjax.engine._availability import Availability, usable
 from tsjax.engine._epoch import Epoch, Step
 from tsjax.engine._events import Events
-from tsjax.engine._guard import Guard, Rejections, accept_all, detect, limits, with_decision
+from tsjax.engine._guard import (
+    Guard,
+    Rejections,
+    accept_all,
+    detect,
+    detects,
+    limits,
+    with_decision,
+)
 from tsjax.engine._weights import inverse_weights
 
 
@@ -67,7 +75,7 @@ def take_epoch(
     """Run `step` on the change of each reading, and whether it is present: `None` for a run in
     which all always are."""
     (tracking, state), (change, present) = carry, row
-    complete = present is None and guard is None
+    complete = present is None and not detects(guard)
     here = jnp.ones(len(clocks), bool) if present is None else present
     if complete:
         # Constants, so that the compiler and the linear route see that nothing is carried.
@@ -77,11 +85,12 @@ def take_epoch(
     increments, expected = tracking.increments + change, tracking.expected + tracking.rates
     errors = increments - expected - tracking.lag
     noise = clocks.phase_variance(span) + 3 * or_zero(clocks.wpm)
-    variance = noise + span**2 * tracking.rate_variance
+    # A rate that is learnt slowly does not follow a periodic term.
+    variance = noise + span**2 * tracking.rate_variance + periodic_power(clocks, span, 1)
 
     regular = availability.seen if complete else availability.regular(here)
     decision, read, linked = accept_all(errors), here, regular
-    if guard is not None:
+    if guard is not None and detects(guard):
         decision = detect(guard, rejections, errors, variance, span, regular & (tracking.age > 0))
         read = here & ~decision.dropped
         linked = regular & read & (rejections.number == 0)

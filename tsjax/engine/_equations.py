@@ -42,6 +42,13 @@ class AbstractEquations(eqx.Module):
         """Revise the steps of the whole record, stacked. Only what is not `causal` needs it."""
         return steps
 
+    def _begin(self, clocks: Clocks, dt: Float[Array, ""]) -> Any:
+        """`init`, for an algorithm whose first state depends on the length of a step."""
+        return self.init(clocks)
+
+    def _check_interval(self, dt: float) -> None:
+        """Refuse a sampling interval that does not suit the settings."""
+
     def _needs_float64(self) -> bool:
         return False
 
@@ -69,19 +76,23 @@ def epoch_function(algorithm: AbstractEquations, model: Clocks, dt: Array | floa
     return epoch
 
 
-def initial_carry(algorithm: AbstractEquations, model: Clocks) -> Any:
+def initial_carry(algorithm: AbstractEquations, model: Clocks, dt: Array | float) -> Any:
     dtype = model.wfm.dtype
     if algorithm._needs_float64() and dtype != jnp.float64:
         raise ValueError(
             f"In float32, the covariance of this {type(algorithm).__name__} filter loses the "
             f"digits that decide its weights. Use float64 arrays, after {FLOAT64}."
         )
-    tracking, state = start(model), cast(jax.tree.map(jnp.asarray, algorithm.init(model)), dtype)
+    seconds = jnp.asarray(dt, dtype)
+    with jax.default_matmul_precision("highest"):
+        state = cast(jax.tree.map(jnp.asarray, algorithm._begin(model, seconds)), dtype)
+    tracking = start(model)
 
     def stepped(state: Any) -> Any:
         row = model.wfm, jnp.ones(len(model), bool)
-        dt = jnp.ones((), dtype)
-        return take_epoch(algorithm.step, algorithm.guard, model, dt, (tracking, state), row)[0][1]
+        return take_epoch(algorithm.step, algorithm.guard, model, seconds, (tracking, state), row)[
+            0
+        ][1]
 
     def widened(old: Array, new: Any) -> Array:
         wider = jnp.promote_types(old.dtype, new.dtype) if _is_whole(old) else old.dtype
@@ -96,7 +107,7 @@ def initial_carry(algorithm: AbstractEquations, model: Clocks) -> Any:
 
 
 def _is_whole(leaf: Array) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.integer) or leaf.dtype == bool
+    return jnp.issubdtype(leaf.dtype, jnp.integer)
 
 
 def advance(
@@ -108,7 +119,7 @@ def advance(
     carry: Any = None,
 ) -> tuple[Any, Step, Events]:
     """The scale, from changes of the readings, all in the units of `model`."""
-    carry = initial_carry(algorithm, model) if carry is None else carry
+    carry = initial_carry(algorithm, model, dt) if carry is None else carry
     epoch = epoch_function(algorithm, model, dt)
     carry, (steps, events) = jax.lax.scan(epoch, carry, (changes, present))
     with jax.default_matmul_precision("highest"):

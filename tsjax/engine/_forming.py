@@ -29,7 +29,7 @@ _BLOCK_READINGS = 24
 def initial_state(algorithm: AbstractEquations, dt: Float[Array, ""], dtype: Any) -> State:
     clocks = algorithm.clocks
     unit = phase_unit(clocks, dt)
-    carry = initial_carry(algorithm, cast(per_step(clocks, dt, unit), dtype))
+    carry = initial_carry(algorithm, cast(per_step(clocks, dt, unit), dtype), dt)
     zero, kind = jnp.zeros(len(clocks), dtype), type(algorithm).__name__
     settings = tuple(algorithm._settings().items())
     return State(carry, zero, zero[0], unit, dt, clocks.names, kind, settings)

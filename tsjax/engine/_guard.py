@@ -40,10 +40,18 @@ class Guard(eqx.Module):
             raise ValueError("`threshold` and `max_weight` are each one number for all clocks.")
 
 
+class CapAlone(Guard):
+    """A guard on a record with no faults, where only its cap acts."""
+
+
 def limits(guard: Guard, dtype: Any) -> tuple[Float[Array, ""], Float[Array, ""] | None]:
     """The threshold and the cap. `eqx.tree_at` can have put in a float, or a wrong value."""
     checked = Guard(guard.threshold, guard.max_weight)
     return cast((checked.threshold, checked.max_weight), dtype)
+
+
+def detects(guard: Guard | None) -> bool:
+    return guard is not None and not isinstance(guard, CapAlone)
 
 
 class Rejections(NamedTuple):

@@ -3,8 +3,10 @@
 Every faster route rests on this, so an algorithm declares nothing to get one.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -21,6 +23,7 @@ from tsjax.engine._dependence import (
 )
 from tsjax.engine._epoch import Epoch, Step
 from tsjax.engine._equations import AbstractEquations, epoch_function, initial_carry
+from tsjax.engine._guard import CapAlone, detects
 
 _READINGS = Dependence(frozenset(), LINEAR)
 
@@ -43,7 +46,7 @@ class _Probe(Epoch):
 
 
 def _is_plain(algorithm: AbstractEquations) -> bool:
-    return algorithm.guard is None and type(algorithm).finish is AbstractEquations.finish
+    return not detects(algorithm.guard) and type(algorithm).finish is AbstractEquations.finish
 
 
 def fixed_weights(
@@ -51,8 +54,8 @@ def fixed_weights(
 ) -> Float[Array, " clocks"] | None:
     """The weights, if `step` has no state and answers `weights @ epoch.errors` with the same ones
     at every epoch. The driver's rates then cancel, and the scale is a mean of the readings."""
-    state = algorithm.init(model)
-    if not _is_plain(algorithm) or jax.tree.leaves(state):
+    state = algorithm._begin(model, jnp.asarray(dt, model.wfm.dtype))
+    if algorithm.guard is not None or not _is_plain(algorithm) or jax.tree.leaves(state):
         return None
     one, every = jnp.ones_like(model.wfm), jnp.ones(len(model), bool)
 
@@ -99,7 +102,7 @@ def structure(algorithm: AbstractEquations, model: Clocks) -> Structure | None:
         carry, (step, _) = epoch_function(algorithm, model, 1.0)(carry, (change, None))
         return carry, step.weights, step.advance, step.corrections
 
-    carry = initial_carry(algorithm, model)
+    carry = initial_carry(algorithm, model, 1.0)
     leaves = [Dependence(frozenset([i])) for i in range(len(jax.tree.leaves(carry)))]
     found = propagate_loop(jax.make_jaxpr(epoch)(carry, model.wfm), [], leaves, [_READINGS])
     weights, results = found[len(leaves)], joined(found[len(leaves) :])
@@ -113,5 +116,18 @@ def linear_states(algorithm: AbstractEquations, model: Clocks) -> int | None:
     """How many numbers a linear `step` remembers of the readings, or `None` for any other."""
     if (found := structure(algorithm, model)) is None:
         return None
-    leaves = jax.tree.leaves(initial_carry(algorithm, model))
+    leaves = jax.tree.leaves(initial_carry(algorithm, model, 1.0))
     return sum(leaves[i].size for i in found.means)
+
+
+def without_detection(algorithm: Any) -> Any:
+    """The algorithm as it runs while there are no faults."""
+    if (guard := algorithm.guard) is None:
+        return algorithm
+    capped = None if guard.max_weight is None else CapAlone(guard.threshold, guard.max_weight)
+    return eqx.tree_at(lambda a: a.guard, algorithm, capped)
+
+
+def is_linear(function: Callable[[Array], Array], example: Array) -> bool:
+    """Whether `function` is linear, but for a constant."""
+    return propagate(jax.make_jaxpr(function)(example), [_READINGS])[0].degree != NONLINEAR

@@ -6,6 +6,7 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 import scipy
+import scipy.optimize
 from jaxtyping import Bool, Float
 
 from tsjax.stability import octaves, second_differences, separate

@@ -32,9 +32,12 @@ def write_clocks(path: str | os.PathLike, clocks: Clocks) -> None:
 
 def clocks_text(clocks: Clocks) -> str:
     terms = {term: values.tolist() for term, values in present_terms(clocks).items()}
+    rows = [{term: values[i] for term, values in terms.items()} for i in range(len(clocks))]
+    for row in rows:
+        if not any(row.get("amplitudes", [1])):
+            del row["period"], row["amplitudes"]
     tables = (
-        tomli_w.dumps({"name": name} | {term: values[i] for term, values in terms.items()})
-        for i, name in enumerate(clocks.names)
+        tomli_w.dumps({"name": name} | row) for name, row in zip(clocks.names, rows, strict=True)
     )
     return f"format = {FORMAT}\n" + "".join(f"\n[[clock]]\n{table}" for table in tables)
 
@@ -62,7 +65,7 @@ def _parse(document: dict[str, Any]) -> Clocks:
 def _clock(table: dict[str, Any]) -> Clocks:
     if not isinstance(name := table.get("name"), str | int) or not str(name).strip():
         raise ValueError('it needs a name, such as name = "H1".')
-    terms: dict[str, Any] = {term: _number(term, table[term]) for term in TERMS if term in table}
+    terms: dict[str, Any] = {term: _term(term, table[term]) for term in TERMS if term in table}
     if "adev" not in table:
         if not terms.keys() & NOISE:
             raise ValueError("it needs `wfm` and `rwfm`, or `adev`.")
@@ -73,6 +76,12 @@ def _clock(table: dict[str, Any]) -> Clocks:
         raise ValueError('`adev` must be a table such as { "1d" = 2.4e-14, "10d" = 7.5e-15 }.')
     sheet = {parse_duration(tau): _number(f"adev at {tau}", v) for tau, v in table["adev"].items()}
     return Clocks.from_adev({str(name).strip(): sheet}).replace(**terms)
+
+
+def _term(name: str, value: Any) -> Any:
+    if name == "amplitudes":
+        return [[_number(name, one) for one in (value if isinstance(value, list) else [value])]]
+    return parse_duration(str(value)) if name == "period" else _number(name, value)
 
 
 def _number(name: str, value: Any) -> float:

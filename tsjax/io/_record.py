@@ -1,7 +1,6 @@
 """Measured clocks on an even grid."""
 
 import dataclasses
-import fnmatch
 import hashlib
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from tsjax._units import format_duration
-from tsjax._words import listed
+from tsjax._words import listed, matching
 from tsjax._xarray import dataset
 from tsjax.io._origin import Origin
 
@@ -58,14 +57,7 @@ class Record:
         """
         if not all(isinstance(pattern, str) for pattern in patterns):
             raise ValueError("Give each name or pattern as an argument: select(*patterns).")
-        chosen: list[str] = []
-        for pattern in patterns:
-            matches = [name for name in self.names if fnmatch.fnmatchcase(name, pattern)]
-            if not matches and pattern not in self.names:
-                shown = ", ".join(self.names[:30]) + (", …" if len(self.names) > 30 else "")
-                raise ValueError(f"No clock matches {pattern!r}. The record has {shown}.")
-            chosen += [pattern] if pattern in self.names else matches
-        names = tuple(dict.fromkeys(chosen)) or self.names
+        names = tuple(matching(self.names, patterns)) or self.names
         readings = self.readings[:, [self.names.index(name) for name in names]]
         read = np.flatnonzero(np.isfinite(readings).any(axis=1))
         stride = max(int(np.gcd.reduce(np.diff(read))), 1)

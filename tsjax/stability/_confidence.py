@@ -3,6 +3,8 @@
 import equinox as eqx
 import numpy as np
 import scipy
+import scipy.fft
+import scipy.special
 from jaxtyping import Float, Int
 
 from tsjax._checks import Numbers, static_duration

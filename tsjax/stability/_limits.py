@@ -1,7 +1,5 @@
 """How steady a time scale of given clocks can be."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ from jaxtyping import Array, Float
 from tsjax._arrays import power_of_two
 from tsjax._checks import Numbers, constant, duration, instance, static_duration
 from tsjax._compiling import compiled
-from tsjax.clocks import Clocks, or_zero, per_step, phase_unit
+from tsjax.clocks import Clocks, kernel, per_step, phase_unit, spectra
 from tsjax.stability._taus import factors
 
 
@@ -34,7 +32,8 @@ def physical_limit(clocks: Clocks, taus: Numbers, dt: Numbers) -> Float[Array, "
     """The least Allan deviation of any scale formed from readings every `dt` seconds.
 
     This is the scale whose spectrum is `1 / Σ (1/S)`, the best weights at every Fourier
-    frequency. Drift and random-run noise are left out, so with them it is a lower bound.
+    frequency. Drift, periodic terms and random-run noise are left out, so with them it is a lower
+    bound.
     """
     instance("clocks", clocks, Clocks)
     steps = np.reshape(factors(taus, static_duration("dt", dt)), np.shape(np.asarray(taus)))
@@ -44,20 +43,12 @@ def physical_limit(clocks: Clocks, taus: Numbers, dt: Numbers) -> Float[Array, "
 @compiled
 def _limit(clocks: Clocks, dt: Float[Array, ""], steps: Array, points: int) -> Array:
     unit = phase_unit(clocks, dt)
-    model = per_step(clocks, dt, unit)
-    angle = jnp.pi * (jnp.arange(points) + 0.5) / (2 * points)
-    sine = 2 * jnp.sin(angle)[:, None]
-    # The spectrum of each clock's second differences.
-    spectra = (
-        or_zero(model.wpm) * sine**4
-        + model.wfm * sine**2
-        + or_zero(model.ffm) * sine * math.pi / math.log(4)
-        + model.rwfm * (1 - sine**2 / 6)
-    )
-    best = 1 / jnp.sum(1 / spectra, axis=1)
+    model = per_step(clocks.replace(rrfm=None), dt, unit)
+    frequency = (jnp.arange(points) + 0.5) / (2 * points)
+    best = 1 / jnp.sum(1 / spectra(model, frequency), axis=1)
 
     def variance(m: Array) -> Array:
-        return jnp.mean(best * (jnp.sin(m * angle) / jnp.sin(angle)) ** 4) / (2 * m**2)
+        return jnp.mean(best * kernel(frequency, m))
 
     variances = jax.lax.map(variance, steps.ravel().astype(float))
     return jnp.sqrt(variances).reshape(steps.shape) * unit / dt

@@ -124,6 +124,7 @@ def trial(
     algorithm: AbstractAlgorithm, dt: float, factors: tuple[int, ...] | Array, kind: str, dtype: Any
 ) -> Trial:
     check_algorithm(algorithm)
+    algorithm._check_interval(dt)
     dtype = (
         jnp.result_type(float) if dtype is None or algorithm._needs_float64() else jnp.dtype(dtype)
     )

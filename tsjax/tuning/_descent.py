@@ -64,14 +64,17 @@ def descend(
     loss: Callable[[Any], Float[Array, ""]],
     start: Any,
     record: Descent,
-    optimizer: Optimizer | None,
     project: Callable[[Any], Any],
     wanted: Bool[Array, ""],
+    *,
+    optimizer: Optimizer | None,
     units: Any,
+    tolerance: float,
 ) -> Descent:
     """Go on with `record` from `start`, if `wanted`, to a minimum or until the steps are used up.
 
-    `units` has the size of a large change, for each leaf.
+    `units` has the size of a large change, for each leaf. A `tolerance` below one asks for a
+    closer minimum than a loss with sampling error is worth.
     """
     given: Any = sign_steps() if optimizer is None else optimizer
     rule = optax.with_extra_args_support(given)
@@ -95,10 +98,10 @@ def descend(
         )
         if optimizer is None:
             updates = in_units(updates)
-            at_minimum = distance(params, updates) < _SMALL_STEP
+            at_minimum = distance(params, updates) < tolerance * _SMALL_STEP
         else:
             downhill = optax.tree.scale(-1, in_units(in_units(gradient)))
-            at_minimum = distance(params, downhill) < _SMALL_GRADIENT
+            at_minimum = distance(params, downhill) < tolerance * _SMALL_GRADIENT
         best = optax.tree.where(value < record.least, params, record.params)
         # A step can overshoot to a level that is negative. Then go half way back.
         valid, back = jnp.isfinite(value), optax.tree.scale(0.5, optax.tree.add(params, best))

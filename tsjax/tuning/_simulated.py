@@ -12,7 +12,7 @@ from tsjax._checks import Numbers, count, is_traced, positive, static_duration
 from tsjax._compiling import compiled, promoting
 from tsjax.clocks import Clocks, Faults, check_simulation
 from tsjax.engine import AbstractAlgorithm
-from tsjax.study import Runs, Trial, check_truth, ensemble_keys, require
+from tsjax.study import Runs, Trial, check_truth, ensemble_keys, expectation, require, settling
 from tsjax.tuning._descent import Optimizer
 from tsjax.tuning._loss import prepare, shares
 from tsjax.tuning._tuning import Search, Tuning, optimise, the_tv, with_tv
@@ -40,6 +40,7 @@ def tune(
     kind: str = "oadev",
     faults: Faults | None = None,
     dtype: Any = None,
+    exact: bool = False,
 ) -> Tuning:
     """Tune chosen leaves of an algorithm by gradient descent on `allan_loss`.
 
@@ -57,17 +58,24 @@ def tune(
         steps: the most steps to take.
         weights, kind: as in `allan_loss`.
         faults, dtype: as in `monte_carlo`.
+        exact: descend on `expected_deviation`, with no simulation and no sampling error. The
+            algorithm must be linear, and `epochs` is how long it may settle.
     """
+    search = Search(where, log, optimizer, steps)
+    if exact and (faults is not None or ensembles is not None):
+        raise ValueError("exact=True simulates nothing, so it takes no `faults` or `ensembles`.")
     if epochs is None:
         if is_traced(tau):
             raise ValueError("With a traced `tau`, give `epochs`: some 16 times the longest τ/dt.")
         positive("tau", tau)
-        epochs = max(
-            _TAUS_PER_RUN * round(np.max(np.asarray(tau)) / static_duration("dt", dt)), 256
-        )
+        longest = round(np.max(np.asarray(tau)) / static_duration("dt", dt))
+        epochs = settling(longest) if exact else max(_TAUS_PER_RUN * longest, 256)
     setup = prepare(algorithm, dt, tau, kind, count("epochs", epochs, 1), dtype)
     check_simulation(key, clocks, faults)
     check_truth(algorithm, clocks)
+    if exact:
+        truth = expectation(setup, clocks, epochs)
+        return optimise(setup, truth, truth, shares(weights, len(setup.factors)), search)
     if ensembles is None:
         ensembles = int(np.clip(_READINGS // (epochs * len(clocks)), 8, _ENSEMBLES))
     # The gradient keeps a few dozen arrays of the size of the readings.
@@ -77,7 +85,6 @@ def tune(
         _simulate(key, setup, clocks, faults, jnp.arange(ensembles) + first, epochs)
         for first in (0, ensembles)
     )
-    search = Search(where, log, optimizer, steps)
     return optimise(setup, training, held_out, shares(weights, len(setup.factors)), search)
 
 

@@ -3,7 +3,8 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -16,7 +17,7 @@ from tsjax._compiling import compiled, promoting
 from tsjax._units import format_duration
 from tsjax.algorithms import TwoStage
 from tsjax.engine import AbstractAlgorithm, check_algorithm
-from tsjax.study import Runs, Trial
+from tsjax.study import Expectation, Runs, Trial, not_linear
 from tsjax.tuning._descent import Optimizer, begin, descend
 from tsjax.tuning._loss import log_variance
 
@@ -36,7 +37,8 @@ class Tuning(eqx.Module):
         error: the standard error of `deviation`.
         before: the deviation of the algorithm as it was given, on the same runs.
         curve: if Tv was tuned, a row of Tv and a row of the deviation there, over the best.
-        source: what the descent ran on: "simulations", "measurements", or "a fitted model".
+        source: what the descent ran on: "simulations", "spectra", "measurements", or
+            "a fitted model".
     """
 
     algorithm: AbstractAlgorithm
@@ -101,6 +103,18 @@ def with_tv(algorithm: AbstractAlgorithm, dt: float) -> AbstractAlgorithm:
     return eqx.tree_at(the_tv, algorithm, jnp.asarray(dt, float), is_leaf=lambda x: x is None)
 
 
+# What a scale is measured on: records, or the spectra that they would have.
+Evidence: TypeAlias = Runs | Expectation
+
+
+def _measure(setup: Trial, evidence: Evidence) -> Float[Array, "runs taus"]:
+    if isinstance(evidence, Runs):
+        return setup.measure(evidence)
+    if (variances := evidence.variances(setup)) is None:
+        raise ValueError(f"{not_linear(setup.algorithm)} Tune it without exact=True.")
+    return variances[:1]
+
+
 class Search(NamedTuple):
     """Which leaves are tuned, and how. `tune` describes the fields."""
 
@@ -112,7 +126,11 @@ class Search(NamedTuple):
 
 @promoting
 def optimise(
-    setup: Trial, training: Runs, held_out: Runs, weights: Float[Array, " taus"], search: Search
+    setup: Trial,
+    training: Evidence,
+    held_out: Evidence,
+    weights: Float[Array, " taus"],
+    search: Search,
 ) -> Tuning:
     chosen = eqx.filter(search.where(setup.algorithm), eqx.is_inexact_array)
     if not jax.tree.leaves(chosen):
@@ -131,20 +149,26 @@ def optimise(
 
 @compiled
 def _optimise(
-    setup: Trial, training: Runs, held_out: Runs, weights: Float[Array, " taus"], search: Search
+    setup: Trial,
+    training: Evidence,
+    held_out: Evidence,
+    weights: Float[Array, " taus"],
+    search: Search,
 ) -> tuple[Tuning, Array]:
     where, log, optimizer, steps = search
     chosen, rest = eqx.partition(where(setup.algorithm), eqx.is_inexact_array)
     start = jax.tree.map(jnp.log, chosen) if log else chosen
 
+    exact = isinstance(training, Expectation)
     units = jax.tree.map(jnp.ones_like if log else _size, start)
+    down = partial(descend, optimizer=optimizer, units=units, tolerance=0.05 if exact else 1.0)
 
     def with_params(params: Any) -> Trial:
         leaves = eqx.combine(jax.tree.map(jnp.exp, params) if log else params, rest)
         return eqx.tree_at(lambda s: where(s.algorithm), setup, leaves)
 
     def loss(params: Any) -> Float[Array, ""]:
-        return log_variance(setup, with_params(params).measure(training), weights)
+        return log_variance(setup, _measure(with_params(params), training), weights)
 
     tau, curve = jnp.array(setup.factors) * setup.dt, None
     if where is the_tv and log:
@@ -159,26 +183,25 @@ def _optimise(
         # The loss can have several minima: descend again if the grid knows a better place.
         def again(record: Any, origin: Array) -> Any:
             wanted = (record.taken == 0) | (profile.min() < record.least - 1e-3)
-            return descend(loss, origin, record, optimizer, within, wanted, units), None
+            return down(loss, origin, record, within, wanted), None
 
         origins = jnp.stack([start, grid[profile.argmin()]])
         record, _ = jax.lax.scan(again, begin(start, steps), origins)
         record = record._replace(converged=record.converged & (record.least < profile.min() + 1e-3))
         curve = jnp.stack([jnp.exp(grid), jnp.exp((profile - record.least) / 2)])
     else:
-        record = descend(
-            loss, start, begin(start, steps), optimizer, lambda x: x, jnp.array(True), units
-        )
+        record = down(loss, start, begin(start, steps), lambda x: x, jnp.array(True))
 
     both = jax.tree.map(lambda *pair: jnp.stack(pair), record.params, start)
-    variances = jax.lax.map(lambda params: with_params(params).measure(held_out), both)
+    variances = jax.lax.map(lambda params: _measure(with_params(params), held_out), both)
     mean, runs = jnp.nanmean(variances, axis=1), jnp.sum(~jnp.isnan(variances[0]), axis=0)
     deviation, before = jnp.sqrt(mean) * setup.per_second()
     error = deviation * jnp.nanstd(variances[0] / mean[0], axis=0, ddof=1) / (2 * jnp.sqrt(runs))
     losses = jnp.where(jnp.arange(steps) < record.taken, record.losses, record.least)
     found = jax.tree.map(lambda x: jnp.where(jnp.isfinite(record.least), x, jnp.nan), record.params)
     tuned = with_params(found).algorithm
-    result = Tuning(tuned, losses, record.converged, tau, deviation, error, before, curve)
+    error, source = (0 * deviation, "spectra") if exact else (error, "simulations")
+    result = Tuning(tuned, losses, record.converged, tau, deviation, error, before, curve, source)
     return result, record.taken
 
 

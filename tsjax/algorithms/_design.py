@@ -1,0 +1,97 @@
+"""The filters whose worst Allan variance, over the envelope's, is least. Time is in steps.
+
+A clock's filter is `Σ c_a (1 − ρ_a) / (1 − ρ_a z⁻¹)`. Neighbouring poles are nearly alike, so the
+design works on their differences, the bands, where `u_a = c_0 + … + c_a` is the clock's weight.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from tsjax.clocks import Clocks, line_frequencies, noise_levels, quadrature
+
+POLES = 13
+_ROUNDS, _CAPPED_ROUNDS = 100, 300
+# Every τ from one step to the slowest pole counts this much in all, beside those asked for. That
+# keeps a design from buying a little in its band with large weights of both signs outside it.
+_BACKGROUND, _BACKGROUND_TAUS = 2e-3, 12
+
+
+def pole_gains(taus: Float[Array, " taus"]) -> Float[Array, " poles"]:
+    """`1 − ρ`: the direct path, then time constants from one step to four times the longest τ."""
+    times = (4 * taus.max()) ** jnp.linspace(0, 1, POLES - 1, dtype=taus.dtype)
+    return jnp.append(1, -jnp.expm1(-1 / times))
+
+
+def design(
+    clocks: Clocks, taus: Float[Array, " taus"], members: Bool[Array, " clocks"], most: Array | None
+) -> Float[Array, "clocks poles"]:
+    """The coefficients `c` of the `members`. `most` bounds each weight and long-term share."""
+    gains, asked = pole_gains(taus), len(taus)
+    background = (4 * taus.max()) ** jnp.linspace(0, 1, _BACKGROUND_TAUS, dtype=taus.dtype)
+    forms = _variance_forms(clocks, jnp.append(taus, jnp.rint(background)), gains, members)
+    fixed = _BACKGROUND * forms[asked:].mean(axis=0)
+    # What turns `u` into the clock's weight in one step, and into its share in the long term.
+    bounded = jnp.stack([gains - jnp.append(gains[1:], 0), jnp.arange(POLES) == POLES - 1])
+
+    def solve(emphasis: Array, penalty: Array) -> Float[Array, "clocks poles"]:
+        cost = fixed + jnp.tensordot(emphasis, forms[:asked], 1)
+        if most is not None:
+            cost += jnp.einsum("ik,ka,kb->iab", penalty, bounded, bounded)
+        inverses = members[:, None, None] * _inverse(cost)
+        u = inverses @ _inverse(inverses.sum(axis=0)).sum(axis=1)
+        # The filters must sum to one to every digit, or the reference would leak in.
+        return u + members[:, None] * (1 - u.sum(axis=0)) / members.sum(dtype=u.dtype)
+
+    def round_(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        emphasis, penalty = carry
+        u = solve(emphasis, penalty)
+        emphasis *= jnp.tensordot(forms[:asked], u[:, :, None] * u[:, None], 3)
+        if most is not None:
+            cap = jnp.maximum(most, 1 / members.sum(dtype=u.dtype))
+            penalty = jnp.clip(penalty * (u @ bounded.T / cap) ** 2, 1e-3, 1e4)
+        return (emphasis / emphasis.sum(), penalty), u
+
+    start = jnp.full(asked, 1 / asked, taus.dtype), jnp.full((len(members), 2), 1e-3, taus.dtype)
+    rounds = _ROUNDS if most is None else _CAPPED_ROUNDS
+    return jnp.diff(jax.lax.scan(round_, start, length=rounds)[1][-1], axis=1, prepend=0)
+
+
+def _variance_forms(
+    clocks: Clocks, taus: Array, gains: Array, members: Array
+) -> Float[Array, "taus clocks poles poles"]:
+    """`uᵀ G u` is what a clock adds to the scale's Allan variance, over that of the envelope."""
+    grid = quadrature(taus.max() / 4)
+    # Random run has no Allan variance unless its slowest part is left out.
+    s = 2 * jnp.sin(jnp.pi * grid.frequency)
+    slowest = jnp.maximum(s, 1 / taus.max())
+    terms, levels = zip(*noise_levels(clocks), strict=True)
+    shapes = jnp.stack([term.spectrum(slowest if term.power > 3 else s) for term in terms])
+    weights = (grid.allan(taus)[:, None] * shapes).reshape(-1, len(s))
+    unit_forms = jnp.tensordot(weights, _products(grid.frequency, gains), 1).reshape(
+        len(taus), len(terms), POLES, POLES
+    )
+    forms = jnp.einsum("ti,mtab->miab", jnp.stack(levels), unit_forms)
+    if clocks.period is not None and clocks.amplitudes is not None:
+        lines, m = line_frequencies(clocks.period, clocks.amplitudes), taus[:, None, None]
+        variances = (2 * clocks.amplitudes * jnp.sin(jnp.pi * lines * m) ** 2 / m) ** 2
+        forms += jnp.einsum("mih,ihab->miab", variances, _products(lines, gains))
+    # The bands sum to one, so the sum of a form is the clock's own variance.
+    precision = jnp.sum(members / forms.sum(axis=(2, 3)), axis=1)
+    return forms * precision[:, None, None, None]
+
+
+def _products(frequency: Array, gains: Array) -> Float[Array, "*frequencies poles poles"]:
+    """`Re(B Bᴴ)`, for the responses B of the bands."""
+    angle = jnp.pi * frequency[..., None]
+    change = jax.lax.complex(2 * jnp.sin(angle) ** 2, jnp.sin(2 * angle))
+    low_pass = gains / (change + gains * (1 - change))
+    bands = jnp.append(-jnp.diff(low_pass, axis=-1), low_pass[..., -1:], axis=-1)
+    return (bands[..., :, None] * bands[..., None, :].conj()).real
+
+
+def _inverse(matrix: Float[Array, "*batch poles poles"]) -> Float[Array, "*batch poles poles"]:
+    scale = jnp.diagonal(matrix, axis1=-2, axis2=-1) ** -0.5
+    scale = scale[..., :, None] * scale[..., None, :]
+    ridge = max(1e-9, 30 * float(jnp.finfo(matrix.dtype).eps)) * jnp.eye(POLES, dtype=matrix.dtype)
+    return scale * jnp.linalg.inv(scale * matrix + ridge)

@@ -1,0 +1,135 @@
+"""Noise levels by Fisher scoring on the octaves, with only the terms that the record shows."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+import scipy.special
+from jaxtyping import Bool, Float, Int
+
+from tsjax.clocks import NOISE, quadrature
+from tsjax.fitting._moments import Octave, score
+from tsjax.fitting._scoring import Problem
+
+FITTED = ("wfm", "rwfm", "wpm", "ffm")
+_WFM, _RWFM, _WPM, _FFM = range(4)
+# The clocks of most weight disturb each other's estimates, and are solved for together.
+_CORE = 12
+_ITERATIONS, _SETTLED = 40, 0.05
+# No real clock follows the model to better than about this share of its variance.
+_MISFIT = 0.15
+_SIGNIFICANT = 3.0
+# Random walk that a flicker floor hides is set to this share of what could have been seen.
+_UNDER_FLICKER = 0.05
+
+
+class Levels(NamedTuple):
+    values: Float[np.ndarray, "clocks terms"]
+    errors: Float[np.ndarray, "clocks terms"]
+    # The standard error of each, were all the others known.
+    resolution: Float[np.ndarray, "clocks terms"]
+    # The estimates without their bound at zero, in standard errors.
+    evidence: Float[np.ndarray, "clocks terms"]
+    unsettled: Bool[np.ndarray, " clocks"]
+
+
+def unit_variances(
+    found: Sequence[Octave],
+) -> tuple[Float[np.ndarray, "octaves clocks terms"], ...]:
+    """For a level of one: the Allan variance at each octave, and the part in the terms' mean."""
+    grid = quadrature(max(octave.extent.max() for octave in found))
+    s = 2 * np.sin(np.pi * grid.frequency)
+    shapes = np.transpose([NOISE[name].spectrum(s) for name in FITTED])
+    whole, in_mean = [], []
+    for octave in found:
+        weights = grid.allan(np.array(float(octave.m)))
+        extents, which = np.unique(octave.extent, return_inverse=True)
+        averaging = grid.lobes(extents, 2) / (extents[:, None] * s / 2) ** 2
+        in_mean.append((weights * averaging @ shapes)[which])
+        whole.append(np.broadcast_to(weights @ shapes, in_mean[-1].shape))
+    return np.array(whole), np.array(in_mean)
+
+
+def fit_levels(
+    found: Sequence[Octave], start: Float[np.ndarray, "clocks terms"], flicker: bool
+) -> Levels:
+    whole, in_mean = unit_variances(found)
+    curves, free = np.maximum(whole - in_mean, whole / 100), np.ones(start.shape, bool)
+    free[:, _FFM] = flicker
+    levels = _maximise(found, curves, start, free)
+    errors = levels.errors
+    # Filters pay O(N³) for measurement noise, so it needs clear evidence.
+    free[:, _WPM] = levels.evidence[:, _WPM] > _SIGNIFICANT
+    levels = _maximise(found, curves, levels.values, free)
+    errors, resolution = np.where(free, levels.errors, errors), levels.resolution
+    if flicker:
+        free[:, _FFM] = _shows_flicker(levels)
+        # Beside flicker, random walk needs evidence of its own, or it would take a part of that.
+        free[:, _RWFM] = ~free[:, _FFM] | (levels.evidence[:, _RWFM] > 1.5)
+        resolution[:, _RWFM] *= np.where(free[:, _RWFM], 1, _UNDER_FLICKER)
+        levels = _maximise(found, curves, levels.values, free)
+    values = levels.values.copy()
+    least = np.nan_to_num(resolution[:, :_WPM], posinf=0)
+    values[:, :_WPM] = np.maximum(values[:, :_WPM], least)
+    return levels._replace(values=values, errors=np.where(free, levels.errors, errors))
+
+
+def _shows_flicker(levels: Levels) -> Bool[np.ndarray, " clocks"]:
+    """A floor that a record barely reaches is hard to tell from random walk. Where the ensemble
+    clearly has flicker, such a clock gets it too if flicker explains its floor the better."""
+    flicker, walk = levels.evidence[:, _FFM], levels.evidence[:, _RWFM]
+    by_chance = scipy.special.ndtri(1 - 0.002 / len(flicker))
+    clearly = flicker.max() > by_chance or flicker.sum() > _SIGNIFICANT * math.sqrt(len(flicker))
+    has_floor = levels.values[:, _FFM] > 1.5 * levels.resolution[:, _FFM]
+    return clearly & ((flicker > _SIGNIFICANT) | (has_floor & (flicker > walk)))
+
+
+def _maximise(
+    found: Sequence[Octave], curves: np.ndarray, start: np.ndarray, free: np.ndarray
+) -> Levels:
+    values = start * free
+    # What the absent terms explained at the shortest τ goes to white noise, as a start.
+    values[:, _WFM] += np.sum(curves[0] * (start - values), axis=1) / curves[0, :, _WFM]
+    for iteration in range(_ITERATIONS):
+        problems = _problems(found, curves, values)
+        lowest = np.where(np.arange(len(FITTED)) == _WFM, -0.9 * values, -values)
+        move, gain = np.zeros_like(values), np.zeros(len(values))
+        for clocks, problem in problems:
+            move[clocks] = problem.move(lowest[clocks], free[clocks])
+            gain[clocks] = problem.gains(move[clocks])
+        values = values + move * (1 if iteration < 8 else 0.5)
+        if gain.max() < _SETTLED:
+            break
+    errors, resolution, unbounded = np.zeros((3, *values.shape))
+    correlation = _correlation(np.array([octave.m for octave in found]))
+    for clocks, problem in _problems(found, curves, values):
+        errors[clocks], resolution[clocks], unbounded[clocks] = problem.errors(
+            free[clocks], correlation
+        )
+    return Levels(values, errors, resolution, (values + unbounded) / errors, gain > 10 * _SETTLED)
+
+
+def _correlation(m: Int[np.ndarray, " octaves"]) -> Float[np.ndarray, "octaves octaves"]:
+    """Of overlapping Allan variances of one series, near enough for any frequency noise."""
+    return np.exp(-0.5 * np.abs(np.log2(m[:, None] / m)) ** 1.5)
+
+
+def _problems(
+    found: Sequence[Octave], curves: np.ndarray, values: np.ndarray
+) -> list[tuple[Any, Problem]]:
+    variance = np.sum(curves * values, axis=2)
+    freedom = np.array([octave.freedom for octave in found])
+    precision = (freedom > 0) / variance
+    order = np.argsort(-np.max(precision / precision.sum(axis=1, keepdims=True), axis=0))
+    core, others = order[:_CORE], order[_CORE:]
+    scores = [score(octave, v, core) for octave, v in zip(found, variance, strict=True)]
+    gradient, own, joint = map(np.array, zip(*scores, strict=True))
+    design, weight = curves / variance[..., None], freedom / (2 + freedom * _MISFIT**2)
+
+    def problem(clocks: Any, information: np.ndarray) -> tuple[Any, Problem]:
+        some = design[:, clocks], gradient[:, clocks], weight[:, clocks], freedom[:, clocks]
+        return clocks, Problem(*some, information)
+
+    return [problem(core, joint), *(problem([i], own[:, i, None, None]) for i in others)]

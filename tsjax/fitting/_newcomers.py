@@ -1,0 +1,28 @@
+"""Clocks that join a run after its model was made."""
+
+import warnings
+from collections.abc import Sequence
+
+from tsjax._checks import Numbers
+from tsjax.clocks import Clocks
+from tsjax.fitting._fit import fit
+
+
+def with_newcomers(
+    known: Clocks, readings: Numbers, dt: float, names: Sequence[str], given: Clocks | None
+) -> Clocks:
+    """`known`, and after it the further clocks of `names`: as `given`, or fitted to `readings`."""
+    new = names[len(known) :]
+    if given is None:
+        try:
+            given = fit(readings, dt, names=names).clocks.select(*new)
+        except ValueError:
+            warnings.warn(
+                f"{', '.join(new)} cannot be fitted yet, and count as the worst.", stacklevel=2
+            )
+            given = Clocks(known.wfm.max(), known.rwfm.max(), names=new)
+    if known.wpm is None and given.wpm is not None:
+        # The running filter has no state for measurement noise, so it counts as white noise.
+        given = given.replace(wfm=given.wfm + 3 * given.wpm / dt, wpm=None)
+    # A clock that joins has its rate learnt, whatever its model says.
+    return Clocks.concatenate(known, given.replace(frequency=0.0, drift=None))

@@ -1,0 +1,140 @@
+"""The deviation of a linear scale, from its frequency response and the clocks' spectra."""
+
+import math
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from tsjax._checks import Numbers, count, floats, instance, is_traced, numpy_for, static_duration
+from tsjax._compiling import compiled, promoting
+from tsjax.clocks import Clocks, kernel, line_frequencies, spectra
+from tsjax.engine import AbstractAlgorithm, is_sound, responses
+from tsjax.stability import factors
+from tsjax.study._ensemble import Trial, check_truth, trial
+
+_TAUS_PER_RECORD, _FEWEST_EPOCHS = 16, 2**14
+_ORDERS = {"oadev": 2, "adev": 2, "ohdev": 3, "hdev": 3}
+
+
+class Expectation(eqx.Module):
+    """What stands in for a batch of runs: the true clocks, and how long a filter may settle."""
+
+    truth: Clocks
+    epochs: int = eqx.field(static=True)
+
+    def variances(self, setup: Trial) -> Float[Array, "2 taus"] | None:
+        """In the units of `setup`; and the same without the furthest quarter of the response."""
+        model, truth = setup.in_steps(setup.algorithm.clocks), setup.in_steps(self.truth)
+        if (found := responses(setup.algorithm, model, truth, setup.dt, self.epochs)) is None:
+            return None
+        m, order = jnp.array(setup.factors, setup.dtype), _ORDERS[setup.kind]
+        lag = np.arange(len(found.weights))[::-1] - (
+            0 if setup.algorithm.causal else self.epochs // 2
+        )
+        near = np.abs(lag) <= 0.75 * np.abs(lag).max()
+        both = jnp.stack([found.weights, found.weights * near[:, None]])
+        variances = _noise(both, truth, m, order, 2 * self.epochs) + _lines(both, truth, m, order)
+        variances += (found.drift * m) ** 2 / 2 * (order == 2)
+        sound = is_sound(setup.algorithm, model) & jnp.all(m >= 1)
+        return jnp.where(sound, variances, jnp.nan)
+
+
+@promoting
+def expected_deviation(
+    algorithm: AbstractAlgorithm,
+    clocks: Clocks,
+    taus: Numbers,
+    *,
+    dt: Numbers,
+    kind: str = "oadev",
+    epochs: int | None = None,
+) -> Float[Array, "*taus"]:
+    """The settled deviation of a linear scale against ideal time, with no simulation.
+
+    It has no sampling error, and can be differentiated. There are no faults, so of a guard only
+    the cap acts.
+
+    Args:
+        algorithm: what forms the scale. One that is not linear needs `monte_carlo`.
+        clocks: the truth, which may differ from what the algorithm believes.
+        taus: averaging times, in seconds.
+        dt: the sampling interval, in seconds.
+        kind: `"oadev"`, or `"ohdev"` for Hadamard's deviation.
+        epochs: how long the algorithm may settle. By default 16 τ, and at least 16,384.
+
+    >>> paper = presets.paper()
+    >>> expected_deviation(OneState(paper, 5 * DAY), paper, 5 * DAY, dt=4 * HOUR).round(18)
+    Array(1.635e-15, dtype=float64)
+    """
+    dt = static_duration("dt", dt)
+    setup = trial(algorithm, dt, factors(taus, dt), kind, None)
+    truth = expectation(setup, clocks, epochs)
+    if (both := expected_deviations(setup, truth)) is None:
+        raise ValueError(not_linear(algorithm))
+    whole, near = numpy_for(both).asarray(both)
+    if not is_traced(both) and not np.allclose(whole, near, rtol=0.01, atol=0):
+        warnings.warn(
+            f"The scale has not settled after {truth.epochs:,} epochs. Give more `epochs`.",
+            stacklevel=3,
+        )
+    return floats("the result", whole.reshape(np.shape(np.asarray(taus))))
+
+
+def settling(longest: int) -> int:
+    return max(_TAUS_PER_RECORD * longest, _FEWEST_EPOCHS)
+
+
+def expectation(setup: Trial, clocks: Clocks, epochs: int | None) -> Expectation:
+    instance("clocks", clocks, Clocks)
+    check_truth(setup.algorithm, clocks)
+    if setup.kind not in _ORDERS:
+        raise ValueError(
+            f"Only oadev and ohdev have an exact value, not {setup.kind!r}. Use monte_carlo."
+        )
+    runs = clocks.rrfm is not None and (is_traced(clocks.rrfm) or np.any(clocks.rrfm))
+    if runs and _ORDERS[setup.kind] == 2:
+        raise ValueError('Random-run noise has no settled Allan deviation. Use kind="ohdev".')
+    epochs = settling(int(max(setup.factors))) if epochs is None else epochs
+    return Expectation(clocks, max(1 << (count("epochs", epochs, 1) - 1).bit_length(), 128))
+
+
+@compiled
+def expected_deviations(setup: Trial, truth: Expectation) -> Float[Array, "2 taus"] | None:
+    variances = truth.variances(setup)
+    return None if variances is None else jnp.sqrt(variances) * setup.per_second()
+
+
+def not_linear(algorithm: AbstractAlgorithm) -> str:
+    return (
+        f"{type(algorithm).__name__} is not linear in the readings, so its deviation has no exact "
+        "form. Simulate it with monte_carlo."
+    )
+
+
+def _noise(
+    weights: Array, truth: Clocks, m: Array, order: int, size: int
+) -> Float[Array, "2 taus"]:
+    # The trapezoid rule, which is exact for a response and a kernel that fit in `size`.
+    frequency = (jnp.arange(size // 2 + 1, dtype=m.dtype) / size).at[0].set(1e-2 / size)
+    response = weights if weights.shape[1] == 1 else jnp.fft.rfft(weights, size, axis=1)
+    spectrum = jnp.sum((response.real**2 + response.imag**2) * spectra(truth, frequency), axis=2)
+    spectrum = spectrum.at[:, [0, -1]].multiply(0.5) * (2 / size)
+    return jnp.matmul(spectrum, kernel(frequency[:, None], m, order), precision="highest")
+
+
+def _lines(weights: Array, truth: Clocks, m: Array, order: int) -> Any:
+    if truth.period is None or truth.amplitudes is None:
+        return 0.0
+    frequency = line_frequencies(truth.period, truth.amplitudes)
+    angles = 2 * jnp.pi * frequency * jnp.arange(weights.shape[1], dtype=m.dtype)[:, None, None]
+    power = sum(
+        jnp.einsum("bki,kih->bih", weights, wave(angles)) ** 2 for wave in (jnp.cos, jnp.sin)
+    )
+    lobes = (2 * jnp.sin(jnp.pi * frequency[..., None] * m)) ** (2 * order)
+    return jnp.einsum("bih,ihm->bm", power * truth.amplitudes**2 / 2, lobes) / (
+        math.factorial(order) * m**2
+    )
