@@ -43,6 +43,7 @@ from .stability import Interval as Interval
 from .stability import adev as adev
 from .stability import confidence_interval as confidence_interval
 from .stability import cornered_hat as cornered_hat
+from .stability import detrend as detrend
 from .stability import envelope as envelope
 from .stability import hdev as hdev
 from .stability import mdev as mdev

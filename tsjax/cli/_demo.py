@@ -27,7 +27,7 @@ _CASES = {
     "one-state, Tv = 100 d": ("one-state:100d", 2, (0.0817, 0.8367)),
     "two-stage": (IDEALISED, 4, (0.0312, 0.9375)),
 }
-_COMPARED = ("one-state:5d", "one-state:100d", "two-stage", "kred", "smoother")
+_COMPARED = ("minimax", "one-state:5d", "one-state:100d", "two-stage", "kred", "smoother")
 
 
 def demo(
@@ -55,7 +55,7 @@ def demo(
         table, (figures, files) = _table(clocks, readings, summary), _figures(clocks, readings)
         advance(2)
         finished = {label: future.result() for label, future in studies.items()}
-        study, study_files = _study.describe(finished, clocks, _DT, summary["study"])
+        study, study_files = _study.describe(finished, clocks, _DT, summary["study"], {})
         advance(1)
         tuned, image = _tune.describe(tuning.result(), _DT, summary["tuning"])
 

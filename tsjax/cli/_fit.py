@@ -1,8 +1,9 @@
 """`tsjax fit`"""
 
+import math
 import warnings
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 import tsjax as ts
@@ -15,26 +16,35 @@ from tsjax.cli._output import deliver
 from tsjax.io import Section, Table, clocks_text, describe_files
 from tsjax.runs import begin_summary, claim
 
-_UNITS = {"wfm": " (s)", "rwfm": " (1/s)", "wpm": " (s²)", "frequency": "", "drift": " (1/s)"}
-_HAT_CLOCKS = 24
+_UNITS = {"wfm": " (s)", "ffm": "", "rwfm": " (1/s)", "wpm": " (s²)", "frequency": ""}
+_UNITS |= {"drift": " (1/s)", "period": " (s)", "amplitudes": " (s)"}
+_TEXT = (
+    "Each term, with its standard error. The misfit is the measured deviation over the model's, "
+    "at the τ where they differ most."
+)
 
 
 @shared.reads_files
 def fit(
     files: shared.Files,
     reading: Reading,
+    flicker: shared.Flicker = None,
+    period: shared.Period = None,
+    no_period: shared.NoPeriod = False,
+    drift_free: shared.DriftFree = None,
     out: shared.Out = None,
     overwrite: shared.Overwrite = False,
     as_json: shared.Json = False,
 ) -> None:
     """Fit a clock model to measurements, for --clocks."""
-    summary = begin_summary("fit", describe_files(*files), reading.given())
+    options = shared.fitting(flicker, period, no_period, drift_free)
+    summary = begin_summary("fit", describe_files(*files), options | reading.given())
     claim(out, summary, overwrite)
     with progress("Fitting"):
         record = reading.read(files)
         if len(record.mjd) < 2:
             raise ValueError("The files hold a single epoch, and a fit needs at least ten.")
-        result = ts.fit(record.readings, record.dt, names=record.names)
+        result: Any = ts.fit(record.readings, record.dt, names=record.names, **options)
     for note in result.notes:
         warnings.warn(note, stacklevel=1)
 
@@ -45,37 +55,30 @@ def fit(
     summary["clocks"] = [
         {"name": name}
         | {term: v[i] for term, v in values.items()}
-        | {"errors": {term: result.errors[term][i] for term in values}}
+        | {"errors": {term: result.errors[term][i] for term in values}, "misfit": result.misfit[i]}
         for i, name in enumerate(record.names)
     ]
 
     def image() -> bytes:
-        return plot.png(plot.fit(*_measured(record, result.clocks), ax=plot.panel()).figure)
+        return plot.png(plot.fit_figure(result.clocks, result.measured))
 
-    deliver(
-        out,
-        {"clocks.toml": clocks_text(result.clocks).encode(), "fit.png": image},
-        summary,
-        overwrite,
-    )
-    rows = [
-        [name, *(f"{number(v[i])} ± {result.errors[term][i]:.0e}" for term, v in values.items())]
-        for i, name in enumerate(record.names)
-    ]
-    table = Table(["clock", *(term + _UNITS[term] for term in values)], rows)
-    show(
-        [Section("", ["Maximum-likelihood levels, with standard errors."], table=table)],
-        summary,
-        as_json,
-    )
+    model = clocks_text(result.clocks).encode()
+    deliver(out, {"clocks.toml": model, "fit.png": image}, summary, overwrite)
+    headings = ["clock", "misfit", *(term + _UNITS[term] for term in values)]
+    rows = [_row(clock) for clock in summary["clocks"]]
+    show([Section("", [_TEXT], table=Table(headings, rows))], summary, as_json)
 
 
-def _measured(record: ts.Record, clocks: ts.Clocks) -> tuple[ts.Clocks, ts.Hat]:
-    """The steadiest clocks and their cornered hat. Two clocks share their difference equally."""
-    best = np.sort(np.argsort(clocks.allan_variance(record.dt))[:_HAT_CLOCKS])
-    readings, some = record.readings[:, best], clocks.select(*(record.names[i] for i in best))
-    with warnings.catch_warnings(action="ignore"):
-        if len(best) > 2:
-            return some, ts.cornered_hat(readings, record.dt)
-        pair = ts.oadev(np.diff(readings), record.dt)
-    return some, ts.Hat(pair.tau, jnp.tile(pair.value**2 / 2, 2))
+def _row(clock: dict[str, Any]) -> list[str]:
+    def cell(term: str) -> str:
+        value, error = clock[term], clock["errors"][term]
+        if term in ("period", "amplitudes") and not clock["amplitudes"].any():
+            return "-"
+        if term == "amplitudes":
+            return f"{', '.join(f'{a:.2g}' for a in value)} ± {error[0]:.0e}"
+        return (
+            f"{value:.6g} ± {error:.1g}" if term == "period" else f"{number(value)} ± {error:.0e}"
+        )
+
+    misfit = f"{clock['misfit']:.2f}" if math.isfinite(clock["misfit"]) else "-"
+    return [clock["name"], misfit, *map(cell, clock["errors"])]

@@ -50,6 +50,30 @@ PhaseSteps = Annotated[float, option("The chance of a phase step of that size.")
 FrequencySteps = Annotated[float, option("The chance of a frequency step of that size.")]
 
 
+Flicker = Annotated[
+    bool | None,
+    option("Fit a flicker floor. [default: flicker]", "--flicker/--no-flicker", show_default=False),
+]
+Period = Annotated[
+    list[float] | None, duration("Of periodic terms; may be repeated. [default: searched for]")
+]
+NoPeriod = Annotated[bool, option("Fit no periodic terms.", "--no-period")]
+DriftFree = Annotated[
+    list[str] | None,
+    option("Clocks without drift; may be repeated. [default: those that agree]", metavar="GLOB"),
+]
+
+
+def fitting(
+    flicker: bool | None, period: list[float] | None, no_period: bool, drift_free: list[str] | None
+) -> dict[str, Any]:
+    """The keywords of `fit` that were given."""
+    if period and no_period:
+        raise ValueError("--period cannot go with --no-period.")
+    given = {"flicker": flicker, "period": False if no_period else period, "drift_free": drift_free}
+    return {name: value for name, value in given.items() if value is not None}
+
+
 def model(path: Path | None) -> ts.Clocks:
     return ts.presets.paper() if path is None else ts.read_clocks(path)
 

@@ -12,6 +12,7 @@ from tsjax.runs import (
     check_same_options,
     claim,
     first_summary,
+    fit_options,
     load_run,
     printed,
     read_summary,
@@ -31,6 +32,12 @@ def scale(
         float | None,
         duration(
             "The averaging time at which one-state is steadiest. [default: the sampling interval]"
+        ),
+    ] = None,
+    tau: Annotated[
+        list[float] | None,
+        duration(
+            "An averaging time that matters to minimax; may be repeated. [default: 12 octaves]"
         ),
     ] = None,
     reference: Annotated[
@@ -59,20 +66,30 @@ def scale(
     max_weight: Annotated[
         float | None, option("The most weight for one clock, such as 0.3.")
     ] = None,
+    flicker: shared.Flicker = None,
+    period: shared.Period = None,
+    no_period: shared.NoPeriod = False,
+    drift_free: shared.DriftFree = None,
     resume: Annotated[
         bool, option("Extend the results in --out, with their settings.", "--resume")
+    ] = False,
+    refit: Annotated[
+        bool, option("With --resume: fit the model again, on the whole run.", "--refit")
     ] = False,
     overwrite: shared.Overwrite = False,
     as_json: shared.Json = False,
 ) -> None:
     """Form a time scale from measured clocks."""
-    given = {"algorithm": algorithm, "tv": tv, "reference": reference, "states": states}
+    if refit and not resume:
+        raise ValueError("--refit renews the model of a stored run, so it needs --resume.")
+    given = {"algorithm": algorithm, "tv": tv, "tau": tau, "reference": reference, "states": states}
     given |= {
         "interval": interval,
         "guard": guard,
         "threshold": threshold,
         "max_weight": max_weight,
     }
+    fitting = shared.fitting(flicker, period, no_period, drift_free)
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     earlier = load_run(out) if resume and out.is_dir() and read_summary(out) else None
     if resume and earlier is None:
@@ -81,11 +98,15 @@ def scale(
     with progress("Forming the scale"):
         if earlier is None:
             record = reading.read(files)
-            claim(out, first_summary(record, clocks, options), overwrite)
-            run = run_scale(record, clocks=clocks, **options)
+            claim(out, first_summary(record, clocks, options | fit_options(**fitting)), overwrite)
+            run = run_scale(record, clocks=clocks, **options, **fitting)
         else:
-            check_same_options(earlier.summary["options"], options)
-            run = earlier.extend(reading.after(earlier.summary["options"], files), clocks=clocks)
+            stored = earlier.summary["options"]
+            check_same_options(stored, options if refit else options | fit_options(**fitting))
+            changes = fitting if refit else {}
+            run = earlier.extend(
+                reading.after(stored, files), clocks=clocks, refit=refit, **changes
+            )
     if run is earlier:
         say(f"{out} already holds these epochs. Nothing has changed.")
         show([], run.summary, as_json)
@@ -96,3 +117,5 @@ def scale(
         run.save(out, overwrite=overwrite)
     say(f"Wrote the scale, summary.json and report.html to {out}.")
     show(printed(run.summary), run.summary, as_json)
+    for advice in run.summary["advice"]:
+        say(advice)

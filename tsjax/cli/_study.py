@@ -23,6 +23,7 @@ from tsjax.cli._options import duration, option
 from tsjax.cli._output import deliver
 from tsjax.io import Section, Table, describe_files, rows_bytes
 from tsjax.runs import begin_summary, claim, settings
+from tsjax.study import modelled
 
 IDEALISED_NOTE = (
     "The idealised two-stage form filters each clock against ideal time, which only a simulation "
@@ -99,14 +100,24 @@ def study(
         }
     if process_id:
         return
-    section, files = describe(studies, model, dt, summary)
+    with progress("Computing the expected deviations"):
+        expected = {
+            label: value
+            for label, one in chosen.items()
+            if (value := _expected(one, model, studies[label], dt)) is not None
+        }
+    section, files = describe(studies, model, dt, summary, expected)
     files["report.html"] = lambda: plot.report("Monte Carlo study", [section, settings(summary)])
     deliver(out, files, summary, overwrite)
     show([section], summary, as_json)
 
 
 def describe(
-    studies: dict[str, ts.Study], model: ts.Clocks, dt: float, summary: dict[str, Any]
+    studies: dict[str, ts.Study],
+    model: ts.Clocks,
+    dt: float,
+    summary: dict[str, Any],
+    expected: dict[str, Any],
 ) -> tuple[Section, dict[str, Any]]:
     first = next(iter(studies.values()))
     tau, ensembles = np.asarray(first.tau), len(first.deviations)
@@ -115,13 +126,20 @@ def describe(
     means = {label: np.asarray(result.mean) for label, result in studies.items()}
     summary |= {"tau": tau, "envelope": envelope, "physical_limit": limit}
     summary["algorithms"] = [
-        {"name": label, "mean": means[label], "error": s.error} for label, s in studies.items()
+        {"name": label, "mean": means[label], "error": s.error, "expected": expected.get(label)}
+        for label, s in studies.items()
     ]
 
     @functools.cache
     def image() -> bytes:
         return plot.png(
-            plot.study(studies, model, dt, ax=plot.panel(height=4.8 + 0.09 * len(studies))).figure
+            plot.study(
+                studies,
+                model,
+                dt,
+                expected=expected,
+                ax=plot.panel(height=4.8 + 0.09 * len(studies)),
+            ).figure
         )
 
     worst = max(float(np.max(np.divide(s.error, s.mean))) for s in studies.values())
@@ -147,6 +165,11 @@ def describe(
         "study.png": image,
     }
     return Section("Result", text, {"The mean Allan deviation of each scale.": image}, table), files
+
+
+def _expected(algorithm: ts.AbstractAlgorithm, model: ts.Clocks, study: ts.Study, dt: float) -> Any:
+    """Without faults. `None` for a scale that is not linear, or noise that does not settle."""
+    return None if model.rrfm is not None else modelled(algorithm, dt, np.asarray(study.tau))
 
 
 def _join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:

@@ -24,6 +24,7 @@ _SIMULATED = "Tuned on simulations of {}, and judged on other runs, against idea
 _SOURCES = {
     "simulations": _SIMULATED.format("the model"),
     "a fitted model": _SIMULATED.format("a model of these clocks"),
+    "spectra": "Tuned on the expected deviation of the model, which has no sampling error.",
     "measurements": (
         "Tuned on the first half of the measurements, and judged on the second, against their "
         "reference, whose noise the deviations hold."
@@ -56,6 +57,9 @@ def tune(
     hadamard: Annotated[
         bool, option("Use the Hadamard variance, for clocks that drift.", "--hadamard")
     ] = False,
+    exact: Annotated[
+        bool, option("Tune on the model's expected deviation, with no simulation.", "--exact")
+    ] = False,
     guard: Annotated[bool, option("Keep the faults of measured clocks out.")] = True,
     seed: shared.Seed = 0,
     out: shared.Out = None,
@@ -71,6 +75,7 @@ def tune(
         "weight": weight,
     }
     options |= {"hadamard": hadamard, "guard": guard, "seed": seed} | reading.given()
+    options |= {"exact": True} if exact else {}
     summary = begin_summary("tune", describe_files(*files or (), clocks), options)
     check_settings(algorithm)
     if not takes(algorithm, "tv"):
@@ -87,14 +92,16 @@ def tune(
                 model = ts.fit_clocks(record.readings, record.dt, names=record.names)
             else:
                 model = ts.read_clocks(clocks).select(*record.names)
-            start = build(algorithm, model, ts.Guard() if guard else None, tv=tv or tau[0])
-            result = ts.tune_tv_on_readings(
-                shared.key(seed), start, record.readings, tau, dt=record.dt, clocks=model, **loss
-            )
+            dt = record.dt
         else:
             model, dt = shared.model(clocks), reading.dt or min(4 * ts.HOUR, *tau)
-            start = build(algorithm, model, None, tv=tv or tau[0])
-            result = ts.tune_tv(shared.key(seed), start, model, tau, dt=dt, **loss)
+        start = build(algorithm, model, ts.Guard() if guard and files else None, tv=tv or tau[0])
+        if files and not exact:
+            result = ts.tune_tv_on_readings(
+                shared.key(seed), start, record.readings, tau, dt=dt, clocks=model, **loss
+            )
+        else:
+            result = ts.tune_tv(shared.key(seed), start, model, tau, dt=dt, exact=exact, **loss)
     if not result.converged:
         warnings.warn(
             "The descent ran out of steps. This is the best Tv that it saw.", stacklevel=1

@@ -10,6 +10,7 @@ from tsjax.clocks._model import (
     per_step,
     periodic_power,
     present_terms,
+    variance_by_term,
 )
 from tsjax.clocks._periodic import line_frequencies
 from tsjax.clocks._simulate import (
@@ -44,4 +45,5 @@ __all__ = [
     "quadrature",
     "simulate",
     "spectra",
+    "variance_by_term",
 ]

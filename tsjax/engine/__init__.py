@@ -14,7 +14,7 @@ from tsjax.engine._guard import Guard, limits
 from tsjax.engine._guarded import Guarded, guarded_increments
 from tsjax.engine._responses import responses
 from tsjax.engine._result import TimeScale
-from tsjax.engine._state import State
+from tsjax.engine._state import State, spliced
 from tsjax.engine._structure import fixed_weights, structure
 from tsjax.engine._weights import cap, inverse_weights
 
@@ -44,5 +44,6 @@ __all__ = [
     "limits",
     "linearise",
     "responses",
+    "spliced",
     "structure",
 ]

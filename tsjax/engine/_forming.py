@@ -32,7 +32,7 @@ def initial_state(algorithm: AbstractEquations, dt: Float[Array, ""], dtype: Any
     carry = initial_carry(algorithm, cast(per_step(clocks, dt, unit), dtype), dt)
     zero, kind = jnp.zeros(len(clocks), dtype), type(algorithm).__name__
     settings = tuple(algorithm._settings().items())
-    return State(carry, zero, zero[0], unit, dt, clocks.names, kind, settings)
+    return State(carry, zero, zero[0], unit, dt, zero[0], clocks.names, kind, settings)
 
 
 @compiled
@@ -74,6 +74,8 @@ def form(
             # The first advance holds the whole offset, so it is added last.
             first = state._phase + unit * steps.advance[0]
             phase = first + unit * integrate(steps.advance.at[0].set(0))
+            if earlier is not None:
+                phase += state._gain * jnp.arange(1, len(phase) + 1)
         final = dataclasses.replace(state, _carry=carry, _readings=last, _phase=phase[-1], _dt=dt)
         phase = jnp.where(sound & (present is None or present.any(axis=1)), phase, jnp.nan)
         offsets = readings - phase[:, None] + unit * or_zero(steps.corrections)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._checks import is_traced
+from tsjax._checks import constant, is_traced
 from tsjax._words import listed
 
 
@@ -20,6 +20,8 @@ class State(eqx.Module):
     _phase: Float[Array, ""]
     _unit: Float[Array, ""]
     _dt: Float[Array, ""]
+    # What the scale gains on the algorithm's own in each step, in seconds, since a change of model.
+    _gain: Float[Array, ""]
     _names: tuple[str, ...] = eqx.field(static=True)
     _algorithm: str = eqx.field(static=True)
     _settings: tuple[tuple[str, Any], ...] = eqx.field(static=True, default=())
@@ -75,3 +77,9 @@ def _fits(new: State, earlier: State) -> bool:
         and all(a == b or (a, b) == grown for a, b in zip(old.shape, leaf.shape, strict=True))
         for old, leaf in zip(jax.tree.leaves(earlier), jax.tree.leaves(new), strict=True)
     )
+
+
+def spliced(state: State, phase: float, gain: float) -> State:
+    """The state of a scale that is ahead by `phase` now, and by `gain` more with each step."""
+    moved = (constant(np.asarray(a) + b) for a, b in ((state._phase, phase), (state._gain, gain)))
+    return eqx.tree_at(lambda s: (s._phase, s._gain), state, tuple(moved))

@@ -68,7 +68,7 @@ def fit_levels(
         free[:, _FFM] = _shows_flicker(levels)
         # Beside flicker, random walk needs evidence of its own, or it would take a part of that.
         free[:, _RWFM] = ~free[:, _FFM] | (levels.evidence[:, _RWFM] > 1.5)
-        resolution[:, _RWFM] *= np.where(free[:, _RWFM], 1, _UNDER_FLICKER)
+        resolution[:, _RWFM] *= np.where(free[:, _RWFM], 1, _hidden_share(resolution[:, _RWFM]))
         levels = _maximise(found, curves, levels.values, free)
     values = levels.values.copy()
     least = np.nan_to_num(resolution[:, :_WPM], posinf=0)
@@ -84,6 +84,12 @@ def _shows_flicker(levels: Levels) -> Bool[np.ndarray, " clocks"]:
     clearly = flicker.max() > by_chance or flicker.sum() > _SIGNIFICANT * math.sqrt(len(flicker))
     has_floor = levels.values[:, _FFM] > 1.5 * levels.resolution[:, _FFM]
     return clearly & ((flicker > _SIGNIFICANT) | (has_floor & (flicker > walk)))
+
+
+def _hidden_share(resolution: Float[np.ndarray, " clocks"]) -> Float[np.ndarray, " clocks"]:
+    """A floor far above the ensemble's keeps all the random walk that it could hide. A filter
+    that knows no flicker would otherwise take that clock for the best in the long term."""
+    return np.clip(_UNDER_FLICKER * resolution / np.median(resolution), _UNDER_FLICKER, 1)
 
 
 def _maximise(

@@ -13,6 +13,8 @@ def with_newcomers(
 ) -> Clocks:
     """`known`, and after it the further clocks of `names`: as `given`, or fitted to `readings`."""
     new = names[len(known) :]
+    # A drift that is fitted here would have another zero than those of the run.
+    drift = None if given is None or known.drift is None else given.drift
     if given is None:
         try:
             given = fit(readings, dt, names=names).clocks.select(*new)
@@ -25,4 +27,4 @@ def with_newcomers(
         # The running filter has no state for measurement noise, so it counts as white noise.
         given = given.replace(wfm=given.wfm + 3 * given.wpm / dt, wpm=None)
     # A clock that joins has its rate learnt, whatever its model says.
-    return Clocks.concatenate(known, given.replace(frequency=0.0, drift=None))
+    return Clocks.concatenate(known, given.replace(frequency=0.0, drift=drift))

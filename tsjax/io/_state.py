@@ -53,6 +53,7 @@ def load_state(path: str | os.PathLike, algorithm: AbstractAlgorithm) -> State:
         # Before NumPy 2.2, an option of `savez` was stored as an array.
         arrays.pop("allow_pickle", None)
         arrays = {_FORMAT_1.get(name, name): array for name, array in arrays.items()}
+        arrays["gain"] = np.zeros_like(arrays.get("phase", 0.0))
     if any(jnp.asarray(array).dtype == jnp.float32 != array.dtype for array in arrays.values()):
         raise ValueError(f"{path} holds a run in float64. Turn it on with {FLOAT64}.")
     like = jax.eval_shape(lambda: initial_state(algorithm, jnp.ones(()), float))

@@ -8,5 +8,7 @@ from ._sigma_tau import study as study
 from ._style import panel as panel
 from ._style import panels as panels
 from ._style import png as png
+from ._terms import fit_figure as fit_figure
+from ._terms import terms as terms
 from ._tuning import descent as descent
 from ._tuning import tuning as tuning

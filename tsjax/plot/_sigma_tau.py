@@ -54,9 +54,17 @@ def sigma_tau(
 
 
 def study(
-    studies: Mapping[str, Study], clocks: Clocks, dt: float, *, ax: Axes | None = None
+    studies: Mapping[str, Study],
+    clocks: Clocks,
+    dt: float,
+    *,
+    expected: Mapping[str, Any] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Allan deviations of studies by name, with the single clocks, the envelope and the limit."""
+    """Allan deviations of studies by name, with the single clocks, the envelope and the limit.
+
+    `expected` has `expected_deviation` at the same τ, for some of those names.
+    """
     ax, tau = style.axes(ax), np.asarray(next(iter(studies.values())).tau)
     unit = style.log_time_axis(ax, _TAU, tau[0])
     fine = np.unique(np.rint(np.geomspace(tau.min(), tau.max(), 40) / dt)) * dt
@@ -75,6 +83,11 @@ def study(
             label=style.label(name),
             **style.line(i, markers=True),
         )
+        if expected and name in expected:
+            band: Any = {"color": style.line(i)["color"], "linewidth": 5, "alpha": 0.25}
+            ax.plot(np.asarray(result.tau) / unit, expected[name], **band)
+    if expected:
+        ax.plot([], [], color="0.8", linewidth=5, label="expected, with no simulation")
     ax.set(yscale="log", ylabel="Allan deviation against ideal time")
     style.legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
     return ax
@@ -101,7 +114,7 @@ def curve(
     ax: Axes, tau: np.ndarray, value: np.ndarray, name: str, bounds: Any = None, **look: Any
 ) -> None:
     """One deviation that stands out from those of the clocks."""
-    x = tau / style.log_time_axis(ax, _TAU, tau[0])
+    x = tau / style.log_time_axis(style.axes(ax), _TAU, tau[0])
     value = np.where(value > 0, value, np.nan)
     bars = None if bounds is None else np.abs([value - bounds[0], bounds[1] - value])
     look = dict[str, Any](color="black", linewidth=1.6, marker="o", markersize=3.5) | look

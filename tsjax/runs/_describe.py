@@ -16,6 +16,7 @@ from tsjax.runs._pictures import (
     draw_against_reference,
     draw_against_scale,
     draw_overview,
+    draw_own,
     draw_phase,
     draw_weights,
 )
@@ -23,6 +24,10 @@ from tsjax.runs._summary import settings
 from tsjax.runs._tables import Tables
 
 _PRINTED_CLOCKS, _LISTED_EVENTS = 12, 200
+_OWN = (
+    "The scale's own stability. What all clocks share is in none of these curves. The envelope is "
+    "the best that fixed weights give at each τ, by the model."
+)
 
 
 def printed(summary: dict[str, Any]) -> list[Section]:
@@ -30,7 +35,8 @@ def printed(summary: dict[str, Any]) -> list[Section]:
     why = " summary.json says why the others do not." if len(headings) > 4 else ""
     heaviest = Table(headings[:4], [row[:4] for row in rows[:_PRINTED_CLOCKS]])
     return [
-        Section("", _lead(summary), table=_deviations(summary)),
+        Section("", _lead(summary), table=_own_table(summary)),
+        Section("", _against_reference(summary), table=_deviations(summary)),
         Section("", [_weighted(summary) + why], table=heaviest),
         Section("", [_tally(summary)]),
     ]
@@ -59,13 +65,18 @@ def report_files(tables: Tables, summary: dict[str, Any]) -> Contents:
                 draw_against_scale
             ),
         }
-        stability = Section("Stability", [text], figures, _deviations(summary))
+        stability = Section(
+            "Against the reference",
+            [*_against_reference(summary), text],
+            figures,
+            _deviations(summary),
+        )
+    pictures = {f"The scale minus {against}, less a straight line.": drawn(draw_phase)}
+    if summary.get("own_stability"):
+        pictures = {_OWN: drawn(draw_own)} | pictures
+    lead = [*_lead(summary), *summary.get("advice", ())]
     sections = [
-        Section(
-            "Result",
-            _lead(summary),
-            {f"The scale minus {against}, less a straight line.": drawn(draw_phase)},
-        ),
+        Section("Result", lead, pictures, _own_table(summary)),
         stability,
         Section(
             "Weights",
@@ -84,21 +95,52 @@ def report_files(tables: Tables, summary: dict[str, Any]) -> Contents:
 
 def _lead(summary: dict[str, Any]) -> list[str]:
     """The result in a few sentences, with what a reader must know to trust its figure."""
-    options, clocks, stability = summary["options"], summary["clocks"], summary["stability"]
+    options, clocks, own = summary["options"], summary["clocks"], summary.get("own_stability")
     tv = f", with Tv = {format_duration(options['tv'])}" if "tv" in options else ""
     first, last = summary["mjd"]
     text = [
         f"The {options['algorithm']} scale of {len(clocks)} clocks{tv}: {summary['epochs']:,} "
         f"epochs, every {format_duration(summary['dt'])}, from MJD {first:.10g} to {last:.10g}."
     ]
-    if stability is None:
+    if own is None:
         return text
-    taus, values = np.asarray(stability["tau"]), np.asarray(stability["value"])
-    at = np.abs(taus - options.get("tv", 0)).argmin()
-    text.append(
-        f"Against {stability['against']}, its Allan deviation is {values[at]:.2e} at "
-        f"{format_duration(taus[at])}."
-    )
+    at = _leading(summary)
+    values = [
+        f"{own[name][at]:.2e} {source}"
+        for name, source in {"measured": "from split halves", "expected": "by the model"}.items()
+        if own[name] and own[name][at] is not None
+    ]
+    if values:
+        text.append(
+            f"Its own Allan deviation at {format_duration(own['tau'][at])} is "
+            f"{', and '.join(values)}. The best clock has {own['best_clock'][at]:.2e}."
+        )
+    return text
+
+
+def _leading(summary: dict[str, Any]) -> int:
+    """The τ to speak of: the one asked for, or else the shortest."""
+    options, taus = summary["options"], np.asarray(summary["stability"]["tau"])
+    return int(np.abs(taus - options.get("tv", options.get("tau", [0])[0])).argmin())
+
+
+def _own_table(summary: dict[str, Any]) -> Table | None:
+    if (own := summary.get("own_stability")) is None:
+        return None
+    names = [name for name in ("measured", "expected", "best_clock", "envelope") if own[name]]
+    columns = zip(own["tau"], *(own[name] for name in names), strict=True)
+    rows = [[format_duration(tau), *map(number, values)] for tau, *values in columns]
+    return Table(["τ", *(name.replace("_", " ") for name in names)], rows)
+
+
+def _against_reference(summary: dict[str, Any]) -> list[str]:
+    if (stability := summary["stability"]) is None:
+        return []
+    at, clocks = _leading(summary), summary["clocks"]
+    text = [
+        f"Against {stability['against']}, its Allan deviation is {stability['value'][at]:.2e} at "
+        f"{format_duration(stability['tau'][at])}."
+    ]
     reference = summary["reference"] or ""
     if ", then " in reference:
         return [*text, "The reference changes within the record, and these values hold its steps."]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tsjax.clocks import Clocks
+from tsjax.runs._own import own_stability
 from tsjax.runs._tables import Tables
 from tsjax.stability import oadev, second_differences, with_interval
 
@@ -27,11 +28,14 @@ def figures_of(tables: Tables, model: Clocks, summary: dict[str, Any]) -> dict[s
             "model does not understate their noise.",
             stacklevel=4,
         )
+    stability = _stability(tables, tv, summary["reference"])
+    own = stability and own_stability(tables, model, summary["options"], np.array(stability["tau"]))
     return {
         "dt": tables.dt,
         "epochs": len(tables.mjd),
         "mjd": tables.mjd[[0, -1]],
-        "stability": _stability(tables, tv, summary["reference"]),
+        "own_stability": own,
+        "stability": stability,
         "clocks": _clocks(tables, model, tv or tables.dt),
         "events": counts,
     }

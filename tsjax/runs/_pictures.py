@@ -7,17 +7,28 @@ import numpy as np
 
 from tsjax import plot
 from tsjax.runs._tables import Tables
-from tsjax.stability import Deviation, oadev, without_line
+from tsjax.stability import Deviation, oadev, without_polynomial
+
+_OWN_CURVES: dict[str, tuple[str, dict[str, Any]]] = {
+    "best_clock": ("best single clock", {"color": "0.6", "marker": ""}),
+    "envelope": ("envelope of fixed weights", {"color": "0.3", "marker": "", "linestyle": "--"}),
+    "expected": ("scale, by the model", {"color": "#0072B2", "marker": ""}),
+    "measured": ("scale, from split halves", {"linestyle": "none", "markersize": 5}),
+}
 
 
 def draw_overview(tables: Tables, summary: dict[str, Any]) -> bytes:
     figure, (left, right) = plot.panels(2, width=10, height=4)
     _phase(tables, left).set_title("Scale − reference, less a line", size=10)
-    if summary["stability"] is None:
+    if summary.get("own_stability") is None:
         right.set_axis_off()
     else:
-        _against_reference(tables, summary, right).set_title("Against the reference", size=10)
+        _own(summary["own_stability"], right).set_title("The scale's own stability", size=10)
     return plot.png(figure)
+
+
+def draw_own(tables: Tables, summary: dict[str, Any]) -> bytes:
+    return plot.png(_own(summary["own_stability"], plot.panel()).figure)
 
 
 def draw_phase(tables: Tables, summary: dict[str, Any]) -> bytes:
@@ -46,7 +57,17 @@ def _start(tables: Tables) -> float | None:
 
 
 def _phase(tables: Tables, ax: Any) -> Any:
-    return plot.phase(without_line(tables.phase), tables.dt, start_mjd=_start(tables), ax=ax)
+    return plot.phase(
+        without_polynomial(tables.phase, 1), tables.dt, start_mjd=_start(tables), ax=ax
+    )
+
+
+def _own(own: dict[str, Any], ax: Any) -> Any:
+    for name, (label, look) in _OWN_CURVES.items():
+        if own[name] is not None:
+            plot.curve(ax, np.array(own["tau"]), np.array(own[name], float), label, **look)
+    ax.set(yscale="log", ylabel="Allan deviation")
+    return ax
 
 
 def _deviation(series: np.ndarray, tables: Tables, summary: dict[str, Any]) -> Deviation:

@@ -3,17 +3,18 @@
 import dataclasses
 import os
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from tsjax._checks import FLOAT64
+from tsjax._checks import FLOAT64, Numbers
 from tsjax._xarray import dataset
 from tsjax.clocks import Clocks
 from tsjax.engine import State
-from tsjax.fitting import fit, with_newcomers
+from tsjax.fitting import with_newcomers
 from tsjax.io import (
     Record,
     clocks_text,
@@ -27,10 +28,22 @@ from tsjax.io import (
 from tsjax.runs._describe import report_files
 from tsjax.runs._figures import figures_of
 from tsjax.runs._folder import Contents, write_results
-from tsjax.runs._options import Model, algorithm_of, first_summary, history_step, model_of
+from tsjax.runs._options import (
+    Model,
+    algorithm_of,
+    as_list,
+    check_extension,
+    first_summary,
+    fit_options,
+    history_step,
+    model_of,
+    steadiest,
+)
+from tsjax.runs._own import minimax_advice
+from tsjax.runs._refit import fitted, refit_advice, taken_over, with_readings
 from tsjax.runs._sequel import selected, sequel
-from tsjax.runs._summary import begin_summary, history, read_summary
-from tsjax.runs._tables import Tables, appended, no_tables, read_tables, table_files
+from tsjax.runs._summary import has_input, next_summary, read_summary
+from tsjax.runs._tables import Tables, appended, no_tables, read_tables, table_files, widened
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -60,36 +73,48 @@ class Run(Tables):
         algorithm = self.summary["options"]["algorithm"]
         return f"<Run of {algorithm} on {extent}, {len(self.events):,} events>"
 
-    def extend(self, record: Record, *, clocks: Model | None = None) -> "Run":
+    def extend(
+        self,
+        record: Record,
+        *,
+        clocks: Model | None = None,
+        refit: bool = False,
+        **fitting: Any,
+    ) -> "Run":
         """The longer run, with the same options. Epochs that this one covers are left out.
 
         Args:
             record: later readings. The run's own `select` applies, unless the record has one.
             clocks: a model, or its file, for the clocks that are new. By default they are fitted.
+            refit: fit the model again on the whole run. The scale keeps its past, and goes on
+                with its phase and its frequency.
+            fitting: with `refit`, another `flicker`, `period` or `drift_free`.
         """
-        if not isinstance(record, Record):
-            raise ValueError(f"`record` must be what tsjax.read gives, not {record!r:.60}.")
+        changes = check_extension(record, clocks, refit, fitting)
         if self.state is None:
             raise ValueError(
                 "The run has no saved state. The smoother and algos look ahead and leave none: "
                 "run them on all the files, with --overwrite."
             )
-        earlier = self.summary
         if "select" not in origin_of(record).options:
-            record = selected(record, earlier["options"].get("select", ()))
-        (files, reading), step = origin_of(record), history_step(record, clocks, {})
-        new = [file for file in step["inputs"] if not _seen(earlier, file)]
-        later = sequel(self, self.state, record, repeated=not any(file in new for file in files))
+            record = selected(record, self.summary["options"].get("select", ()))
+        step = history_step(record, clocks, changes)
+        summary = next_summary(self.summary, step, record)
+        repeated = all(has_input(self.summary, file) for file in origin_of(record).files)
+        later = sequel(self, self.state, record, repeated=refit or repeated)
+        if refit:
+            tables = with_readings(self, record)
+            past = widened(tables.readings, len(later.names), np.nan)
+            model = fitted(np.vstack([past, later.readings]), self.dt, later.names, summary)
+            state = taken_over(tables, past, algorithm_of(summary["options"], model))
+            return _formed(tables, later, model, state, summary)
         if not len(later.mjd):
             return self
-        if clocks is not None and step["inputs"][-1] in new:
+        if clocks is not None and not has_input(self.summary, step["inputs"][-1]):
             warnings.warn(f"{step['options']['clocks']} is used for new clocks only.", stacklevel=2)
-
-        summary = begin_summary("scale", earlier["inputs"] + new, earlier["options"] | reading)
-        summary["history"] = [*history(earlier), step]
-        summary["reference"] = _joined(earlier["reference"], record.reference)
-        summary["notes"] = earlier["notes"]
-        return _formed(self, later, _grown(self.clocks, later, clocks), self.state, summary)
+        run = _formed(self, later, _grown(self.clocks, later, clocks), self.state, summary)
+        run.summary["advice"] += refit_advice(run.summary)
+        return run
 
     def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Write the results folder, whole or not at all.
@@ -119,12 +144,16 @@ def run_scale(
     algorithm: str = "one-state",
     clocks: Model | None = None,
     tv: float | None = None,
+    tau: Numbers | None = None,
     reference: str | None = None,
     states: int | None = None,
     interval: float | None = None,
     guard: bool = True,
     threshold: float = 5.0,
     max_weight: float | None = None,
+    flicker: bool = True,
+    period: Numbers | None = None,
+    drift_free: Sequence[str] | None = None,
 ) -> Run:
     """Fit the clocks of a record, form their scale, and measure it, as `tsjax scale` does.
 
@@ -133,33 +162,31 @@ def run_scale(
         algorithm: its name on the command line, such as `"kred"`.
         clocks: a model, or its file. By default it is fitted to the readings.
         tv: the averaging time at which one-state is steadiest, in seconds.
+        tau: the averaging times that matter to minimax, in seconds.
         reference: the reference clock of two-stage. By default the steadiest.
         states: 3 lets a Jones-Tryon filter estimate drift.
         interval: how long algos keeps its weights, in seconds.
         guard: keep outliers and steps out.
         threshold: the guard's limit, in standard deviations.
         max_weight: the most weight for one clock.
+        flicker, period, drift_free: as in `fit`.
     """
-    options = {"algorithm": algorithm, "tv": tv, "reference": reference, "states": states}
-    options |= {
-        "interval": interval,
-        "guard": guard,
-        "threshold": threshold,
-        "max_weight": max_weight,
-    }
-    summary = first_summary(record, clocks, options)
-    summary |= {"reference": record.reference, "notes": []}
+    options: dict[str, Any] = {"algorithm": algorithm, "tv": tv, "tau": as_list("tau", tau)}
+    options |= {"reference": reference, "states": states, "interval": interval}
+    options |= {"guard": guard, "threshold": threshold, "max_weight": max_weight}
+    summary = first_summary(record, clocks, options | fit_options(flicker, period, drift_free))
+    summary |= {"reference": record.reference, "notes": [], "fitted_epochs": None}
     if clocks is None:
-        fitted = fit(record.readings, record.dt, names=record.names)
-        model, summary["notes"] = fitted.clocks, list(fitted.notes)
-        for note in fitted.notes:
-            warnings.warn(note, stacklevel=2)
+        model = fitted(record.readings, record.dt, record.names, summary)
     else:
         model = model_of(clocks, record.names)
     if algorithm == "two-stage" and reference is None:
         # The summary keeps the choice, so that a resumed run stays with it.
-        summary["options"]["reference"] = model.names[np.argmin(model.allan_variance(record.dt))]
-    return _formed(no_tables(record.dt), record, model, None, summary)
+        summary["options"]["reference"] = steadiest(model, record.dt)
+    run = _formed(no_tables(record.dt), record, model, None, summary)
+    if algorithm != "minimax" and run.state is not None:
+        run.summary["advice"] += minimax_advice(run.summary["own_stability"], model, record.dt)
+    return run
 
 
 def load_run(folder: str | os.PathLike) -> Run:
@@ -190,10 +217,12 @@ def _formed(
     tables: Tables, record: Record, model: Clocks, state: State | None, summary: dict[str, Any]
 ) -> Run:
     _need_float64()
-    scale = algorithm_of(summary["options"], model)(record.readings, record.dt, state=state)
-    tables = appended(tables, record, scale)
-    summary = plain_data(summary | figures_of(tables, model, summary))
-    return Run(**vars(tables), clocks=model, summary=summary, state=scale.state)
+    if len(record.mjd) or state is None:
+        scale = algorithm_of(summary["options"], model)(record.readings, record.dt, state=state)
+        tables, state = appended(tables, record, scale), scale.state
+    summary = plain_data(summary | figures_of(tables, model, summary) | {"advice": []})
+    columns = {field.name: getattr(tables, field.name) for field in dataclasses.fields(Tables)}
+    return Run(**columns, clocks=model, summary=summary, state=state)
 
 
 def _need_float64() -> None:
@@ -206,12 +235,3 @@ def _grown(model: Clocks, record: Record, clocks: Model | None) -> Clocks:
         return model
     given = None if clocks is None else model_of(clocks, new)
     return with_newcomers(model, record.readings, record.dt, record.names, given)
-
-
-def _seen(earlier: dict[str, Any], file: dict[str, str]) -> bool:
-    return any(file["sha256"] == other["sha256"] != "" for other in earlier["inputs"])
-
-
-def _joined(*references: str | None) -> str | None:
-    parts = [part for reference in references for part in (reference or "").split(", then ")]
-    return ", then ".join(dict.fromkeys(parts)) if all(parts) else None

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from tsjax._version import VERSION
-from tsjax.io import Section, plain_data, recover
+from tsjax.io import Record, Section, plain_data, recover
 
 _FORMAT = 1
 # The flags that are on unless --no- turns them off.
-_ON = ("guard",)
+_ON = ("guard", "flicker", "period")
 
 
 def begin_summary(
@@ -85,3 +85,27 @@ def _command(name: str, step: dict[str, Any], resume: bool) -> str:
             for item in value if isinstance(value, list) else [value]:
                 words += [f"--{flag}", str(item)]
     return shlex.join([*words, *["--resume"] * resume, "--out", "results"])
+
+
+def has_input(earlier: dict[str, Any], file: dict[str, str]) -> bool:
+    return any(file["sha256"] == other["sha256"] != "" for other in earlier["inputs"])
+
+
+def _joined(*references: str | None) -> str | None:
+    parts = [part for reference in references for part in (reference or "").split(", then ")]
+    return ", then ".join(dict.fromkeys(parts)) if all(parts) else None
+
+
+def next_summary(earlier: dict[str, Any], step: dict[str, Any], record: Record) -> dict[str, Any]:
+    """That of a run which the command `step` extends."""
+    new = [file for file in step["inputs"] if not has_input(earlier, file)]
+    lasting = {k: v for k, v in step["options"].items() if k not in ("clocks", "refit")}
+    summary = begin_summary("scale", earlier["inputs"] + new, earlier["options"] | lasting)
+    # A folder that does not say was fitted on no more than it holds, or given its model.
+    at_most = None if "clocks" in earlier["options"] else earlier["epochs"]
+    return summary | {
+        "history": [*history(earlier), step],
+        "reference": _joined(earlier["reference"], record.reference),
+        "notes": earlier["notes"],
+        "fitted_epochs": earlier.get("fitted_epochs", at_most),
+    }

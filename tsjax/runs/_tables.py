@@ -75,8 +75,7 @@ def appended(tables: Tables, record: Record, scale: TimeScale) -> Tables:
     """`tables`, and after them the `scale` of `record`, whose new clocks stand last."""
 
     def stack(old: np.ndarray, new: object, fill: float) -> np.ndarray:
-        added = len(record.names) - len(tables.names)
-        return np.vstack([np.pad(old, ((0, 0), (0, added)), constant_values=fill), np.asarray(new)])
+        return np.vstack([widened(old, len(record.names), fill), np.asarray(new)])
 
     mjd, events = np.concatenate([tables.mjd, record.mjd]), list(tables.events)
     for event in scale.events.tolist():
@@ -96,3 +95,7 @@ def appended(tables: Tables, record: Record, scale: TimeScale) -> Tables:
         sorted(events, key=lambda entry: (entry.mjd, record.names.index(entry.clock))),
         None if tables.readings is None else stack(tables.readings, record.readings, np.nan),
     )
+
+
+def widened(table: Any, columns: int, fill: float) -> Float[np.ndarray, "epochs columns"]:
+    return np.pad(table, ((0, 0), (0, columns - table.shape[1])), constant_values=fill)

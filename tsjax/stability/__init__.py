@@ -18,7 +18,7 @@ from tsjax.stability._estimators import ESTIMATORS, complete_variances, variance
 from tsjax.stability._hat import Hat, cornered_hat, separate
 from tsjax.stability._limits import envelope, physical_limit
 from tsjax.stability._taus import factors, octaves
-from tsjax.stability._trend import second_differences, without_line
+from tsjax.stability._trend import detrend, second_differences, without_polynomial
 
 __all__ = [
     "ESTIMATORS",
@@ -30,6 +30,7 @@ __all__ = [
     "complete_variances",
     "confidence_interval",
     "cornered_hat",
+    "detrend",
     "envelope",
     "factors",
     "hdev",
@@ -45,5 +46,5 @@ __all__ = [
     "totdev",
     "variances",
     "with_interval",
-    "without_line",
+    "without_polynomial",
 ]
