@@ -8,12 +8,16 @@ import jax
 import numpy as np
 
 import tsjax as ts
+from tests import oracles
 from tsjax import algorithms
 
 KEY, DT, DAY = jax.random.key(0), 4 * ts.HOUR, ts.DAY
 PAPER = ts.presets.paper()
 FIVE = ts.Clocks(wfm=[4e-25, 5e-25, 6e-25, 7e-25, 8e-25], rwfm=[1e-35, 3e-35, 2e-35, 3e-35, 4e-35])
-# The noise of one of those clocks over one step, in seconds.
+LAB = ts.presets.laboratory()
+MIX = PAPER.replace(rwfm=1e-37, ffm=[1e-28, 1e-28, 1e-30])
+NINE_TAUS = DAY * np.array([1 / 6, 0.5, 1, 5, 10, 25, 50, 100, 250])
+# The noise of one of FIVE over one step, in seconds.
 STEP = 1e-10
 
 # Every algorithm of the library's list, some with settings that suit these short records.
@@ -45,3 +49,13 @@ def python(code, **environment):
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def sampled_envelope(clocks, taus):
+    """From the spectra, since sampled flicker lies above its floor at the first steps."""
+    q1, q2, floor = oracles.terms(clocks, "wfm", "rwfm", "ffm")
+    f = (np.arange(2**16) + 0.5) / 2**17
+    s, m = 2 * np.sin(np.pi * f), np.rint(np.asarray(taus) / DT)[:, None]
+    flicker = np.mean(s * np.pi / np.log(4) * (2 * np.sin(np.pi * f * m) / s) ** 4, axis=1)
+    variance = q1 / (m * DT) + q2 * m * DT / 3 + floor * flicker[:, None] / (2 * m**2)
+    return np.sum(1 / variance, axis=1) ** -0.5

@@ -212,3 +212,33 @@ def algos(readings, clocks, t, length):
         scale.append((block - predicted - drift * time) @ w)
         drift = drift + (rate - predicted) / min(max(n, 1), 12)
     return first @ readings[0] + np.nancumsum(np.concatenate(scale)) * t
+
+
+def low_passes(coefficients, gains, readings):
+    """Minimax as filters: the sum of each clock's `Σ c (1 − ρ) / (1 − ρ z⁻¹)`."""
+    held, phase = np.zeros_like(coefficients), []
+    for row in readings:
+        held += gains * (row[:, None] - held)
+        phase.append(np.sum(coefficients * held))
+    return np.array(phase)
+
+
+def least_worst_ratio(clocks, t, steps, gains):
+    """A lower bound on any such filters' worst deviation over the envelope, by brute force."""
+    q1, q2, floor = terms(clocks, "wfm", "rwfm", "ffm")
+    f = (np.arange(2**18) + 0.5) / 2**19
+    s = 2 * np.sin(np.pi * f)[:, None]
+    spectra = q1 * t * s**2 + floor * t**2 * s * np.pi / np.log(4) + q2 * t**3 * (1 - s**2 / 6)
+    basis = gains / (1 - (1 - gains) * np.exp(-2j * np.pi * f)[:, None])
+    forms = []
+    for m in steps:
+        weighted = spectra * ((np.sin(np.pi * f * m) / np.sin(np.pi * f)) ** 4)[:, None]
+        own = np.array([((basis.T * w) @ basis.conj()).real for w in weighted.T])
+        forms.append(own * np.sum(1 / weighted.sum(axis=0)))
+    emphasis = np.full(len(steps), 1 / len(steps))
+    for _ in range(300):
+        inverses = np.linalg.inv(np.tensordot(emphasis, forms, 1) + 1e-12 * np.eye(len(gains)))
+        c = inverses @ np.linalg.inv(inverses.sum(axis=0))[:, 0]
+        ratios = np.einsum("ia,miab,ib->m", c, forms, c)
+        bound, emphasis = emphasis @ ratios, emphasis * ratios / (emphasis @ ratios)
+    return np.sqrt(bound)

@@ -103,9 +103,13 @@ def seldom(
     def plain(wanted: Array, kept: Array, arguments: Any) -> Array:
         return jax.lax.cond(wanted, lambda: function(*arguments), lambda: kept)
 
+    def for_all(wanted: Array, kept: Array, arguments: Any) -> Array:
+        return jnp.where(wanted, function(*arguments), kept)
+
+    # JAX cannot transpose a batched `cond`, so a gradient takes the long way.
     one_by_one = jax.custom_jvp(jax.custom_batching.sequential_vmap(plain))
     one_by_one.defjvp(
-        lambda primals, tangents: jax.jvp(partial(plain, primals[0]), primals[1:], tangents[1:])
+        lambda primals, tangents: jax.jvp(partial(for_all, primals[0]), primals[1:], tangents[1:])
     )
     anyone = eqxi.unvmap_any(wanted)
     return jax.lax.cond(

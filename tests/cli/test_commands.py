@@ -26,7 +26,8 @@ def test_simulate_fit_and_stability(tsjax):
     assert np.array_equal(ts.read("r.csv").readings, readings)
     assert tsjax("simulate", "--epochs", 600, "--seed", 1, "--out", "r.csv")[0] == 2
 
-    assert "Cs" in tsjax("fit", "r.csv", "--out", "fit")[1]
+    _, output, errors = tsjax("fit", "r.csv", "--out", "fit")
+    assert "Cs" in output, errors
     assert ts.read_clocks("fit/clocks.toml").wfm[2] == pytest.approx(4.8e-23, rel=0.2, abs=0)
     assert Path("fit/fit.png").stat().st_size > 10_000
 

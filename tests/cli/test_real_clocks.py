@@ -1,4 +1,5 @@
 import json
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -62,3 +63,11 @@ def test_circular_t(tsjax, data):
     assert ts.oadev(phase(), 5 * ts.DAY, 5 * ts.DAY).value < 6.5e-16
     heaviest = max(ts.load_run("out").summary["clocks"], key=lambda clock: clock["mean_weight"])
     assert heaviest["name"] in ("PTB", "USNO", "OP", "SU", "NIST")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_minimax_on_22_days_of_gps(data):
+    split_halves = runpy.run_path(str(Path(__file__).parents[2] / "bench/real.py"))["split_halves"]
+    record = ts.read(*data.glob("gps-22-days/*"))
+    ratios = split_halves(record.readings, record.dt, ["minimax", "one-state"])
+    assert ratios["minimax"].max() < 1.3 and ratios["one-state"].max() > 2

@@ -174,6 +174,7 @@ def _variance(clocks: Clocks, tau: Array, order: int) -> Array:
     return sum(variance_by_term(clocks, tau, order).values(), jnp.zeros_like(clocks.wfm))
 
 
+@promoting
 def variance_by_term(clocks: Clocks, tau: Array, order: int = 2) -> dict[str, Array]:
     """Allan's variance (`order=2`) or Hadamard's, by the title of each term that is present."""
     tau, parts = tau[..., None], {}

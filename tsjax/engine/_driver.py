@@ -154,7 +154,7 @@ def _learn(
     given = epoch.read.any() * (or_zero(clocks.frequency) + drift / 2)
     change = jnp.where(epoch.first, given, gain * (errors - centre) / span + drift)
     wander = clocks.rwfm + span * or_zero(clocks.rrfm) + or_zero(clocks.ffm) / 4
-    variance = (
-        jnp.where(epoch.fresh, scatter, (1 - gain) * variance) + wander + steadiest**2 @ wander
-    )
+    variance = jnp.where(epoch.fresh, scatter, (1 - gain) * variance)
+    started = ~epoch.first | epoch.read.any()
+    variance += started * (wander + steadiest**2 @ wander)
     return tracking.rates + change - weights @ change, variance, centre

@@ -81,5 +81,7 @@ def _fits(new: State, earlier: State) -> bool:
 
 def spliced(state: State, phase: float, gain: float) -> State:
     """The state of a scale that is ahead by `phase` now, and by `gain` more with each step."""
-    moved = (constant(np.asarray(a) + b) for a, b in ((state._phase, phase), (state._gain, gain)))
+    moved = (
+        constant(np.asarray(np.add(a, b))) for a, b in ((state._phase, phase), (state._gain, gain))
+    )
     return eqx.tree_at(lambda s: (s._phase, s._gain), state, tuple(moved))

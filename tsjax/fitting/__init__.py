@@ -1,7 +1,5 @@
 """What readings say of their clocks: a noise model, and the best Tv."""
 
-from tsjax.fitting._fit import Fit, fit, fit_clocks
-from tsjax.fitting._measured import tune_tv_on_readings
-from tsjax.fitting._newcomers import with_newcomers
+import lazy_loader as _lazy
 
-__all__ = ["Fit", "fit", "fit_clocks", "tune_tv_on_readings", "with_newcomers"]
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

@@ -20,6 +20,8 @@ _CORE = 12
 _ITERATIONS, _SETTLED = 40, 0.05
 # No real clock follows the model to better than about this share of its variance.
 _MISFIT = 0.15
+# The octaves count 1.3 degrees of freedom for each τ in the record. Random walk has only 0.93.
+_WALK_FREEDOM = 1.3 / 0.93
 _SIGNIFICANT = 3.0
 # Random walk that a flicker floor hides is set to this share of what could have been seen.
 _UNDER_FLICKER = 0.05
@@ -73,7 +75,11 @@ def fit_levels(
     values = levels.values.copy()
     least = np.nan_to_num(resolution[:, :_WPM], posinf=0)
     values[:, :_WPM] = np.maximum(values[:, :_WPM], least)
-    return levels._replace(values=values, errors=np.where(free, levels.errors, errors))
+    # An error grows with its level, so that of a low estimate would be too small.
+    higher = levels.values + free * np.nan_to_num(np.minimum(levels.errors, levels.values))
+    errors = np.where(free, _errors(found, curves, higher, free)[0], errors)
+    errors[:, _RWFM] *= math.sqrt(_WALK_FREEDOM)
+    return levels._replace(values=values, errors=errors)
 
 
 def _shows_flicker(levels: Levels) -> Bool[np.ndarray, " clocks"]:
@@ -106,15 +112,23 @@ def _maximise(
             move[clocks] = problem.move(lowest[clocks], free[clocks])
             gain[clocks] = problem.gains(move[clocks])
         values = values + move * (1 if iteration < 8 else 0.5)
+        if len(values) == 2:
+            # Two clocks show only the sum of their noise.
+            values = np.tile(values.mean(axis=0), (2, 1))
         if gain.max() < _SETTLED:
             break
-    errors, resolution, unbounded = np.zeros((3, *values.shape))
+    errors, resolution, unbounded = _errors(found, curves, values, free)
+    return Levels(values, errors, resolution, (values + unbounded) / errors, gain > 10 * _SETTLED)
+
+
+def _errors(
+    found: Sequence[Octave], curves: np.ndarray, values: np.ndarray, free: np.ndarray
+) -> Float[np.ndarray, "3 clocks terms"]:
+    errors = np.zeros((3, *values.shape))
     correlation = _correlation(np.array([octave.m for octave in found]))
     for clocks, problem in _problems(found, curves, values):
-        errors[clocks], resolution[clocks], unbounded[clocks] = problem.errors(
-            free[clocks], correlation
-        )
-    return Levels(values, errors, resolution, (values + unbounded) / errors, gain > 10 * _SETTLED)
+        errors[:, clocks] = problem.errors(free[clocks], correlation)
+    return errors
 
 
 def _correlation(m: Int[np.ndarray, " octaves"]) -> Float[np.ndarray, "octaves octaves"]:

@@ -74,7 +74,8 @@ def _measured(
         apart = difference(scales(), members, readings, tables.dt)
         share = share_of_whole(expected, scales(guard=False), members, tables.dt, taus)
         terms = [
-            second_differences(apart[:, None], m) for m in np.rint(taus / tables.dt).astype(int)
+            second_differences(apart[:, None], m)
+            for m in np.rint(taus / tables.dt).astype(int).tolist()
         ]
         return share * np.sqrt([np.nanmean(term**2) / 2 for term in terms]) / taus
 

@@ -1,21 +1,5 @@
 """The differentiable loss, and descent on it."""
 
-from tsjax.tuning._descent import Optimizer
-from tsjax.tuning._loss import allan_loss, as_runs, prepare, shares
-from tsjax.tuning._simulated import tune, tune_tv
-from tsjax.tuning._tuning import Search, Tuning, optimise, the_tv, with_tv
+import lazy_loader as _lazy
 
-__all__ = [
-    "Optimizer",
-    "Search",
-    "Tuning",
-    "allan_loss",
-    "as_runs",
-    "optimise",
-    "prepare",
-    "shares",
-    "the_tv",
-    "tune",
-    "tune_tv",
-    "with_tv",
-]
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

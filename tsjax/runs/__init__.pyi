@@ -1,0 +1,16 @@
+from ._describe import printed as printed
+from ._folder import Contents as Contents
+from ._folder import claim as claim
+from ._folder import content as content
+from ._folder import write_results as write_results
+from ._options import check_same_options as check_same_options
+from ._options import first_summary as first_summary
+from ._options import fit_options as fit_options
+from ._options import steadiest as steadiest
+from ._run import Run as Run
+from ._run import load_run as load_run
+from ._run import run_scale as run_scale
+from ._sequel import selected as selected
+from ._summary import begin_summary as begin_summary
+from ._summary import read_summary as read_summary
+from ._summary import settings as settings

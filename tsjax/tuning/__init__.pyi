@@ -1,0 +1,12 @@
+from ._descent import Optimizer as Optimizer
+from ._loss import allan_loss as allan_loss
+from ._loss import as_runs as as_runs
+from ._loss import prepare as prepare
+from ._loss import shares as shares
+from ._simulated import tune as tune
+from ._simulated import tune_tv as tune_tv
+from ._tuning import Search as Search
+from ._tuning import Tuning as Tuning
+from ._tuning import optimise as optimise
+from ._tuning import the_tv as the_tv
+from ._tuning import with_tv as with_tv
