@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from tsjax._checks import is_traced
+from tsjax._checks import checked_breaks, is_traced, numpy_for
 
 _T = TypeVar("_T")
 _BLOCK = 16
@@ -31,8 +31,10 @@ def root(x: Array) -> Array:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
-def power_of_two(x: Array) -> Array:
+def power_of_two(x: Any) -> Any:
     """A unit near `x` that divides without rounding, and is constant under a gradient."""
+    if isinstance(x, np.ndarray | np.generic):
+        return np.ldexp(np.ones_like(x), np.frexp(x)[1])
     return jnp.ldexp(jnp.ones_like(x), jnp.frexp(jax.lax.stop_gradient(x))[1])
 
 
@@ -75,12 +77,6 @@ def by_gaps(
     return jax.lax.cond(anywhere, jax.checkpoint(general), complete, x)
 
 
-def each(function: Callable[[Any], _T], batch: Any) -> _T:
-    """Map over axis 0: one item at a time on a CPU, to stay in its cache, else all at once."""
-    on_cpu = jax.default_backend() == "cpu"
-    return jax.lax.map(function, batch) if on_cpu else jax.vmap(function)(batch)
-
-
 def resolves(size: Array, detail: Array) -> Bool[Array, "..."]:
     """Whether rounding at `size` adds under 1% to second differences of r.m.s. `detail`."""
     return ~(8 * jnp.finfo(size.dtype).eps * size > detail)
@@ -115,3 +111,17 @@ def seldom(
     return jax.lax.cond(
         anyone, jax.checkpoint(one_by_one), lambda _, kept, __: kept, wanted, kept, arguments
     )
+
+
+def namespace(x: Any) -> Any:
+    return np if isinstance(x, np.ndarray) else jnp
+
+
+def own_breaks(breaks: Any, readings: Any) -> Any:
+    """`breaks` without the changes of reference: those break every clock, and leave it read."""
+    if (given := checked_breaks(breaks, np.shape(readings))) is None:
+        return None
+    xp = numpy_for((given, readings))
+    read = xp.isfinite(xp.asarray(readings)).any(axis=1, keepdims=True)
+    own = given & ~(given.all(axis=1, keepdims=True) & read)
+    return own if is_traced(own) or own.any() else None

@@ -144,3 +144,18 @@ def resolved(name: str, value: Array, enough: Bool[Array, "..."]) -> Array:
 def numpy_for(tree: Any) -> Any:
     """NumPy for concrete values, which it handles without compiling anything, else `jax.numpy`."""
     return jnp if is_traced(tree) else np
+
+
+def checked_breaks(breaks: Any, shape: tuple[int, ...]) -> Any:
+    """At the shape of the series, or `None` if there are none."""
+    if breaks is None:
+        return None
+    xp = numpy_for(breaks)
+    given = xp.asarray(breaks)
+    if given.dtype != bool or not given.ndim or given.shape != shape[: given.ndim]:
+        raise ValueError(
+            f"`breaks` must be booleans of shape {shape} or ({shape[0]},), true where the phase "
+            f"does not continue from the epoch before, not {given.dtype} of shape {given.shape}."
+        )
+    whole = xp.broadcast_to(given.reshape(given.shape + (1,) * (len(shape) - given.ndim)), shape)
+    return whole if is_traced(given) or given.any() else None

@@ -7,7 +7,25 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 
+from tsjax._platform import is_eager, on_cpu, runs_on_cpu
+
 _F = TypeVar("_F", bound=Callable[..., Any])
+
+
+class _Options(dict[str, Any]):
+    """Equinox needs the options of `jit` to be hashable."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(tuple(self.items()))
+
+
+def _for_cpu(hot: bool) -> dict[str, Any]:
+    """In JAX 0.10, the older code generator compiles in half the time, and the newer vectorises
+    better, if no library takes its small sums. An option that a release lacks is an error."""
+    options = _Options(xla_cpu_use_fusion_emitters=hot)
+    if hot:
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    return {"compiler_options": options} if jax.__version_info__[:2] == (0, 10) else {}
 
 
 def promoting(function: _F) -> _F:
@@ -22,6 +40,18 @@ def promoting(function: _F) -> _F:
     return promoted  # type: ignore[return-value]
 
 
-def compiled(function: _F) -> _F:
-    """`eqx.filter_jit`, with NumPy's promotion."""
-    return promoting(eqx.filter_jit(function))  # type: ignore[return-value]
+def compiled(function: _F, *, hot: bool = False) -> _F:
+    """`eqx.filter_jit`, with NumPy's promotion. An eager call knows its device.
+
+    `hot` code runs long enough to be worth a slower compilation.
+    """
+    plain, for_cpu = eqx.filter_jit(function), eqx.filter_jit(function, **_for_cpu(hot))
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if not is_eager():
+            return plain(*args, **kwargs)
+        with on_cpu(cpu := runs_on_cpu((args, kwargs))):
+            return (for_cpu if cpu else plain)(*args, **kwargs)
+
+    return promoting(call)  # type: ignore[return-value]

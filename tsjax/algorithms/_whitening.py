@@ -1,5 +1,7 @@
 """The one matrix factorisation that the filters need."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
@@ -7,6 +9,8 @@ from jaxtyping import Array, Float
 
 # Up to this size, plain arithmetic beats a call to LAPACK, which also splits a compiled loop.
 _SMALL = 24
+# Up to this one, the loop is written out.
+_TINY = 4
 
 
 @jax.custom_jvp
@@ -17,11 +21,18 @@ def whitening(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     if size > _SMALL:
         return solve_triangular(jnp.linalg.cholesky(covariance), eye, lower=True)
 
-    def eliminate(rows: Array, k: Array) -> tuple[Array, Array]:
+    def eliminate(rows: Array, k: Any) -> tuple[Array, Array]:
         row = rows[k] / jnp.sqrt(rows[k, k])
         return rows - jnp.outer(row[:size], row), row[size:]
 
-    return jax.lax.scan(eliminate, jnp.hstack([covariance, eye]), jnp.arange(size))[1]
+    rows = jnp.hstack([covariance, eye])
+    if size > _TINY:
+        return jax.lax.scan(eliminate, rows, jnp.arange(size))[1]
+    found = []
+    for k in range(size):
+        rows, row = eliminate(rows, k)
+        found.append(row)
+    return jnp.stack(found)
 
 
 @whitening.defjvp

@@ -1,4 +1,6 @@
 from . import presets as presets
+from ._events import Event as Event
+from ._events import EventKind as EventKind
 from ._faults import Faults as Faults
 from ._model import TERMS as TERMS
 from ._model import Clocks as Clocks

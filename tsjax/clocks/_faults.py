@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from tsjax._arrays import delay, integrate
 from tsjax._checks import Numbers, is_traced, non_negative, positive
+from tsjax.clocks._random import uniform
 
 
 class Faults(eqx.Module):
@@ -58,15 +59,19 @@ def draw_faults(
     key: PRNGKeyArray, faults: Faults, sigma: Float[Array, " clocks"], epochs: int
 ) -> tuple[Float[Array, "clocks epochs"], Bool[Array, "clocks epochs"]]:
     """What the faults add to the increments of phase, and which readings are present."""
-    gaps, *draws = jax.random.uniform(key, (4, len(sigma), epochs), jnp.float32, -1, 1)
+    gaps, *draws = uniform(key, (4, len(sigma), epochs))
     size = (faults.size * sigma).astype(sigma.dtype)[:, None]
     chances = faults.outliers, faults.phase_steps, faults.frequency_steps
     outliers, phase, frequency = (
         jnp.where(jnp.abs(draw) < chance, jnp.sign(draw) * size, 0)
         for draw, chance in zip(draws, chances, strict=True)
     )
-    epoch = jnp.arange(epochs)
-    began = jax.lax.cummax(jnp.where(jnp.abs(gaps) < faults.dropouts, epoch, -1), axis=1)
-    present = (began < 0) | (epoch - began >= faults.gap)
+    epoch, begins = jnp.arange(epochs, dtype=jnp.int32), jnp.abs(gaps) < faults.dropouts
+
+    def outside_long_gaps() -> Array:
+        began = jax.lax.cummax(jnp.where(begins, epoch, -1), axis=1)
+        return (began < 0) | (epoch - began >= faults.gap)
+
+    present = jax.lax.cond(faults.gap > 1, outside_long_gaps, lambda: ~begins)
     jumps = outliers - delay(outliers) + phase + integrate(frequency)
     return jnp.where(jnp.isnan(sum(jax.tree.leaves(faults))), jnp.nan, jumps), present

@@ -130,10 +130,7 @@ class Clocks(eqx.Module):
 
         Periodic terms count as they do in the Allan variance at τ = `time`.
         """
-        gathered = {
-            term.power: term.gathered * level for term, level in noise_levels(self) if term.gathered
-        }
-        return power_series(gathered, time) + periodic_power(self, time, 2) / 2
+        return gathered_variance(self, time)
 
     def replace(self, **terms: Any) -> "Clocks":
         """The same clocks with some terms, or the names, changed."""
@@ -169,6 +166,13 @@ class Clocks(eqx.Module):
         )
 
 
+@promoting
+def gathered_variance(clocks: Clocks, time: Any) -> Any:
+    levels = noise_levels(clocks)
+    gathered = {term.power: term.gathered * level for term, level in levels if term.gathered}
+    return power_series(gathered, time) + periodic_power(clocks, time, 2) / 2
+
+
 @compiled
 def _variance(clocks: Clocks, tau: Array, order: int) -> Array:
     return sum(variance_by_term(clocks, tau, order).values(), jnp.zeros_like(clocks.wfm))
@@ -190,7 +194,7 @@ def variance_by_term(clocks: Clocks, tau: Array, order: int = 2) -> dict[str, Ar
     return parts
 
 
-def noise_levels(clocks: Clocks) -> list[tuple[Term, Array]]:
+def noise_levels(clocks: Clocks) -> list[tuple[Term, Any]]:
     return [
         (term, level)
         for name, term in NOISE.items()
@@ -226,7 +230,7 @@ def _broadcast(value: Array, shape: tuple[int, ...]) -> Array:
     return floats("a term", numpy_for(value).broadcast_to(value, shape))
 
 
-def or_zero(term: Array | None) -> Array | float:
+def or_zero(term: Any) -> Any:
     return 0.0 if term is None else term
 
 

@@ -28,11 +28,12 @@ def line_frequencies(period: Any, amplitudes: Any) -> Any:
     return np.arange(1, amplitudes.shape[-1] + 1, dtype=amplitudes.dtype) / period[..., None]
 
 
-def line_power(period: Array, amplitudes: Array, time: Any, order: int, unit: Any = 1.0) -> Array:
+def line_power(period: Any, amplitudes: Any, time: Any, order: int, unit: Any = 1.0) -> Any:
     """The mean square of the `order`-th differences over `time`, in `unit`, of all harmonics."""
-    time, unit = (jnp.asarray(x)[..., None] for x in (time, unit))
-    gain = (2 * jnp.sin(jnp.pi * line_frequencies(period, amplitudes) * time)) ** order
-    return jnp.sum((amplitudes / unit * gain) ** 2, axis=-1) / 2
+    xp = np if isinstance(period, np.ndarray) else jnp
+    time, unit = (xp.asarray(x)[..., None] for x in (time, unit))
+    gain = (2 * xp.sin(np.pi * line_frequencies(period, amplitudes) * time)) ** order
+    return xp.sum((amplitudes / unit * gain) ** 2, axis=-1) / 2
 
 
 def draw_lines(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float32, PRNGKeyArray, UInt32
 
-from tsjax._arrays import each
+from tsjax._platform import each
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _SINE = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(6, -1, -1)], np.float32)
@@ -27,6 +27,20 @@ def threefry(key: UInt32[Array, "2"], x: Array, y: Array) -> tuple[Array, Array]
             y = x ^ ((y << bits) | (y >> (32 - bits)))
         x, y = x + schedule[group % 3], y + schedule[(group + 1) % 3] + np.uint32(group)
     return x, y
+
+
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float32[Array, "..."]:
+    """`jax.random.uniform` from −1 to 1, by the faster `threefry` where that gives the same."""
+    words = jax.random.key_data(key)
+    if words.shape != (2,) or not jax.config.values["jax_threefry_partitionable"]:
+        return jax.random.uniform(key, shape, jnp.float32, -1, 1)
+    *rows, length = shape
+
+    def draw(row: Array) -> Array:
+        x, y = threefry(words, jnp.uint32(0), row * length + jnp.arange(length, dtype=jnp.uint32))
+        return ((x ^ y) >> 9).astype(jnp.int32).astype(jnp.float32) * np.float32(2**-22) - 1
+
+    return each(draw, jnp.arange(math.prod(rows), dtype=jnp.uint32)).reshape(shape)
 
 
 def normal(key: PRNGKeyArray, rows: int, length: int) -> Float32[Array, "rows length"]:

@@ -1,6 +1,7 @@
 """Simulated readings, discretised exactly."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from tsjax._arrays import delay, divide, integrate, power_of_two, resolves, rms, root
-from tsjax._checks import Numbers, count, duration, floats, instance, resolved
+from tsjax._checks import Numbers, count, duration, floats, instance, numpy_for, resolved
 from tsjax._compiling import compiled
 from tsjax.clocks._faults import Faults, draw_faults
-from tsjax.clocks._model import Clocks, noise_levels, or_zero, per_step
+from tsjax.clocks._model import Clocks, gathered_variance, noise_levels, or_zero, per_step
 from tsjax.clocks._periodic import draw_lines
 from tsjax.clocks._random import normal
 
@@ -46,11 +47,14 @@ def from_differences(z: Numbers) -> Float[Array, "epochs clocks"]:
     return jnp.pad(-z, ((0, 0), (1, 0)))
 
 
-def phase_unit(clocks: Clocks, dt: Float[Array, ""]) -> Float[Array, ""]:
+def phase_unit(clocks: Clocks, dt: Any) -> Float[Array, ""]:
     """About the noise of the steadiest clock over one step: the unit that filters work in."""
-    variance = clocks.phase_variance(dt) + or_zero(clocks.wpm)
-    least = jnp.min(jnp.where(variance > 0, variance, jnp.inf))
-    return power_of_two(jnp.sqrt(jnp.where(jnp.isfinite(least), least, 1)))
+    xp = numpy_for((clocks, dt))
+    clocks, dt = jax.tree.map(xp.asarray, (clocks, dt))
+    variance = gathered_variance(clocks, dt) + or_zero(clocks.wpm)
+    least = xp.min(xp.where(variance > 0, variance, np.inf))
+    unit = power_of_two(xp.sqrt(xp.where(xp.isfinite(least), least, 1)))
+    return floats("the unit", unit)
 
 
 @compiled

@@ -4,13 +4,15 @@ from ._algorithm import checked_readings as checked_readings
 from ._availability import SETTLE as SETTLE
 from ._blocks import Blocks as Blocks
 from ._blocks import linearise as linearise
+from ._chunks import warn_if_slow as warn_if_slow
 from ._driver import changes_of as changes_of
 from ._epoch import Epoch as Epoch
 from ._epoch import Step as Step
 from ._equations import advance as advance
+from ._equations import epoch_function as epoch_function
+from ._equations import initial_carry as initial_carry
 from ._equations import is_sound as is_sound
-from ._events import Event as Event
-from ._events import EventKind as EventKind
+from ._equations import revises as revises
 from ._events import Events as Events
 from ._forming import initial_state as initial_state
 from ._guard import Guard as Guard

@@ -5,14 +5,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._arrays import has_gaps
+from tsjax._arrays import has_gaps, own_breaks
 from tsjax._checks import Numbers, duration, floats, instance, is_traced, no_infinity, resolved
+from tsjax._platform import is_eager
 from tsjax.clocks import Clocks
-from tsjax.engine._equations import AbstractEquations
-from tsjax.engine._forming import form
+from tsjax.engine._chunks import in_chunks, warn_if_slow
+from tsjax.engine._equations import AbstractEquations, revises
+from tsjax.engine._forming import form, initial_state
 from tsjax.engine._guard import Guard
 from tsjax.engine._result import TimeScale
-from tsjax.engine._state import State, check_state
+from tsjax.engine._state import State, check_state, continued
 
 
 class AbstractAlgorithm(AbstractEquations):
@@ -42,7 +44,14 @@ class AbstractAlgorithm(AbstractEquations):
                 "would be the scale by itself. Give it a positive `wfm` or `rwfm`."
             )
 
-    def __call__(self, readings: Numbers, dt: Numbers, *, state: State | None = None) -> TimeScale:
+    def __call__(
+        self,
+        readings: Numbers,
+        dt: Numbers,
+        *,
+        state: State | None = None,
+        breaks: Numbers | None = None,
+    ) -> TimeScale:
         """Form the scale.
 
         Args:
@@ -51,6 +60,8 @@ class AbstractAlgorithm(AbstractEquations):
             dt: the sampling interval, in seconds.
             state: the state of the run that these readings continue. Clocks that are new since
                 then stand last; one that has gone keeps its column, of NaN.
+            breaks: as in `Record.breaks`. A clock takes a new offset after one. The scale runs
+                through a change of reference.
         """
         readings = checked_readings(readings, self.clocks)
         name, seconds = type(self).__name__, duration("dt", dt)
@@ -60,9 +71,17 @@ class AbstractAlgorithm(AbstractEquations):
             raise ValueError(f"{name} looks ahead, so it cannot resume. Run the whole record.")
         if state is not None:
             check_state(state, name, self._settings(), self.clocks.names, seconds)
+        cuts = own_breaks(breaks, readings)
+        complete = state is None and self.guard is None and cuts is None
+        gaps = has_gaps(readings) if complete else True
+        start = initial_state(self, seconds, readings.dtype)
+        start = start if state is None else continued(start, state)
+        warn_if_slow(self, start, len(readings))
+        if is_eager() and not revises(self) and readings.dtype == np.float64:
+            return in_chunks(self, readings, seconds, start, gaps, cuts)
         # A scale that looks ahead may need the value of dt to lay out its intervals.
         known = None if self.causal or is_traced(dt) else float(np.asarray(dt))
-        scale, enough = form(self, readings, seconds, known, state, has_gaps(readings))
+        scale, enough = form(self, readings, seconds, known, start, gaps, cuts)
         return eqx.tree_at(lambda s: s.phase, scale, resolved("the readings", scale.phase, enough))
 
 

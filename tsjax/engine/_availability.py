@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from tsjax.engine._events import EventKind
+from tsjax.clocks import EventKind
 
 # A rate counts as known after this many increments, and is stale after as many are missed.
 SETTLE = 16
@@ -30,6 +30,11 @@ class Availability(NamedTuple):
         joins = present & ~self.regular(present) & self.seen.any()
         leaves = ~present & self.seen & (self.missed == self.usual_gap) & present.any()
         return (joins * int(EventKind.JOIN) + leaves * int(EventKind.LEAVE)).astype(jnp.int8)
+
+    def broken(self, breaks: Bool[Array, " clocks"]) -> "Availability":
+        """As after a gap that the clock's next reading does not continue."""
+        unusual = jnp.maximum(self.missed, self.usual_gap + 1)
+        return self._replace(missed=jnp.where(breaks & self.seen, unusual, self.missed))
 
     def after(self, present: Bool[Array, " clocks"]) -> "Availability":
         return Availability(

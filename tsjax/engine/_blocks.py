@@ -4,6 +4,7 @@ Its gains do not depend on the readings. So differentiating the algorithm's own 
 matrix of each epoch, once for a whole batch, and only until the gains have settled.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,6 +13,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from tsjax._arrays import delay
+from tsjax._platform import by_platform
 from tsjax.clocks import Clocks
 from tsjax.engine._epoch import Step
 from tsjax.engine._equations import AbstractEquations, epoch_function, initial_carry
@@ -31,6 +34,13 @@ class Blocks(NamedTuple):
         series = jnp.pad(changes, ((0, blocks * length - epochs), (0, 0))).reshape(blocks, -1)
         states = self.matrices.shape[1] - length * size
 
+        one_by_one = partial(self._in_turn, states)
+        results = by_platform(one_by_one, partial(self._at_once, states), series)
+        results = results.reshape(-1, width)[:epochs]
+        weights = self.weights.reshape(-1, size)[:epochs]
+        return Step(results[:, 0], weights, results[:, 1:] if width > 1 else None)
+
+    def _in_turn(self, states: int, series: Array) -> Array:
         def block(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             # In place, since a scan under `vmap` would transpose the whole batch twice.
             means, results = carry
@@ -40,10 +50,21 @@ class Blocks(NamedTuple):
                 results, outputs[states:] + unforced.ravel(), k, 0, allow_negative_indices=False
             )
 
-        start = jnp.zeros(states, series.dtype), jnp.zeros((blocks, length * width), series.dtype)
-        results = jax.lax.fori_loop(0, blocks, block, start)[1].reshape(-1, width)[:epochs]
-        weights = self.weights.reshape(-1, size)[:epochs]
-        return Step(results[:, 0], weights, results[:, 1:] if width > 1 else None)
+        blank = jnp.zeros((len(series), self.unforced[0].size), series.dtype)
+        return jax.lax.fori_loop(0, len(series), block, (jnp.zeros(states, series.dtype), blank))[1]
+
+    def _at_once(self, states: int, series: Array) -> Array:
+        """In a few large steps, for a GPU: an associative scan gives each block's first means."""
+        times = partial(jnp.einsum, "bi,bio->bo", precision="highest")
+
+        def then(first: Any, second: Any) -> Any:
+            both = jnp.matmul(first[0], second[0], precision="highest")
+            return both, times(first[1], second[0]) + second[1]
+
+        of_means, forced = self.matrices[:, :states], times(series, self.matrices[:, states:])
+        means = jax.lax.associative_scan(then, (of_means[..., :states], forced[:, :states]))[1]
+        free = times(delay(means.T).T, of_means[..., states:])
+        return free + forced[:, states:] + self.unforced.reshape(len(series), -1)
 
 
 def _row(x: Array, k: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from tsjax._arrays import divide
 from tsjax.clocks import Clocks, or_zero, periodic_power
@@ -70,11 +70,13 @@ def take_epoch(
     clocks: Clocks,
     dt: Float[Array, ""],
     carry: tuple[Tracking, Any],
-    row: tuple[Float[Array, " clocks"], Bool[Array, " clocks"] | None],
+    row: tuple[Any, ...],
 ) -> tuple[tuple[Tracking, Any], tuple[Step, Events]]:
     """Run `step` on the change of each reading, and whether it is present: `None` for a run in
-    which all always are."""
-    (tracking, state), (change, present) = carry, row
+    which all always are. A third part of `row` may say whose phase is broken here."""
+    (tracking, state), (change, present, *breaks) = carry, row
+    if breaks and breaks[0] is not None:
+        tracking = tracking._replace(availability=tracking.availability.broken(breaks[0]))
     complete = present is None and not detects(guard)
     here = jnp.ones(len(clocks), bool) if present is None else present
     if complete:

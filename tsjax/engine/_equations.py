@@ -5,20 +5,24 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from tsjax._arrays import cast
 from tsjax._checks import FLOAT64
+from tsjax._platform import on_cpu
 from tsjax.clocks import Clocks
 from tsjax.engine._driver import start, take_epoch
 from tsjax.engine._epoch import Epoch, Step
 from tsjax.engine._events import Events
 from tsjax.engine._guard import Guard, limits
+
+_UNROLL = 8
 
 
 class AbstractEquations(eqx.Module):
@@ -117,13 +121,41 @@ def advance(
     changes: Float[Array, "epochs clocks"],
     present: Bool[Array, "epochs clocks"] | None,
     carry: Any = None,
+    epochs: Int[Array, ""] | None = None,
+    breaks: Bool[Array, "epochs clocks"] | None = None,
 ) -> tuple[Any, Step, Events]:
-    """The scale, from changes of the readings, all in the units of `model`."""
+    """The scale, from changes of the readings, all in the units of `model`.
+
+    It stops after `epochs` rows, if that is given, and then has no gradient.
+    """
     carry = initial_carry(algorithm, model, dt) if carry is None else carry
     epoch = epoch_function(algorithm, model, dt)
-    carry, (steps, events) = jax.lax.scan(epoch, carry, (changes, present))
+    if epochs is not None:
+        carry, (steps, events) = _scan_some(epoch, carry, (changes, present, breaks), epochs)
+        return carry, steps, events
+
+    # A GPU pays for each launch, and fuses across the epochs that are written out.
+    unroll = _UNROLL if on_cpu.value is False else 1
+    carry, (steps, events) = jax.lax.scan(epoch, carry, (changes, present, breaks), unroll=unroll)
     with jax.default_matmul_precision("highest"):
         return carry, algorithm.finish(steps, model, dt), events
+
+
+def _scan_some(body: Callable, carry: Any, rows: Any, count: Int[Array, ""]) -> Any:
+    """`lax.scan` over the first `count` rows. The results are zero from there on."""
+    body, length = jax.jit(body), len(jax.tree.leaves(rows)[0])
+
+    def row(k: Any) -> Any:
+        return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, k, 0, False), rows)
+
+    def one(k: Array, state: Any) -> Any:
+        carry, result = body(state[0], row(k))
+        put = partial(jax.lax.dynamic_update_index_in_dim, index=k, axis=0)
+        return carry, jax.tree.map(put, state[1], result)
+
+    shapes = jax.eval_shape(body, carry, row(0))[1]
+    blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
+    return jax.lax.fori_loop(0, count, one, (carry, blank))
 
 
 def is_sound(algorithm: AbstractEquations, model: Clocks) -> Bool[Array, ""]:
@@ -132,3 +164,8 @@ def is_sound(algorithm: AbstractEquations, model: Clocks) -> Bool[Array, ""]:
     leaves = filter(eqx.is_inexact_array, jax.tree.leaves((algorithm, model, guard)))
     noisy = jnp.all(model.phase_variance() > 0)
     return functools.reduce(jnp.logical_and, (~jnp.isnan(leaf).any() for leaf in leaves), noisy)
+
+
+def revises(algorithm: AbstractEquations) -> bool:
+    """Whether the steps are not final until the whole record is in."""
+    return not algorithm.causal or type(algorithm).finish is not AbstractEquations.finish

@@ -5,18 +5,18 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from tsjax._arrays import by_gaps, cast, integrate, resolves, rms
-from tsjax._compiling import compiled, promoting
-from tsjax.clocks import Clocks, or_zero, per_step, phase_unit
+from tsjax._compiling import compiled
+from tsjax.clocks import Clocks, EventKind, or_zero, per_step, phase_unit
 from tsjax.engine._blocks import linearise
 from tsjax.engine._driver import changes_of
 from tsjax.engine._epoch import Step
 from tsjax.engine._equations import AbstractEquations, advance, initial_carry, is_sound
-from tsjax.engine._events import EventKind, Events
+from tsjax.engine._events import Events
 from tsjax.engine._result import TimeScale
-from tsjax.engine._state import State, continued
+from tsjax.engine._state import State
 from tsjax.engine._structure import fixed_weights, linear_states
 
 # Matrices for every epoch are too much memory for more clocks.
@@ -25,7 +25,7 @@ _BLOCKS_CLOCKS = 12
 _BLOCK_READINGS = 24
 
 
-@promoting
+@compiled
 def initial_state(algorithm: AbstractEquations, dt: Float[Array, ""], dtype: Any) -> State:
     clocks = algorithm.clocks
     unit = phase_unit(clocks, dt)
@@ -41,14 +41,16 @@ def form(
     readings: Float[Array, "epochs clocks"],
     dt: Float[Array, ""],
     known_dt: float | None,
-    earlier: State | None,
+    state: State,
     gaps: bool | None,
+    breaks: Any,
+    epochs: Int[Array, ""] | None = None,
 ) -> tuple[TimeScale, Bool[Array, ""]]:
-    """The scale, and whether the precision of the readings is enough for it."""
-    dtype = readings.dtype
-    state = initial_state(algorithm, dt, dtype)
-    if earlier is not None:
-        state = continued(state, earlier)
+    """The scale from `state` on, and whether the precision of the readings is enough for it.
+
+    `gaps` is false only if the run has none before `state` either. Rows after `epochs` are padding.
+    """
+    dtype, end = readings.dtype, -1 if epochs is None else epochs - 1
     model = cast(per_step(algorithm.clocks, dt, state._unit), dtype)
     unit = state._unit.astype(dtype)
     sound = is_sound(algorithm, model) & (jnp.abs(state._dt / dt - 1) <= 1e-6)
@@ -56,11 +58,11 @@ def form(
     def run(readings: Array, complete: bool) -> TimeScale:
         present = None if complete else ~jnp.isnan(readings)
         if complete:
-            changes, last = jnp.diff(readings, axis=0, prepend=0), readings[-1]
+            changes, last = jnp.diff(readings, axis=0, prepend=state._readings[None]), readings[end]
         else:
             changes, last = changes_of(readings, state._readings)
         carry, steps, events = advance(
-            algorithm, model, known_dt or dt, changes / unit, present, state._carry
+            algorithm, model, known_dt or dt, changes / unit, present, state._carry, epochs, breaks
         )
         # After a faster route nothing but the state needs the scan, and `jit` drops it if nobody
         # asks for that.
@@ -74,9 +76,8 @@ def form(
             # The first advance holds the whole offset, so it is added last.
             first = state._phase + unit * steps.advance[0]
             phase = first + unit * integrate(steps.advance.at[0].set(0))
-            if earlier is not None:
-                phase += state._gain * jnp.arange(1, len(phase) + 1)
-        final = dataclasses.replace(state, _carry=carry, _readings=last, _phase=phase[-1], _dt=dt)
+            phase += state._gain * jnp.arange(1, len(phase) + 1, dtype=dtype)
+        final = dataclasses.replace(state, _carry=carry, _readings=last, _phase=phase[end], _dt=dt)
         phase = jnp.where(sound & (present is None or present.any(axis=1)), phase, jnp.nan)
         offsets = readings - phase[:, None] + unit * or_zero(steps.corrections)
         per_second = jnp.where(events.kind == EventKind.FREQUENCY_STEP, 1 / dt, 1).astype(dtype)
@@ -84,10 +85,7 @@ def form(
         weights = jnp.where(sound, steps.weights, jnp.nan)
         return TimeScale(phase, offsets, weights, events, final if algorithm.causal else None)
 
-    plain = earlier is None and algorithm.guard is None
-    scale = by_gaps(
-        gaps if plain else True, lambda r: run(r, True), lambda r: run(r, False), readings
-    )
+    scale = by_gaps(gaps, lambda r: run(r, True), lambda r: run(r, False), readings)
     if dtype != jnp.float32:
         return scale, jnp.array(True)
     size = jnp.maximum(rms(scale.phase), rms(jnp.nansum(jnp.abs(readings * scale.weights), axis=1)))

@@ -9,11 +9,14 @@ from jaxtyping import Array, Bool, Float
 
 from tsjax._arrays import cast, divide
 from tsjax._checks import Numbers, is_traced, positive
-from tsjax.engine._events import EventKind, Events
+from tsjax.clocks import EventKind
+from tsjax.engine._events import Events
 from tsjax.engine._weights import inverse_weights
 
 # After this many rejected readings that nothing explains, a clock's rate is learnt again.
 _MOST_REJECTED = 2
+# Of more clocks than this, all vote but only so many stand, which keeps the vote O(N).
+_CANDIDATES = 64
 
 
 class Guard(eqx.Module):
@@ -140,11 +143,28 @@ def _against_the_others(
     The centre gathers round the clock that most others agree with. No clock's vote counts for
     more than the limit, so a heavy clock cannot carry the centre off with it.
     """
-    apart = (errors[:, None] - errors) ** 2
+    candidates = _candidates(variance, among)
+    apart = (errors[:, None] - errors[candidates]) ** 2
     votes = jnp.where(among[:, None], jnp.minimum(apart / variance[:, None], limit), 0)
-    seed = jnp.argmin(jnp.where(among, votes.sum(axis=0) + jnp.log(variance), jnp.inf))
-    members = among & (apart[seed] <= limit * (variance + variance[seed]))
+    # A CPU vectorises the logarithm of float32 alone.
+    cost = votes.sum(axis=0) + jnp.log(variance[candidates].astype(jnp.float32))
+    index = jnp.arange(len(errors))
+    winner = jnp.arange(len(cost)) == jnp.argmin(jnp.where(among[candidates], cost, jnp.inf))
+    seed = index == jnp.sum(jnp.where(winner, index[candidates], 0))
+    centre, noise = (jnp.sum(jnp.where(seed, x, 0)) for x in (errors, variance))
+    members = among & ((errors - centre) ** 2 <= limit * (variance + noise))
     weights = inverse_weights(variance, members)
     jump, spread = errors - weights @ errors, weights**2 @ variance
     allowed = limit * ((1 - 2 * weights) * variance + spread)
-    return jump, (jump**2 <= allowed) | (jnp.arange(len(errors)) == seed)
+    return jump, (jump**2 <= allowed) | seed
+
+
+def _candidates(variance: Float[Array, " clocks"], among: Bool[Array, " clocks"]) -> Any:
+    """From each of several groups, the steadiest clock and one that is chosen by its place."""
+    if len(variance) <= _CANDIDATES:
+        return slice(None)
+    groups = _CANDIDATES // 2
+    cost = jnp.where(among, variance, jnp.inf)
+    cost = jnp.pad(cost, (0, -len(cost) % groups), constant_values=jnp.inf).reshape(-1, groups)
+    rows = jnp.stack([cost.argmin(axis=0), jnp.isfinite(cost).argmax(axis=0)])
+    return jnp.ravel(rows * groups + jnp.arange(groups))

@@ -30,7 +30,7 @@ class Guarded(NamedTuple):
 
 @compiled
 def guarded_increments(
-    model: Clocks, guard: Guard, readings: Float[Array, "epochs clocks"]
+    model: Clocks, guard: Guard, readings: Float[Array, "epochs clocks"], breaks: Any = None
 ) -> Guarded:
     """Each clock's increments against the steadiest mean, for a `model` in steps."""
 
@@ -48,5 +48,7 @@ def guarded_increments(
 
     changes, _ = changes_of(readings, jnp.zeros_like(readings[0]))
     epoch: Any = functools.partial(take_epoch, mean, guard, model, jnp.ones(()))
-    _, (steps, _) = jax.lax.scan(epoch, (start(model), None), (changes, ~jnp.isnan(readings)))
+    _, (steps, _) = jax.lax.scan(
+        epoch, (start(model), None), (changes, ~jnp.isnan(readings), breaks)
+    )
     return steps.info

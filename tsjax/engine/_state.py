@@ -60,6 +60,8 @@ def continued(new: State, earlier: State) -> State:
     """`earlier`, with the initial state of `new` for the clocks that it lacks."""
 
     def embed(whole: Array, part: Array) -> Array:
+        if (whole.shape, whole.dtype) == (part.shape, part.dtype):
+            return part
         return whole.at[tuple(slice(size) for size in part.shape)].set(part.astype(whole.dtype))
 
     if not _fits(new, earlier):

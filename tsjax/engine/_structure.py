@@ -22,7 +22,7 @@ from tsjax.engine._dependence import (
     propagate_loop,
 )
 from tsjax.engine._epoch import Epoch, Step
-from tsjax.engine._equations import AbstractEquations, epoch_function, initial_carry
+from tsjax.engine._equations import AbstractEquations, epoch_function, initial_carry, revises
 from tsjax.engine._guard import CapAlone, detects
 
 _READINGS = Dependence(frozenset(), LINEAR)
@@ -46,7 +46,7 @@ class _Probe(Epoch):
 
 
 def _is_plain(algorithm: AbstractEquations) -> bool:
-    return not detects(algorithm.guard) and type(algorithm).finish is AbstractEquations.finish
+    return not detects(algorithm.guard) and not revises(algorithm)
 
 
 def fixed_weights(

@@ -6,6 +6,8 @@ from jaxtyping import Array, Bool, Float
 
 from tsjax._arrays import divide
 
+_FEW = 16
+
 
 def inverse_weights(
     variances: Float[Array, " clocks"], among: Bool[Array, " clocks"] | bool = True
@@ -27,11 +29,26 @@ def cap(
     """
     weights, dtype = jnp.maximum(weights, 0), weights.dtype
     most = jnp.maximum(most, 1 / jnp.maximum(among.sum(dtype=dtype), 1))
-    # With all that are heavier than some clock at the cap, the others grow by this factor. The
-    # largest such factor is the right one.
-    heavier = weights > weights[:, None]
-    free = jnp.sum(jnp.where(heavier, 0, weights), axis=1)
-    growth = divide(1 - heavier.sum(axis=1, dtype=dtype) * most, free).max()
+
+    def growth_with(held: Bool[Array, "*cases clocks"]) -> Float[Array, "*cases"]:
+        """With these clocks at the cap, the others grow by this factor."""
+        free = jnp.sum(jnp.where(held, 0, weights), axis=-1)
+        return divide(1 - held.sum(axis=-1, dtype=dtype) * most, free)
+
+    def hold_more(sets: tuple[Array, Array]) -> tuple[Array, Array]:
+        return sets[1], sets[1] | (growth_with(sets[1]) * weights > most)
+
+    # The largest such factor is the right one. Of few clocks, try each set of the heaviest. Of
+    # many, Newton's method finds it in a few rounds.
+    if len(weights) <= _FEW:
+        growth = growth_with(weights > weights[:, None]).max()
+    else:
+        none = jnp.zeros_like(among)
+        sets = jax.lax.while_loop(lambda s: jnp.any(s[0] != s[1]), hold_more, (~none, none))
+        held = sets[1]
+        # Where all are held, the lightest stands just at the cap.
+        lightest = jnp.min(jnp.where(held, weights, jnp.inf))
+        growth = growth_with(jnp.stack([held, held & (weights > lightest)])).max()
     capped = jnp.minimum(growth * weights, most)
     # Clocks of no weight take what is left when all the others stand at the cap.
     idle = among & (weights == 0)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from tsjax._arrays import own_breaks
 from tsjax._checks import (
     FLOAT64,
     Numbers,
@@ -57,9 +58,18 @@ def fit_clocks(
     flicker: bool = True,
     period: Numbers | None = None,
     drift_free: Sequence[str] | None = None,
+    breaks: Numbers | None = None,
 ) -> Clocks:
     """Each clock's noise, periodic terms, rate and drift: `fit`, with its notes as warnings."""
-    result = fit(readings, dt, names=names, flicker=flicker, period=period, drift_free=drift_free)
+    result = fit(
+        readings,
+        dt,
+        names=names,
+        flicker=flicker,
+        period=period,
+        drift_free=drift_free,
+        breaks=breaks,
+    )
     for note in result.notes:
         warnings.warn(note, stacklevel=2)
     return result.clocks
@@ -73,6 +83,7 @@ def fit(
     flicker: bool = True,
     period: Numbers | None = None,
     drift_free: Sequence[str] | None = None,
+    breaks: Numbers | None = None,
 ) -> Fit:
     """Fit a clock model to the differences between clocks.
 
@@ -89,6 +100,7 @@ def fit(
             them, and `False` fits none.
         drift_free: names or globs of the clocks that have no drift. By default the zero of drift
             is where most clocks agree.
+        breaks: as in `Record.breaks`. No term spans one, but for a change of reference.
     """
     record, dt = _checked(readings), static_duration("dt", dt)
     labels = np.array(Clocks(np.ones(record.shape[1]), 0, names=names).names, dtype=object)
@@ -104,11 +116,17 @@ def fit(
     )
     unit = float(np.sqrt(start[:, fitted].sum(axis=0).min()))
     wfm, rwfm, wpm = start[:, fitted] / unit**2
+    cuts = own_breaks(breaks, record)
+    cuts = None if cuts is None else cuts[:, fitted]
     guarded = guarded_increments(
-        Clocks(wfm, rwfm, wpm=wpm), Guard(), constant(record[:, fitted] / unit)
+        Clocks(wfm, rwfm, wpm=wpm), Guard(), constant(record[:, fitted] / unit), cuts
     )
     found = estimate(
-        without_faults(guarded), np.transpose([wfm, rwfm, wpm, 0 * wpm]), flicker, periods, zero
+        without_faults(guarded, cuts),
+        np.transpose([wfm, rwfm, wpm, 0 * wpm]),
+        flicker,
+        periods,
+        zero,
     )
 
     def for_all(values: np.ndarray, fill: Any) -> np.ndarray:

@@ -37,13 +37,13 @@ class Series(NamedTuple):
         return Series(self.phase - phase, self.segment)
 
 
-def without_faults(record: Guarded) -> Series:
+def without_faults(record: Guarded, breaks: np.ndarray | None = None) -> Series:
     """A step is bridged by the clock's prediction. A gap keeps its phase, if that is plausible."""
     increments, expected, span, age, read, linked, variance = map(np.asarray, record)
     plausible = (increments - expected) ** 2 < _CONTINUES**2 * variance
     moved = np.where(linked | plausible, increments, expected)
     restart = read & ~linked & ((age == 0) | (~plausible & (span > _usual(span, linked) * 4)))
-    segment = np.cumsum(restart, axis=0)
+    segment = np.cumsum(restart if breaks is None else restart | breaks, axis=0)
     phase = np.cumsum(np.where(read & ~restart, moved, 0), axis=0)
     return Series(np.where(read, phase, np.nan), segment)
 

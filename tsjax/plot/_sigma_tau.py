@@ -43,7 +43,7 @@ def sigma_tau(
             ax.errorbar(
                 tau, value, bars, fmt="none", ecolor=curve.get_color(), elinewidth=0.9, capsize=2
             )
-    unit = " (s)" if deviation.kind == "tdev" else ""
+    unit = " (s)" if ESTIMATORS[deviation.kind].in_seconds else ""
     ax.set(
         yscale="log" if np.isfinite(values).any() else ax.get_yscale(),
         ylabel=ESTIMATORS[deviation.kind].title + unit,

@@ -1,5 +1,9 @@
 """Confidence intervals, from the type of noise and the equivalent degrees of freedom."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 import scipy
@@ -7,14 +11,16 @@ import scipy.fft
 import scipy.special
 from jaxtyping import Float, Int
 
-from tsjax._checks import Numbers, static_duration
+from tsjax._checks import Numbers, floats, numpy_for, static_duration
+from tsjax.stability._bias import bias
+from tsjax.stability._clean import bridged
 from tsjax.stability._deviations import Deviation, deviation
-from tsjax.stability._estimators import ESTIMATORS, Estimator
+from tsjax.stability._freedom import degrees_of_freedom
+from tsjax.stability._kinds import ESTIMATORS
+from tsjax.stability._noise_type import noise_type
 from tsjax.stability._taus import factors
 
-_ENOUGH_POINTS = 30
-# Degrees of freedom of the total variance are b T/τ − c, for these α.
-_TOTAL = {0: (1.50, 0.0), -1: (1.17, 0.22), -2: (0.93, 0.36)}
+WITHOUT_INTERVAL = ("mtie", "tierms")
 
 
 class Interval(eqx.Module):
@@ -39,24 +45,10 @@ def confidence_interval(
     """χ² bounds on a deviation, for the noise type `alpha` that `noise_type` finds or you know."""
     if not 0 < level < 1:
         raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, not {level}.")
-    estimator, value = ESTIMATORS[deviation.kind], np.asarray(deviation.value, dtype=float)
-    if not np.isin(np.asarray(alpha), range(-4, 3)).all():
-        raise ValueError(f"`alpha` must hold whole numbers from -4 to 2, not {alpha}.")
-
-    def by_tau(x: Numbers) -> np.ndarray:
-        array = np.asarray(x, dtype=int)
-        return np.broadcast_to(
-            array.reshape(array.shape + (1,) * (value.ndim - array.ndim)), value.shape
-        )
-
-    # Below this exponent the variance does not converge, and has no degrees of freedom.
-    alpha = np.maximum(by_tau(alpha), 2 - 2 * estimator.order)
-    steps = by_tau(factors(deviation.tau, static_duration("dt", dt)))
-    cases = np.stack([steps, alpha, np.asarray(deviation.terms)], axis=-1).reshape(-1, 3)
-    distinct, where = np.unique(cases, axis=0, return_inverse=True)
-    edf = np.array([_edf(estimator, *case) for case in distinct.tolist()])[where].reshape(
-        value.shape
-    )
+    if deviation.kind in WITHOUT_INTERVAL:
+        raise ValueError(f"{deviation.kind} has no method for a confidence interval.")
+    value, freedom = np.asarray(deviation.value, float), partial(degrees_of_freedom, deviation.kind)
+    edf, alpha = for_each_value(freedom, deviation, dt, alpha)
     lower, upper = (
         value * np.sqrt(edf / scipy.special.chdtri(edf, tail))
         for tail in (0.5 - level / 2, 0.5 + level / 2)
@@ -64,81 +56,24 @@ def confidence_interval(
     return Interval(lower, upper, alpha, edf)
 
 
-def _edf(estimator: Estimator, m: int, alpha: int, terms: int) -> float:
-    """Degrees of freedom, from the autocorrelation of the terms under power-law noise."""
-    if terms == 0:
-        return np.nan
-    if estimator.total:
-        return _total_edf(m, alpha, terms + 2)
-    stride = 1 if estimator.overlapping else m
-    # Terms further apart than a few τ are as good as independent.
-    lags = np.arange(1, min(terms, 16 * m // stride))
-    f = scipy.fft.rfftfreq(scipy.fft.next_fast_len(20 * m, real=True) * 2)
-    boxes = 2 * (estimator.order + estimator.modified)
-    slope = 2 * estimator.order - 2 + alpha
-    spectrum = (np.sinc(f * m) / np.sinc(f)) ** boxes * np.sin(np.pi * f) ** slope
-    covariance = scipy.fft.irfft(spectrum)
-    correlation = covariance[lags * stride] / covariance[0]
-    return float(terms / (1 + 2 * np.sum((1 - lags / terms) * correlation**2)))
+def for_each_value(
+    function: Callable[[int, int, int], float], deviation: Deviation, dt: Numbers, alpha: Numbers
+) -> tuple[np.ndarray, np.ndarray]:
+    """`function` of the averaging factor, the noise type and the count of terms; and that type."""
+    estimator, shape = ESTIMATORS[deviation.kind], np.shape(deviation.value)
+    if not np.isin(np.asarray(alpha), range(-4, 3)).all():
+        raise ValueError(f"`alpha` must hold whole numbers from -4 to 2, not {alpha}.")
 
+    def by_tau(x: Numbers) -> np.ndarray:
+        array = np.asarray(x, dtype=int)
+        return np.broadcast_to(array.reshape(array.shape + (1,) * (len(shape) - array.ndim)), shape)
 
-def _total_edf(m: int, alpha: int, epochs: int) -> float:
-    """NIST SP 1065's fitted formulas. For phase noise, those of the Allan variance, plus two."""
-    if alpha == 2:
-        return (epochs + 1) * (epochs - 2 * m) / (2 * (epochs - m)) + 2
-    if alpha == 1:
-        logs = np.log((epochs - 1) / (2 * m)) * np.log((2 * m + 1) * (epochs - 1) / 4)
-        return float(np.exp(np.sqrt(logs))) + 2
-    b, c = _TOTAL[alpha]
-    return b * (epochs - 1) / m - c
-
-
-def noise_type(phase: Numbers, dt: Numbers, taus: Numbers) -> Int[np.ndarray, "taus *series"]:
-    """The exponent α of the noise at each τ, by lag-1 autocorrelation.
-
-    Where fewer than 30 readings lie τ apart, the longest τ that has so many stands in. A series
-    with fewer than 30 in all is taken as white frequency noise.
-    """
-    series = np.asarray(phase, dtype=float)
-    steps = factors(taus, static_duration("dt", dt))
-    columns = series.reshape(len(series), -1).T
-    found = [[_identify(column, m) for column in columns] for m in steps]
-    return np.array(found, dtype=int).reshape(len(steps), *series.shape[1:])
-
-
-def _identify(phase: Float[np.ndarray, " epochs"], m: int) -> int:
-    phase = phase[np.argmax(np.isfinite(phase)) :]
-    m = min(m, max(len(phase) // _ENOUGH_POINTS, 1))
-    while np.isfinite(np.diff(phase[::m])).sum() < _ENOUGH_POINTS - 1:
-        if m == 1:
-            return 0
-        m //= 2
-    z = phase[::m]
-    time, known = np.linspace(-1, 1, len(z)), np.isfinite(z)
-    z = z - np.polyval(np.polyfit(time[known], z[known], 2), time)
-    for differences in range(4):
-        z = z - np.nanmean(z)
-        products = z[1:] * z[:-1]
-        if not np.any(np.abs(products) > 0):
-            return 0
-        r = max(np.nanmean(products) / np.nanmean(z**2), -0.99)
-        delta = r / (1 + r)
-        if delta < 0.25 or differences == 3:
-            break
-        z = np.diff(z)
-    alpha = int(np.clip(2 - round(2 * delta) - 2 * differences, -4, 2))
-    return _white_or_flicker(phase, m) if alpha > 0 and m > 2 else alpha
-
-
-def _white_or_flicker(phase: Float[np.ndarray, " epochs"], m: int) -> int:
-    """Readings τ apart make flicker phase noise look white. Averaging over τ tells them apart:
-    it divides the variance of white noise by m, and that of flicker by only a logarithm."""
-    blocks = phase[: len(phase) // m * m].reshape(-1, m)
-    terms = np.diff(blocks, 2, axis=0)
-    terms, number = np.nan_to_num(terms - np.nanmean(terms)), np.isfinite(terms).sum(axis=1)
-    averaged = np.sum(terms.sum(axis=1) ** 2) / np.sum(terms**2)
-    white, flicker = 1, number.mean() * 3.37 / (1.04 + 3 * np.log(np.pi * m))
-    return 2 if averaged < np.sqrt(white * flicker) else 1
+    # Below this exponent the variance does not converge.
+    alpha = np.maximum(by_tau(alpha), 2 - 2 * max(estimator.order, 2))
+    steps = by_tau(factors(deviation.tau, static_duration("dt", dt) * estimator.stretch))
+    cases = np.stack([steps, alpha, np.asarray(deviation.terms)], axis=-1).reshape(-1, 3)
+    distinct, where = np.unique(cases, axis=0, return_inverse=True)
+    return np.array([function(*case) for case in distinct.tolist()])[where].reshape(shape), alpha
 
 
 def with_interval(
@@ -147,12 +82,24 @@ def with_interval(
     dt: float,
     taus: list[float] | None,
     level: float = 0.683,
-    integrated: bool = False,
-) -> tuple[Deviation, Interval]:
-    """A deviation of measured phase, and its bounds for the noise that the phase shows."""
-    if integrated and np.isnan(phase).any():
-        # No term may span a missing frequency, across which this phase is only a guess.
-        result = deviation(kind, np.diff(phase, axis=0) / dt, dt, taus, data="frequency")
-    else:
-        result = deviation(kind, phase, dt, taus)
-    return result, confidence_interval(result, dt, noise_type(phase, dt, result.tau), level=level)
+    breaks: np.ndarray | None = None,
+    unbiased: bool = False,
+) -> tuple[Deviation, Any]:
+    """A deviation of measured phase, and its bounds, if it has any, for the noise that it shows."""
+    result = deviation(kind, phase, dt, taus, breaks=breaks)
+    if kind in WITHOUT_INTERVAL:
+        return result, None
+    alpha = noise_type(bridged(phase, breaks), dt, result.tau)
+    result = correct_bias(result, dt, alpha) if unbiased else result
+    return result, confidence_interval(result, dt, alpha, level=level)
+
+
+def correct_bias(deviation: Deviation, dt: Numbers, alpha: Numbers) -> Deviation:
+    """Scale a raw `totdev`, `theo1`, `mtotdev` or `htotdev` to the deviation that it estimates.
+
+    That is Allan's, Allan's, the modified and Hadamard's, under the noise type `alpha` that
+    `noise_type` finds or you know. Other kinds come back as they are.
+    """
+    ratio, _ = for_each_value(partial(bias, deviation.kind), deviation, dt, alpha)
+    value = numpy_for(deviation.value).asarray(deviation.value) / np.sqrt(ratio)
+    return Deviation(deviation.tau, floats("value", value), deviation.terms, deviation.kind)

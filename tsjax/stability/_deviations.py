@@ -1,17 +1,19 @@
-"""The seven deviations, with one signature."""
+"""The deviations and time interval errors, with one signature."""
 
 import warnings
 from typing import Any, Literal, Protocol
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from tsjax._arrays import by_gaps, each, has_gaps, integrate, power_of_two, resolves, rms, root
+from tsjax._arrays import has_gaps
 from tsjax._checks import (
     FLOAT64,
     Numbers,
+    checked_breaks,
     constant,
     duration,
     floats,
@@ -21,14 +23,15 @@ from tsjax._checks import (
     resolved,
     static_duration,
 )
-from tsjax._compiling import compiled, promoting
+from tsjax._compiling import promoting
 from tsjax._units import format_duration
-from tsjax.stability._estimators import ESTIMATORS, complete_variances, variances
+from tsjax.stability._kinds import ESTIMATORS, Estimator
+from tsjax.stability._measure import Task, measure
 from tsjax.stability._taus import factors, octaves
 
 _FEW_TERMS = 5
-# The fast route compiles a kernel for each τ, which pays only for few τ on much data.
-_FAST_TAUS, _FAST_VALUES = 32, 1_000_000
+# A run of this many seconds gets a warning first.
+_LONG = 30.0
 
 
 class Deviation(eqx.Module):
@@ -36,7 +39,7 @@ class Deviation(eqx.Module):
 
     Attributes:
         tau: the averaging times that were used, in seconds.
-        value: the deviation: in seconds for `tdev`, else a fractional frequency.
+        value: the deviation: in seconds for `tdev`, `mtie` and `tierms`, else a fractional frequency.
         terms: how many terms each value averages.
         kind: the name of the estimator, such as `"oadev"`.
     """
@@ -56,10 +59,11 @@ class _Function(Protocol):
         *,
         data: Literal["phase", "frequency"] = "phase",
         nominal: float | None = None,
+        breaks: Numbers | None = None,
     ) -> Deviation: ...
 
 
-def _define(kind: str) -> Any:
+def _define(kind: str, note: str = "") -> Any:
     def function(
         phase: Numbers,
         dt: Numbers,
@@ -67,8 +71,9 @@ def _define(kind: str) -> Any:
         *,
         data: str = "phase",
         nominal: float | None = None,
+        breaks: Numbers | None = None,
     ) -> Deviation:
-        """{title}, as NIST SP 1065 defines it.
+        """{title}.{note}
 
         Args:
             phase: in seconds. Time is axis 0, and further axes are separate series. A term that
@@ -77,11 +82,13 @@ def _define(kind: str) -> Any:
             taus: averaging times in seconds, or `None` for the octaves that the record allows.
             data: `"frequency"` if the first argument is fractional frequency, or hertz.
             nominal: the nominal frequency, for data in hertz.
+            breaks: true where the phase does not continue from the epoch before, as in
+                `Record.breaks`. No term spans one.
         """
-        return deviation(kind, phase, dt, taus, data=data, nominal=nominal)
+        return deviation(kind, phase, dt, taus, data=data, nominal=nominal, breaks=breaks)
 
     function.__name__ = function.__qualname__ = kind
-    function.__doc__ = (function.__doc__ or "").format(title=ESTIMATORS[kind].title)
+    function.__doc__ = (function.__doc__ or "").format(title=ESTIMATORS[kind].title, note=note)
     return function
 
 
@@ -92,6 +99,12 @@ tdev: _Function = _define("tdev")
 hdev: _Function = _define("hdev")
 ohdev: _Function = _define("ohdev")
 totdev: _Function = _define("totdev")
+mtie: _Function = _define("mtie", " The widest range of the phase within τ, in seconds.")
+tierms: _Function = _define("tierms", " That of the phase's change over τ, in seconds.")
+theo1: _Function = _define("theo1", " τ is 0.75 of an even number of steps. The value is raw.")
+pdev: _Function = _define("pdev", " That of least-squares frequencies, as an Ω counter gives.")
+mtotdev: _Function = _define("mtotdev", " The value is raw: see `correct_bias`.")
+htotdev: _Function = _define("htotdev", " The value is raw: see `correct_bias`.")
 
 
 @promoting
@@ -103,38 +116,70 @@ def deviation(
     *,
     data: str = "phase",
     nominal: float | None = None,
+    breaks: Numbers | None = None,
 ) -> Deviation:
+    estimator = estimator_of(kind)
     if is_traced(dt) and taus is None:
         # Octaves need no value of dt to be chosen, and it only scales the result.
-        dt, unit = duration("dt", dt), deviation(kind, series, 1.0, data=data, nominal=nominal)
-        power = (kind == "tdev") - (data == "phase")
+        unit = deviation(kind, series, 1.0, data=data, nominal=nominal, breaks=breaks)
+        dt, power = duration("dt", dt), estimator.in_seconds - (data == "phase")
         value = jnp.where(jnp.isnan(dt), dt, unit.value * dt**power)
         return Deviation(unit.tau * dt, value, unit.terms, kind)
-    dt, values = static_duration("dt", dt), _values(series, data, nominal)
+    dt, values = static_duration("dt", dt), checked_series(series, data, nominal)
+    cuts, gaps = checked_breaks(breaks, values.shape), has_gaps(values)
     epochs = len(values) + (data == "frequency")
-    steps = choose_factors(kind, epochs, dt, taus)
-    gaps = has_gaps(values)
-    if gaps and kind == "totdev":
+    steps = choose_factors(kind, epochs, dt, taus, _pace(values) if gaps else 1)
+    if kind == "totdev" and (gaps or (cuts is not None and not is_traced(cuts))):
         raise ValueError("totdev reflects the whole record, and cannot take gaps. Use oadev.")
-    value, terms, enough = _measure(kind, values, dt, steps, data == "frequency", gaps)
-    result = Deviation(
-        constant(np.array(steps) * dt), resolved(f"the {data}", value, enough), terms, kind
-    )
+    _warn_if_long(kind, epochs, steps, values.size // len(values))
+    value, terms, enough = measure(Task(kind, steps, dt, data == "frequency"), values, cuts)
+    tau = constant(np.array(steps) * dt * estimator.stretch)
+    result = Deviation(tau, resolved(f"the {data}", value, enough), terms, kind)
     return result if is_traced(terms) else _reviewed(result, asked=taus is not None)
 
 
-def choose_factors(kind: str, epochs: int, dt: float, taus: Numbers | None) -> tuple[int, ...]:
+def estimator_of(kind: str) -> Estimator:
     if kind not in ESTIMATORS:
         raise ValueError(f"There is no deviation {kind!r}. Choose from {', '.join(ESTIMATORS)}.")
-    estimator = ESTIMATORS[kind]
-    if estimator.longest(epochs) < 1:
-        raise ValueError(f"{kind} needs {estimator.order + 1} epochs or more, not {epochs}.")
+    return ESTIMATORS[kind]
+
+
+def choose_factors(
+    kind: str, epochs: int, dt: float, taus: Numbers | None, pace: int = 1
+) -> tuple[int, ...]:
+    """By default the octaves of `pace`, the steps between readings."""
+    estimator = estimator_of(kind)
+    # Theo1 takes even factors, and is meant for ten or more.
+    grain, first = (2, 10) if kind == "theo1" else (1, pace)
+    if (longest := estimator.longest(epochs)) < grain:
+        raise ValueError(f"{kind} needs {estimator.span(grain) + 1} epochs or more, not {epochs}.")
     if taus is None:
-        return octaves(estimator.longest(epochs, _FEW_TERMS))
-    return factors(taus, dt, estimator.longest(epochs))
+        first = first if first <= longest else grain
+        return tuple(first * m for m in octaves(estimator.longest(epochs, _FEW_TERMS) // first))
+    step = grain * estimator.stretch * dt
+    return tuple(grain * m for m in factors(taus, step, longest // grain))
 
 
-def _values(series: Any, data: str, nominal: float | None) -> Float[Array, "epochs ..."]:
+def _pace(values: Array) -> int:
+    """The usual number of steps between the readings of the series that is read most often."""
+    read = np.isfinite(np.asarray(values)).reshape(len(values), -1)
+    steps = np.diff(np.flatnonzero(read[:, read.sum(axis=0).argmax()]))
+    return int(np.quantile(steps, 0.25, method="lower")) if len(steps) else 1
+
+
+def _warn_if_long(kind: str, epochs: int, steps: tuple[int, ...], series: int) -> None:
+    spans = map(ESTIMATORS[kind].span, steps)
+    seconds = ESTIMATORS[kind].cost * series * sum(span * (epochs - span) for span in spans)
+    if seconds > _LONG:
+        warnings.warn(
+            f"The cost of {kind} grows as the record times τ, and this may take about "
+            f"{format_duration(float(f'{seconds:.1g}'))}. Choose fewer or shorter τ (--tau), or "
+            "a coarser record (--dt).",
+            stacklevel=5,
+        )
+
+
+def checked_series(series: Any, data: str, nominal: float | None) -> Float[Array, "epochs ..."]:
     if data not in ("phase", "frequency"):
         raise ValueError(f'`data` must be "phase" or "frequency", not {data!r}.')
     if nominal is not None:
@@ -153,51 +198,6 @@ def _values(series: Any, data: str, nominal: float | None) -> Float[Array, "epoc
     return values
 
 
-@compiled
-def _measure(
-    kind: str, values: Array, dt: float, steps: tuple[int, ...], frequency: bool, gaps: bool | None
-) -> tuple[Array, Array, Bool[Array, "..."]]:
-    estimator = ESTIMATORS[kind]
-    single = values.dtype == jnp.float32
-    columns = values.reshape(len(values), -1)
-    unit = power_of_two(rms(columns)) if single else jnp.ones(columns.shape[1], values.dtype)
-
-    def general(series: Array) -> tuple[Array, Array]:
-        if not frequency:
-            return variances(estimator, series, steps)
-        # Phase is unknown across a missing frequency, so each gap starts a new segment.
-        missing = jnp.isnan(series)
-        phase = jnp.pad(integrate(jnp.where(missing, 0, series - jnp.nanmean(series))), (1, 0))
-        phase = jnp.where(estimator.total & missing.any(), jnp.nan, phase)
-        return variances(estimator, phase, steps, jnp.pad(jnp.cumsum(missing), (1, 0)))
-
-    def complete(series: Array) -> tuple[Array, Array]:
-        terms = len(series) - estimator.order * jnp.array(steps)
-        return complete_variances(series, steps, estimator.order), terms
-
-    fast = kind in ("oadev", "ohdev") and not frequency and len(steps) <= _FAST_TAUS
-    fast = fast and (gaps is None or values.size >= _FAST_VALUES)
-    squares, terms = by_gaps(
-        gaps if fast else True,
-        lambda rows: each(complete, rows),
-        lambda rows: each(general, rows),
-        (columns / unit if single else columns).T,
-    )
-    value = root(squares.T) * unit / (1.0 if frequency else dt)
-    if kind == "tdev":
-        value *= jnp.array(steps, value.dtype)[:, None] * dt / 3**0.5
-    shape = (len(steps), *values.shape[1:])
-    enough = _precise(columns, frequency).reshape(shape[1:]) if single else jnp.array(True)
-    return value.reshape(shape), terms.T.reshape(shape), enough
-
-
-def _precise(columns: Float[Array, "epochs series"], frequency: bool) -> Bool[Array, " series"]:
-    size, detail = rms(columns), rms(jnp.diff(columns, 1 if frequency else 2, axis=0))
-    if frequency:
-        size += rms(jnp.nancumsum(columns - jnp.nanmean(columns, axis=0), axis=0))
-    return resolves(size, detail)
-
-
 def _reviewed(result: Deviation, asked: bool) -> Deviation:
     """Speak up about values that rest on few terms, or none."""
     terms = np.asarray(result.terms).reshape(len(result.tau), -1)
@@ -207,7 +207,7 @@ def _reviewed(result: Deviation, asked: bool) -> Deviation:
             f"The gaps leave {result.kind} no term at τ = {format_duration(tau[empty][0])}. "
             "Try another τ; of all the deviations, oadev needs the fewest readings."
         )
-    if (few := (terms < _FEW_TERMS).any(axis=1)).any():
+    if (few := (terms < _FEW_TERMS).any(axis=1) & ~empty).any():
         warnings.warn(
             f"{result.kind} has fewer than {_FEW_TERMS} terms at τ = "
             f"{', '.join(map(format_duration, tau[few]))}. With none, there is no value.",
@@ -215,4 +215,4 @@ def _reviewed(result: Deviation, asked: bool) -> Deviation:
         )
     if not empty.any():
         return result
-    return Deviation(result.tau[~empty], result.value[~empty], result.terms[~empty], result.kind)
+    return jax.tree.map(lambda x: constant(np.asarray(x)[~empty]), result)

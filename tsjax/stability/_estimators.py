@@ -3,44 +3,18 @@
 import functools
 import itertools
 import math
-from typing import NamedTuple
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from tsjax._arrays import integrate
+from tsjax._platform import by_platform, each
+from tsjax.stability._kinds import Estimator
 
-_FOLD, _WIDTH = 8, 1024
-
-
-class Estimator(NamedTuple):
-    """One member of the family, by the definitions of NIST SP 1065."""
-
-    title: str
-    order: int = 2
-    overlapping: bool = True
-    modified: bool = False
-    total: bool = False
-
-    def longest(self, epochs: int, terms: int = 1) -> int:
-        """The largest averaging factor that leaves `terms` terms."""
-        if self.modified:
-            return (epochs + 1 - terms) // 3
-        if self.overlapping:
-            return (epochs - terms) // self.order
-        return (epochs - 1) // (self.order + terms - 1)
-
-
-ESTIMATORS = {
-    "adev": Estimator("Allan deviation", overlapping=False),
-    "oadev": Estimator("Overlapping Allan deviation"),
-    "mdev": Estimator("Modified Allan deviation", modified=True),
-    "tdev": Estimator("Time deviation", modified=True),
-    "hdev": Estimator("Hadamard deviation", order=3, overlapping=False),
-    "ohdev": Estimator("Overlapping Hadamard deviation", order=3),
-    "totdev": Estimator("Total deviation", total=True),
-}
+_FOLD = 8
 
 
 def variances(
@@ -57,7 +31,8 @@ def variances(
     if estimator.total:
         before, after = 2 * phase[0] - phase[:0:-1], 2 * phase[-1] - phase[-2::-1]
         # The estimator leans on both ends and has no form for gaps.
-        phase = jnp.where(jnp.isnan(phase).any(), jnp.nan, jnp.concatenate([before, phase, after]))
+        broken = jnp.isnan(phase).any() | (segment is not None and segment[0] != segment[-1])
+        phase = jnp.where(broken, jnp.nan, jnp.concatenate([before, phase, after]))
     index, present = jnp.arange(len(phase)), jnp.isfinite(phase)
 
     def at(m: Array) -> tuple[Array, Array]:
@@ -78,43 +53,43 @@ def variances(
         mean = jnp.sum(jnp.where(valid, terms, 0) ** 2) / jnp.maximum(number, 1).astype(terms.dtype)
         return jnp.where(number > 0, mean, jnp.nan), number
 
-    squares, numbers = jax.lax.map(at, jnp.array(factors))
+    squares, numbers = each(at, jnp.array(factors))
     return squares / _norm(estimator.order, factors).astype(squares.dtype), numbers
 
 
-def complete_variances(
-    phase: Float[Array, " epochs"], factors: tuple[int, ...], order: int = 2
-) -> Float[Array, " taus"]:
-    """Overlapping Allan (`order=2`) or Hadamard variances of a series with no gap, fast."""
+def overlapping_variances(
+    phase: Float[Array, " epochs"],
+    factors: tuple[int, ...] | Int[Array, " taus"],
+    order: int = 2,
+    gaps: bool = True,
+) -> tuple[Float[Array, " taus"], Int[Array, " taus"]]:
+    """`variances`, fast, for Allan's (`order=2`) or Hadamard's. Without `gaps`, NaN spreads."""
+    epochs, steps = len(phase), jnp.array(factors, jnp.int32)
+    width = -(-epochs // _FOLD)
+    reach = order * max(factors) if isinstance(factors, tuple) else epochs
+    padded = jnp.pad(phase, (0, _FOLD * width - epochs + reach), constant_values=jnp.nan)
 
-    # A loss has few τ, and its gradient would pay for every fold.
-    on_cpu = jax.default_backend() == "cpu"
-    fold = _FOLD if len(factors) > 3 else 1
+    def squares(m: Array, start: int, size: int) -> tuple[Array, Array]:
+        piece = functools.partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
+        terms = [piece(padded, start + k * m, size) for k in range(order + 1)]
+        for _ in range(order):
+            terms = [later - earlier for earlier, later in itertools.pairwise(terms)]
+        inside = jnp.arange(size, dtype=m.dtype) < epochs - order * m - start
+        valid = ~jnp.isnan(terms[0]) if gaps else inside
+        return jnp.where(valid, terms[0], 0) ** 2, valid.astype(jnp.int32)
 
-    def mean_square(m: int) -> Array:
-        def squares(start: Array | int, size: int) -> Array:
-            piece = functools.partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
-            terms = [piece(phase, start + k * m, size) for k in range(order + 1)]
-            for _ in range(order):
-                terms = [later - earlier for earlier, later in itertools.pairwise(terms)]
-            return terms[0] ** 2
+    def sums(m: Array, fold: int) -> list[Array]:
+        size = _FOLD * width // fold
+        parts = zip(*(squares(m, k * size, size) for k in range(fold)), strict=True)
+        return [jnp.sum(functools.reduce(jnp.add, part)) for part in parts]
 
-        # XLA sums slowly on a CPU but adds vectors fast, so fold the series before summing.
-        def folded(start: Array | int, size: int) -> Array:
-            return functools.reduce(jnp.add, (squares(start + k * size, size) for k in range(fold)))
-
-        number, chunk = len(phase) - order * m, fold * _WIDTH
-        loops = number // chunk if fold > 1 and len(phase) > 2 * chunk and on_cpu else 0
-        size = (number - loops * chunk) // fold
-        done = loops * chunk + fold * size
-        total = jnp.sum(folded(loops * chunk, size)) + jnp.sum(squares(done, number - done))
-        if loops:
-            start = jnp.zeros(_WIDTH, phase.dtype)
-            sums = jax.lax.fori_loop(0, loops, lambda i, s: s + folded(i * chunk, _WIDTH), start)
-            total += jnp.sum(sums)
-        return total / number
-
-    return jnp.stack([mean_square(m) for m in factors]) / _norm(order, factors).astype(phase.dtype)
+    # XLA sums slowly on a CPU but adds vectors fast, so fold the series before summing.
+    total, counted = by_platform(
+        partial(jax.lax.map, partial(sums, fold=_FOLD)), jax.vmap(partial(sums, fold=1)), steps
+    )
+    number = (counted if gaps else epochs - order * steps).astype(int)
+    divisor = (jnp.maximum(number, 1) * _norm(order, factors)).astype(phase.dtype)
+    return jnp.where(number > 0, total / divisor, jnp.nan), number
 
 
 def _window(x: Float[Array, " epochs"], m: Array) -> Float[Array, " epochs"]:
@@ -125,3 +100,30 @@ def _window(x: Float[Array, " epochs"], m: Array) -> Float[Array, " epochs"]:
 
 def _norm(order: int, factors: tuple[int, ...] | Array) -> Float[Array, " taus"]:
     return math.factorial(order) * jnp.array(factors, dtype=float) ** 2
+
+
+def host_variance(
+    estimator: Estimator, phase: np.ndarray, m: int, segment: np.ndarray | None
+) -> tuple[float, int]:
+    """One of `variances`, in NumPy, which has nothing to compile."""
+    if estimator.total:
+        before, after = (
+            2 * phase[0] - phase[m - 1 : 0 : -1],
+            2 * phase[-1] - phase[-2 : -m - 1 : -1],
+        )
+        phase = np.concatenate([before, phase, after])
+    terms = phase
+    for _ in range(estimator.order):
+        terms = terms[m:] - terms[:-m]
+    if segment is not None:
+        terms[segment[estimator.order * m :] != segment[: len(terms)]] = np.nan
+    if estimator.modified:
+        missing = np.isnan(terms)
+        sums, gaps = (np.cumsum(np.r_[0, x]) for x in (np.where(missing, 0, terms), missing))
+        terms = np.where(gaps[m:] == gaps[:-m], (sums[m:] - sums[:-m]) / m, np.nan)
+    terms = terms if estimator.overlapping else terms[::m]
+    if np.isnan(total := np.einsum("i,i", terms, terms)):
+        terms = terms[~np.isnan(terms)]
+        total = np.einsum("i,i", terms, terms)
+    norm = math.factorial(estimator.order) * m**2
+    return float(total / (norm * len(terms))) if len(terms) else np.nan, len(terms)

@@ -1,12 +1,15 @@
 """The N-cornered hat: each clock's own variance, from differences alone."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from tsjax._checks import Numbers, floats
+from tsjax._arrays import own_breaks
+from tsjax._checks import Numbers, floats, numpy_for
 from tsjax._compiling import compiled, promoting
 from tsjax.stability._deviations import deviation
 
@@ -29,20 +32,41 @@ class Hat(eqx.Module):
 
 @promoting
 def cornered_hat(
-    readings: Numbers, dt: Numbers, taus: Numbers | None = None, *, kind: str = "oadev"
+    readings: Numbers,
+    dt: Numbers,
+    taus: Numbers | None = None,
+    *,
+    kind: str = "oadev",
+    breaks: Numbers | None = None,
 ) -> Hat:
-    """Separate the variances of three or more independent clocks, given as `(epochs, clocks)`."""
+    """Separate the variances of three or more independent clocks, given as `(epochs, clocks)`.
+
+    No term spans one of a clock's `breaks`, but for a change of reference, which cancels.
+    """
+    if kind == "mtie":
+        raise ValueError("A cornered hat separates variances, and mtie is none.")
     readings = floats("readings", readings)
     if readings.ndim != 2 or readings.shape[1] < 3:
         raise ValueError(
             f"A cornered hat needs readings of shape (epochs, clocks) with three clocks or more, "
             f"not {readings.shape}."
         )
-    size = readings.shape[1]
+    return hat_of(readings, dt, taus, kind, own_breaks(breaks, readings))
+
+
+def hat_of(readings: Any, dt: Numbers, taus: Numbers | None, kind: str, breaks: Any) -> Hat:
+    readings, size = numpy_for(readings).asarray(readings), readings.shape[1]
     first, second = np.triu_indices(size, 1)
-    pairs = deviation(kind, readings[:, first] - readings[:, second], dt, taus)
-    table = jnp.zeros((len(pairs.tau), size, size)).at[:, first, second].set(pairs.value**2)
-    return Hat(pairs.tau, jax.vmap(separate)(table + table.mT))
+    either = None if breaks is None else breaks[:, first] | breaks[:, second]
+    pairs = deviation(kind, readings[:, first] - readings[:, second], dt, taus, breaks=either)
+    return Hat(pairs.tau, _separated(pairs.value, size))
+
+
+@compiled
+def _separated(pairs: Float[Array, "taus pairs"], size: int) -> Float[Array, "taus clocks"]:
+    first, second = np.triu_indices(size, 1)
+    table = jnp.zeros((len(pairs), size, size)).at[:, first, second].set(pairs**2)
+    return jax.vmap(separate)(table + table.mT)
 
 
 @compiled

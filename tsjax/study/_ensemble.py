@@ -1,5 +1,6 @@
 """From simulated clocks to the variances of their scale, in the units of one step."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,21 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from tsjax._arrays import cast, each, integrate, resolves, rms
+from tsjax._arrays import cast, integrate, resolves, rms
 from tsjax._checks import FLOAT64
-from tsjax._compiling import compiled
+from tsjax._platform import each, on_cpu
 from tsjax.clocks import Clocks, Faults, draw, draw_increments, per_step, phase_unit
 from tsjax.engine import (
     AbstractAlgorithm,
     Blocks,
     advance,
     check_algorithm,
+    epoch_function,
     fixed_weights,
+    initial_carry,
     is_sound,
+    revises,
 )
-from tsjax.stability import ESTIMATORS, complete_variances, variances
+from tsjax.stability import ALLAN_FAMILY, ESTIMATORS, overlapping_variances, variances
+from tsjax.study._lanes import in_lanes
 
-_FAST_TAUS = 32
+# With more clocks than this, they fill the vector lanes themselves.
+_LANES_CLOCKS = 8
 
 
 class Runs(NamedTuple):
@@ -41,8 +47,8 @@ class Trial(eqx.Module):
     kind: str = eqx.field(static=True)
     dtype: Any = eqx.field(static=True)
     unit: Float[Array, ""]
-    # Whether the work is large enough to pay for compiling a kernel for each τ.
-    large: bool = eqx.field(static=True, default=True)
+    # Whether the work may be differentiated.
+    traced: bool = eqx.field(static=True, default=True)
 
     def in_steps(self, clocks: Clocks) -> Clocks:
         return cast(per_step(clocks, jnp.asarray(self.dt), self.unit), self.dtype)
@@ -59,17 +65,31 @@ class Trial(eqx.Module):
 
     def measure(self, runs: Runs) -> Float[Array, "runs taus"]:
         """The variances of the scale of each run."""
-        model, weights = self.in_steps(self.algorithm.clocks), self.weights()
+        weights = self.weights()
         if weights is not None and runs.present is None:
             return each(
                 lambda changes: self._variances(jnp.sum(changes * weights, axis=1)), runs.changes
             )
 
-        def scale(run: Runs) -> Array:
-            return advance(self.algorithm, model, self.dt, *run)[1].advance
-
         formed = None if runs.present is None else runs.present.any(axis=2)
-        return each(lambda run: self._variances(*run), (jax.vmap(scale)(runs), formed))
+        return each(lambda run: self._variances(*run), (self._advances(runs), formed))
+
+    def _advances(self, runs: Runs) -> Float[Array, "runs epochs"]:
+        algorithm, model = self.algorithm, self.in_steps(self.algorithm.clocks)
+        lanes = on_cpu.value and not self.traced and len(model) <= _LANES_CLOCKS
+        if not lanes or revises(algorithm):
+            return jax.vmap(lambda run: advance(algorithm, model, self.dt, *run)[1].advance)(runs)
+
+        def one(carry: Any, row: Any) -> tuple[Any, Array]:
+            carry, (step, _) = epoch_function(algorithm, model, self.dt)(carry, row)
+            return carry, step.advance
+
+        start = jax.tree.map(
+            lambda x: jnp.broadcast_to(x[..., None], (*x.shape, len(runs.changes))),
+            initial_carry(algorithm, model, self.dt),
+        )
+        rows = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), tuple(runs))
+        return jax.lax.scan(partial(in_lanes, one), start, rows)[1].T
 
     def study(
         self,
@@ -107,15 +127,16 @@ class Trial(eqx.Module):
         if self.dtype == jnp.float32:
             advances, largest = advances - jnp.mean(advances[1:]), jnp.max(jnp.abs(advances))
         phase = integrate(advances)
-        fast = self.large and formed is None and self.kind in ("oadev", "ohdev")
-        if fast and isinstance(self.factors, tuple) and len(self.factors) <= _FAST_TAUS:
-            result = complete_variances(phase, self.factors, estimator.order)
+        if formed is not None:
+            phase = jnp.where(formed, phase, jnp.nan)
+        if self.kind in ("oadev", "ohdev"):
+            gaps = formed is not None
+            result = overlapping_variances(phase, self.factors, estimator.order, gaps)[0]
         else:
-            gappy = phase if formed is None else jnp.where(formed, phase, jnp.nan)
-            result = variances(estimator, gappy, self.factors)[0]
+            result = variances(estimator, phase, self.factors)[0]
         sound = is_sound(self.algorithm, self.in_steps(self.algorithm.clocks))
         if phase.dtype == jnp.float32:
-            size = jnp.max(jnp.abs(phase)) / 2 + largest
+            size = jnp.nanmax(jnp.abs(phase)) / 2 + largest
             sound &= resolves(size, rms(jnp.diff(advances[1:])))
         return jnp.where(sound, result, jnp.nan)
 
@@ -124,16 +145,15 @@ def trial(
     algorithm: AbstractAlgorithm, dt: float, factors: tuple[int, ...] | Array, kind: str, dtype: Any
 ) -> Trial:
     check_algorithm(algorithm)
+    if kind not in ALLAN_FAMILY:
+        raise ValueError(f"A study or a loss takes {', '.join(ALLAN_FAMILY)}, not {kind!r}.")
     algorithm._check_interval(dt)
     dtype = (
         jnp.result_type(float) if dtype is None or algorithm._needs_float64() else jnp.dtype(dtype)
     )
     if dtype not in (jnp.float32, jnp.result_type(float)):
         raise ValueError(f"`dtype` must be float32, or float64 after {FLOAT64}, not {dtype}.")
-    return Trial(algorithm, dt, factors, kind, dtype, _unit(algorithm.clocks, np.asarray(dt)))
-
-
-_unit: Any = compiled(phase_unit)
+    return Trial(algorithm, dt, factors, kind, dtype, phase_unit(algorithm.clocks, np.asarray(dt)))
 
 
 def check_truth(algorithm: AbstractAlgorithm, clocks: Clocks) -> None:

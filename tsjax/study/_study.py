@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,17 +14,29 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from tsjax._arrays import power_of_two
-from tsjax._checks import FLOAT64, Numbers, constant, count, is_traced, static_duration
+from tsjax._checks import (
+    FLOAT64,
+    Numbers,
+    constant,
+    count,
+    floats,
+    is_traced,
+    numpy_for,
+    static_duration,
+)
 from tsjax._compiling import compiled, promoting
+from tsjax._platform import by_platform, is_eager, runs_on_cpu
 from tsjax._units import format_duration
 from tsjax._xarray import dataset
 from tsjax.clocks import Clocks, Faults, check_simulation
-from tsjax.engine import AbstractAlgorithm, Blocks, linearise
+from tsjax.engine import AbstractAlgorithm, Blocks, initial_state, linearise, warn_if_slow
 from tsjax.stability import choose_factors
 from tsjax.study._ensemble import Trial, check_truth, ensemble_keys, trial
 from tsjax.study._tiles import choose_route, plan
 
-_LARGE, _BLOCK = 4_000_000, 16
+_BLOCK, _MANY_CLOCKS = 16, 16
+# A scan over this many epochs, in all ensembles, is worth a slower compilation.
+_HOT = 2_000_000
 
 
 class Study(eqx.Module):
@@ -69,14 +80,16 @@ class Study(eqx.Module):
         return f"<Study of {ensembles:,} ensembles: {values}>"
 
 
-@compiled
-def _mean_and_error(deviations: Array) -> tuple[Array, Array]:
+@promoting
+def _mean_and_error(deviations: Any) -> tuple[Array, Array]:
+    xp, runs = numpy_for(deviations), np.shape(deviations)[-2]
+    deviations = xp.asarray(deviations)
     unit = power_of_two(deviations.max(axis=-2))
     variances = (deviations / unit[..., None, :]) ** 2
-    mean = jnp.sqrt(variances.mean(axis=-2))
-    return unit * mean, unit * variances.std(axis=-2, ddof=1) / (
-        2 * mean * math.sqrt(variances.shape[-2])
-    )
+    mean = xp.sqrt(variances.mean(axis=-2))
+    with np.errstate(all="ignore"):
+        spread = xp.sqrt(variances.var(axis=-2) / (runs - 1)) / (2 * mean)
+    return floats("the mean", unit * mean), floats("its error", unit * spread)
 
 
 @promoting
@@ -117,24 +130,34 @@ def monte_carlo(
     setup = trial(algorithm, dt, choose_factors(kind, epochs, dt, taus), kind, dtype)
     check_simulation(key, clocks, faults)
     check_truth(algorithm, clocks)
-    setup = dataclasses.replace(setup, large=ensembles * epochs >= _LARGE)
+    setup = dataclasses.replace(setup, traced=not is_eager())
     route = choose_route(setup, ensembles, faults)
     tile = plan(setup, route, ensembles, epochs, faults, tile)
-    blocks = _blocks(setup, epochs) if route == "blocks" else None
+    if len(clocks) >= _MANY_CLOCKS:
+        own_gains = faults is not None or algorithm.guard is not None
+        state = jax.eval_shape(lambda: initial_state(algorithm, jnp.ones(()), setup.dtype))
+        warn_if_slow(algorithm, state, epochs * -(-ensembles // (1 if own_gains else tile)))
+    blocks = _on_the_host(_blocks, setup, epochs) if route == "blocks" else None
     work = _Work(key, setup, clocks, faults, blocks, epochs)
     tau = constant(np.array(setup.factors) * dt)
-    if is_traced(work):
+    if setup.traced:
         indices = jnp.arange(-(-ensembles // tile) * tile).reshape(-1, tile)
-        tiles = jax.lax.map(jax.checkpoint(lambda some: _tile(work, some)), indices)
+
+        def every() -> Array:
+            return jax.lax.map(jax.checkpoint(lambda some: _tile(work, some)), indices)
+
+        # One choice here settles all those inside.
+        tiles = by_platform(every, every)
         return Study(tau, tiles.reshape(indices.size, -1)[:ensembles])
 
     mesh = Mesh(np.array(jax.local_devices()), ("ensembles",))
     share = -(-ensembles // jax.process_count())
     first, stride = share * jax.process_index(), tile * mesh.size
     mine = np.empty((share, len(setup.factors)), setup.dtype)
+    run = _scanned_tiles if route == "scan" and ensembles * epochs >= _HOT else _tiles
     for start in range(0, share, stride):
         batch = np.arange(first + start, first + start + stride, dtype=np.uint32)
-        done = np.asarray(_tiles(work, batch, mesh))[: share - start]
+        done = np.asarray(run(work, batch, mesh))[: share - start]
         mine[start : start + stride] = done
         if progress is not None:
             progress(min(len(done) * jax.process_count(), ensembles - start * jax.process_count()))
@@ -153,6 +176,21 @@ class _Work(NamedTuple):
     epochs: int
 
 
+def _on_the_host(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Gains take thousands of tiny steps, which a GPU is bad at. So unless they depend on
+    something traced, the CPU works them out at once, even under `jit`."""
+    if is_traced(arguments) or (is_eager() and runs_on_cpu(arguments)):
+        return function(*arguments)
+    try:
+        cpu = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return function(*arguments)
+    with jax.core.eval_context():
+        arrays, rest = eqx.partition(arguments, eqx.is_array)
+        result = function(*eqx.combine(jax.device_put(arrays, cpu), rest))
+        return jax.tree.map(lambda x: constant(np.asarray(x)), result)
+
+
 @compiled
 def _blocks(setup: Trial, epochs: int) -> Blocks:
     model = setup.in_steps(setup.algorithm.clocks)
@@ -165,13 +203,16 @@ def _tile(work: _Work, indices: Array) -> Float[Array, "ensembles taus"]:
     return jnp.sqrt(variances) * setup.per_second().astype(setup.dtype)
 
 
-@compiled
-def _tiles(work: _Work, indices: Array | np.ndarray, mesh: Mesh) -> Float[Array, "ensembles taus"]:
-    """One tile on each device."""
+def _on_each_device(
+    work: _Work, indices: Array | np.ndarray, mesh: Mesh
+) -> Float[Array, "ensembles taus"]:
     split = PartitionSpec("ensembles")
     return jax.shard_map(
         lambda some: _tile(work, some), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
     )(indices)
+
+
+_tiles, _scanned_tiles = compiled(_on_each_device), compiled(_on_each_device, hot=True)
 
 
 def _check_numbers(deviations: np.ndarray, faults: Faults | None) -> None:

@@ -1,5 +1,7 @@
 """How many ensembles a device takes at once, and whether they fit."""
 
+from typing import Any
+
 import jax
 import psutil
 
@@ -11,9 +13,9 @@ from tsjax.study._ensemble import Trial
 
 # Readings in one tile. On a CPU, a scan needs enough to spread the cost of each of its steps,
 # and matrix products few enough to stay in the cache. All return soon, for Ctrl-C. A GPU needs
-# enough to fill it.
+# enough to fill it, and a tile takes at most half its memory.
 _READINGS = {"weights": 6_500_000, "blocks": 800_000, "scan": 6_500_000}
-_READINGS_ELSEWHERE = 100_000_000
+_READINGS_ELSEWHERE = 400_000_000
 # Arrays of the size of the readings that are alive at once, at most.
 _COPIES = 8
 # The matrices of the blocks grow as N², and cost as much as some tens of ensembles.
@@ -48,9 +50,11 @@ def plan(
         values *= 1 + (size if faults is not None or algorithm.guard is not None else 0)
     share = -(-ensembles // jax.device_count())
     if tile is None:
-        tile = max(
-            (_READINGS[route] if device.platform == "cpu" else _READINGS_ELSEWHERE) // values, 1
-        )
+        readings = _READINGS[route]
+        if device.platform != "cpu":
+            room = _device_memory(device) // (2 * _COPIES * setup.dtype.itemsize)
+            readings = min(room, _READINGS_ELSEWHERE)
+        tile = max(readings // values, 1)
         tile = -(-share // -(-share // tile))
     tile = min(count("tile", tile, 1), share)
 
@@ -62,13 +66,17 @@ def plan(
         require(results + working * jax.local_device_count(), host, "memory")
     else:
         require(results, host, "memory")
-        require(working, (device.memory_stats() or {}).get("bytes_limit", host), "device memory")
+        require(working, _device_memory(device), "device memory")
     return tile
+
+
+def _device_memory(device: Any) -> int:
+    return (device.memory_stats() or {}).get("bytes_limit", psutil.virtual_memory().total)
 
 
 def require(needed: int, available: int, what: str) -> None:
     if needed > available:
         raise ValueError(
             f"This study needs about {needed / 2**30:,.1f} GiB of {what}, and there are "
-            f"{available / 2**30:,.1f} GiB. Use fewer ensembles or epochs, or a smaller tile."
+            f"{available / 2**30:,.1f} GiB. Use fewer ensembles or epochs, or a smaller tile (--tile)."
         )

@@ -1,0 +1,87 @@
+"""What XLA would launch on a GPU, counted without one: `python bench/launches.py TARGET_CONFIG`.
+
+It needs the `cuda` extra. TARGET_CONFIG describes a card, in the text form of XLA's
+GpuTargetConfigProto. A launch is a kernel, a copy or a library call, times the trips of the loops
+around it, with the costlier branch of each condition. Its bytes are its operands' and results'.
+"""
+
+import math
+import os
+import re
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import tsjax as ts
+
+TILE, EPOCHS, DT = 4096, 8000, 4 * ts.HOUR
+FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}
+INSTRUCTION = re.compile(r"\s*(?:ROOT )?%?([\w.-]+) = (.*?) ([a-z][\w-]*)\((.*?)\)(?:, (.*))?$")
+
+
+def size(shape, trips):
+    """A loop over the rows of an array touches one of them in each trip."""
+    total = 0
+    for bits, text in re.findall(r"[a-z]+(\d*)\w*\[([\d,]*)\]", shape):
+        axes = [int(axis) for axis in text.split(",") if axis]
+        total += int(bits or 8) // 8 * math.prod(axes) / (trips if trips in axes else 1)
+    return total
+
+
+def count(text):
+    """The launches and bytes of a compiled module."""
+    bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.-]+) \(.*\{\n((?:  .*\n)*)\}", text, re.M))
+
+    def cost(name, trips=1):
+        total, sizes = np.zeros(2), {}
+        for line in bodies[name].splitlines():
+            label, shape, kind, operands, rest = INSTRUCTION.match(line).groups("")
+            sizes[label] = size(shape, trips if trips > 100 else 1)
+            called = [word for word in re.findall(r"%([\w.-]+)", rest) if word in bodies]
+            if kind == "while":
+                inner = int(re.search(r'"known_trip_count":\{"n":"(\d+)"', rest)[1])
+                total += inner * sum(cost(body, inner) for body in called)
+            elif kind in ("conditional", "call"):
+                total += max((cost(body, trips) for body in called), key=lambda found: found[0])
+            elif kind not in FREE and not kind.endswith("-done"):
+                read = [sizes[x] for x in re.findall(r"%([\w.-]+)", operands) if x in sizes]
+                total += 1, sizes[label] + sum(read)
+        return total
+
+    return cost(re.search(r"^ENTRY %?([\w.-]+)", text, re.M)[1])
+
+
+def compiled(device, algorithm, tiles, **options):
+    options |= {"ensembles": tiles * TILE, "tile": TILE, "epochs": EPOCHS, "dt": DT}
+    options["taus"] = DT * 2.0 ** np.arange(12)
+    study = jax.jit(lambda key: ts.monte_carlo(key, algorithm, algorithm.clocks, **options))
+    there = jax.sharding.SingleDeviceSharding(device)
+    key = jax.ShapeDtypeStruct((), jax.random.key(0).dtype, sharding=there)
+    return study.lower(key).compile().as_text()
+
+
+if __name__ == "__main__":
+    os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_x64", True)
+    card = Path(sys.argv[1]).read_text()
+    device = topologies.get_topology_desc(
+        platform="cuda", target_config=card, topology="1x1x1"
+    ).devices[0]
+    paper, faults = ts.presets.paper(), ts.Faults(dropouts=0.01, outliers=0.001)
+    studies = {
+        "one-state": (ts.OneState(paper, 5 * ts.DAY), None),
+        "two-stage": (ts.TwoStage(paper), None),
+        "Kred": (ts.JonesTryon(paper, reduction="greenhall"), None),
+        "Minimax": (ts.Minimax(paper), None),
+        "one-state, with faults and a guard": (ts.OneState(paper, guard=ts.Guard()), faults),
+    }
+    print("| study | launches, once | launches a tile | bytes a reading |\n|---|---|---|---|")
+    for name, (algorithm, faults) in studies.items():
+        two, three = (count(compiled(device, algorithm, n, faults=faults)) for n in (2, 3))
+        launches, moved = three - two
+        once, each = two[0] - 2 * launches, moved / (TILE * EPOCHS * len(paper))
+        print(f"| {name} | {once:,.0f} | {launches:,.0f} | {each:.0f} |", flush=True)

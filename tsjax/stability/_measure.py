@@ -1,0 +1,105 @@
+"""From a batch of series to the values of a statistic: on the host, or compiled."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from scipy import integrate
+
+from tsjax._arrays import has_gaps, namespace, power_of_two, resolves, rms, root
+from tsjax._checks import constant, is_traced
+from tsjax._compiling import compiled
+from tsjax._platform import each, runs_on_cpu
+from tsjax._progress import report
+from tsjax.stability._estimators import host_variance, overlapping_variances, variances
+from tsjax.stability._further import further_variance
+from tsjax.stability._kinds import ALLAN_FAMILY, ESTIMATORS
+
+# Compiling pays only for this many series, with this many values in all.
+_MANY_SERIES, _MANY_VALUES = 64, 1_000_000
+
+
+class Task(NamedTuple):
+    kind: str
+    steps: tuple[int, ...]
+    dt: float
+    frequency: bool
+
+
+def measure(task: Task, values: Array, breaks: Any) -> tuple[Array, Array, Bool[Array, "..."]]:
+    """The values, their counts of terms, and whether the precision is enough for them."""
+    many = values.size >= max(_MANY_VALUES, _MANY_SERIES * len(values))
+    here = not is_traced((values, breaks)) and values.dtype == np.float64 and runs_on_cpu(values)
+    if not here or (many and task.kind in ALLAN_FAMILY):
+        return _compiled(task, values, breaks, has_gaps(values))
+    columns = np.asarray(values).reshape(len(values), -1).T
+    broken = [None] * len(columns) if breaks is None else breaks.reshape(len(values), -1).T
+    found = np.empty((2, len(task.steps), len(columns)))
+    for i, (series, cuts) in enumerate(zip(columns, broken, strict=True)):
+        phase, segment = _phase(task, np.ascontiguousarray(series), cuts)
+        for j, m in enumerate(task.steps):
+            if task.kind in ALLAN_FAMILY:
+                found[:, j, i] = host_variance(ESTIMATORS[task.kind], phase, m, segment)
+            else:
+                found[:, j, i] = further_variance(task.kind, phase, m, segment)
+            report("Measuring", (i + (j + 1) / len(task.steps)) / len(columns))
+    shape = (len(task.steps), *values.shape[1:])
+    value, terms = np.sqrt(found[0]) * _in_si(task), found[1].astype(int)
+    return constant(value.reshape(shape)), constant(terms.reshape(shape)), constant(np.array(True))
+
+
+@compiled
+def _compiled(
+    task: Task, values: Array, breaks: Any, gaps: bool | None
+) -> tuple[Array, Array, Bool[Array, "..."]]:
+    estimator, single = ESTIMATORS[task.kind], values.dtype == jnp.float32
+    columns = values.reshape(len(values), -1)
+    unit = power_of_two(rms(columns)) if single else jnp.ones(columns.shape[1], values.dtype)
+
+    def one(row: tuple[Array, Array | None]) -> tuple[Array, Array]:
+        phase, segment = _phase(task, *row)
+        if task.kind not in ALLAN_FAMILY:
+            found = (further_variance(task.kind, phase, m, segment) for m in task.steps)
+            squares, terms = zip(*found, strict=True)
+            return jnp.stack(squares), jnp.stack(terms)
+        if task.kind in ("oadev", "ohdev") and segment is None:
+            return overlapping_variances(phase, task.steps, estimator.order, gaps is not False)
+        return variances(estimator, phase, task.steps, segment)
+
+    cuts = None if breaks is None else breaks.reshape(columns.shape).T
+    squares, terms = each(one, ((columns / unit if single else columns).T, cuts))
+    value = root(squares.T) * unit * _in_si(task).astype(values.dtype)
+    shape = (len(task.steps), *values.shape[1:])
+    enough = _precise(columns, task.frequency).reshape(shape[1:]) if single else jnp.array(True)
+    return value.reshape(shape), terms.T.reshape(shape), enough
+
+
+def _phase(task: Task, series: Any, breaks: Any) -> tuple[Any, Any]:
+    """The phase, and a number for each stretch within which it is continuous."""
+    xp = namespace(series)
+    if not task.frequency:
+        return series, None if breaks is None else xp.cumsum(breaks)
+    missing = xp.isnan(series)
+    known = xp.where(missing, 0, series)
+    # A mean frequency costs digits, and only a time interval error depends on it.
+    mean = known.sum() / xp.maximum((~missing).sum(), 1) * (ESTIMATORS[task.kind].order > 1)
+    steps = xp.where(missing, 0, series - mean.astype(series.dtype))
+    phase = xp.pad(np.cumsum(steps) if xp is np else integrate(steps), (1, 0))
+    if xp is np and breaks is None and not missing.any():
+        return phase, None
+    # Phase is unknown across a missing frequency.
+    return phase, xp.pad(xp.cumsum(missing if breaks is None else missing | breaks), (1, 0))
+
+
+def _in_si(task: Task) -> Float[np.ndarray, "taus 1"]:
+    factor = np.array(task.steps, float)[:, None]
+    factor = factor / 3**0.5 if task.kind == "tdev" else factor**0
+    return factor * task.dt ** (ESTIMATORS[task.kind].in_seconds - (not task.frequency))
+
+
+def _precise(columns: Float[Array, "epochs series"], frequency: bool) -> Bool[Array, " series"]:
+    size, detail = rms(columns), rms(jnp.diff(columns, 1 if frequency else 2, axis=0))
+    if frequency:
+        size += rms(jnp.nancumsum(columns - jnp.nanmean(columns, axis=0), axis=0))
+    return resolves(size, detail)
