@@ -71,6 +71,12 @@ def data():
     return folder
 
 
+@pytest.fixture(scope="session")
+def cases(data):
+    """The folder of small hard inputs, beside that."""
+    return data.parent / "cases"
+
+
 @pytest.fixture
 def tsjax(capsys, tmp_path, monkeypatch):
     """Runs the command in a scratch folder; returns its status, output and messages."""

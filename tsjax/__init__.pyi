@@ -1,4 +1,14 @@
+from . import algorithms as algorithms
 from . import clocks as clocks
+from . import control as control
+from . import engine as engine
+from . import fitting as fitting
+from . import io as io
+from . import plot as plot
+from . import runs as runs
+from . import stability as stability
+from . import study as study
+from . import tuning as tuning
 from ._units import DAY as DAY
 from ._units import HOUR as HOUR
 from ._units import MINUTE as MINUTE
@@ -17,6 +27,11 @@ from .clocks import Faults as Faults
 from .clocks import from_differences as from_differences
 from .clocks import presets as presets
 from .clocks import simulate as simulate
+from .control import Prediction as Prediction
+from .control import Steering as Steering
+from .control import lqg_gains as lqg_gains
+from .control import predict as predict
+from .control import steer as steer
 from .engine import AbstractAlgorithm as AbstractAlgorithm
 from .engine import Epoch as Epoch
 from .engine import Events as Events
@@ -27,6 +42,7 @@ from .engine import TimeScale as TimeScale
 from .fitting import Fit as Fit
 from .fitting import fit as fit
 from .fitting import fit_clocks as fit_clocks
+from .fitting import fit_series as fit_series
 from .fitting import tune_tv_on_readings as tune_tv_on_readings
 from .io import Record as Record
 from .io import load_state as load_state
@@ -70,6 +86,7 @@ from .study import monte_carlo as monte_carlo
 from .study import sweep as sweep
 from .tuning import Tuning as Tuning
 from .tuning import allan_loss as allan_loss
+from .tuning import log_parameters as log_parameters
 from .tuning import tune as tune
 from .tuning import tune_tv as tune_tv
 

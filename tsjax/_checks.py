@@ -1,6 +1,5 @@
 """Checks on arguments: an error for a concrete value, NaN for a traced one."""
 
-import collections
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -115,10 +114,6 @@ def count(name: str, value: Any, least: int) -> int:
 def instance(name: str, value: object, kind: type, *, optional: bool = False) -> None:
     if not (isinstance(value, kind) or (optional and value is None)):
         raise ValueError(f"`{name}` must be a tsjax.{kind.__name__}, not {value!r:.60}.")
-
-
-def repeated(names: Sequence[str]) -> list[str]:
-    return sorted(name for name, times in collections.Counter(names).items() if times > 1)
 
 
 def no_infinity(name: str, value: Float[Array, "..."]) -> None:

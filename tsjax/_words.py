@@ -1,5 +1,6 @@
 """Names and numbers, for people to read."""
 
+import collections
 import fnmatch
 import math
 from collections.abc import Iterable, Sequence
@@ -34,3 +35,7 @@ def matching(names: Sequence[str], patterns: Sequence[str]) -> list[str]:
             raise ValueError(f"No clock matches {pattern!r}. The record has {listed(names, 30)}.")
         chosen += [pattern] if pattern in names else matches
     return list(dict.fromkeys(chosen))
+
+
+def repeated(names: Sequence[str]) -> list[str]:
+    return sorted(name for name, times in collections.Counter(names).items() if times > 1)

@@ -42,6 +42,9 @@ def test_interface_holds():
     for name, then in RELEASED.items():
         if name in library and isinstance(then, list):
             assert accepts(now[name], then), name
+        elif name == "stability --kind":
+            # It may be repeated now.
+            assert now[name] == [f"[{then[0]}]", then[1], True]
         elif then is not None:
             assert now[name] == then, name
 

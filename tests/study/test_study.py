@@ -111,10 +111,7 @@ def test_refusals():
     [ts.OneState(PAPER, DAY), ts.JonesTryon(PAPER, reduction="greenhall", guard=ts.Guard())],
     ids=["weights", "kalman"],
 )
-def test_the_kernels_export_for_cuda(algorithm, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    jax.clear_caches()
-
+def test_the_kernels_export_for_cuda(algorithm):
     def study(key):
         return ts.monte_carlo(
             key, algorithm, PAPER, ensembles=4, dtype=jnp.float32, **SMALL
@@ -128,4 +125,3 @@ def test_the_kernels_export_for_cuda(algorithm, monkeypatch):
         exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
         assert exported.platforms == ("cuda",)
         assert "callback" not in exported.mlir_module()
-    jax.clear_caches()

@@ -1,15 +1,15 @@
 from ._algos import Algos as Algos
 from ._at import AT1 as AT1
 from ._at import AT2 as AT2
+from ._building import build as build
+from ._building import from_spec as from_spec
 from ._jones_tryon import JonesTryon as JonesTryon
 from ._minimax import Minimax as Minimax
 from ._names import ALGORITHMS as ALGORITHMS
 from ._names import IDEALISED as IDEALISED
 from ._names import REALISABLE as REALISABLE
 from ._names import SETTINGS as SETTINGS
-from ._names import build as build
 from ._names import check_settings as check_settings
-from ._names import from_spec as from_spec
 from ._names import takes as takes
 from ._one_state import OneState as OneState
 from ._smoother import Smoother as Smoother

@@ -1,15 +1,27 @@
 """The `tsjax` command. It has one file for each subcommand, and no mathematics."""
 
+import functools
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import Annotated
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
 
-import jax
 import typer
 
 import tsjax
-from tsjax.cli import _demo, _fit, _scale, _simulate, _stability, _study, _tune
+from tsjax.cli import (
+    _demo,
+    _devices,
+    _fit,
+    _inspect,
+    _predict,
+    _scale,
+    _simulate,
+    _stability,
+    _steer,
+    _study,
+    _tune,
+)
 from tsjax.cli._console import say
 from tsjax.cli._jax import set_up_jax
 
@@ -21,23 +33,32 @@ _app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+def _with_jax(command: Callable[..., None]) -> Callable[..., None]:
+    """JAX is loaded only once the arguments are understood, so that help comes at once."""
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        set_up_jax()
+        command(**options)
+
+    return run
+
+
 for _command in (
-    _demo.demo,
-    _scale.scale,
-    _tune.tune,
-    _study.study,
-    _simulate.simulate,
-    _fit.fit,
-    _stability.stability,
+    *(_demo.demo, _inspect.inspect, _stability.stability, _fit.fit, _scale.scale),
+    *(_predict.predict, _steer.steer, _tune.tune, _study.study, _simulate.simulate),
+    _devices.devices,
 ):
-    _app.command()(_command)
+    _app.command()(_with_jax(_command))
 
 
 @_app.callback(invoke_without_command=True)
 def _root(
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
 ) -> None:
-    """Atomic time scales in JAX. Durations are written 30s, 5min, 4h or 5d."""
+    """Atomic time scales in JAX. Durations are written 100ns, 30s, 5min, 4h or 5d."""
     if version:
         print(f"tsjax {tsjax.__version__}")
         raise typer.Exit
@@ -45,12 +66,11 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit."""
-    set_up_jax()
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
         try:
             _app(arguments, prog_name="tsjax")
-        except (ValueError, OSError, MemoryError, jax.errors.JaxRuntimeError) as error:
+        except (ValueError, OSError, MemoryError, RuntimeError) as error:
             say(f"Error: {_explained(error)}")
             sys.exit(2)
 
@@ -58,7 +78,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _explained(error: Exception) -> str:
     if isinstance(error, MemoryError) or str(error).startswith("RESOURCE_EXHAUSTED"):
         return f"There is not enough memory. Use fewer clocks or epochs. {error}"
-    if isinstance(error, jax.errors.JaxRuntimeError):
+    if isinstance(error, RuntimeError):
         raise error
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."

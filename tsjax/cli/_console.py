@@ -4,21 +4,20 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import rich.box
-import rich.console
-import rich.progress
-import rich.table
-from rich.text import Text
-
+from tsjax._progress import listener
 from tsjax._words import printable
 from tsjax.io import Section, json_text
 
 
-def _console(stderr: bool) -> rich.console.Console:
+def _console(stderr: bool) -> Any:
+    import rich.console
+
     return rich.console.Console(stderr=stderr, markup=False, emoji=False, highlight=False)
 
 
-def _plain(text: str, console: rich.console.Console) -> Text:
+def _plain(text: str, console: Any) -> Any:
+    from rich.text import Text
+
     return Text(
         printable(text).encode(console.encoding, "backslashreplace").decode(console.encoding)
     )
@@ -31,20 +30,33 @@ def say(message: str) -> None:
 
 @contextlib.contextmanager
 def progress(title: str, total: int | None = None) -> Iterator[Callable[[int], object]]:
-    """A bar, and the function that moves it. With no `total` it only shows that work goes on."""
+    """A bar, and the function that moves it. With no `total` the library moves it."""
     console = _console(stderr=True)
+    import rich.progress
+
     columns = (*rich.progress.Progress.get_default_columns()[:3], rich.progress.TimeElapsedColumn())
     with rich.progress.Progress(
         *columns, console=console, transient=True, disable=not console.is_terminal
     ) as bar:
         task = bar.add_task(title, total=total)
-        yield lambda done: bar.advance(task, done)
+        follow = (
+            None
+            if total
+            else lambda job, share: bar.update(task, description=job, total=1, completed=share)
+        )
+        token = listener.set(follow)
+        try:
+            yield lambda done: bar.advance(task, done)
+        finally:
+            listener.reset(token)
 
 
 def show(sections: list[Section], summary: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print(json_text(summary), end="")
         return
+    import rich.table
+
     console = _console(stderr=False)
     for section in sections:
         for paragraph in section.text:

@@ -5,20 +5,15 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-import jax
-import numpy as np
-
 import tsjax as ts
 from tsjax import plot
-from tsjax.algorithms import IDEALISED, from_spec
+from tsjax.algorithms import IDEALISED
 from tsjax.cli import _options as shared
 from tsjax.cli import _study, _tune
 from tsjax.cli._console import progress, show
-from tsjax.cli._options import option
+from tsjax.cli._options import np, option
 from tsjax.cli._output import deliver
 from tsjax.io import Section, Table
-from tsjax.runs import begin_summary, claim, settings
-from tsjax.stability import with_interval
 
 _DT, _EPOCHS = 4 * ts.HOUR, 8000
 # The paper's cases: the algorithm, its figure, and the printed weights of a maser and the caesium.
@@ -37,11 +32,11 @@ def demo(
     as_json: shared.Json = False,
 ) -> None:
     """Reproduce the paper, compare algorithms, and tune Tv."""
-    summary = begin_summary("demo", [], {"seed": seed})
-    claim(out, summary, overwrite)
+    summary = ts.runs.begin_summary("demo", [], {"seed": seed})
+    ts.runs.claim(out, summary, overwrite)
     clocks, key = ts.presets.paper(), shared.key(seed)
     summary |= {"weights": [], "study": {}, "tuning": {}}
-    compared = dict(from_spec(spec, clocks, None) for spec in _COMPARED)
+    compared = dict(ts.algorithms.from_spec(spec, clocks, None) for spec in _COMPARED)
 
     # Most of the time goes into compiling, which threads can share out.
     with progress("Running the demo", 4) as advance, ThreadPoolExecutor(2) as pool:
@@ -62,15 +57,15 @@ def demo(
     study, tuned = study._replace(title="Monte Carlo study"), tuned._replace(title="Tv for 30 days")
     files |= study_files | {"tuning.png": image}
     files["report.html"] = plot.report(
-        "Wu et al. (2016) in tsjax", [table, figures, study, tuned, settings(summary)]
+        "Wu et al. (2016) in tsjax", [table, figures, study, tuned, ts.runs.settings(summary)]
     )
     deliver(out, files, summary, overwrite)
     show([table, figures, study, tuned], summary, as_json)
 
 
-def _table(clocks: ts.Clocks, readings: Any, summary: dict[str, Any]) -> Section:
-    def weights(spec: str, model: ts.Clocks) -> np.ndarray:
-        _, algorithm = from_spec(spec, model, None)
+def _table(clocks: "ts.Clocks", readings: Any, summary: dict[str, Any]) -> Section:
+    def weights(spec: str, model: "ts.Clocks") -> Any:
+        _, algorithm = ts.algorithms.from_spec(spec, model, None)
         return np.asarray(algorithm(readings, _DT).weights)[-1, 1:]
 
     halved, rows = clocks.replace(wfm=np.asarray(clocks.wfm) * [0.5, 0.5, 1]), []
@@ -88,10 +83,10 @@ def _table(clocks: ts.Clocks, readings: Any, summary: dict[str, Any]) -> Section
     return Section("Table 1", [text], table=Table(headings, rows))
 
 
-def _figures(clocks: ts.Clocks, readings: Any) -> tuple[Section, dict[str, Any]]:
+def _figures(clocks: "ts.Clocks", readings: Any) -> tuple[Section, dict[str, Any]]:
     captions, files = {}, {}
     for spec, number, _ in _CASES.values():
-        label, algorithm = from_spec(spec, clocks, None)
+        label, algorithm = ts.algorithms.from_spec(spec, clocks, None)
         image = _figure(clocks, readings, algorithm(readings, _DT), label, spec)
         captions[f"The paper's figure {number}: {label}, against ideal time."] = partial(
             bytes, image
@@ -101,7 +96,9 @@ def _figures(clocks: ts.Clocks, readings: Any) -> tuple[Section, dict[str, Any]]
     return Section("Figures 1, 2 and 4", [note], captions), files
 
 
-def _figure(clocks: ts.Clocks, readings: Any, scale: ts.TimeScale, title: str, spec: str) -> bytes:
+def _figure(
+    clocks: "ts.Clocks", readings: Any, scale: "ts.TimeScale", title: str, spec: str
+) -> bytes:
     idealised, names = spec == IDEALISED, clocks.names
     if idealised:
         readings = np.transpose([_rebuilt(clocks, readings, i) for i in range(len(clocks))])
@@ -109,7 +106,7 @@ def _figure(clocks: ts.Clocks, readings: Any, scale: ts.TimeScale, title: str, s
     figure, (left, right) = plot.panels(2, width=9.2, height=3.8)
     plot.phase(readings, _DT, names=names, scale=scale.phase, ax=left)
     plot.sigma_tau(ts.oadev(readings, _DT), names=names, ax=right)
-    measured, interval = with_interval("oadev", np.asarray(scale.phase), _DT, None)
+    measured, interval = ts.stability.with_interval("oadev", np.asarray(scale.phase), _DT, None)
     if idealised:
         tau, limit = np.asarray(measured.tau), ts.physical_limit(clocks, measured.tau, _DT)
         right.plot(tau / ts.DAY, limit, color="0.55", linewidth=2.5, label="physical limit")
@@ -118,8 +115,8 @@ def _figure(clocks: ts.Clocks, readings: Any, scale: ts.TimeScale, title: str, s
     return plot.png(figure)
 
 
-def _rebuilt(clocks: ts.Clocks, readings: Any, index: int) -> jax.Array:
+def _rebuilt(clocks: "ts.Clocks", readings: Any, index: int) -> Any:
     """A clock after stage one, which is the idealised scale of copies of that clock."""
     copies = np.full(len(clocks), index)
-    alike = jax.tree.map(lambda term: term[copies], clocks)
+    alike = ts.Clocks(*(np.asarray(x)[copies] for x in (clocks.wfm, clocks.rwfm)), frequency=0.0)
     return ts.TwoStage(alike, idealised=True)(np.asarray(readings)[:, copies], _DT).phase

@@ -4,17 +4,14 @@ import math
 import warnings
 from typing import Any
 
-import numpy as np
-
 import tsjax as ts
 from tsjax import plot
 from tsjax._words import number
 from tsjax.cli import _options as shared
 from tsjax.cli._console import progress, show
-from tsjax.cli._options import Reading
+from tsjax.cli._options import Reading, np
 from tsjax.cli._output import deliver
-from tsjax.io import Section, Table, clocks_text, describe_files
-from tsjax.runs import begin_summary, claim
+from tsjax.io import Section, Table
 
 _UNITS = {"wfm": " (s)", "ffm": "", "rwfm": " (1/s)", "wpm": " (s²)", "frequency": ""}
 _UNITS |= {"drift": " (1/s)", "period": " (s)", "amplitudes": " (s)"}
@@ -38,13 +35,15 @@ def fit(
 ) -> None:
     """Fit a clock model to measurements, for --clocks."""
     options = shared.fitting(flicker, period, no_period, drift_free)
-    summary = begin_summary("fit", describe_files(*files), options | reading.given())
-    claim(out, summary, overwrite)
+    summary = ts.runs.begin_summary("fit", ts.io.describe_files(*files), options | reading.given())
+    ts.runs.claim(out, summary, overwrite)
     with progress("Fitting"):
         record = reading.read(files)
         if len(record.mjd) < 2:
             raise ValueError("The files hold a single epoch, and a fit needs at least ten.")
-        result: Any = ts.fit(record.readings, record.dt, names=record.names, **options)
+        result: Any = ts.fit(
+            record.readings, record.dt, names=record.names, breaks=record.breaks, **options
+        )
     for note in result.notes:
         warnings.warn(note, stacklevel=1)
 
@@ -62,7 +61,7 @@ def fit(
     def image() -> bytes:
         return plot.png(plot.fit_figure(result.clocks, result.measured))
 
-    model = clocks_text(result.clocks).encode()
+    model = ts.io.clocks_text(result.clocks).encode()
     deliver(out, {"clocks.toml": model, "fit.png": image}, summary, overwrite)
     headings = ["clock", "misfit", *(term + _UNITS[term] for term in values)]
     rows = [_row(clock) for clock in summary["clocks"]]

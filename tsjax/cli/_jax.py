@@ -5,8 +5,6 @@ import os
 import sys
 from pathlib import Path
 
-import jax
-
 _XLA_FLAGS = {
     # The older code generator compiles in about half the time.
     "xla_cpu_use_fusion_emitters": "false",
@@ -17,6 +15,8 @@ _XLA_FLAGS = {
 
 def set_up_jax() -> None:
     """float64, a CPU device for each core, and a compilation cache. The user's own choices stay."""
+    import jax
+
     jax.config.update("jax_enable_x64", True)
     tune_xla()
     flags, settings = os.environ.get("XLA_FLAGS", ""), jax.config.values
@@ -30,11 +30,13 @@ def set_up_jax() -> None:
             cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tsjax"
             cache.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(cache))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 def tune_xla() -> None:
     """A flag that XLA does not know is fatal, so only a release known to have them gets them."""
+    import jax
+
     if jax.__version_info__[:2] == (0, 10):
         given = os.environ.get("XLA_FLAGS", "")
         ours = (f"--{name}={value}" for name, value in _XLA_FLAGS.items() if name not in given)

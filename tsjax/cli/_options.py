@@ -7,12 +7,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
-import jax
+import lazy_loader
 import typer
 
 import tsjax as ts
 from tsjax._units import parse_duration
-from tsjax.runs import selected
+
+# Loaded at its first use, so that help comes at once.
+np: Any = lazy_loader.load("numpy")
 
 
 def _seconds(text: str) -> float:
@@ -32,8 +34,15 @@ def option(help: str, *names: str, **settings: Any) -> Any:
 
 Files = Annotated[
     list[Path],
-    typer.Argument(help="RINEX clock, SP3, Circular T, tempo2, Stable32 or table files."),
+    typer.Argument(help="Clock files of any known format. `tsjax inspect` shows how one is read."),
 ]
+Series = Annotated[
+    list[Path], typer.Argument(help="Clock files, or a results folder of `tsjax scale`.")
+]
+SeriesModel = Annotated[
+    Path | None, option("The noise of each series. [default: fitted]", "--clocks", metavar="FILE")
+]
+SeriesGuard = Annotated[bool, option("Keep outliers and steps out of the estimate.")]
 Out = Annotated[Path | None, option("The folder for the files and figures.", metavar="DIR")]
 Overwrite = Annotated[bool, option("Replace the results of another run.", "--overwrite")]
 Json = Annotated[bool, option("Print JSON instead of tables.", "--json")]
@@ -74,15 +83,17 @@ def fitting(
     return {name: value for name, value in given.items() if value is not None}
 
 
-def model(path: Path | None) -> ts.Clocks:
+def model(path: Path | None) -> Any:
     return ts.presets.paper() if path is None else ts.read_clocks(path)
 
 
-def faults(**chances: float) -> ts.Faults | None:
+def faults(**chances: float) -> Any:
     return ts.Faults(**chances) if any(chances.values()) else None
 
 
-def key(seed: int) -> jax.Array:
+def key(seed: int) -> Any:
+    import jax
+
     return jax.random.key(seed)
 
 
@@ -98,7 +109,9 @@ class Reading:
     ] = None
     unit: Annotated[str | None, option("Of a table's phase: s, ms, us, ns or ps.")] = None
     frequency: Annotated[bool, option("The table holds frequencies.", "--frequency")] = False
-    nominal: Annotated[float | None, option("The nominal frequency, for data in hertz.")] = None
+    nominal: Annotated[
+        float | None, option("The nominal frequency, for data in hertz or in cycles.")
+    ] = None
     time_unit: Annotated[
         str | None, option("Of a table's times: mjd, jd, unix, excel, d, h, min or s.")
     ] = None
@@ -108,6 +121,16 @@ class Reading:
     decimal: Annotated[str | None, option("For numbers such as 1,234: the decimal mark.")] = None
     encoding: Annotated[str | None, option("Of the text, such as gbk or cp1252.")] = None
 
+    timestamps: Annotated[bool, option("The table holds the times of pulses.", "--timestamps")] = (
+        False
+    )
+    wrap: Annotated[float | None, duration("The phase wraps at this, such as 100ns.")] = None
+    pairs: Annotated[bool, option("Turn columns such as A-B into clocks.", "--pairs")] = False
+    clean: Annotated[bool, option("Take out outliers and steps, and list them.", "--clean")] = False
+    remove_drift: Annotated[bool, option("Take out each clock's parabola.", "--remove-drift")] = (
+        False
+    )
+
     def given(self) -> dict[str, Any]:
         return {
             name: value
@@ -115,17 +138,32 @@ class Reading:
             if value not in (None, False)
         }
 
-    def read(self, files: list[Path]) -> ts.Record:
-        options = self.given()
-        patterns, record = options.pop("select", []), ts.read(*files, **options)
-        return record.select(*patterns) if patterns else record
+    def options(self) -> Any:
+        return ts.io.Options(**self.given())
 
-    def after(self, stored: dict[str, Any], files: list[Path]) -> ts.Record:
+    def read(self, files: list[Path], *, guarded: bool = True) -> Any:
+        """`guarded` says whether a guard will deal with outliers and steps."""
+        return ts.io.read_with(files, self.options(), guarded)
+
+    def after(self, run: Any, files: list[Path]) -> Any:
         """Read as a run's earlier files were read, but for the options that are given now."""
-        fields = [field.name for field in dataclasses.fields(self)]
+        stored, fields = run.summary["options"], [field.name for field in dataclasses.fields(self)]
         options = {name: stored[name] for name in fields if name in stored} | self.given()
         patterns = options.pop("select", [])
-        return selected(ts.read(*files, **options), patterns)
+        record = ts.io.read_with(files, ts.io.Options(**options), True, patterns)
+        return ts.runs.selected(ts.runs.as_stored(record, run.names), patterns)
+
+    def series(self, files: list[Path], guarded: bool) -> tuple[Any, list[dict[str, str]]]:
+        """The record in the files, or the clocks of a results folder against its scale."""
+        if not ts.runs.is_results(files):
+            record = self.read(files, guarded=guarded)
+            return record, ts.io.origin_of(record).files
+        if idle := self.given().keys() - {"select"}:
+            raise ValueError(
+                f"--{min(idle).replace('_', '-')} is about files, not a results folder."
+            )
+        (offsets,) = ts.io.describe_files(files[0] / "offsets.csv")
+        return ts.runs.against_scale(files[0], self.select), [offsets | {"path": str(files[0])}]
 
 
 def reads_files(command: Callable[..., None]) -> Callable[..., None]:

@@ -3,26 +3,27 @@
 from pathlib import Path
 from typing import Any
 
+import tsjax as ts
 from tsjax.cli._console import say
-from tsjax.io import write_whole
-from tsjax.runs import Contents, content, write_results
 
 
-def deliver(out: Path | None, files: Contents, summary: dict[str, Any], overwrite: bool) -> None:
+def deliver(
+    out: Path | None, files: "ts.runs.Contents", summary: dict[str, Any], overwrite: bool
+) -> None:
     """Write the folder; or, if `out` is named like just one of the files, that file."""
     if out is None:
         say(f"Add --out DIR to write {', '.join(files)}.")
         return
     alone = [file for name, file in files.items() if Path(name).suffix == out.suffix]
     if len(alone) == 1 and not out.is_dir() and summary["command"] != "demo":
-        write_file(out, content(alone[0]), overwrite)
+        write_file(out, ts.runs.content(alone[0]), overwrite)
         return
-    write_results(out, files, summary, overwrite)
+    ts.runs.write_results(out, files, summary, overwrite)
     say(f"Wrote {', '.join(files)} and summary.json to {out}.")
 
 
 def write_file(path: Path, data: bytes, overwrite: bool) -> None:
     if path.is_file() and not overwrite and path.read_bytes() != data:
         raise ValueError(f"{path} exists. Add --overwrite, or choose another --out.")
-    write_whole(path, data)
+    ts.io.write_whole(path, data)
     say(f"Wrote {path}.")

@@ -4,26 +4,17 @@ import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
+import tsjax as ts
 from tsjax.algorithms import REALISABLE
 from tsjax.cli import _options as shared
 from tsjax.cli._console import progress, say, show
 from tsjax.cli._options import Reading, duration, option
-from tsjax.runs import (
-    check_same_options,
-    claim,
-    first_summary,
-    fit_options,
-    load_run,
-    printed,
-    read_summary,
-    run_scale,
-)
 
 
 @shared.reads_files
 def scale(
     files: shared.Files,
-    out: Annotated[Path, option("The folder for the results.", metavar="DIR")],
+    out: "Annotated[Path, option('The folder for the results.', metavar='DIR')]",
     reading: Reading,
     algorithm: Annotated[
         str | None, option(f"{', '.join(REALISABLE)}. [default: one-state]")
@@ -91,21 +82,29 @@ def scale(
     }
     fitting = shared.fitting(flicker, period, no_period, drift_free)
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    earlier = load_run(out) if resume and out.is_dir() and read_summary(out) else None
+    earlier = (
+        ts.runs.load_run(out) if resume and out.is_dir() and ts.runs.read_summary(out) else None
+    )
     if resume and earlier is None:
         warnings.warn(f"{out} holds no results to resume, so a new run starts.", stacklevel=1)
 
     with progress("Forming the scale"):
         if earlier is None:
-            record = reading.read(files)
-            claim(out, first_summary(record, clocks, options | fit_options(**fitting)), overwrite)
-            run = run_scale(record, clocks=clocks, **options, **fitting)
+            record = reading.read(files, guarded=guard is not False)
+            ts.runs.claim(
+                out,
+                ts.runs.first_summary(record, clocks, options | ts.runs.fit_options(**fitting)),
+                overwrite,
+            )
+            run = ts.runs.run_scale(record, clocks=clocks, **options, **fitting)
         else:
             stored = earlier.summary["options"]
-            check_same_options(stored, options if refit else options | fit_options(**fitting))
+            ts.runs.check_same_options(
+                stored, options if refit else options | ts.runs.fit_options(**fitting)
+            )
             changes = fitting if refit else {}
             run = earlier.extend(
-                reading.after(stored, files), clocks=clocks, refit=refit, **changes
+                reading.after(earlier, files), clocks=clocks, refit=refit, **changes
             )
     if run is earlier:
         say(f"{out} already holds these epochs. Nothing has changed.")
@@ -116,6 +115,6 @@ def scale(
     with progress("Writing"):
         run.save(out, overwrite=overwrite)
     say(f"Wrote the scale, summary.json and report.html to {out}.")
-    show(printed(run.summary), run.summary, as_json)
+    show(ts.runs.printed(run.summary), run.summary, as_json)
     for advice in run.summary["advice"]:
         say(advice)

@@ -4,15 +4,12 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
-
 import tsjax as ts
 from tsjax import _limits
 from tsjax.cli import _options as shared
 from tsjax.cli._console import progress, show
-from tsjax.cli._options import option
+from tsjax.cli._options import np, option
 from tsjax.cli._output import write_file
-from tsjax.io import name_and_unit, series_bytes
 
 
 def simulate(
@@ -48,8 +45,8 @@ def simulate(
         readings = np.asarray(ts.simulate(shared.key(seed), model, epochs, dt, faults=faults))
         mjd = start + np.arange(epochs) * dt / ts.DAY
         # A name such as H_ns would be read back as a unit.
-        headings = [f"{name} [s]" if name_and_unit(name)[1] else name for name in model.names]
-        table = series_bytes(mjd, headings, readings)
+        headings = [f"{name} [s]" if ts.io.name_and_unit(name)[1] else name for name in model.names]
+        table = ts.io.series_bytes(mjd, headings, readings)
     summary = {"names": model.names, "dt": dt, "epochs": epochs}
     if out is not None:
         write_file(out, table, overwrite)

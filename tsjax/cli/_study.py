@@ -8,22 +8,16 @@ import socket
 import sys
 from typing import Annotated, Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
 import tsjax as ts
 from tsjax import plot
 from tsjax._units import format_duration
 from tsjax._words import number
-from tsjax.algorithms import ALGORITHMS, IDEALISED, from_spec
+from tsjax.algorithms import ALGORITHMS, IDEALISED
 from tsjax.cli import _options as shared
 from tsjax.cli._console import progress, show
-from tsjax.cli._options import duration, option
+from tsjax.cli._options import duration, np, option
 from tsjax.cli._output import deliver
-from tsjax.io import Section, Table, describe_files, rows_bytes
-from tsjax.runs import begin_summary, claim, settings
-from tsjax.study import modelled
+from tsjax.io import Section, Table
 
 IDEALISED_NOTE = (
     "The idealised two-stage form filters each clock against ideal time, which only a simulation "
@@ -62,6 +56,9 @@ def study(
         ),
     ] = None,
     float32: Annotated[bool, option("Work in float32, which suits a GPU.", "--float32")] = False,
+    tile: Annotated[
+        int | None, option("Ensembles that a device takes at once. [default: by its memory]", min=1)
+    ] = None,
     coordinator: Annotated[
         str | None, option("The address of process 0, for several machines.", metavar="HOST:PORT")
     ] = None,
@@ -85,14 +82,16 @@ def study(
     options = {"algorithm": specs, "clocks": clocks and str(clocks), "tv": tv, **size, "tau": tau}
     options |= {"seed": seed, "guard": guarded, "float32": float32}
     options |= {fault: chance for fault, chance in chances.items() if chance}
-    summary = begin_summary("study", describe_files(clocks), options)
+    summary = ts.runs.begin_summary("study", ts.io.describe_files(clocks), options)
     if not process_id:
-        claim(out, summary, overwrite)
+        ts.runs.claim(out, summary, overwrite)
 
     model = shared.model(clocks)
-    chosen = dict(from_spec(spec, model, ts.Guard() if guarded else None, tv) for spec in specs)
+    chosen = dict(
+        ts.algorithms.from_spec(spec, model, ts.Guard() if guarded else None, tv) for spec in specs
+    )
     run: dict[str, Any] = {"taus": tau and sorted(tau), "faults": shared.faults(**chances)}
-    run |= size | {"dtype": jnp.float32 if float32 else None}
+    run |= size | {"dtype": "float32" if float32 else None, "tile": tile}
     with progress("Simulating ensembles", ensembles * len(chosen)) as advance:
         studies = {
             label: ts.monte_carlo(shared.key(seed), one, model, progress=advance, **run)
@@ -107,14 +106,16 @@ def study(
             if (value := _expected(one, model, studies[label], dt)) is not None
         }
     section, files = describe(studies, model, dt, summary, expected)
-    files["report.html"] = lambda: plot.report("Monte Carlo study", [section, settings(summary)])
+    files["report.html"] = lambda: plot.report(
+        "Monte Carlo study", [section, ts.runs.settings(summary)]
+    )
     deliver(out, files, summary, overwrite)
     show([section], summary, as_json)
 
 
 def describe(
-    studies: dict[str, ts.Study],
-    model: ts.Clocks,
+    studies: "dict[str, ts.Study]",
+    model: "ts.Clocks",
     dt: float,
     summary: dict[str, Any],
     expected: dict[str, Any],
@@ -161,15 +162,19 @@ def describe(
     table = Table(["τ", "envelope", "limit", *map(str, range(1, len(studies) + 1))], rows)
     sheet = np.column_stack([tau, envelope, limit, *means.values()]).tolist()
     files: dict[str, Any] = {
-        "study.csv": rows_bytes(["tau", "envelope", "physical_limit", *studies], sheet),
+        "study.csv": ts.io.rows_bytes(["tau", "envelope", "physical_limit", *studies], sheet),
         "study.png": image,
     }
     return Section("Result", text, {"The mean Allan deviation of each scale.": image}, table), files
 
 
-def _expected(algorithm: ts.AbstractAlgorithm, model: ts.Clocks, study: ts.Study, dt: float) -> Any:
+def _expected(
+    algorithm: "ts.AbstractAlgorithm", model: "ts.Clocks", study: "ts.Study", dt: float
+) -> Any:
     """Without faults. `None` for a scale that is not linear, or noise that does not settle."""
-    return None if model.rrfm is not None else modelled(algorithm, dt, np.asarray(study.tau))
+    return (
+        None if model.rrfm is not None else ts.study.modelled(algorithm, dt, np.asarray(study.tau))
+    )
 
 
 def _join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
@@ -184,6 +189,8 @@ def _join(coordinator: str | None, processes: int | None, process_id: int | None
     # The library that joins the processes greets on standard output, which is for results.
     sys.stdout = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
+    import jax
+
     jax.distributed.initialize(
         coordinator,
         processes,

@@ -12,13 +12,11 @@ import tsjax as ts
 from tsjax import plot
 from tsjax._units import format_duration
 from tsjax._words import number
-from tsjax.algorithms import build, check_settings, takes
 from tsjax.cli import _options as shared
 from tsjax.cli._console import progress, show
 from tsjax.cli._options import Reading, duration, option
 from tsjax.cli._output import deliver
-from tsjax.io import Section, Table, describe_files
-from tsjax.runs import begin_summary, claim, settings
+from tsjax.io import Section, Table
 
 _SIMULATED = "Tuned on simulations of {}, and judged on other runs, against ideal time."
 _SOURCES = {
@@ -76,27 +74,33 @@ def tune(
     }
     options |= {"hadamard": hadamard, "guard": guard, "seed": seed} | reading.given()
     options |= {"exact": True} if exact else {}
-    summary = begin_summary("tune", describe_files(*files or (), clocks), options)
-    check_settings(algorithm)
-    if not takes(algorithm, "tv"):
+    summary = ts.runs.begin_summary("tune", ts.io.describe_files(*files or (), clocks), options)
+    ts.algorithms.check_settings(algorithm)
+    if not ts.algorithms.takes(algorithm, "tv"):
         raise ValueError(f"{algorithm} has no Tv to tune. Use one-state.")
     if not files and (idle := reading.given().keys() - {"dt"}):
         raise ValueError(f"--{min(idle).replace('_', '-')} is about files, and none is given.")
-    claim(out, summary, overwrite)
+    ts.runs.claim(out, summary, overwrite)
 
     loss: dict[str, Any] = {"weights": weight, "kind": "ohdev" if hadamard else "oadev"}
     with progress("Tuning"):
         if files:
             record = reading.read(files)
             if clocks is None:
-                model = ts.fit_clocks(record.readings, record.dt, names=record.names)
+                model = ts.fit_clocks(
+                    record.readings, record.dt, names=record.names, breaks=record.breaks
+                )
             else:
                 model = ts.read_clocks(clocks).select(*record.names)
             dt = record.dt
         else:
             model, dt = shared.model(clocks), reading.dt or min(4 * ts.HOUR, *tau)
-        start = build(algorithm, model, ts.Guard() if guard and files else None, tv=tv or tau[0])
-        if files and not exact:
+        start = ts.algorithms.build(
+            algorithm, model, ts.Guard() if guard and files else None, tv=tv or tau[0]
+        )
+        if broken := bool(files and not exact and record.breaks.any()):
+            warnings.warn("The record has breaks, so Tv is tuned on simulations.", stacklevel=1)
+        if files and not exact and not broken:
             result = ts.tune_tv_on_readings(
                 shared.key(seed), start, record.readings, tau, dt=dt, clocks=model, **loss
             )
@@ -110,14 +114,14 @@ def tune(
     section, image = describe(result, tv or tau[0], summary)
     files_out = {
         "tuning.png": image,
-        "report.html": lambda: plot.report("The best Tv", [section, settings(summary)]),
+        "report.html": lambda: plot.report("The best Tv", [section, ts.runs.settings(summary)]),
     }
     deliver(out, files_out, summary, overwrite)
     show([section], summary, as_json)
 
 
 def describe(
-    result: ts.Tuning, start: float, summary: dict[str, Any]
+    result: "ts.Tuning", start: float, summary: dict[str, Any]
 ) -> tuple[Section, Callable[[], bytes]]:
     fields = (
         "tv",

@@ -20,4 +20,7 @@ from ._simulate import simulate as simulate
 from ._spectra import kernel as kernel
 from ._spectra import quadrature as quadrature
 from ._spectra import spectra as spectra
+from ._state_space import StateSpace as StateSpace
+from ._state_space import ahead as ahead
+from ._state_space import state_space as state_space
 from ._terms import NOISE as NOISE

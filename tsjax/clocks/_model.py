@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._checks import Numbers, finite, floats, non_negative, numpy_for, positive, repeated
+from tsjax._checks import Numbers, finite, floats, non_negative, numpy_for, positive
 from tsjax._compiling import compiled, promoting
-from tsjax._words import listed
+from tsjax._words import listed, repeated
 from tsjax.clocks._data_sheet import levels
 from tsjax.clocks._periodic import checked_amplitudes, line_power
 from tsjax.clocks._terms import NOISE, Term, power_series

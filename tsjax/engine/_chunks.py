@@ -15,8 +15,9 @@ from tsjax.engine._forming import form
 from tsjax.engine._result import TimeScale
 
 _MOST_EPOCHS, _FEWEST_EPOCHS, _READINGS = 4096, 64, 2**16
-# Seconds that a step of a Kalman filter takes, for each clock and entry of its covariance; and a long wait.
-_CUBIC_COST, _LONG = 4e-10, 60.0
+# Seconds that a step of a Kalman filter takes, for each clock and entry of its covariance; and a
+# long wait.
+_CUBIC_COST, _LONG = 5e-10, 60.0
 
 
 def in_chunks(

@@ -101,7 +101,7 @@ def _hidden_share(resolution: Float[np.ndarray, " clocks"]) -> Float[np.ndarray,
 def _maximise(
     found: Sequence[Octave], curves: np.ndarray, start: np.ndarray, free: np.ndarray
 ) -> Levels:
-    values = start * free
+    values = _tied(start * free)
     # What the absent terms explained at the shortest τ goes to white noise, as a start.
     values[:, _WFM] += np.sum(curves[0] * (start - values), axis=1) / curves[0, :, _WFM]
     for iteration in range(_ITERATIONS):
@@ -111,10 +111,7 @@ def _maximise(
         for clocks, problem in problems:
             move[clocks] = problem.move(lowest[clocks], free[clocks])
             gain[clocks] = problem.gains(move[clocks])
-        values = values + move * (1 if iteration < 8 else 0.5)
-        if len(values) == 2:
-            # Two clocks show only the sum of their noise.
-            values = np.tile(values.mean(axis=0), (2, 1))
+        values = _tied(values + move * (1 if iteration < 8 else 0.5))
         if gain.max() < _SETTLED:
             break
     errors, resolution, unbounded = _errors(found, curves, values, free)
@@ -128,7 +125,12 @@ def _errors(
     correlation = _correlation(np.array([octave.m for octave in found]))
     for clocks, problem in _problems(found, curves, values):
         errors[:, clocks] = problem.errors(free[clocks], correlation)
-    return errors
+    return np.array([_tied(part) for part in errors])
+
+
+def _tied(values: np.ndarray) -> np.ndarray:
+    """Two clocks show only the sum of their noise, so the second has what the first has."""
+    return values[[0, 0]] if len(values) == 2 else values
 
 
 def _correlation(m: Int[np.ndarray, " octaves"]) -> Float[np.ndarray, "octaves octaves"]:
@@ -152,4 +154,7 @@ def _problems(
         some = design[:, clocks], gradient[:, clocks], weight[:, clocks], freedom[:, clocks]
         return clocks, Problem(*some, information)
 
+    if len(values) == 2:
+        gradient = gradient.sum(axis=1, keepdims=True)
+        return [problem([0], joint.sum(axis=(1, 2), keepdims=True))]
     return [problem(core, joint), *(problem([i], own[:, i, None, None]) for i in others)]

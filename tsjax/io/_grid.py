@@ -11,9 +11,11 @@ from tsjax._units import format_duration
 from tsjax.io._samples import describe_time
 
 # A stamp this close to an epoch, in steps, belongs to it.
-_SLACK = 0.125
+SLACK = 0.125
 _FINE, _FINEST = (16, 32, 64, 128, 256), 240
 _MANY_EPOCHS = 100_000
+# So many stamps show a median or a mean as well as all would.
+_ENOUGH = 200_000
 
 
 def find_grid(
@@ -21,24 +23,26 @@ def find_grid(
     time: Float[np.ndarray, " samples"],
     dt: float | None,
     stated: float | None,
+    refine: bool = True,
 ) -> tuple[float, float]:
     """The first epoch and the step of the coarsest grid that holds every stamp.
 
     `dt` imposes the step. `stated` is the file's own word, for when the stamps cannot tell.
+    Without `refine`, the grid is never finer than the usual step.
     """
-    stamps = np.unique(time)
+    stamps = _distinct(time)
     if len(stamps) == 1:
         return float(stamps[0]), dt or stated or np.nan
     if dt is None:
         usual = stated or _rounded(_usual_step(clock, time, stamps), stamps)
-        steps = [usual / k for k in range(1, _FINEST + 1)]
+        steps = [usual / k for k in range(1, _FINEST + 1 if refine else 2)]
         exact = (step for step in steps if _holds(stamps, step))
         # Failing that, a grid so fine that no stamp moves far or shares its epoch. A power of
         # two keeps the usual step among the octaves.
-        apart = (usual / k for k in _FINE if _separates(stamps, usual / k))
+        apart = (usual / k for k in _FINE if refine and _separates(stamps, usual / k))
         dt = next(itertools.chain(exact, apart), None)
         if dt is None:
-            worst = stamps[np.abs(_offsets(stamps, usual)).argmax()]
+            worst = stamps[np.abs(offsets_from_grid(stamps, usual)).argmax()]
             raise ValueError(
                 f"The readings come about every {format_duration(usual)}, but on no even grid: "
                 f"see {describe_time(worst)}. Give --dt to move each to the nearest epoch."
@@ -49,7 +53,7 @@ def find_grid(
                 f"{format_duration(dt)} to hold them all. Give --dt for a coarser one.",
                 stacklevel=2,
             )
-    offsets = _offsets(stamps, dt)
+    offsets = offsets_from_grid(stamps, dt)
     if (moved := np.abs(offsets).max()) > 0.01:
         warnings.warn(
             f"Time stamps are moved by up to {format_duration(moved * dt)}, onto a grid of "
@@ -61,7 +65,7 @@ def find_grid(
 
 def check_size(time: Float[np.ndarray, " samples"], dt: float, clocks: int) -> None:
     """Refuse a grid that is too large, or that a mistyped date has stretched."""
-    stamps = np.unique(time)
+    stamps = _distinct(time)
     if len(stamps) < 2:
         return
     widest = int(np.diff(stamps).argmax())
@@ -82,41 +86,57 @@ def check_size(time: Float[np.ndarray, " samples"], dt: float, clocks: int) -> N
         )
 
 
+def usual_interval(time: Float[np.ndarray, " rows"]) -> float:
+    stamps = _distinct(time)
+    return _rounded(_usual_step(np.zeros(len(stamps), np.int8), stamps, stamps), stamps)
+
+
+def _distinct(time: np.ndarray) -> np.ndarray:
+    return time if np.all(time[1:] > time[:-1]) else np.unique(time)
+
+
 def _usual_step(clock: np.ndarray, time: np.ndarray, stamps: np.ndarray) -> float:
     """The typical spacing of the clock that is read most often."""
-    order = np.lexsort((time, clock))
+    ordered = np.all((np.diff(clock) > 0) | ((np.diff(clock) == 0) & (np.diff(time) >= 0)))
+    order = slice(None) if ordered else np.lexsort((time, clock))
     steps, owner = np.diff(time[order]), clock[order][1:]
     within = (np.diff(clock[order]) == 0) & (steps > 0)
     groups = np.split(steps[within], np.flatnonzero(np.diff(owner[within])) + 1)
     groups = groups if within.any() else [np.diff(stamps)]
-    typical = min(np.quantile(group, 0.5, method="lower") for group in groups)
+    typical = min(
+        np.quantile(group[:: 1 + len(group) // _ENOUGH | 1], 0.5, method="lower")
+        for group in groups
+    )
     steps = np.concatenate(groups)
-    return float(steps[np.abs(steps / typical - 1) <= 2 * _SLACK].mean())
+    return float(steps[np.abs(steps / typical - 1) <= 2 * SLACK].mean())
 
 
 def _rounded(step: float, stamps: np.ndarray) -> float:
     """The roundest number near `step` that suits the stamps about as well as any."""
     candidates = [float(f"{step:.{digits}g}") for digits in range(1, 13)]
     candidates += [round(step / unit) * unit for unit in (86400.0, 3600.0, 60.0)]
-    candidates = [c for c in candidates[-3:] + candidates[:-3] if abs(c / step - 1) < _SLACK / 2]
-    misfit = [np.abs(_offsets(stamps, c)).mean() for c in candidates]
+    candidates = [c for c in candidates[-3:] + candidates[:-3] if abs(c / step - 1) < SLACK / 2]
+    some = stamps[:: 1 + len(stamps) // _ENOUGH]
+    misfit = [np.abs(offsets_from_grid(some, c)).mean() for c in candidates]
     return next(
         c for c, m in zip(candidates, misfit, strict=True) if m <= 1.5 * min(misfit) + 0.005
     )
 
 
-def _offsets(stamps: np.ndarray, dt: float) -> np.ndarray:
+def offsets_from_grid(stamps: np.ndarray, dt: float) -> np.ndarray:
     """How far each stamp is from the grid that most of them lie on, in steps."""
     turns = (stamps - stamps[0]) / dt
     centre = np.angle(np.exp(2j * np.pi * (turns[:: 1 + len(turns) // 2000] % 1)).mean()) / (
         2 * np.pi
     )
     raw = turns - np.rint(turns - centre)
-    return raw - np.quantile(raw, 0.5, method="lower")
+    return raw - np.quantile(raw[:: 1 + len(raw) // _ENOUGH], 0.5, method="lower")
 
 
 def _holds(stamps: np.ndarray, dt: float) -> bool:
-    return all(np.abs(_offsets(some, dt)).max() <= _SLACK for some in (stamps[:200], stamps))
+    return all(
+        np.abs(offsets_from_grid(some, dt)).max() <= SLACK for some in (stamps[:200], stamps)
+    )
 
 
 def _separates(stamps: np.ndarray, dt: float) -> bool:

@@ -1,29 +1,42 @@
 """The samples of several files, joined by time and by name."""
 
+import collections
+import dataclasses
 import itertools
+import math
+import re
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 from jaxtyping import Float
 
 from tsjax._units import DAY
-from tsjax.io._grid import check_size, find_grid
+from tsjax.io._grid import SLACK, check_size, find_grid
 from tsjax.io._record import Record
 from tsjax.io._samples import Samples, check_clocks, describe_time
 
 
 def join(files: list[tuple[str, Samples]], dt: float | None) -> Record:
+    """The values on one grid. Frequencies are still frequencies."""
+    files = _alike(files)
     names = tuple(dict.fromkeys(name for _, part in files for name in part.names))
     check_clocks(len(names))
     _check_compatible(files)
     # Where a later value corrects an earlier one, the dates of the files decide which is later.
     parts = sorted((part for _, part in files), key=lambda part: (part.time.min(), part.time.max()))
     position = {name: i for i, name in enumerate(names)}
-    clocks = [np.array([position[name] for name in part.names])[part.clock] for part in parts]
+    clocks = [
+        np.array([position[name] for name in part.names], np.int32)[part.clock] for part in parts
+    ]
     time = np.concatenate([part.time for part in parts])
     stated = {part.dt for part in parts}
     origin, dt = find_grid(
-        np.concatenate(clocks), time, dt, stated.pop() if len(stated) == 1 else None
+        np.concatenate(clocks),
+        time,
+        dt,
+        stated.pop() if len(stated) == 1 else None,
+        not parts[0].frequency,
     )
     check_size(time, dt, len(names))
 
@@ -31,15 +44,85 @@ def join(files: list[tuple[str, Samples]], dt: float | None) -> Record:
     readings = np.full((round((time.max() - origin) / step) + 1, len(names)), np.nan)
     for part, clock in zip(parts, clocks, strict=True):
         _place(readings, part, clock, names, origin, step)
-    if integrated := parts[0].frequency:
-        readings = _phase(readings, dt)
     mjd = (origin + np.arange(len(readings)) * step) / DAY
-    references = dict.fromkeys(part.reference for part in parts)
-    reference = None if None in references else ", then ".join(map(str, references))
-    return Record(mjd, names, readings, float(dt), reference, integrated)
+    references = [name for part in parts for name in (part.reference or "").split(", then ")]
+    reference = ", then ".join(name for name, _ in itertools.groupby(references))
+    changes = [mjd[math.ceil((time - origin) / step - SLACK)] for time in _changes(parts)]
+    return Record(
+        mjd,
+        names,
+        readings,
+        float(dt),
+        reference if all(references) else None,
+        reference_changes=tuple(map(float, changes)),
+    )
+
+
+def station_names(names: Iterable[str]) -> dict[str, str]:
+    """A station's four letters, and its nine where both occur and only one fits."""
+    every = set(names)
+    long = [name for name in every if re.fullmatch(r"[A-Z0-9]{4}\d\d[A-Z]{3}", name)]
+    fitting = collections.Counter(name[:4] for name in long)
+    return {name[:4]: name for name in long if name[:4] in every and fitting[name[:4]] == 1}
+
+
+def _alike(files: list[tuple[str, Samples]]) -> list[tuple[str, Samples]]:
+    """With one name for each station, and times that count the leap seconds of the other files."""
+    stations = [part for _, part in files if part.format == "RINEX clock"]
+    references = [name for part in stations for _, name in part.declared]
+    longer = station_names(name for part in stations for name in part.names)
+    in_text = longer | station_names(references)
+    leaps = {leap for _, part in files for leap in part.leaps}
+
+    def renamed(text: str) -> str:
+        return re.sub(r"\w+", lambda word: in_text.get(word[0], word[0]), text)
+
+    def changed(part: Samples) -> Samples:
+        if earlier := sum(leap <= part.time.min() for leap in leaps - set(part.leaps)):
+            part = dataclasses.replace(part, time=part.time + earlier)
+        if part.format != "RINEX clock":
+            return part
+        return dataclasses.replace(
+            part,
+            names=tuple(longer.get(name, name) for name in part.names),
+            reference=part.reference and renamed(part.reference),
+            declared=tuple((time, renamed(name)) for time, name in part.declared),
+        )
+
+    return [(path, changed(part)) for path, part in files]
+
+
+def _changes(parts: list[Samples]) -> list[float]:
+    """The times from which another reference holds."""
+    spans = [
+        span
+        for part in parts
+        for span in part.declared or ([(part.time.min(), part.reference)] if part.reference else [])
+    ]
+    pairs = [
+        (before, time, after)
+        for (_, before), (time, after) in itertools.pairwise(sorted(spans))
+        if before.upper() != after.upper()
+    ]
+    if pairs:
+        before, time, after = pairs[0]
+        more = f", and {len(pairs) - 1} times more" if len(pairs) > 1 else ""
+        warnings.warn(
+            f"The reference changes from {before} to {after} at {describe_time(time)}{more}. No "
+            "statistic against the reference spans that.",
+            stacklevel=2,
+        )
+    return [time for _, time, _ in pairs]
 
 
 def _check_compatible(files: list[tuple[str, Samples]]) -> None:
+    systems = {part.time_system: name for name, part in files if part.time_system}
+    if len(systems) > 1:
+        warnings.warn(
+            f"The dates of {systems['GPS']} are GPS time, and those of {systems['UTC']} are UTC, "
+            "which is 18 s behind since 2017. They are joined as written.",
+            stacklevel=2,
+        )
     spans = [(name, part, part.time.min(), part.time.max()) for name, part in files]
     for (a, one, start_a, end_a), (b, other, start_b, end_b) in itertools.combinations(spans, 2):
         if one.frequency != other.frequency:
@@ -50,7 +133,7 @@ def _check_compatible(files: list[tuple[str, Samples]]) -> None:
         if differ and max(start_a, start_b) < min(end_a, end_b):
             raise ValueError(
                 f"{a} is against {one.reference} and {b} against {other.reference}, over the same "
-                "dates. Clocks can be compared only against one reference."
+                "dates. Clocks can be compared only against one reference, or with --pairs."
             )
 
 
@@ -65,6 +148,10 @@ def _place(
     known = np.isfinite(part.value)
     clock, time, value = clock[known], part.time[known], part.value[known]
     row = np.clip(np.rint((time - origin) / dt).astype(int), 0, len(readings) - 1)
+    ordered = np.all((np.diff(clock) > 0) | ((np.diff(clock) == 0) & (np.diff(row) > 0)))
+    if ordered and np.isnan(readings[row, clock]).all():
+        readings[row, clock] = value
+        return
     # Within a cell, the last in this order stays: the nearest stamp, then the latest line.
     order = np.lexsort((-np.abs(time - origin - row * dt), clock, row))
     row, clock, time, value = row[order], clock[order], time[order], value[order]
@@ -77,7 +164,10 @@ def _place(
         i = int(conflicts.argmax())
         where = f"{names[clock[i]]} at {describe_time(time[i])}"
         if not part.revises:
-            raise ValueError(f"There are two different readings of {where}. Remove one.")
+            raise ValueError(
+                f"There are two different readings of {where}. Remove one; or, if the "
+                "stamps are cut to seconds, give --dt."
+            )
         warnings.warn(
             f"{conflicts.sum()} readings are given twice, first {where}. The later one holds.",
             stacklevel=2,
@@ -91,26 +181,6 @@ def _place(
     shifted = 2 * np.bincount(row[overlap], minlength=size) > np.bincount(
         row[np.isfinite(there)], minlength=size
     )
-    if part.reference != "UTC" and len(part.names) > 1:
+    if part.reference not in ("UTC", "UTCr") and len(part.names) > 1:
         readings[shifted] = np.nan
     readings[row[~beaten], clock[~beaten]] = value[~beaten]
-
-
-def _phase(
-    frequency: Float[np.ndarray, "epochs clocks"], dt: float
-) -> Float[np.ndarray, "more clocks"]:
-    """Each frequency is the mean over the step that follows its stamp."""
-    if np.isnan(dt):
-        raise ValueError("One frequency reading gives no sampling interval. Give it with --dt.")
-    missing = np.isnan(frequency)
-    if missing.any():
-        warnings.warn(
-            f"Phase is unknown across {missing.sum()} missing frequencies. It goes on at the "
-            "clock's mean rate, after a missing reading.",
-            stacklevel=2,
-        )
-    mean = np.nansum(frequency, axis=0) / np.maximum((~missing).sum(axis=0), 1)
-    # Summing about the mean keeps the digits.
-    phase = np.cumsum(np.where(missing, 0, frequency - mean), axis=0)
-    phase = dt * (phase + np.arange(1, len(phase) + 1)[:, None] * mean)
-    return np.vstack([np.where(missing[:1], np.nan, 0), np.where(missing, np.nan, phase)])

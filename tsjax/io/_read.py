@@ -1,19 +1,31 @@
 """Any clock file, recognised by its content."""
 
+import collections
 import dataclasses
 import os
+import re
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from tsjax._progress import report
 from tsjax.io import formats
 from tsjax.io._join import join
+from tsjax.io._mending import cleaned, unwrapped, without_drift
 from tsjax.io._origin import Origin, describe_files
-from tsjax.io._record import Record, with_origin
+from tsjax.io._pairs import as_pairs, from_pairs
+from tsjax.io._record import Record, details_of, with_details, with_origin
 from tsjax.io._samples import Samples
+from tsjax.io._source import Options, Source
+from tsjax.io._summing import summed
+from tsjax.io._symptoms import check_faults
 from tsjax.io._text import read_text
-from tsjax.io.tables._table import Options, parse_table
+from tsjax.io.formats._optical_link import YAML, entry_of
+from tsjax.io.tables._table import parse_table
+
+_MANY_CLOCKS = 12
 
 
 def read(
@@ -26,53 +38,127 @@ def read(
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    timestamps: bool = False,
+    wrap: float | None = None,
+    pairs: bool = False,
+    clean: bool = False,
+    remove_drift: bool = False,
+    select: Sequence[str] | None = None,
 ) -> Record:
-    """Read RINEX clock, SP3, Circular T, tempo2, Stable32 or table files, compressed or not.
+    """Read clock files of any known format, compressed or not.
 
     Several files join by time and by name. Whatever is left out or moved gives a warning.
 
     Args:
-        paths: the files.
+        paths: the files, or the folders of optical-link comparators.
         dt: the sampling interval in seconds: for a table with no times, or to impose a grid.
         unit: of a table's phase, where its headings give none, such as `"ns"`.
         frequency: a table holds fractional frequency, or hertz.
-        nominal: the nominal frequency of data in hertz.
+        nominal: the nominal frequency of data in hertz, or of phase in cycles.
         time_unit: of a table's time column: `"mjd"`, `"jd"`, `"unix"`, `"d"`, `"h"`, `"s"`, ….
         date_order: `"dmy"`, `"mdy"` or `"ymd"`, for dates such as 03/04/2024.
         decimal: `"."` or `","`, for numbers such as 1,234.
         encoding: of the text, such as `"gbk"`.
+        timestamps: a table holds the times of pulses.
+        wrap: the phase wraps at this many seconds.
+        pairs: the columns are differences, such as A-B, to be turned into clocks.
+        clean: take out outliers and steps, and list them in `Record.removed`.
+        remove_drift: take out each clock's parabola.
+        select: names or globs of the clocks to keep. The other columns need not suit the options.
     """
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
         raise ValueError("Give one or more paths, each as an argument: read(*paths).")
-    options = Options(dt, unit, frequency, nominal, time_unit, date_order, decimal)
-    record = join([(str(path), _samples(Path(path), options, encoding)) for path in paths], dt)
-    given = dataclasses.asdict(options) | {"encoding": encoding}
-    stated = {name: value for name, value in given.items() if value not in (None, False)}
+    patterns = [select] if isinstance(select, str) else select and list(select)
+    options = Options(
+        *(dt, unit, frequency, nominal, time_unit, date_order, decimal, encoding),
+        *(timestamps, wrap, pairs, clean, remove_drift, patterns),
+    )
+    return read_with(paths, options)
+
+
+def read_with(
+    paths: Sequence[str | os.PathLike],
+    options: Options,
+    guarded: bool | None = None,
+    wanted: Sequence[str] = (),
+) -> Record:
+    """`guarded` says whether a guard will deal with the faults. By default one does for files of
+    many clocks, some of which always jump. The caller itself selects the `wanted` clocks."""
+    paths = [file for path in paths for file in _files(path)]
+    files = _all_samples(paths, dataclasses.replace(options, select=options.select or wanted))
+    record = join([(p, as_pairs(s) if options.pairs else s) for p, s in files], options.dt)
+    frequency = files[0][1].frequency
+    about = tuple(
+        {"path": p, "format": s.format, "unit": s.unit, "sign": s.sign, "dates": s.time_system}
+        for p, s in files
+    )
+    literal = {name: old for _, samples in files for name, old in samples.literal.items()}
+    del files
+    if options.wrap is not None:
+        if frequency:
+            raise ValueError("--wrap is for phase, and the files hold frequencies.")
+        record = unwrapped(record, options.wrap)
+    record = from_pairs(record) if options.pairs else record
+    record = summed(record) if frequency else record
+    with_details(record, details_of(record)._replace(files=about, literal=literal))
+    record = record.select(*options.select) if options.select else record
+    if len(record.mjd) > 2:
+        record = cleaned(record) if options.clean else record
+        guarded = len(record.names) > _MANY_CLOCKS if guarded is None else guarded
+        check_faults(record, guarded or options.clean)
+        record = without_drift(record) if options.remove_drift else record
+    stated = {name: value for name, value in vars(options).items() if value not in (None, False)}
     return with_origin(record, Origin(describe_files(*paths), stated))
 
 
-def _samples(path: Path, options: Options, encoding: str | None) -> Samples:
-    try:
-        with warnings.catch_warnings(record=True, action="always") as notes:
-            samples = _parse(read_text(path, encoding), path, options)
-    except ValueError as error:
-        raise ValueError(f"Cannot read {path}: {error}") from None
-    for note in notes or ():
-        warnings.warn(f"{path.name}: {note.message}", stacklevel=4)
-    return samples
+def _files(path: str | os.PathLike) -> list[str | os.PathLike]:
+    """A comparator's folder, or the folder of several, stands for their data files."""
+    if not (folder := Path(path)).is_dir():
+        return [path]
+    if entry_of(folder.absolute()) is None:
+        inner = [
+            one for one in sorted(folder.iterdir()) if one.is_dir() and entry_of(one.absolute())
+        ]
+        return [file for one in inner for file in _files(one)] or [path]
+    files = (file for file in sorted(folder.iterdir()) if file.is_file())
+    return [f for f in files if f.suffix not in YAML and not f.name.startswith(".")] or [path]
 
 
-def _parse(text: str, path: Path, options: Options) -> Samples:
-    if known := next((module for module in formats.FORMATS if module.recognises(text)), None):
-        if options.unit or options.frequency or options.nominal:
-            warnings.warn("This format has its own unit, and holds phase.", stacklevel=2)
-        samples = known.parse(text)
-    elif not text.strip():
+def _all_samples(paths: Sequence[str | os.PathLike], options: Options) -> list[tuple[str, Samples]]:
+    """The same warning from many files is given once."""
+    files, notes = [], collections.defaultdict(list)
+    for path in map(Path, paths):
+        try:
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                samples = _parse(Source(read_text(path, options.encoding), path, options))
+        except ValueError as error:
+            raise ValueError(f"Cannot read {path}: {error}") from None
+        files.append((str(path), samples))
+        for note in caught or ():
+            notes[re.sub(r"^\d+", "", str(note.message))].append(f"{path.name}: {note.message}")
+        if len(paths) > 1:
+            report("Reading", len(files) / len(paths))
+    for first, *others in notes.values():
+        again = f" So it is in {len(others)} more files." if others else ""
+        warnings.warn(first + again, stacklevel=4)
+    return files
+
+
+def _parse(source: Source) -> Samples:
+    options = source.options
+    if not source.text or source.text.isspace():
         raise ValueError("it is empty.")
+    if known := next((module for module in formats.FORMATS if module.recognises(source)), None):
+        samples = known.parse(source)
+        if options.unit or (not samples.frequency and (options.frequency or options.nominal)):
+            holds = "frequency" if samples.frequency else "phase"
+            warnings.warn(f"This format has its own unit, and holds {holds}.", stacklevel=2)
     else:
-        samples = parse_table(text, path.name.split(".")[0], options)
+        samples = parse_table(source)
     if not np.isfinite(samples.value).any():
         raise ValueError("it holds no clock readings.")
     if np.abs(samples.time).max() > 1e13:
         raise ValueError(f"the time {np.abs(samples.time).max():.3g} s is beyond any calendar.")
+    if np.nanmax(np.abs(samples.value)) > 1e100:
+        raise ValueError(f"the value {np.nanmax(np.abs(samples.value)):.3g} is beyond any clock.")
     return samples

@@ -2,16 +2,36 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from tsjax._units import format_duration
 from tsjax._words import listed, matching
 from tsjax._xarray import dataset
 from tsjax.io._origin import Origin
+
+
+class Details(NamedTuple):
+    """What the reader knows beyond the record's own fields."""
+
+    # For each file: its path, format, unit and sign.
+    files: tuple[dict[str, Any], ...] = ()
+    # As in `Samples`.
+    literal: Mapping[str, tuple[str, int]] = {}
+    # Summed frequencies, with the phase that each stretch starts from, which `readings` lacks.
+    stretches: Float[np.ndarray, "epochs clocks"] | None = None
+
+
+class Removed(NamedTuple):
+    """A fault that `clean` took out. The size is in seconds, or in fractional frequency."""
+
+    mjd: float
+    clock: str
+    event: str
+    size: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -25,6 +45,10 @@ class Record:
         dt: the sampling interval in seconds; NaN if a single epoch does not tell it.
         reference: the name of the reference, where the files give it.
         integrated: whether the phase is a sum of frequency data, from zero.
+        reference_changes: the MJD of each first epoch against another reference.
+        removed: the faults that `clean=True` took out, each with `mjd`, `clock`, `event`, `size`.
+        rates_removed: by name, a mean fractional frequency that is left out of the readings,
+            since its ramp would have cost them their digits.
     """
 
     mjd: Float[np.ndarray, " epochs"]
@@ -33,8 +57,20 @@ class Record:
     dt: float
     reference: str | None = None
     integrated: bool = False
+    reference_changes: tuple[float, ...] = ()
+    removed: tuple[Removed, ...] = ()
+    rates_removed: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    _details: Details = dataclasses.field(default=Details(), init=False)
     # Not an argument, so that a record that was changed by `dataclasses.replace` claims none.
     _origin: Origin | None = dataclasses.field(default=None, init=False)
+
+    @property
+    def breaks(self) -> Bool[np.ndarray, "epochs clocks"]:
+        """Where a clock's phase does not continue from the epoch before, for `breaks=`.
+
+        A missing frequency breaks that clock, and a change of reference all of them.
+        """
+        return breaks_of(self.mjd, self.readings, self.reference_changes, self.integrated)
 
     def __repr__(self) -> str:
         against = f" against {self.reference!r}" if self.reference else ""
@@ -43,9 +79,12 @@ class Record:
         return f"<Record of {extent}{against}, {missing:.1%} missing>"
 
     def to_xarray(self) -> Any:
-        """An `xarray.Dataset` of `readings`, by `mjd` and `clock`."""
+        """An `xarray.Dataset` of `readings` and `breaks`, by `mjd` and `clock`."""
         return dataset(
-            {"readings": (("mjd", "clock"), self.readings, {"units": "s"})},
+            {
+                "readings": (("mjd", "clock"), self.readings, {"units": "s"}),
+                "breaks": (("mjd", "clock"), self.breaks),
+            },
             {"mjd": self.mjd, "clock": list(self.names)},
             {"dt": self.dt, "reference": self.reference or ""},
         )
@@ -58,12 +97,23 @@ class Record:
         if not all(isinstance(pattern, str) for pattern in patterns):
             raise ValueError("Give each name or pattern as an argument: select(*patterns).")
         names = tuple(matching(self.names, patterns)) or self.names
-        readings = self.readings[:, [self.names.index(name) for name in names]]
+        columns = [self.names.index(name) for name in names]
+        readings = self.readings[:, columns]
         read = np.flatnonzero(np.isfinite(readings).any(axis=1))
-        stride = max(int(np.gcd.reduce(np.diff(read))), 1)
+        stride = 1 if self.integrated else max(int(np.gcd.reduce(np.diff(read))), 1)
         rows = slice(read[0] % stride if len(read) else 0, None, stride)
         kept = dataclasses.replace(
-            self, mjd=self.mjd[rows], names=names, readings=readings[rows], dt=self.dt * stride
+            self,
+            mjd=self.mjd[rows],
+            names=names,
+            readings=readings[rows],
+            dt=self.dt * stride,
+            removed=tuple(fault for fault in self.removed if fault.clock in names),
+            rates_removed={name: y for name, y in self.rates_removed.items() if name in names},
+        )
+        whole = self._details.stretches
+        with_details(
+            kept, self._details._replace(stretches=None if whole is None else whole[:, columns])
         )
         if self._origin is None or not patterns:
             return with_origin(kept, self._origin)
@@ -71,6 +121,30 @@ class Record:
         # After an earlier choice, the patterns alone could match more.
         select = list(names if "select" in options else patterns)
         return with_origin(kept, Origin(files, options | {"select": select}))
+
+
+def breaks_of(
+    mjd: np.ndarray, phase: np.ndarray, changes: Sequence[float], integrated: bool
+) -> Bool[np.ndarray, "epochs ..."]:
+    breaks = np.isnan(phase) if integrated else np.zeros(np.shape(phase), bool)
+    # Dates are rounded, so allow them a few microseconds.
+    rows = np.searchsorted(mjd, np.array(changes) - 5e-11)
+    breaks[rows[(rows > 0) & (rows < len(mjd))]] = True
+    return breaks
+
+
+def phase_of(record: Record) -> Float[np.ndarray, "epochs clocks"]:
+    """The most that a statistic can use, if it is given the record's `breaks`."""
+    return record.readings if record._details.stretches is None else record._details.stretches
+
+
+def details_of(record: Record) -> Details:
+    return record._details
+
+
+def with_details(record: Record, details: Details) -> Record:
+    object.__setattr__(record, "_details", details)
+    return record
 
 
 def with_origin(record: Record, origin: Origin | None) -> Record:

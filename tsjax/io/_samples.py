@@ -4,6 +4,8 @@ import dataclasses
 import datetime
 import math
 from array import array
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -11,6 +13,7 @@ from jaxtyping import Float, Int
 from tsjax import _limits
 from tsjax._units import DAY
 
+REVERSED = "reference − clock, which is reversed"
 _MJD_ZERO = datetime.datetime(1858, 11, 17)
 
 
@@ -29,6 +32,26 @@ class Samples:
     revises: bool = True
     # Whether the values are fractional frequencies instead.
     frequency: bool = False
+    # For `tsjax inspect`: the format, and the unit and the sign that the file writes.
+    format: str = "table"
+    unit: str = "s"
+    sign: str = "clock − reference"
+    # "GPS" or "UTC", where the format or the file says which its dates are in.
+    time_system: str | None = None
+    # From when each reference that the file names holds, whether or not it reads zero.
+    declared: tuple[tuple[float, str], ...] = ()
+    # The midnights before which the file has a leap second. Its later times count that second.
+    leaps: tuple[float, ...] = ()
+    # The name and the sign that a column has if its heading is taken for a plain name.
+    literal: Mapping[str, tuple[str, int]] = dataclasses.field(default_factory=dict)
+
+
+def from_columns(time: np.ndarray, columns: Mapping[str, np.ndarray], **about: Any) -> Samples:
+    """Clocks that are read at the same times."""
+    check_clocks(len(columns))
+    clock = np.repeat(np.arange(len(columns), dtype=np.int32), len(time))
+    times, values = np.tile(time.astype(float), len(columns)), np.ravel(list(columns.values()))
+    return Samples(tuple(columns), clock, times, values, **about)
 
 
 class Collector:
@@ -48,9 +71,9 @@ class Collector:
         self.time.append(time)
         self.value.append(value)
 
-    def samples(self, reference: str | None = None, dt: float | None = None) -> Samples:
+    def samples(self, **about: Any) -> Samples:
         columns = np.array(self.clock, int), np.asarray(self.time), np.asarray(self.value)
-        return Samples(tuple(self.index), *columns, reference=reference, dt=dt)
+        return Samples(tuple(self.index), *columns, **about)
 
 
 def check_clocks(number: int) -> None:

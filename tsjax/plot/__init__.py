@@ -6,4 +6,16 @@
 import lazy_loader as _lazy
 
 __getattr__, __dir__, _ = _lazy.attach_stub(__name__, __file__)
-__all__ = ["descent", "fit", "phase", "sigma_tau", "study", "terms", "tuning", "weights"]
+__all__ = [
+    "descent",
+    "fit",
+    "frequency",
+    "phase",
+    "prediction",
+    "sigma_tau",
+    "spectrum",
+    "study",
+    "terms",
+    "tuning",
+    "weights",
+]

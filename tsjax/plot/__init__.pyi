@@ -1,13 +1,17 @@
 from ._report import report as report
+from ._series import frequency as frequency
 from ._series import phase as phase
+from ._series import prediction as prediction
 from ._series import weights as weights
 from ._sigma_tau import curve as curve
 from ._sigma_tau import fit as fit
 from ._sigma_tau import sigma_tau as sigma_tau
 from ._sigma_tau import study as study
+from ._spectrum import spectrum as spectrum
 from ._style import panel as panel
 from ._style import panels as panels
 from ._style import png as png
+from ._style import stacked as stacked
 from ._terms import fit_figure as fit_figure
 from ._terms import terms as terms
 from ._tuning import descent as descent

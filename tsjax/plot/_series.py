@@ -7,7 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from tsjax._checks import Numbers
+from tsjax.control import Prediction
 from tsjax.plot import _style as style
+from tsjax.stability import without_polynomial
 
 _PHASE_UNITS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9, "ps": 1e-12}
 _BINS = 600
@@ -34,6 +36,55 @@ def phase(
             time, np.asarray(scale) / _PHASE_UNITS[unit], "k", linewidth=1.8, label="time scale"
         )
     ax.set_ylabel(f"Phase ({unit})")
+    style.legend(ax)
+    return ax
+
+
+def frequency(
+    values: Numbers,
+    dt: float,
+    *,
+    names: Sequence[str] | None = None,
+    start_mjd: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Fractional frequency, `(epochs,)` or `(epochs, clocks)`, less its mean."""
+    ax, columns = style.axes(ax), np.asarray(values, dtype=float)
+    columns = without_polynomial(columns.reshape(len(columns), -1), 0)
+    reach = np.nanmax(np.abs(columns), axis=0, initial=0)
+    style.draw_many(ax, _time(ax, len(columns), dt, start_mjd), columns, names, reach)
+    ax.set_ylabel("Fractional frequency")
+    ax.ticklabel_format(axis="y", useMathText=True)
+    style.legend(ax)
+    return ax
+
+
+def prediction(
+    past: Numbers, dt: float, result: Prediction, *, name: str = "", ax: Axes | None = None
+) -> Axes:
+    """The end of one series, and its prediction with bands of one and two standard deviations."""
+    ax, horizon = style.axes(ax), np.asarray(result.horizon)
+    mean, error = (np.asarray(x).reshape(len(horizon)) for x in (result.phase, result.error))
+    recent = np.asarray(past, float)[-max(round(3 * horizon.max() / dt), 10) :]
+    time, read = dt * np.arange(1 - len(recent), 1), np.isfinite(recent)
+    step, step_name = style.time_unit(horizon.max())
+    reach = np.nanmax(np.abs([*recent[read], *mean, *error, 0]))
+    unit = next((name for name, size in _PHASE_UNITS.items() if reach >= size), "ps")
+    size, colour = _PHASE_UNITS[unit], style.line(0)["color"]
+    ax.plot(
+        time[read] / step,
+        recent[read] / size,
+        "k.-",
+        linewidth=0.8,
+        markersize=2.5,
+        label="readings",
+    )
+    ax.plot(horizon / step, mean / size, color=colour, label="prediction, ±1σ and ±2σ")
+    for k in (1, 2):
+        low, high = (mean - k * error) / size, (mean + k * error) / size
+        ax.fill_between(horizon / step, low, high, color=colour, alpha=0.2, linewidth=0)
+    ax.set(xlabel=f"Time from the last epoch ({step_name})", ylabel=f"Phase ({unit})")
+    ax.set_title(style.label(name), size=10)
     style.legend(ax)
     return ax
 

@@ -17,6 +17,7 @@ from tsjax._words import printable
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5D3A9B", "#8C6D31")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = "os^Dv<>PX*h"
+_STRETCHES = 4000
 NAMED = len(_COLOURS)
 CROWD: dict[str, Any] = {"color": "0.72", "linewidth": 0.6, "zorder": 1}
 
@@ -38,6 +39,12 @@ def panels(
     """A figure that needs no display."""
     figure = Figure(figsize=(width, height), dpi=170, layout="constrained")
     return figure, list(figure.subplots(1, number, squeeze=False)[0])
+
+
+def stacked(number: int, *, height: float = 4.2) -> tuple[Figure, list[Axes]]:
+    """Panels of this height, one above another."""
+    figure = Figure(figsize=(6.4, height * number), dpi=170, layout="constrained")
+    return figure, [axes(ax) for ax in figure.subplots(number, 1, squeeze=False)[:, 0]]
 
 
 def panel(*, width: float = 6.4, height: float = 4.2) -> Axes:
@@ -87,7 +94,16 @@ def draw_many(
             style = line(used + named.index(i), markers) | {"label": names and label(names[i])}
         else:
             style = CROWD | {"label": f"{len(others)} others" if i == others[0] else None}
-        ax.plot(np.asarray(x)[rows], columns[rows, i], **style)
+        ax.plot(*_thinned(np.asarray(x)[rows], columns[rows, i]), **style)
+
+
+def _thinned(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of a very long series, the extremes of short stretches, which draw the same picture."""
+    if len(x) < 10 * _STRETCHES:
+        return x, y
+    starts = np.arange(0, len(x), len(x) // _STRETCHES)
+    extremes = [extreme.reduceat(y, starts) for extreme in (np.fmin, np.fmax)]
+    return np.repeat(x[starts], 2), np.ravel(extremes, "F")
 
 
 def legend(ax: Axes, **options: Any) -> None:

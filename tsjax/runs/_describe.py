@@ -142,6 +142,8 @@ def _against_reference(summary: dict[str, Any]) -> list[str]:
         f"{format_duration(stability['tau'][at])}."
     ]
     reference = summary["reference"] or ""
+    if summary.get("reference_changes"):
+        return [*text, "The reference changes within the record, and no term spans that."]
     if ", then " in reference:
         return [*text, "The reference changes within the record, and these values hold its steps."]
     return text + [

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tsjax.clocks import Clocks
+from tsjax.io import breaks_of
 from tsjax.runs._own import own_stability
 from tsjax.runs._tables import Tables
 from tsjax.stability import oadev, second_differences, with_interval
@@ -28,7 +29,7 @@ def figures_of(tables: Tables, model: Clocks, summary: dict[str, Any]) -> dict[s
             "model does not understate their noise.",
             stacklevel=4,
         )
-    stability = _stability(tables, tv, summary["reference"])
+    stability = _stability(tables, tv, summary)
     own = stability and own_stability(tables, model, summary["options"], np.array(stability["tau"]))
     return {
         "dt": tables.dt,
@@ -41,29 +42,39 @@ def figures_of(tables: Tables, model: Clocks, summary: dict[str, Any]) -> dict[s
     }
 
 
+def breaks_against_reference(
+    mjd: np.ndarray, phase: np.ndarray, summary: dict[str, Any]
+) -> np.ndarray:
+    return breaks_of(
+        mjd, phase, summary.get("reference_changes", ()), summary.get("integrated", False)
+    )
+
+
 def reference_in_words(reference: str | None) -> str:
     return "the reference of the readings" + (f" ({reference})" if reference else "")
 
 
-def _stability(tables: Tables, tv: float | None, reference: str | None) -> dict[str, Any] | None:
+def _stability(tables: Tables, tv: float | None, summary: dict[str, Any]) -> dict[str, Any] | None:
     """Against the reference, or `None` for a run that is too short."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            scale, interval = with_interval("oadev", tables.phase, tables.dt, _taus(tables, tv))
+            breaks = breaks_against_reference(tables.mjd, tables.phase, summary)
+            taus = _taus(tables, tv, breaks)
+            scale, interval = with_interval("oadev", tables.phase, tables.dt, taus, breaks=breaks)
     except ValueError:
         return None
     found = {
         "kind": "oadev",
-        "against": reference_in_words(reference),
+        "against": reference_in_words(summary["reference"]),
         "tau": scale.tau,
         "value": scale.value,
     }
     return found | {"lower": interval.lower, "upper": interval.upper, "terms": scale.terms}
 
 
-def _taus(tables: Tables, tv: float | None) -> list[float]:
+def _taus(tables: Tables, tv: float | None, breaks: np.ndarray) -> list[float]:
     """The octaves, and Tv among them if the record can show it."""
-    taus = oadev(tables.phase, tables.dt).tau.tolist()
+    taus = oadev(tables.phase, tables.dt, breaks=breaks).tau.tolist()
     m = round((tv or 0) / tables.dt)
     within = taus[0] < m * tables.dt < taus[-1]
     shown = within and np.isfinite(second_differences(tables.phase[:, None], m)).any()

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from tsjax import plot
+from tsjax.runs._figures import breaks_against_reference
+from tsjax.runs._summary import gap_breaks
 from tsjax.runs._tables import Tables
 from tsjax.stability import Deviation, oadev, without_polynomial
 
@@ -47,7 +49,7 @@ def draw_against_reference(tables: Tables, summary: dict[str, Any]) -> bytes:
 
 
 def draw_against_scale(tables: Tables, summary: dict[str, Any]) -> bytes:
-    offsets = _deviation(tables.offsets, tables, summary)
+    offsets = _deviation(tables.offsets, tables, summary, gap_breaks(tables.offsets, summary))
     ax = plot.sigma_tau(offsets, names=tables.names, ax=plot.panel())
     return plot.png(_up_to(ax, np.fmin.reduce(np.asarray(offsets.value)[0])).figure)
 
@@ -70,13 +72,17 @@ def _own(own: dict[str, Any], ax: Any) -> Any:
     return ax
 
 
-def _deviation(series: np.ndarray, tables: Tables, summary: dict[str, Any]) -> Deviation:
+def _deviation(
+    series: np.ndarray, tables: Tables, summary: dict[str, Any], breaks: Any = None
+) -> Deviation:
     with warnings.catch_warnings(action="ignore"):
-        return oadev(series, tables.dt, summary["stability"]["tau"])
+        return oadev(series, tables.dt, summary["stability"]["tau"], breaks=breaks)
 
 
 def _against_reference(tables: Tables, summary: dict[str, Any], ax: Any) -> Any:
-    readings = _deviation(tables.offsets + tables.phase[:, None], tables, summary)
+    series = tables.offsets + tables.phase[:, None]
+    breaks = breaks_against_reference(tables.mjd, series, summary)
+    readings = _deviation(series, tables, summary, breaks)
     plot.sigma_tau(readings, names=tables.names, ax=ax)
     value, lower, upper = (
         np.array(summary["stability"][name], float) for name in ("value", "lower", "upper")

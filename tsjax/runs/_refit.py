@@ -14,6 +14,7 @@ from tsjax.fitting import fit
 from tsjax.io import Record
 from tsjax.runs._options import FIT_OPTIONS
 from tsjax.runs._sequel import placed, rows_of
+from tsjax.runs._summary import gap_breaks
 from tsjax.runs._tables import Tables
 from tsjax.stability import octaves, second_differences
 
@@ -26,7 +27,7 @@ def fitted(
 ) -> Clocks:
     """By the options of `summary`, which takes the notes."""
     options = {name: summary["options"][name] for name in FIT_OPTIONS if name in summary["options"]}
-    result = fit(readings, dt, names=names, **options)
+    result = fit(readings, dt, names=names, breaks=gap_breaks(readings, summary), **options)
     for note in result.notes:
         warnings.warn(note, stacklevel=3)
     summary |= {"notes": list(result.notes), "fitted_epochs": len(readings)}
@@ -57,9 +58,11 @@ def with_readings(tables: Tables, record: Record) -> Tables:
     return dataclasses.replace(tables, readings=readings)
 
 
-def taken_over(tables: Tables, readings: np.ndarray, algorithm: AbstractAlgorithm) -> State:
+def taken_over(
+    tables: Tables, readings: np.ndarray, algorithm: AbstractAlgorithm, breaks: np.ndarray | None
+) -> State:
     """The state of `algorithm` after `readings`, with the phase and the frequency of `tables`."""
-    again: Any = algorithm(readings, tables.dt)
+    again: Any = algorithm(readings, tables.dt, breaks=breaks)
     apart = tables.phase - np.asarray(again.phase)
     last = np.flatnonzero(np.isfinite(apart))[-1]
     gain = _latest_slope(apart[: last + 1])

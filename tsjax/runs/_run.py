@@ -41,8 +41,8 @@ from tsjax.runs._options import (
 )
 from tsjax.runs._own import minimax_advice
 from tsjax.runs._refit import fitted, refit_advice, taken_over, with_readings
-from tsjax.runs._sequel import selected, sequel
-from tsjax.runs._summary import has_input, next_summary, read_summary
+from tsjax.runs._sequel import as_stored, continuing, selected, sequel
+from tsjax.runs._summary import gap_breaks, has_input, next_summary, read_summary, removed_of
 from tsjax.runs._tables import Tables, appended, no_tables, read_tables, table_files, widened
 
 
@@ -96,17 +96,22 @@ class Run(Tables):
                 "The run has no saved state. The smoother and algos look ahead and leave none: "
                 "run them on all the files, with --overwrite."
             )
+        record = as_stored(record, self.names)
         if "select" not in origin_of(record).options:
             record = selected(record, self.summary["options"].get("select", ()))
         step = history_step(record, clocks, changes)
         summary = next_summary(self.summary, step, record)
         repeated = all(has_input(self.summary, file) for file in origin_of(record).files)
-        later = sequel(self, self.state, record, repeated=refit or repeated)
+        later = sequel(
+            self, self.state, continuing(record, self, self.state, summary), refit or repeated
+        )
         if refit:
             tables = with_readings(self, record)
             past = widened(tables.readings, len(later.names), np.nan)
             model = fitted(np.vstack([past, later.readings]), self.dt, later.names, summary)
-            state = taken_over(tables, past, algorithm_of(summary["options"], model))
+            state = taken_over(
+                tables, past, algorithm_of(summary["options"], model), gap_breaks(past, summary)
+            )
             return _formed(tables, later, model, state, summary)
         if not len(later.mjd):
             return self
@@ -176,6 +181,8 @@ def run_scale(
     options |= {"guard": guard, "threshold": threshold, "max_weight": max_weight}
     summary = first_summary(record, clocks, options | fit_options(flicker, period, drift_free))
     summary |= {"reference": record.reference, "notes": [], "fitted_epochs": None}
+    summary |= {"reference_changes": record.reference_changes, "integrated": record.integrated}
+    summary |= {"rates_removed": dict(record.rates_removed), "removed": removed_of(record)}
     if clocks is None:
         model = fitted(record.readings, record.dt, record.names, summary)
     else:
@@ -218,7 +225,9 @@ def _formed(
 ) -> Run:
     _need_float64()
     if len(record.mjd) or state is None:
-        scale = algorithm_of(summary["options"], model)(record.readings, record.dt, state=state)
+        scale = algorithm_of(summary["options"], model)(
+            record.readings, record.dt, state=state, breaks=gap_breaks(record.readings, summary)
+        )
         tables, state = appended(tables, record, scale), scale.state
     summary = plain_data(summary | figures_of(tables, model, summary) | {"advice": []})
     columns = {field.name: getattr(tables, field.name) for field in dataclasses.fields(Tables)}

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from tsjax import _limits
 from tsjax._units import DAY, format_duration
 from tsjax.engine import State
-from tsjax.io import Origin, Record, origin_of, with_origin
+from tsjax.io import Origin, Record, details_of, origin_of, station_names, with_origin
 from tsjax.runs._tables import Tables
 
 
@@ -31,6 +31,51 @@ def selected(record: Record, patterns: Sequence[str]) -> Record:
     files, options = origin_of(record)
     kept = record.select(*(list(filter(matches, patterns)) or patterns))
     return with_origin(kept, Origin(files, options | {"select": list(patterns)}))
+
+
+def as_stored(record: Record, names: Sequence[str]) -> Record:
+    """With the names and the signs that a run has for these clocks."""
+    details, signs = details_of(record), np.ones(len(record.names))
+    longer = station_names([*names, *record.names])
+    other = longer | {long: short for short, long in longer.items()}
+    taken = [
+        n if n in names or other.get(n) not in set(names) - set(record.names) else other[n]
+        for n in record.names
+    ]
+    reference = record.reference
+    if any(old in names for old, _ in details.literal.values()):
+        literal = [details.literal.get(name, (name, 1)) for name in taken]
+        taken, signs = [old for old, _ in literal], np.array([sign for _, sign in literal])
+        reference = None
+        warnings.warn(
+            f"The run took headings such as {taken[0]} for plain names, and goes on with those and "
+            "with their sign as written. A new run reads them as each clock against UTC.",
+            stacklevel=3,
+        )
+    if tuple(taken) == record.names:
+        return record
+    renamed = dataclasses.replace(
+        record, names=tuple(taken), readings=signs * record.readings, reference=reference
+    )
+    return with_origin(renamed, origin_of(record))
+
+
+def continuing(record: Record, tables: Tables, state: State, summary: dict[str, Any]) -> Record:
+    """On the branch of wrapped phase that the run is on, and with the rates that it leaves out."""
+    options, readings = summary["options"], record.readings.copy()
+    if options.get("remove_drift"):
+        raise ValueError(
+            "--remove-drift fits each set of files on its own, so the run cannot go on without a "
+            "step. Run it on all the files, with --overwrite."
+        )
+    seconds, left_out = record.dt * np.arange(len(readings)), summary.get("rates_removed", {})
+    for name, column in zip(record.names, readings.T, strict=True):
+        column += seconds * (record.rates_removed.get(name, 0) - left_out.get(name, 0))
+        if (period := options.get("wrap")) and name in tables.names and np.isfinite(column).any():
+            last = float(np.asarray(state._readings)[tables.names.index(name)])
+            later = column[np.isfinite(column) & (record.mjd >= tables.mjd[-1])]
+            column -= period * np.rint((later[:1].sum() - last) / period)
+    return dataclasses.replace(record, readings=readings)
 
 
 def sequel(tables: Tables, state: State, record: Record, repeated: bool) -> Record:

@@ -1,10 +1,14 @@
 """summary.json: what identifies a run, and the commands that give it again."""
 
+import itertools
 import json
 import shlex
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from tsjax._units import DAY
 from tsjax._version import VERSION
 from tsjax.io import Record, Section, plain_data, recover
 
@@ -75,8 +79,9 @@ def settings(summary: dict[str, Any]) -> Section:
 def _command(name: str, step: dict[str, Any], resume: bool) -> str:
     options = step["options"]
     paths = [file["path"] or "FILE" for file in step["inputs"]]
-    # The model is the last of the inputs.
-    words = ["tsjax", name, *(paths[:-1] if options.get("clocks") in paths else paths)]
+    # The files of these options are the last of the inputs.
+    of_options = sum(options.get(option) in paths for option in ("applied", "clocks"))
+    words = ["tsjax", name, *paths[: len(paths) - of_options]]
     for option, value in options.items():
         flag = option.replace("_", "-")
         if isinstance(value, bool):
@@ -91,21 +96,49 @@ def has_input(earlier: dict[str, Any], file: dict[str, str]) -> bool:
     return any(file["sha256"] == other["sha256"] != "" for other in earlier["inputs"])
 
 
+def removed_of(record: Record) -> list[dict[str, Any]]:
+    return [fault._asdict() for fault in record.removed]
+
+
+def gap_breaks(readings: np.ndarray, summary: dict[str, Any]) -> np.ndarray | None:
+    """In phase that was summed from frequencies, each gap is a break."""
+    return np.isnan(readings) if summary.get("integrated") else None
+
+
 def _joined(*references: str | None) -> str | None:
     parts = [part for reference in references for part in (reference or "").split(", then ")]
-    return ", then ".join(dict.fromkeys(parts)) if all(parts) else None
+    return ", then ".join(name for name, _ in itertools.groupby(parts)) if all(parts) else None
+
+
+def _changes(earlier: dict[str, Any], record: Record) -> list[float]:
+    """When the reference changes: in the run, in the new readings, and between the two."""
+    end, found = earlier["mjd"][1], list(earlier.get("reference_changes", ()))
+    before, after = (
+        (text or "").split(", then ") for text in (earlier["reference"], record.reference)
+    )
+    new = record.mjd[record.mjd > end + earlier["dt"] / DAY / 2]
+    passed = sum(change <= end for change in record.reference_changes)
+    first = after[min(passed, len(after) - 1)]
+    if len(new) and before[-1] and first and before[-1] != first:
+        found.append(float(new[0]))
+    return sorted({*found, *(change for change in record.reference_changes if change > end)})
 
 
 def next_summary(earlier: dict[str, Any], step: dict[str, Any], record: Record) -> dict[str, Any]:
     """That of a run which the command `step` extends."""
     new = [file for file in step["inputs"] if not has_input(earlier, file)]
     lasting = {k: v for k, v in step["options"].items() if k not in ("clocks", "refit")}
+    whole = record.mjd[0] <= earlier["mjd"][0] and record.mjd[-1] >= earlier["mjd"][1]
     summary = begin_summary("scale", earlier["inputs"] + new, earlier["options"] | lasting)
     # A folder that does not say was fitted on no more than it holds, or given its model.
     at_most = None if "clocks" in earlier["options"] else earlier["epochs"]
     return summary | {
         "history": [*history(earlier), step],
-        "reference": _joined(earlier["reference"], record.reference),
+        "reference": record.reference if whole else _joined(earlier["reference"], record.reference),
+        "reference_changes": _changes(earlier, record),
+        "integrated": record.integrated,
+        "rates_removed": earlier.get("rates_removed", {}),
+        "removed": earlier.get("removed", []) + removed_of(record),
         "notes": earlier["notes"],
         "fitted_epochs": earlier.get("fitted_epochs", at_most),
     }

@@ -1,5 +1,8 @@
+from ._bias import BIASED as BIASED
 from ._clean import Cleaned as Cleaned
+from ._clean import bridged as bridged
 from ._clean import clean as clean
+from ._clean import rules_the_result as rules_the_result
 from ._confidence import Interval as Interval
 from ._confidence import confidence_interval as confidence_interval
 from ._confidence import correct_bias as correct_bias
@@ -7,6 +10,7 @@ from ._confidence import with_interval as with_interval
 from ._deviations import Deviation as Deviation
 from ._deviations import adev as adev
 from ._deviations import choose_factors as choose_factors
+from ._deviations import estimator_of as estimator_of
 from ._deviations import hdev as hdev
 from ._deviations import htotdev as htotdev
 from ._deviations import mdev as mdev
@@ -23,6 +27,7 @@ from ._estimators import overlapping_variances as overlapping_variances
 from ._estimators import variances as variances
 from ._hat import Hat as Hat
 from ._hat import cornered_hat as cornered_hat
+from ._hat import hat_of as hat_of
 from ._hat import separate as separate
 from ._kinds import ALLAN_FAMILY as ALLAN_FAMILY
 from ._kinds import ESTIMATORS as ESTIMATORS
@@ -30,6 +35,7 @@ from ._limits import envelope as envelope
 from ._limits import physical_limit as physical_limit
 from ._noise_type import noise_type as noise_type
 from ._spectrum import Spectrum as Spectrum
+from ._spectrum import in_bands as in_bands
 from ._spectrum import psd as psd
 from ._taus import factors as factors
 from ._taus import octaves as octaves

@@ -11,6 +11,7 @@ from tsjax.stability._further import WINDOW_TERMS
 from tsjax.stability._kinds import ESTIMATORS
 
 _STANDS_FOR = {"theo1": "oadev", "mtotdev": "mdev", "htotdev": "ohdev"}
+BIASED = ("totdev", *_STANDS_FOR)
 # A longer τ takes the ratio of this averaging factor, and flicker remembers this many spans.
 _LONGEST, _MEMORY = {"theo1": 2048, "mtotdev": 64, "htotdev": 64}, 4
 # The total variance lacks this share, times τ over the length of the record (NIST SP 1065).

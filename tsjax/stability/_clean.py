@@ -1,5 +1,6 @@
 """Outliers and steps of one series, found from the series alone. This runs on the host."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,8 @@ def clean(
     if is_traced(phase):
         raise ValueError("`clean` decides on the host, so it cannot run under jit or vmap.")
     checked_series(phase, "phase", None)
-    series, step = np.ma.filled(np.ma.array(phase, float), np.nan), static_duration("dt", dt)
+    series: np.ndarray = np.ma.filled(np.ma.array(phase, float), np.nan)
+    step = static_duration("dt", dt)
     if series.ndim > 2:
         raise ValueError(f"`phase` must be (epochs,) or (epochs, clocks), not {series.shape}.")
     limit, events = float(positive("threshold", threshold)), []
@@ -105,7 +107,11 @@ def _without_jumps(column: np.ndarray, limit: float) -> list[tuple[int, EventKin
         return []
     spans, changes = np.diff(read), np.diff(column[read])
     jumps = changes - spans * _rates(changes / spans)
-    allowed = limit * spans * _spread(jumps / spans, np.abs(column[read]).max())
+    # A median follows a wandering rate too well, so ask also how far that moves in half a window.
+    rates, lag = changes / spans, min(_WINDOW, len(spans)) // 2
+    moved = rates[lag:] - rates[:-lag]
+    scatters = jumps / spans, (moved - np.median(moved)) / math.sqrt(2)
+    allowed = limit * spans * max(_spread(x, np.abs(column[read]).max()) for x in scatters)
     far, found, steps, done = np.flatnonzero(np.abs(jumps) > allowed), [], 0 * jumps, 0
     for k in far.tolist():
         if k < done:

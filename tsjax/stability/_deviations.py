@@ -39,7 +39,7 @@ class Deviation(eqx.Module):
 
     Attributes:
         tau: the averaging times that were used, in seconds.
-        value: the deviation: in seconds for `tdev`, `mtie` and `tierms`, else a fractional frequency.
+        value: the deviation: in seconds for `tdev`, `mtie` and `tierms`, else without unit.
         terms: how many terms each value averages.
         kind: the name of the estimator, such as `"oadev"`.
     """

@@ -43,18 +43,19 @@ def cornered_hat(
 
     No term spans one of a clock's `breaks`, but for a change of reference, which cancels.
     """
+    readings = floats("readings", readings)
+    cuts = own_breaks(breaks, readings) if readings.ndim == 2 else None
+    return hat_of(readings, dt, taus, kind, cuts)
+
+
+def hat_of(readings: Any, dt: Numbers, taus: Numbers | None, kind: str, breaks: Any) -> Hat:
     if kind == "mtie":
         raise ValueError("A cornered hat separates variances, and mtie is none.")
-    readings = floats("readings", readings)
     if readings.ndim != 2 or readings.shape[1] < 3:
         raise ValueError(
             f"A cornered hat needs readings of shape (epochs, clocks) with three clocks or more, "
             f"not {readings.shape}."
         )
-    return hat_of(readings, dt, taus, kind, own_breaks(breaks, readings))
-
-
-def hat_of(readings: Any, dt: Numbers, taus: Numbers | None, kind: str, breaks: Any) -> Hat:
     readings, size = numpy_for(readings).asarray(readings), readings.shape[1]
     first, second = np.triu_indices(size, 1)
     either = None if breaks is None else breaks[:, first] | breaks[:, second]

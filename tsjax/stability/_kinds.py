@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Estimator(NamedTuple):
-    """One statistic. A term is a difference of this `order`, averaged over τ if it is `modified`."""
+    """A term is a difference of this `order`, averaged over τ if it is `modified`."""
 
     title: str
     order: int = 2

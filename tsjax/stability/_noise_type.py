@@ -22,8 +22,7 @@ def noise_type(phase: Numbers, dt: Numbers, taus: Numbers) -> Int[np.ndarray, "t
     step = static_duration("dt", dt)
     # The τ of Theo1 lie between the epochs.
     steps = factors(step * np.maximum(np.rint(np.asarray(positive("tau", taus)) / step), 1), step)
-    columns = series.reshape(len(series), -1).T
-    columns = [column[np.argmax(np.isfinite(column)) :] for column in columns]
+    columns = [x[np.argmax(np.isfinite(x)) :] for x in series.reshape(len(series), -1).T]
     identify = functools.cache(lambda i, m: _identify(columns[i], m))
     longest = [max(len(column) // _ENOUGH_POINTS, 1) for column in columns]
     found = [[identify(i, min(m, most)) for i, most in enumerate(longest)] for m in steps]

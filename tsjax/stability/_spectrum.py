@@ -111,3 +111,11 @@ def _welch(changes: Any, length: int) -> tuple[Any, Any]:
     total, number = (transform.real**2 + transform.imag**2).sum(axis=-2), whole.sum(axis=-2)
     power = total / (xp.maximum(number, 1).astype(changes.dtype) * (window @ window))
     return xp.where(number > 0, power, np.nan), number[..., 0]
+
+
+def in_bands(frequency: np.ndarray, value: np.ndarray, bands: int) -> tuple[np.ndarray, np.ndarray]:
+    """The means of both, over at most so many bands that are even in the logarithm."""
+    edges = np.geomspace(frequency[0], frequency[-1], bands + 1)[:-1]
+    starts = np.unique(np.searchsorted(frequency, edges * (1 - 1e-9)))
+    sizes = np.diff(starts, append=len(frequency))
+    return np.add.reduceat(frequency, starts) / sizes, (np.add.reduceat(value, starts).T / sizes).T

@@ -34,9 +34,8 @@ def in_lanes(function: Callable[..., Any], *batch: Any) -> Any:
     size = leaves[0].shape[-1]
     values = _evaluate(program, leaves, size)
     shapes, layout = jax.tree.flatten(results)
-    return layout.unflatten(
-        _spread(_with_lanes(x, s.shape), s.shape, size) for x, s in zip(values, shapes, strict=True)
-    )
+    whole = (_with_lanes(x, s.shape) for x, s in zip(values, shapes, strict=True))
+    return jax.tree.unflatten(layout, map(lambda x, s: _spread(x, s.shape, size), whole, shapes))
 
 
 def _evaluate(program: Any, arguments: list[Any], size: int) -> list[Any]:

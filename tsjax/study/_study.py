@@ -32,7 +32,7 @@ from tsjax.clocks import Clocks, Faults, check_simulation
 from tsjax.engine import AbstractAlgorithm, Blocks, initial_state, linearise, warn_if_slow
 from tsjax.stability import choose_factors
 from tsjax.study._ensemble import Trial, check_truth, ensemble_keys, trial
-from tsjax.study._tiles import choose_route, plan
+from tsjax.study._tiles import choose_route, devices, plan
 
 _BLOCK, _MANY_CLOCKS = 16, 16
 # A scan over this many epochs, in all ensembles, is worth a slower compilation.
@@ -150,7 +150,7 @@ def monte_carlo(
         tiles = by_platform(every, every)
         return Study(tau, tiles.reshape(indices.size, -1)[:ensembles])
 
-    mesh = Mesh(np.array(jax.local_devices()), ("ensembles",))
+    mesh = Mesh(np.array(devices()), ("ensembles",))
     share = -(-ensembles // jax.process_count())
     first, stride = share * jax.process_index(), tile * mesh.size
     mine = np.empty((share, len(setup.factors)), setup.dtype)

@@ -22,6 +22,12 @@ _COPIES = 8
 _BLOCKS_CLOCKS, _BLOCKS_ENSEMBLES = 16, 200
 
 
+def devices() -> list[Any]:
+    """All those of this process that are of the default device's kind."""
+    default = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=getattr(default, "platform", default))
+
+
 def choose_route(setup: Trial, ensembles: int, faults: Faults | None) -> str:
     """Fixed "weights" on the draws, "blocks" of a linear filter, or the driver's "scan"."""
     if faults is not None:
@@ -42,13 +48,13 @@ def plan(
     setup: Trial, route: str, ensembles: int, epochs: int, faults: Faults | None, tile: int | None
 ) -> int:
     """The size of a tile. Refuses a study that cannot fit in memory."""
-    algorithm, device = setup.algorithm, jax.local_devices()[0]
+    algorithm, device = setup.algorithm, devices()[0]
     size = len(algorithm.clocks)
     values = epochs * size
     if not algorithm.causal:
         # A smoother keeps a gain matrix for every epoch: its own, if ensembles have own gaps.
         values *= 1 + (size if faults is not None or algorithm.guard is not None else 0)
-    share = -(-ensembles // jax.device_count())
+    share = -(-ensembles // (len(devices()) * jax.process_count()))
     if tile is None:
         readings = _READINGS[route]
         if device.platform != "cpu":
@@ -63,7 +69,7 @@ def plan(
     results = 2 * ensembles * len(setup.factors) * setup.dtype.itemsize
     host = psutil.virtual_memory().total
     if device.platform == "cpu":
-        require(results + working * jax.local_device_count(), host, "memory")
+        require(results + working * len(devices()), host, "memory")
     else:
         require(results, host, "memory")
         require(working, _device_memory(device), "device memory")
@@ -78,5 +84,5 @@ def require(needed: int, available: int, what: str) -> None:
     if needed > available:
         raise ValueError(
             f"This study needs about {needed / 2**30:,.1f} GiB of {what}, and there are "
-            f"{available / 2**30:,.1f} GiB. Use fewer ensembles or epochs, or a smaller tile (--tile)."
+            f"{available / 2**30:,.1f} GiB. Use fewer ensembles or epochs, or a smaller tile."
         )

@@ -1,5 +1,29 @@
-"""A file for each format, with `recognises(text)` and `parse(text)`."""
+"""A file for each format, with `recognises(source)` and `parse(source)`."""
 
-from tsjax.io.formats import _circular_t, _rinex, _sp3, _tempo2
+from tsjax.io.formats import (
+    _bipm_clocks,
+    _cggtts,
+    _circular_t,
+    _kk,
+    _optical_link,
+    _rapid_utc,
+    _rinex,
+    _sp3,
+    _tempo2,
+    _ticc,
+    _timelab,
+)
 
-FORMATS = (_rinex, _sp3, _circular_t, _tempo2)
+FORMATS = (
+    _rinex,
+    _sp3,
+    _circular_t,
+    _rapid_utc,
+    _cggtts,
+    _bipm_clocks,
+    _timelab,
+    _kk,
+    _ticc,
+    _optical_link,
+    _tempo2,
+)

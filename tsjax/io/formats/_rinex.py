@@ -1,19 +1,28 @@
 """RINEX clock files, versions 2.00 to 3.04."""
 
+import dataclasses
+import itertools
+import math
 import re
 import warnings
 
-from tsjax.io._samples import Collector, Samples, bad_line, calendar_seconds
+import numpy as np
 
+from tsjax.io._samples import Collector, Samples, bad_line, calendar_seconds
+from tsjax.io._source import Source
+
+# Analysis centres add a line to their reference, to align it with GPS time. One that stays this
+# near to zero, in seconds, and this near to a line, still is the reference.
+_NEAR, _STRAIGHT = 1e-5, 2e-12
 _WHOLE = re.compile(r"[EeDd][+-]\d{2,3}$")
 
 
-def recognises(text: str) -> bool:
-    return "RINEX VERSION / TYPE" in text[:200].lstrip("\n").partition("\n")[0]
+def recognises(source: Source) -> bool:
+    return "RINEX VERSION / TYPE" in source.head()[0][:200]
 
 
-def parse(text: str) -> Samples:
-    lines = text.split("\n")
+def parse(source: Source) -> Samples:
+    lines = source.text.split("\n")
     first = next(line for line in lines if line.strip())
     if first[10:60].strip()[:1].upper() != "C":
         raise ValueError(f"it is a RINEX file of {first[10:60].strip()[:20]!r}, not of clocks.")
@@ -21,12 +30,6 @@ def parse(text: str) -> Samples:
     end = next((i for i, line in enumerate(lines) if line[60:].strip() == "END OF HEADER"), None)
     if end is None:
         raise ValueError("its RINEX header has no END OF HEADER, so it is cut short or damaged.")
-    references = [
-        line.split()[0].upper()
-        for line in lines[:end]
-        if line.rstrip().endswith("ANALYSIS CLK REF")
-    ]
-
     found, times, others, continued = Collector(), dict[tuple[str, ...], float](), 0, False
     for number, line in enumerate(lines[end + 1 :], end + 2):
         if not (fields := line.split()):
@@ -52,4 +55,50 @@ def parse(text: str) -> Samples:
         raise ValueError("it holds no clock readings (AR or AS records).")
     if others:
         warnings.warn(f"{others} CR, DR or MS records are not clock readings.", stacklevel=2)
-    return found.samples(reference=", ".join(dict.fromkeys(references)) or None)
+    systems = (line.split()[0] for line in lines[:end] if line[60:].strip() == "TIME SYSTEM ID")
+    system = next((word for word in systems if word in ("GPS", "UTC")), None)
+    samples = found.samples(format="RINEX clock", time_system=system)
+    declared = _references(lines[:end], samples.time)
+    names = ", then ".join(name for _, name in declared) if _reads_zero(samples, declared) else ""
+    return dataclasses.replace(samples, reference=names or None, declared=declared)
+
+
+def _references(header: list[str], time: np.ndarray) -> tuple[tuple[float, str], ...]:
+    """From when each reference holds, within the times of the readings."""
+    spans: dict[float, list[str]] = {}
+    start = -math.inf
+    for number, line in enumerate(header, 1):
+        if line.rstrip().endswith("# OF CLK REF"):
+            fields = line.partition("#")[0].split()[1:]
+            try:
+                start = calendar_seconds(fields) if fields else -math.inf
+            except (ValueError, IndexError, OverflowError):
+                raise bad_line(number, line, "the start of the reference is no date") from None
+        elif line.rstrip().endswith("ANALYSIS CLK REF") and line[:9].strip():
+            spans.setdefault(start, []).append(line.split()[0].upper())
+    found: list[tuple[float, str]] = []
+    for start, names in sorted(spans.items()):
+        name = ", ".join(dict.fromkeys(names))
+        if start <= time.min() or not found:
+            found = [(float(time.min()), name)]
+        elif start <= time.max() and name != found[-1][1]:
+            found.append((start, name))
+    return tuple(found)
+
+
+def _reads_zero(samples: Samples, declared: tuple[tuple[float, str], ...]) -> bool:
+    """Whether the readings are against the named clocks, as far as those are among them."""
+    for (start, name), (end, _) in itertools.pairwise([*declared, (math.inf, "")]):
+        index = samples.names.index(name) if name in samples.names else -1
+        own = samples.value[
+            (samples.clock == index) & (samples.time >= start) & (samples.time < end)
+        ]
+        bent = len(own) > 2 and np.median(np.abs(np.diff(own, 2))) > _STRAIGHT
+        if bent or (len(own) and np.median(np.abs(own)) > _NEAR):
+            warnings.warn(
+                f"The header names {name} as the reference, but it reads {own[0]:.4g} s, so the "
+                "readings are not against it.",
+                stacklevel=2,
+            )
+            return False
+    return True

@@ -4,15 +4,17 @@ import re
 import warnings
 
 from tsjax.io._samples import Collector, Samples, bad_line, calendar_seconds
+from tsjax.io._source import Source
 
 _MISSING = 999999.0
 
 
-def recognises(text: str) -> bool:
-    return re.match(r"#[a-d ][PV ]\d{4} .*\n##", text[:200]) is not None
+def recognises(source: Source) -> bool:
+    return re.match(r"#[a-d ][PV ]\d{4} .*\n##", source.text[:200]) is not None
 
 
-def parse(text: str) -> Samples:
+def parse(source: Source) -> Samples:
+    text = source.text
     found, time, predicted = Collector(), None, 0
     for number, line in enumerate(text.split("\n"), 1):
         try:
@@ -35,8 +37,11 @@ def parse(text: str) -> Samples:
                 raise ValueError("this is no SP3 record")
         except (ValueError, OverflowError) as error:
             raise bad_line(number, line, error) from None
+    if predicted and not found.index:
+        raise ValueError(f"all its {predicted} clock values are predictions, not measurements.")
     if predicted:
         warnings.warn(f"{predicted} clock values are predictions, and are left out.", stacklevel=2)
     if not text.rstrip().endswith("EOF"):
         warnings.warn("The file does not end in EOF, and may be cut short.", stacklevel=2)
-    return found.samples()
+    system = re.search(r"^%c .{6}(GPS|UTC)", text[:5000], re.M)
+    return found.samples(format="SP3", unit="us", time_system=system[1] if system else None)

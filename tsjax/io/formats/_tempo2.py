@@ -10,31 +10,40 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from tsjax._units import DAY
-from tsjax.io._samples import Collector, Samples, bad_line
+from tsjax.io._samples import REVERSED, Collector, Samples, bad_line
+from tsjax.io._source import Source
+from tsjax.io.tables._times import names_time
 
 _SCALE = r"([A-Za-z][\w-]*\([^\s)]+\)\S*|[A-Z][A-Z0-9_-]+)"
-_HEADING = re.compile(rf"#[ \t]*(?!MJD|TIME|DATE){_SCALE}[ \t]+{_SCALE}([ \t]+\d+)?[ \t]*\n")
+_HEADING = re.compile(rf"#[ \t]*(?!MJD|TIME|DATE){_SCALE}[ \t]+{_SCALE}([ \t]+[\d.]+)?[ \t]*\n")
+# In a file that ends in .clk, any two names will do, and a third word.
+_LOOSE = re.compile(r"#[ \t]*(\S+)[ \t]+([^\s\[(]\S*)([ \t]+\S+)?[ \t]*\n")
+_END_MARKS = (0, 99999)
 _ROWS = re.compile(r"([ \t]*(#.*)?\n)*[ \t]*-?\d+\.?\d*[ \t]+[-+.\d]")
 
 
-def recognises(text: str) -> bool:
-    heading = _HEADING.match(text)
-    return heading is not None and _ROWS.match(text, heading.end()) is not None
+def recognises(source: Source) -> bool:
+    text = source.text[:200_000].lstrip()
+    heading = (_LOOSE if source.ending == ".clk" else _HEADING).match(text)
+    if heading is None or names_time(heading[1]):
+        return False
+    return _ROWS.match(text, heading.end()) is not None
 
 
-def parse(text: str) -> Samples:
-    clock, reference = text[1 : text.index("\n")].split()[:2]
+def parse(source: Source) -> Samples:
+    clock, reference = source.head()[0].strip()[1:].split()[:2]
     found = Collector()
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in source.lines():
         if not (fields := line.partition("#")[0].upper().replace("D", "E").split()):
             continue
         try:
             if len(fields) < 2 or not math.isfinite(mjd := float(fields[0])):
                 raise ValueError("a row needs an MJD and a value")
-            found.add(clock, mjd * DAY, -float(fields[1]))
+            if mjd not in _END_MARKS:
+                found.add(clock, mjd * DAY, -float(fields[1]))
         except ValueError as error:
             raise bad_line(number, line, error) from None
-    samples = found.samples(reference=reference)
+    samples = found.samples(reference=reference, format="tempo2", sign=REVERSED)
     if (void := _placeholders(samples.value)).any():
         warnings.warn(f"{void.sum()} zeros are placeholders, and count as missing.", stacklevel=2)
     return dataclasses.replace(samples, value=np.where(void, np.nan, samples.value))

@@ -1,58 +1,41 @@
 """From the text of a table to its headings and cells."""
 
 import csv
-import dataclasses
 import itertools
 import re
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 from tsjax.io._samples import bad_line, check_clocks
 from tsjax.io.tables._dates import TIME_OF_DAY, is_date
 from tsjax.io.tables._numbers import is_missing, is_number
+from tsjax.io.tables._sheet import Sheet
 
-_COMMENT = re.compile(r"""\s*"?(#(?!N/?[AV]\b|[A-Z/0]+[!?])|%|//)""")
-_WORDS = re.compile(r'"[^"]*"|\S+(?:\s+(?:\[[^\]]*\]|\([^)]*\)))?')
+COMMENT = re.compile(r"""\s*"?(#(?!N/?[AV]\b|[A-Z/0]+[!?])|%|//)""")
+# A unit in brackets belongs to the word before it, unlike a heading such as [UTC-UTC(k)].
+_SCALES = r"\[[^\]]*(?:UTC|TAI)[^\]]*[-−–][^\]]*\]"
+_WORDS = re.compile(rf'"[^"]*"|(?:{_SCALES}\S*|\S+)(?:\s+(?:(?!{_SCALES})\[[^\]]*\]|\([^)]*\)))?')
 _DATE_AND_TIME = re.compile(r"(\d+[-/.]\w+[-/.]\d+ +\d+:\S+( [AP]M| UTC)?|(?i:\bdate +time\b))")
 _DELIMITERS = ("\t", ";", "|", ",", None)
 _HALF_WIDTH = str.maketrans("０１２３４５６７８９．－＋／：", "0123456789.-+/:")
 _SAMPLE = 40
 
 
-@dataclasses.dataclass
-class Sheet:
-    """A rectangle of cells, by column."""
-
-    headings: list[str] | None
-    columns: list[list[str]]
-    lines: list[tuple[int, str]]
-    delimiter: str | None
-
-    def convert(self, cells: list[str], function: Callable[[str], Any]) -> list[Any]:
-        """`function` of each cell of a column. An error names the line."""
-        results: list[Any] = []
-        try:
-            results.extend(map(function, cells))
-        except (ValueError, ArithmeticError) as error:
-            raise bad_line(*self.lines[len(results)], error) from None
-        return results
-
-
 def read_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet:
+    # SCPI may put the length of an answer before it.
+    text = re.sub(r"\A#[1-9]\d+(?=[+-]\d\.)", "", text)
     text = text if text.isascii() else text.translate(_HALF_WIDTH)
     numbered = [(i, line) for i, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
-    lines = [(i, line) for i, line in numbered if not _COMMENT.match(line)]
+    lines = [(i, line) for i, line in numbered if not COMMENT.match(line)]
     delimiter = _delimiter([line for _, line in lines])
     rows = [_split(line, delimiter) for _, line in lines]
     start = next((i for i, row in enumerate(rows) if _is_row(row) and not _is_title(rows, i)), None)
     if start is None:
         raise ValueError(
-            "it holds no readings in a known format: RINEX clock, SP3, Circular T, tempo2, "
-            "Stable32, or a table with a column for each clock."
+            "it holds no readings in a known format, and is no table with a column for each clock."
         )
     above = [row for row in rows[:start] if not re.fullmatch(r"[-=:+ ]*", "".join(row))]
-    comments = [line for i, line in numbered if i < lines[start][0] and _COMMENT.match(line)]
+    comments = [line for i, line in numbered if i < lines[start][0] and COMMENT.match(line)]
     body = [
         (line, row)
         for line, row in zip(lines[start:], rows[start:], strict=True)
@@ -63,6 +46,9 @@ def read_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet:
     ):
         warnings.warn(f"Line {body.pop()[0][0]} holds no number, and is left out.", stacklevel=2)
     lines, rows = [line for line, _ in body], [row for _, row in body]
+    if len(rows) == 1 and not above and _is_answer(rows[0]):
+        rows = [[cell] for cell in rows[0] if cell]
+        lines *= len(rows)
     width = max(map(len, rows))
     check_clocks(width - 1)
     headings = _headings(above, comments, delimiter, width, is_unit)
@@ -76,7 +62,7 @@ def read_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet:
         headings += [""] * (width - len(headings))
     kept = [j for j in range(width) if any(columns[j]) or (headings and headings[j])]
     return Sheet(
-        headings and [headings[j] for j in kept], [columns[j] for j in kept], lines, delimiter
+        headings and [headings[j] for j in kept], [columns[j] for j in kept], lines, delimiter, kept
     )
 
 
@@ -96,6 +82,11 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     except csv.Error as error:
         raise ValueError(f"the line {line[:60]!r} cannot be split into cells: {error}.") from None
     return [cell.strip() for cell in cells]
+
+
+def _is_answer(row: list[str]) -> bool:
+    """Whether a lone row is an instrument's answer, with one reading after another."""
+    return len(row) >= _SAMPLE // 4 and all(re.search(r"\d[eE][+-]\d", cell) for cell in row[:-1])
 
 
 def _is_value(cell: str) -> bool:
@@ -176,7 +167,11 @@ def _headings(
 ) -> list[str] | None:
     if not above:
         # `numpy.savetxt` writes the headings as a comment.
-        words = _split(_COMMENT.sub("", comments[-1], 1).lstrip("#"), delimiter) if comments else []
+        words = _split(COMMENT.sub("", comments[-1], 1).lstrip("#"), delimiter) if comments else []
+        if len(words) != width and width == 2:
+            # Such a heading gives the sign, so it counts wherever it stands.
+            scales = re.search(rf"{_SCALES}(/\w+)?", "\n".join(comments))
+            return scales and ["", scales[0]]
         return words if len(words) == width else None
     headings = above[-1]
     if (

@@ -1,95 +1,123 @@
-"""Tables with a column for each clock, and Stable32's data files."""
+"""Tables with a column for each clock."""
 
 import dataclasses
-import decimal
 import itertools
 import re
 import warnings
+from decimal import Decimal
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 
-from tsjax._checks import repeated, static_duration
-from tsjax.io._csv import from_text
-from tsjax.io._samples import Samples, bad_line
-from tsjax.io.tables import _numbers, _times
-from tsjax.io.tables._cells import Sheet, read_sheet
-
-# The power of ten of each unit of phase. Hertz mark frequency data.
-UNITS = {"s": 0, "ms": -3, "us": -6, "µs": -6, "μs": -6, "ns": -9, "ps": -12, "fs": -15}
-UNITS |= {f"{unit}ec": power for unit, power in UNITS.items()}
-_PREFIXES = {"": 0, "milli": -3, "micro": -6, "nano": -9, "pico": -12}
-UNITS |= {f"{prefix}second{s}": power for prefix, power in _PREFIXES.items() for s in ("", "s")}
-_HERTZ = "hz"
-_UNIT_IN_HEADING = re.compile(r"(.*?)\s*(?:\[(.*)\]|\(([^()]*)\)|(?:[_/]|,? in |,? )\s*([^\W_]+))")
-_NINES = re.compile(r"-?9{3,}(\.9*|\.0)?")
-
-
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """What a table may leave unsaid. `read` describes them."""
-
-    dt: float | None = None
-    unit: str | None = None
-    frequency: bool = False
-    nominal: float | None = None
-    time_unit: str | None = None
-    date_order: str | None = None
-    decimal: str | None = None
-
-    def __post_init__(self) -> None:
-        choices = {
-            "unit": ("s", "ms", "us", "µs", "ns", "ps", "fs"),
-            "time_unit": ("mjd", "jd", "unix", "excel", "d", "h", "min", "s", "ms"),
-            "date_order": ("dmy", "mdy", "ymd"),
-            "decimal": (".", ","),
-        }
-        for name, allowed in choices.items():
-            if (value := getattr(self, name)) not in (None, *allowed):
-                raise ValueError(f"`{name}` must be one of {' '.join(allowed)}, not {value!r}.")
-        if self.dt is not None:
-            static_duration("dt", self.dt)
-        if self.nominal is not None and not 0 < self.nominal < np.inf:
-            raise ValueError(
-                f"`nominal` must be a positive frequency in hertz, not {self.nominal}."
-            )
+from tsjax._words import repeated
+from tsjax.io._hertz import suited
+from tsjax.io._pulses import Pulse, pulse_samples
+from tsjax.io._samples import REVERSED, Samples, from_columns
+from tsjax.io._source import Source
+from tsjax.io._stamps import evened
+from tsjax.io._symptoms import check_seconds
+from tsjax.io.tables import _numbers, _stable32, _times
+from tsjax.io.tables._cells import read_sheet
+from tsjax.io.tables._headings import (
+    ANGLES,
+    HERTZ,
+    OTHER,
+    PARTS,
+    UNITS,
+    Heading,
+    name_and_unit,
+    read_heading,
+)
+from tsjax.io.tables._long import long_sheet
+from tsjax.io.tables._sheet import Sheet
+from tsjax.io.tables._values import converted, flagged, holds_frequency
 
 
-def parse_table(text: str, stem: str, options: Options) -> Samples:
-    text, options, multiplier = _stable32(text, options)
-    sheet = read_sheet(text, lambda word: word.lower() in (*UNITS, *_times.UNITS, _HERTZ))
-    cells = itertools.chain.from_iterable(zip(*sheet.columns, strict=True))
-    usual = options.decimal or _numbers.decimal_mark(cells, sheet.delimiter)
+def parse_table(source: Source) -> Samples:
+    source, multiplier = _stable32.as_table(source)
+    options = source.options
+    sheet = long_sheet(source.text, _is_unit) or read_sheet(source.text, _is_unit)
+    sheet.choose_marks(options.decimal)
+    if options.timestamps:
+        return _pulses(sheet, source)
+    times, taken = _times.find_times(sheet, options.dt, options.time_unit, options.date_order)
+    columns = [j for j in range(len(sheet.columns)) if j not in taken and not _is_text(sheet, j)]
+    flags = flagged(sheet, columns)
+    headings = _headings(sheet, [j for j in columns if j not in flags], source)
+    frequency = holds_frequency([heading.unit for heading in headings.values()], options)
+    options = dataclasses.replace(options, frequency=frequency)
+    names = [heading.name for heading in headings.values()]
 
-    def mark(column: list[str]) -> str:
-        return options.decimal or _numbers.column_mark(column, usual)
+    def column(j: int) -> np.ndarray:
+        (name, unit, sign, _), values = headings[j], sheet.floats(j)
+        if j == columns[-1] and not source.text.endswith("\n"):
+            _check_last(sheet, values)
+        for clock, bad in flags.values():
+            values = np.where(bad & (clock == name or clock not in names), np.nan, values)
+        if multiplier is not None:
+            values = _stable32.without_zeros(values, name, frequency)
+        values = sign * (multiplier or 1.0) * converted(values, sheet, j, name, unit, options)
+        if not (unit or options.unit or frequency) and (options.wants(name) or not options.select):
+            check_seconds(name, values, dated=bool(taken))
+        return values
 
-    def numbers(column: list[str]) -> np.ndarray:
-        return _floats(sheet, column, mark(column))
-
-    times, taken = _times.find_times(
-        sheet, numbers, options.dt, options.time_unit, options.date_order
-    )
-    clocks = [j for j in range(len(sheet.columns)) if j not in taken and not _is_text(sheet, j)]
-    names, columns = [], []
-    for number, j in enumerate(clocks, 1):
-        name, unit = name_and_unit(sheet.headings[j] if sheet.headings else "")
-        names.append(name or (stem if len(clocks) == 1 else f"C{number}"))
-        column = sheet.columns[j]
-        columns.append(multiplier * _values(sheet, column, mark(column), names[-1], unit, options))
-    if twice := repeated(names):
-        raise ValueError(f"more than one column is called {twice[0]!r}. Give each its own name.")
-    if columns and not text.endswith("\n"):
-        _check_last(sheet, columns[-1])
-    return Samples(
-        names=tuple(names),
-        clock=np.repeat(np.arange(len(names)), len(times)),
-        time=np.tile(times.astype(float), len(names)),
-        value=np.ravel(columns),
+    values = suited({heading.name: partial(column, j) for j, heading in headings.items()}, options)
+    kept = {j: heading for j, heading in headings.items() if heading.name in values}
+    references = {heading.reference for heading in kept.values()}
+    usual = "Hz" if options.nominal else "fractional frequency"
+    units = [h.unit or options.unit or (usual if frequency else "s") for h in kept.values()]
+    return from_columns(
+        evened(times, options.dt, frequency) if taken else times,
+        values,
+        reference=references.pop() if len(references) == 1 else None,
         dt=options.dt,
         revises=False,
-        frequency=options.frequency,
+        frequency=frequency,
+        format="table" if multiplier is None else "Stable32",
+        unit=", ".join(dict.fromkeys(units)).replace("hz", "Hz"),
+        sign=REVERSED if any(h.sign < 0 for h in kept.values()) else Samples.sign,
+        leaps=sheet.leaps,
+        literal={
+            h.name: (name_and_unit(sheet.headings[j])[0], h.sign)
+            for j, h in kept.items()
+            if h.reference and sheet.headings
+        },
     )
+
+
+def _is_unit(word: str) -> bool:
+    return word.lower() in (*UNITS, *_times.UNITS, *HERTZ, *PARTS, *ANGLES, *OTHER)
+
+
+def _headings(sheet: Sheet, columns: list[int], source: Source) -> dict[int, Heading]:
+    found = {}
+    for number, j in enumerate(columns, 1):
+        heading = read_heading(sheet.headings[j] if sheet.headings else "")
+        unnamed = source.stem if len(columns) == 1 else f"C{number}"
+        found[j] = heading._replace(name=heading.name or unnamed)
+    if twice := repeated([heading.name for heading in found.values()]):
+        raise ValueError(f"more than one column is called {twice[0]!r}. Give each its own name.")
+    if len(references := {h.reference for h in found.values()} - {None}) > 1:
+        raise ValueError(f"its columns are against {' and '.join(sorted(map(str, references)))}.")
+    return found
+
+
+def _pulses(sheet: Sheet, source: Source) -> Samples:
+    """Each column holds the times of one clock's pulses."""
+    counters = _times.counters(sheet)
+    columns = [j for j in range(len(sheet.columns)) if j not in counters and not _is_text(sheet, j)]
+    channels = {}
+    for j, (name, unit, *_) in _headings(sheet, columns, source).items():
+        power, read = UNITS.get(unit or source.options.unit or "s"), np.isfinite(sheet.floats(j))
+        if power is None:
+            raise ValueError(f"{name} is in {unit}, so it holds no times of pulses.")
+        rows = itertools.compress(enumerate(sheet.decimals(j)), read)
+        if read.any():
+            channels[name] = [Pulse(Decimal(cell).scaleb(power), row) for row, cell in rows]
+    if not channels:
+        raise ValueError("it holds no times of pulses.")
+    return pulse_samples(channels, source.options.dt, sheet.refuse, "time stamps")
 
 
 def _is_text(sheet: Sheet, j: int) -> bool:
@@ -102,87 +130,8 @@ def _is_text(sheet: Sheet, j: int) -> bool:
     return True
 
 
-def _stable32(text: str, options: Options) -> tuple[str, Options, float]:
-    """Apply a Stable32 header, and blank it so that line numbers stay."""
-    end = re.search(r"^#\s*Header End.*$", text[:20000], re.I | re.M)
-    if end is None:
-        return text, options, 1.0
-    keys = re.findall(r"^[# ]*(\w+)\s*:\s*(.*?)\s*$", text[: end.start()], re.M)
-    header = {key.lower(): value for key, value in keys}
-    tau, multiplier = (
-        float(_numbers.plain(header.get(key, ""), ".")) for key in ("tau", "multiplier")
-    )
-    options = dataclasses.replace(
-        options,
-        dt=options.dt or (None if np.isnan(tau) else tau),
-        frequency=options.frequency or header.get("type", "").lower().startswith("freq"),
-    )
-    blank = "\n" * text.count("\n", 0, end.end())
-    return blank + text[end.end() :], options, 1.0 if np.isnan(multiplier) else multiplier
-
-
-def name_and_unit(heading: str) -> tuple[str, str | None]:
-    name, unit = heading, None
-    if match := _UNIT_IN_HEADING.fullmatch(heading):
-        stated = (match[2] or match[3] or match[4] or "").strip()
-        # `UTC(MS)` and `CS_S` are names. Only brackets, or a space before, make capitals a unit.
-        plain = not stated.isupper() or " (" in heading or stated in ("NS", "PS")
-        if match[2] is not None or stated.lower() == _HERTZ or (plain and stated.lower() in UNITS):
-            name, unit = match[1], stated.lower()
-    return from_text(name), unit
-
-
-def _floats(sheet: Sheet, cells: list[str], mark: str) -> Float[np.ndarray, " rows"]:
-    try:
-        if mark != "." or "_" in "".join(cells):
-            raise ValueError
-        values = np.array(cells, dtype=float)
-    except ValueError:
-        values = np.array(sheet.convert(cells, lambda cell: float(_numbers.plain(cell, mark))))
-    if np.isinf(values).any():
-        raise bad_line(*sheet.lines[int(np.isinf(values).argmax())], "a value is infinite")
-    return values
-
-
-def _values(
-    sheet: Sheet, cells: list[str], mark: str, name: str, unit: str | None, options: Options
-) -> Float[np.ndarray, " rows"]:
-    if unit is not None and unit not in (*UNITS, _HERTZ):
-        raise ValueError(f"the unit {unit!r} of {name} is unknown. Use s, ms, us, ns, ps or Hz.")
-    values = _floats(sheet, cells, mark)
-    void = _placeholders(values, name)
-    hertz = unit == _HERTZ or (options.frequency and np.any(np.abs(values[~void]) > 1e3))
-    if (hertz and options.nominal is None) or (options.nominal and not options.frequency):
-        raise ValueError(f"{name} is in hertz, which needs both --frequency and --nominal.")
-    if options.frequency and (unit or options.unit) in UNITS:
-        raise ValueError(f"{name} is in {unit or options.unit}, which is no unit of frequency.")
-    if options.nominal is None:
-        return np.where(void, np.nan, values / 10.0 ** -UNITS[unit or options.unit or "s"])
-    # A double has some 1e-16 of 10 MHz, so subtract in decimal, before any digit is lost.
-    nominal = decimal.Decimal(repr(float(options.nominal)))
-    exact = sheet.convert(
-        cells, lambda c: float((decimal.Decimal(_numbers.plain(c, mark)) - nominal) / nominal)
-    )
-    if np.any(np.abs(fractional := np.where(void, np.nan, exact)) > 0.01):
-        raise ValueError(f"{name} is more than 1% away from the nominal {options.nominal:g} Hz.")
-    return fractional
-
-
-def _placeholders(values: Float[np.ndarray, " rows"], name: str) -> np.ndarray:
-    """Values such as -9999 that lie far from all the others."""
-    large = np.unique(values[np.abs(values) >= 999])
-    codes = [code for code in (*large[:3], *large[-3:]) if _NINES.fullmatch(repr(float(code)))]
-    others = values[~np.isin(values, codes) & np.isfinite(values)]
-    codes = [c for c in codes if len(others) > 1 and np.abs(others - c).min() > 3 * np.ptp(others)]
-    if codes:
-        warnings.warn(
-            f"The value {codes[0]:g} of {name} counts as a missing reading.", stacklevel=2
-        )
-    return np.isin(values, codes)
-
-
 def _check_last(sheet: Sheet, values: Float[np.ndarray, " rows"]) -> None:
     """A number that has lost the end of its exponent is still a number."""
     earlier = np.abs(values[:-1])
-    if (earlier > 0).any() and abs(values[-1]) > 1e3 * np.nanmax(earlier):
-        raise bad_line(*sheet.lines[-1], "the file seems to end in the middle of a number")
+    if (earlier > 0).any() and 9e37 > abs(values[-1]) > 1e3 * np.nanmax(earlier):
+        raise sheet.refuse(sheet.rows - 1, "the file seems to end in the middle of a number")

@@ -9,51 +9,46 @@ import numpy as np
 from jaxtyping import Float
 
 from tsjax._units import DAY, HOUR, MINUTE
-from tsjax.io._samples import bad_line, seconds_of
-from tsjax.io.tables._cells import Sheet
-from tsjax.io.tables._dates import TIME_OF_DAY, date_order, is_date, parse_date
+from tsjax.io._samples import seconds_of
+from tsjax.io.tables._dates import TIME_OF_DAY, is_date, parse_date
+from tsjax.io.tables._sheet import Sheet
 
 # Seconds in each unit, and at its zero.
 UNITS = {"mjd": (DAY, 0.0), "jd": (DAY, -2400000.5 * DAY), "unix": (1.0, 40587 * DAY)}
 UNITS |= {"excel": (DAY, 15018 * DAY)}
 UNITS |= dict.fromkeys(("s", "sec", "secs", "second", "seconds", "sod"), (1.0, 0.0))
-UNITS |= dict.fromkeys(("min", "minute", "minutes"), (MINUTE, 0.0)) | {"ms": (1e-3, 0.0)}
+UNITS |= dict.fromkeys(("min", "minute", "minutes"), (MINUTE, 0.0))
+UNITS |= {"ms": (1e-3, 0.0), "us": (1e-6, 0.0), "ns": (1e-9, 0.0)}
 UNITS |= dict.fromkeys(("h", "hour", "hours"), (HOUR, 0.0))
 UNITS |= dict.fromkeys(("d", "day", "days"), (DAY, 0.0))
 _TIME = {"time", "t", "date", "datetime", "timestamp", "epoch", "elapsed"}
 _TIME |= {"datum", "zeit", "时间", "日期"}
 _COUNTER = {"", "index", "no", "nr", "row", "sample", "id", "unnamed 0"}
+# No Unix time of a clock file is earlier, in seconds.
+_UNIX = 5e8
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 
 def find_times(
     sheet: Sheet,
-    numbers: Callable[[list[str]], np.ndarray],
     dt: float | None,
     time_unit: str | None,
     order: str | None,
 ) -> tuple[Float[np.ndarray, " rows"], set[int]]:
     """The time of each row, in seconds since MJD 0, and the columns that hold no clock."""
-    headings: Sequence[str | None] = sheet.headings or [None for _ in sheet.columns]
-    words = [None if h is None else re.findall(r"[^\W_]+", h.lower()) for h in headings]
+    words, counting = _words(sheet), counters(sheet)
     named = {" ".join(w): j for j, w in enumerate(words) if w is not None}
-    numbering = (j for name, j in named.items() if name in _COUNTER)
-    counters = {j for j in numbering if all(map(str.isdigit, sheet.columns[j]))}
-
-    def joined(columns: list[int], separator: str) -> list[str]:
-        rows = zip(*(sheet.columns[j] for j in columns), strict=True)
-        return [separator.join(row) for row in rows]
 
     def known(j: int) -> np.ndarray:
-        if np.isnan(values := numbers(sheet.columns[j])).any():
-            raise bad_line(*sheet.lines[int(np.isnan(values).argmax())], "the time is missing")
+        if np.isnan(values := sheet.floats(j)).any():
+            raise sheet.refuse(int(np.isnan(values).argmax()), "the time is missing")
         return values
 
     if all(part in named for part in _CALENDAR[:3]):
         used = [named[part] for part in _CALENDAR if part in named]
-        times = np.array(sheet.convert(joined(used[:3], "-"), _calendar_day))
+        times = sheet.convert(sheet.joined(used[:3], "-"), _calendar_day)
         times += sum(known(named[part]) * UNITS[part][0] for part in _CALENDAR[3:] if part in named)
-        return times, counters | set(used)
+        return times, counting | set(used)
 
     firsts = [column[0] for column in sheet.columns]
     clock_time = [j for j, cell in enumerate(firsts) if TIME_OF_DAY.fullmatch(cell)][:1]
@@ -66,33 +61,56 @@ def find_times(
     # Of several columns that look like times, a later one may be a clock named, say, T.
     timed = timed[:1] + [j for j in timed[1:] if len("".join(words[j] or "")) > 1]
     if dated:
-        cells = joined(dated[:1] + clock_time, " ")
-        settled = order or date_order(cells)
-        times = np.array(sheet.convert(cells, lambda cell: parse_date(cell, settled)))
+        times = sheet.dates(dated[:1] + clock_time, order)
         times += _seconds_of_day(words, timed, known)
-        return times, counters | {*dated, *clock_time, *timed}
-    of_day = sum(np.array(sheet.convert(sheet.columns[j], _time_of_day)) for j in clock_time)
+        return times, counting | {*dated, *clock_time, *timed}
+    of_day = sum(sheet.convert(sheet.cells(j), _time_of_day) for j in clock_time)
     unnamed = not timed and not clock_time and len(words) > 1
-    if unnamed and (time_unit or _looks_like_time(numbers(sheet.columns[0]))):
-        timed = [] if dt is not None and 0 in counters else [0]
+    if unnamed and (time_unit or _looks_like_time(sheet.floats(0), dt)):
+        timed = [] if dt is not None and 0 in counting else [0]
     if timed:
         values = known(timed[0])
         unit = (
             time_unit
             or _stated_unit(words[timed[0]])
-            or _guess_unit(values, words[timed[0]], dt, 0 in counters and timed == [0])
+            or _guess_unit(values, words[timed[0]], dt, 0 in counting and timed == [0])
         )
         size, zero = (dt or 0.0, 0.0) if unit == "count" else UNITS[unit]
+        if unit == "unix" or (size < 1 and values.min() * size > _UNIX and unit != "count"):
+            size, zero = _unix_unit(values), UNITS["unix"][1]
         times = values * size + zero + of_day + _seconds_of_day(words, timed[1:], known)
-        return times, counters | {*clock_time, *timed}
+        return times, counting | {*clock_time, *timed}
     if clock_time:
-        return np.asarray(of_day), counters | set(clock_time)
+        return np.asarray(of_day), counting | set(clock_time)
     if dt is None:
         raise ValueError("it has no time column. Give the sampling interval with --dt.")
-    return np.arange(len(sheet.lines)) * float(dt), counters
+    return np.arange(sheet.rows) * float(dt), counting
+
+
+def counters(sheet: Sheet) -> set[int]:
+    """The columns that only number the rows."""
+    named = {" ".join(w): j for j, w in enumerate(_words(sheet)) if w is not None}
+    numbering = (j for name, j in named.items() if name in _COUNTER)
+    return {j for j in numbering if all(map(str.isdigit, sheet.columns[j]))}
+
+
+def names_time(heading: str) -> bool:
+    return _is_time(re.findall(r"[^\W_]+", heading.lower()))
+
+
+def _words(sheet: Sheet) -> list[list[str] | None]:
+    headings: Sequence[str | None] = sheet.headings or [None for _ in sheet.columns]
+    return [None if h is None else re.findall(r"[^\W_]+", h.lower()) for h in headings]
+
+
+def _unix_unit(values: np.ndarray) -> float:
+    """Seconds, or the thousandth, millionth or billionth that makes the date a recent one."""
+    return next((size for size in (1e-9, 1e-6, 1e-3) if values.min() * size > _UNIX), 1.0)
 
 
 def _is_time(words: list[str] | None) -> bool:
+    if words and (words[0] in ("timestamp", "unix", "unixtime") or words[:2] == ["time", "stamp"]):
+        return True
     if not words or words[-1] in ("ns", "ps", "us", "µs", "μs", "error", "offset", "difference"):
         return False
     alone = len(words) == 1 and (len(words[0]) > 1 and words[0] in UNITS)
@@ -105,15 +123,18 @@ def _is_compact_date(cells: list[str]) -> bool:
     )
 
 
-def _looks_like_time(values: Float[np.ndarray, " rows"]) -> bool:
-    """Whether a first column that is not called a time is one: an MJD, or an even count."""
+def _looks_like_time(values: Float[np.ndarray, " rows"], dt: float | None) -> bool:
+    """Whether a first column that is not called a time is one: an MJD, Unix time or a count."""
     steps = np.abs(np.diff(values))
     if np.all((values > 15000) & (values < 100000)) and not (len(steps) and np.median(steps) > 400):
         return True
     if len(steps) < 2 or not (step := np.median(steps)) >= 1e-3:
         return False
-    ordered = len(set(np.sign(np.diff(values))) - {0}) == 1
-    return bool(ordered and np.mean(np.abs(steps / step - 1) < 1e-9) > 0.7)
+    ordered = np.all(np.diff(values) >= 0) or np.all(np.diff(values) <= 0)
+    # The phase of a clock can be as even as a computer's stamps, so those need another sign.
+    unix = _UNIX < values.min() * _unix_unit(values) < 8 * _UNIX
+    stamps = unix or (dt is None and len(steps) > 10 and values[-1] > values[0])
+    return bool(ordered and np.mean(np.abs(steps / step - 1) < (0.5 if stamps else 1e-9)) > 0.7)
 
 
 def _stated_unit(words: list[str] | None) -> str | None:
@@ -124,7 +145,8 @@ def _stated_unit(words: list[str] | None) -> str | None:
 def _guess_unit(
     values: np.ndarray, words: list[str] | None, dt: float | None, counter: bool
 ) -> str:
-    step = np.median(np.diff(np.unique(values))) if np.ptp(values) else 1.0
+    some = np.unique(values[:100_000])
+    step = np.median(np.diff(some)) if len(some) > 1 else 1.0
     if values.min() > 15000 and values.max() < 100000 and step <= 10 and step != dt:
         if values.min() > 36526 and values.max() < 50000:
             raise ValueError(
@@ -136,7 +158,7 @@ def _guess_unit(
         if dt is None:
             raise ValueError("its rows are only counted. Give the sampling interval with --dt.")
         return "count"
-    elif values.min() > 5e8:
+    elif values.min() > _UNIX:
         unit = "unix"
     else:
         unit = "jd" if 2.4e6 < values.min() < 2.5e6 and step <= 5 else "s"

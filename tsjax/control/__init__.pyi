@@ -1,0 +1,9 @@
+from ._law import Law as Law
+from ._law import law_of as law_of
+from ._law import lqg_gains as lqg_gains
+from ._predict import Prediction as Prediction
+from ._predict import predict as predict
+from ._steer import Steering as Steering
+from ._steer import replay as replay
+from ._steer import schedule as schedule
+from ._steer import steer as steer

@@ -1,0 +1,85 @@
+"""Where a clock will be, and how surely."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from tsjax._arrays import root
+from tsjax._checks import Numbers, constant, duration, floats, is_traced, numpy_for, positive
+from tsjax._compiling import compiled
+from tsjax.clocks import Clocks
+from tsjax.control._tracker import Series, checked_phase, extrapolated, in_steps, tracked
+from tsjax.engine import Guard
+
+
+class Prediction(eqx.Module):
+    """Horizons are on axis 0, and count from the last epoch.
+
+    Attributes:
+        horizon: in seconds.
+        phase: the reading to expect then, in seconds. NaN for a series whose rate is unknown.
+        error: one standard deviation of it, with the noise of that reading.
+    """
+
+    horizon: Float[Array, " horizons"]
+    phase: Float[Array, "horizons *clocks"]
+    error: Float[Array, "horizons *clocks"]
+
+
+def predict(
+    phase: Numbers,
+    dt: Numbers,
+    horizons: Numbers,
+    clocks: Clocks | None = None,
+    *,
+    guard: Guard | None = None,
+    breaks: Numbers | None = None,
+) -> Prediction:
+    """Predict each series by a Kalman filter with states for every term of its model.
+
+    Offsets, rates and the angles of periodic terms are learnt from the readings. The model's drift
+    is taken as known, and the error allows for no error of the model.
+
+    Args:
+        phase: `(epochs,)` or `(epochs, clocks)`, in seconds, with NaN for a missing reading.
+        dt: the sampling interval, in seconds.
+        horizons: how far to look past the last epoch, in seconds.
+        clocks: the noise of each series. By default `fit_series` finds it.
+        guard: keeps outliers and steps out of the estimate.
+        breaks: true where the phase does not continue from the epoch before.
+
+    >>> predict([0.0, 1.0, 2.0], 1, [10], Clocks(wfm=1e-2, rwfm=0)).phase
+    Array([12.], dtype=float64)
+    """
+    seconds, times = duration("dt", dt), positive("horizons", horizons)
+    if times.ndim > 1 or not times.size:
+        raise ValueError(f"`horizons` must be a list of seconds, but has shape {times.shape}.")
+    times = floats("horizons", numpy_for(times).ravel(times))
+    columns, model, cuts = checked_phase(phase, dt, clocks, guard, breaks)
+    if not is_traced((columns, cuts)):
+        # Empty epochs before the first change nothing, and let a growing record keep its code.
+        before = (max(1 << (len(columns) - 1).bit_length(), 256) - len(columns), 0), (0, 0)
+        columns, cuts = (
+            constant(np.pad(columns, before, constant_values=np.nan)),
+            np.pad(cuts, before),
+        )
+    return _predict(columns, seconds, times, model, guard, cuts, np.ndim(phase) == 1)
+
+
+@compiled
+def _predict(
+    phase: Array, dt: Array, horizons: Array, clocks: Clocks, guard: Any, breaks: Any, single: bool
+) -> Prediction:
+    def one(series: Series) -> tuple[Array, Array]:
+        track, _ = tracked(series, guard)
+        mean, variance = jax.vmap(partial(extrapolated, track, series.clock))(horizons / dt)
+        return series.unit * mean, series.unit * root(jnp.maximum(variance, 0))
+
+    mean, error = jax.vmap(one, out_axes=1)(in_steps(phase, dt, clocks, breaks))
+    mean = jnp.where(jnp.isnan(error), jnp.nan, mean)
+    return Prediction(horizons, *((mean[:, 0], error[:, 0]) if single else (mean, error)))

@@ -1,0 +1,144 @@
+"""The corrections that hold a clock to its target."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from tsjax._checks import Numbers, is_traced, non_negative, static_duration
+from tsjax._compiling import compiled
+from tsjax._units import format_duration
+from tsjax.clocks import Clocks
+from tsjax.control._law import Law, law_of
+from tsjax.control._tracker import Series, Track, checked_phase, extrapolated, in_steps, tracked
+from tsjax.engine import Guard
+
+
+class Steering(eqx.Module):
+    """A record, replayed under a control law.
+
+    Attributes:
+        corrections: the whole fractional frequency that is added to the clock from each epoch to
+            the next. A clock that is ahead gets a negative one.
+        phase: the steered clock minus the target, in seconds. NaN where the reading is missing.
+    """
+
+    corrections: Float[Array, "epochs *clocks"]
+    phase: Float[Array, "epochs *clocks"]
+
+
+def steer(
+    phase: Numbers,
+    dt: Numbers,
+    clocks: Clocks | None = None,
+    *,
+    time_constant: Numbers | None = None,
+    gains: Numbers | None = None,
+    delay: Numbers = 0,
+    interval: Numbers | None = None,
+    max_step: Numbers | None = None,
+    max_correction: Numbers | None = None,
+    resolution: Numbers | None = None,
+    guard: Guard | None = None,
+    breaks: Numbers | None = None,
+) -> Steering:
+    """Every `interval`, change the correction by `−g1 x − g2 y`.
+
+    x and y are the steered clock's phase and rate, predicted from the readings that have arrived.
+    Through a gap it holds over on that prediction. It starts once two readings have come.
+
+    Args:
+        phase: the free-running clock minus its target, in seconds: `(epochs,)`, or
+            `(epochs, clocks)` for several.
+        dt: the sampling interval, in seconds.
+        clocks: the noise of that difference. By default `fit_series` finds it, from the whole
+            record, which is the one thing that then looks ahead.
+        time_constant: of a critically damped loop, in seconds.
+        gains: instead, g1 in 1/s and g2, such as from `lqg_gains`.
+        delay: how late each reading arrives, in seconds.
+        interval: between corrections, a multiple of `dt`. By default `dt`.
+        max_step: the largest change of the correction, in fractional frequency.
+        max_correction: the largest whole correction.
+        resolution: corrections are multiples of this.
+        guard: keeps outliers and steps out of the estimate.
+        breaks: true where the phase does not continue from the epoch before.
+    """
+    step = static_duration("dt", dt)
+    columns, model, cuts = checked_phase(phase, dt, clocks, guard, breaks)
+    late, every = schedule(step, delay, interval, len(columns))
+    bounds = {"max_step": max_step, "max_correction": max_correction, "resolution": resolution}
+    law = law_of(every * step, time_constant, gains, **bounds)
+    result, _ = replay(columns, step, model, law, late, every, guard, cuts)
+    return jax.tree.map(lambda x: x[:, 0], result) if np.ndim(phase) == 1 else result
+
+
+def schedule(dt: float, delay: Numbers, interval: Numbers | None, epochs: int) -> tuple[int, int]:
+    """The delay and the steering interval, in steps."""
+    if is_traced(delay):
+        raise ValueError("`delay` decides array shapes, so it cannot be traced.")
+    late = math.ceil(float(non_negative("delay", delay)) / dt - 1e-6)
+    if late > epochs - 2:
+        raise ValueError(
+            f"The `delay`, {format_duration(late * dt)}, is too long for the record of "
+            f"{format_duration((epochs - 1) * dt)}: no rate would ever be known."
+        )
+    every = 1.0 if interval is None else static_duration("interval", interval) / dt
+    if abs(every - round(every)) > 1e-6 * every:
+        raise ValueError(
+            f"The steering `interval`, {format_duration(every * dt)}, must be a multiple of the "
+            f"sampling interval, {format_duration(dt)}."
+        )
+    return late, round(every)
+
+
+def _foreseen(
+    series: Series, dt: float, late: int, every: int, guard: Guard | None
+) -> tuple[Array, Array]:
+    """The free clock's phase at each epoch, and its rate over the interval from there, in SI."""
+
+    def look(track: Track) -> tuple[Array, Array]:
+        now, then = (extrapolated(track, series.clock, float(h))[0] for h in (late, late + every))
+        return series.unit * now, series.unit * (then - now) / (every * dt)
+
+    def on_arrival(x: Array) -> Array:
+        return jnp.pad(x, (late, 0), constant_values=jnp.nan)[: len(x)]
+
+    phase, rate = tracked(series, guard, look)[1]
+    return on_arrival(phase), on_arrival(rate)
+
+
+@compiled
+def replay(
+    phase: Array,
+    dt: float,
+    clocks: Clocks,
+    law: Law,
+    late: int,
+    every: int,
+    guard: Any,
+    breaks: Any,
+) -> tuple[Steering, tuple[Array, Array]]:
+    """Also gives the last estimates of each free clock's phase and rate."""
+
+    def epoch(state: tuple[Array, Array], row: Any) -> tuple[Any, Any]:
+        (correction, added), (due, free_phase, free_rate) = state, row
+        due &= ~jnp.isnan(free_phase)
+        x, y = jnp.where(due, free_phase + added, 0), jnp.where(due, free_rate + correction, 0)
+        correction = jnp.where(due, law.next(correction, x, y), correction)
+        return (correction, added + correction * dt), (correction, added)
+
+    def one(series: Series) -> Any:
+        rows = jnp.arange(len(phase)) % every == 0, *_foreseen(series, dt, late, every, guard)
+        found = jax.lax.scan(epoch, (jnp.zeros(()), jnp.zeros(())), rows)[1]
+        # A wrong traced value is NaN, which must not pass for a gap.
+        sound = ~jnp.isnan(sum(map(jnp.sum, jax.tree.leaves((series.clock, law)))))
+        return jax.tree.map(lambda x: jnp.where(sound, x, jnp.nan), (*found, *rows[1:]))
+
+    corrections, added, free, rate = jax.vmap(one, out_axes=1)(
+        in_steps(phase, jnp.asarray(dt), clocks, breaks)
+    )
+    return Steering(corrections, phase + added), (free[-1], rate[-1])

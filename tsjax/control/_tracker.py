@@ -1,0 +1,175 @@
+"""A Kalman filter on one series, with states for every term of its model."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from tsjax._arrays import divide, power_of_two
+from tsjax._checks import (
+    FLOAT64,
+    Numbers,
+    checked_breaks,
+    floats,
+    instance,
+    is_traced,
+    no_infinity,
+    numpy_for,
+)
+from tsjax.clocks import Clocks, StateSpace, ahead, or_zero, per_step, state_space
+from tsjax.engine import Guard, limits
+from tsjax.fitting import fit_series
+
+# After this many rejected readings that no phase step explains, the rate is learnt again.
+_MOST_REJECTED = 2
+
+
+class Track(NamedTuple):
+    """In the units of one step. The phase is counted from the last reading."""
+
+    mean: Float[Array, " states"]
+    covariance: Float[Array, "states states"]
+    last: Float[Array, ""]
+    # Whether the phase and the rate have been set, and the steps since the last accepted reading.
+    has_phase: Bool[Array, ""]
+    has_rate: Bool[Array, ""]
+    span: Float[Array, ""]
+    # How many readings in a row the guard has rejected, or −1 just after a phase step; and the
+    # innovation of the last of them.
+    rejected: Float[Array, ""]
+    jump: Float[Array, ""]
+
+
+class Series(NamedTuple):
+    """One series and its model, in the units of one step."""
+
+    clock: Clocks
+    phase: Float[Array, "*batch epochs"]
+    breaks: Bool[Array, "*batch epochs"]
+    unit: Float[Array, "*batch"]
+
+
+def checked_phase(
+    phase: Numbers, dt: Numbers, clocks: Clocks | None, guard: Guard | None, breaks: Numbers | None
+) -> tuple[Array, Clocks, Any]:
+    """The phase and its breaks as columns, and a model with one clock for each."""
+    series = floats("phase", phase)
+    if series.dtype != np.float64:
+        raise ValueError(f"Prediction needs float64 phase, after {FLOAT64}.")
+    if series.ndim not in (1, 2) or len(series) < 2 or not series.size:
+        raise ValueError(
+            f"`phase` must be (epochs,) or (epochs, clocks), with two epochs or more, not "
+            f"{series.shape}. Use jax.vmap for a batch."
+        )
+    no_infinity("phase", series)
+    instance("clocks", clocks, Clocks, optional=True)
+    instance("guard", guard, Guard, optional=True)
+    if not is_traced(series) and np.isfinite(np.asarray(series)).sum(axis=0).max() < 2:
+        raise ValueError("`phase` needs two readings or more, to show a rate.")
+    cuts = checked_breaks(breaks, series.shape)
+    clocks = fit_series(series, dt, breaks=cuts) if clocks is None else clocks
+    columns = numpy_for(series).reshape(series, (len(series), -1))
+    if len(clocks) != columns.shape[1]:
+        raise ValueError(
+            f"`clocks` has {len(clocks)} clocks, for {columns.shape[1]} series. "
+            "Use clocks.select(...)."
+        )
+    cuts = np.zeros(columns.shape, bool) if cuts is None else cuts.reshape(columns.shape)
+    return floats("phase", columns), clocks, cuts
+
+
+def in_steps(phase: Array, dt: Array, clocks: Clocks, breaks: Any) -> Series:
+    """With the series on axis 0 of every leaf, each in a unit near its own noise."""
+    variance = clocks.phase_variance(dt) + or_zero(clocks.wpm)
+    unit = power_of_two(jnp.sqrt(jnp.where(variance > 0, variance, 1e-30)))
+    model = jax.vmap(per_step, (0, None, 0))(clocks, dt, unit)
+    return Series(model, phase.T / unit[:, None], breaks.T, unit)
+
+
+def tracked(
+    series: Series, guard: Guard | None, look: Callable[[Track], Any] = lambda _: None
+) -> tuple[Track, Any]:
+    """The last estimate, and what `look` makes of the estimate at each epoch."""
+    system, zero, drift = state_space(series.clock), jnp.zeros(()), or_zero(series.clock.drift)
+    limit = None if guard is None else limits(guard, zero.dtype)[0]
+
+    def epoch(track: Track, row: tuple[Array, Array]) -> tuple[Track, Any]:
+        track = _updated(_moved(track, system, row[1]), system, series.clock, row[0], limit)
+        return track, look(track)
+
+    mean = jnp.zeros_like(system.observed).at[2].set(drift)
+    start = Track(mean, system.prior, zero, zero > 0, zero > 0, zero, zero, zero)
+    with jax.default_matmul_precision("highest"):
+        return jax.lax.scan(epoch, start, (series.phase, series.breaks))
+
+
+def extrapolated(track: Track, clock: Clocks, steps: Any) -> tuple[Array, Array]:
+    """The reading so many steps on, and its variance. NaN until the rate is known."""
+    seen, added = ahead(clock, steps)
+    known = track.has_phase & track.has_rate
+    variance = seen @ track.covariance @ seen + added
+    return jnp.where(known, track.last + seen @ track.mean, jnp.nan), jnp.where(
+        known, variance, jnp.nan
+    )
+
+
+def _moved(track: Track, system: StateSpace, broken: Array) -> Track:
+    """Nothing moves before the first reading."""
+    f, started = system.transition, track.has_phase | track.has_rate
+    return track._replace(
+        mean=jnp.where(started, f @ track.mean, track.mean),
+        covariance=jnp.where(started, f @ track.covariance @ f.T + system.noise, track.covariance),
+        has_phase=track.has_phase & ~broken,
+        span=track.span + 1,
+    )
+
+
+def _updated(
+    track: Track, system: StateSpace, clock: Clocks, reading: Array, limit: Array | None
+) -> Track:
+    read, h, wpm = ~jnp.isnan(reading), system.observed, or_zero(clock.wpm)
+    last = jnp.where(read, reading, track.last)
+    mean = track.mean.at[0].add(track.last - last)
+    innovation, variance = -h @ mean, h @ track.covariance @ h + wpm
+    if limit is not None:
+        track, read = _guarded(track, read, innovation, limit**2 * variance)
+    # The limit of a diffuse prior: a first reading sets the phase, and a second the rate.
+    first = jnp.zeros_like(h).at[0].set(1)
+    gain = jnp.where(
+        track.has_rate, divide(track.covariance @ h, variance), first.at[1].set(1 / track.span)
+    )
+    gain = read * jnp.where(track.has_phase, gain, first)
+    # Joseph's form, which holds for any gain.
+    half = track.covariance - jnp.outer(gain, h @ track.covariance)
+    covariance = half - jnp.outer(half @ h - gain * wpm, gain)
+    return track._replace(
+        mean=mean + gain * innovation,
+        covariance=(covariance + covariance.T) / 2,
+        last=last,
+        has_phase=track.has_phase | read,
+        has_rate=track.has_rate | (track.has_phase & read),
+        span=jnp.where(read, 0, track.span),
+    )
+
+
+def _guarded(track: Track, read: Array, innovation: Array, allowed: Array) -> tuple[Track, Array]:
+    """Drop a reading that jumps. If the next keeps the jump, it is a step of phase."""
+    far = read & track.has_phase & track.has_rate & (innovation**2 > allowed)
+    stepped = far & (track.rejected > 0) & ((innovation - track.jump) ** 2 <= allowed)
+    relearn = far & ~stepped & (track.rejected >= _MOST_REJECTED)
+    dropped = far & ~stepped & ~relearn
+    # A frequency step can pass for one phase step, but not for two in a row.
+    relearn |= far & (track.rejected < 0)
+    dropped &= ~relearn
+    track = track._replace(
+        has_phase=track.has_phase & ~stepped & ~relearn,
+        has_rate=track.has_rate & ~relearn,
+        rejected=jnp.where(
+            read, jnp.where(dropped, track.rejected + 1, -1.0 * stepped), track.rejected
+        ),
+        jump=jnp.where(dropped, innovation, track.jump),
+    )
+    return track, read & ~dropped

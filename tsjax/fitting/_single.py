@@ -1,0 +1,63 @@
+"""The noise of a series as it stands, with its reference's in it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tsjax._checks import Numbers, checked_breaks, floats, is_traced
+from tsjax._progress import report
+from tsjax.clocks import Clocks, present_terms
+from tsjax.fitting._fit import fit
+from tsjax.stability import bridged
+
+
+def fit_series(
+    phase: Numbers,
+    dt: Numbers,
+    *,
+    names: Sequence[str] | None = None,
+    breaks: Numbers | None = None,
+) -> Clocks:
+    """A model of each series on its own, for `predict` and `steer`.
+
+    `fit` separates the clocks of an ensemble. This leaves each with the noise and the drift of
+    whatever it is measured against, and takes a single series too.
+
+    Args:
+        phase: `(epochs,)` or `(epochs, series)`, in seconds.
+        dt: the sampling interval, in seconds.
+        names: of the series.
+        breaks: true where the phase does not continue from the epoch before.
+    """
+    if is_traced(phase):
+        raise ValueError("A fit cannot run under jit or vmap. Give the `clocks`.")
+    series = np.asarray(floats("phase", phase))
+    if series.ndim not in (1, 2):
+        raise ValueError(f"`phase` must be (epochs,) or (epochs, series), not {series.shape}.")
+    columns = bridged(series, checked_breaks(breaks, series.shape)).reshape(len(series), -1).T
+    labels, models = Clocks(np.ones(len(columns)), 0, names=names).names, []
+    for name, column in zip(labels, columns, strict=True):
+        models.append(_one(column, dt, name))
+        report("Fitting", len(models) / len(columns))
+    return Clocks.concatenate(*models)
+
+
+def _one(phase: np.ndarray, dt: Numbers, name: str) -> Clocks:
+    """The series is one of a pair, whose other half is perfect and takes half the blame."""
+    pair = np.column_stack([phase, 0 * phase])
+    try:
+        halves = fit(pair, dt, names=["series", "zero"], drift_free=["zero"]).clocks
+    except ValueError as error:
+        if pair.dtype != np.float64:
+            raise
+        raise ValueError(
+            f"{name} has too few readings to fit, or no noise. Give its clock model."
+        ) from error
+    terms = {term: np.asarray(value) for term, value in present_terms(halves).items()}
+    whole: dict[str, Any] = {term: terms[term].sum(axis=0)[None] for term in terms}
+    if "period" in terms:
+        whole["period"] = terms["period"][:1]
+    whole["drift"] = whole["drift"] if whole["drift"].any() else None
+    del whole["frequency"]
+    return Clocks(**whole, names=[name])

@@ -1,0 +1,90 @@
+"""Clocks from columns of differences, such as A−B, B−C and C−A."""
+
+import dataclasses
+import itertools
+import re
+import warnings
+
+import numpy as np
+from jaxtyping import Bool
+
+from tsjax._words import listed
+from tsjax.io._record import Record
+from tsjax.io._samples import Samples
+
+# From the surest sign of a difference to the least sure.
+_MINUS = (r"\s+[-−–]\s+", "[−–]", "-")
+# Loops of pairs that fail to close by this share of the least noise are worth a warning.
+_CLOSURE = 0.3
+
+
+def as_pairs(samples: Samples) -> Samples:
+    """Clocks against a named reference are pairs too."""
+    if samples.reference is None or "," in samples.reference:
+        return samples
+    names = tuple(f"{name} − {samples.reference}" for name in samples.names)
+    return dataclasses.replace(samples, names=names, reference=None, declared=(), literal={})
+
+
+def from_pairs(record: Record) -> Record:
+    """Each clock against the one that most readings touch. Loops are closed by least squares."""
+    ends = [_ends(name) for name in record.names]
+    names = tuple(dict.fromkeys(name for pair in ends for name in pair))
+    design = np.zeros((len(ends), len(names)))
+    for row, (first, second) in zip(design, ends, strict=True):
+        row[[names.index(first), names.index(second)]] = 1, -1
+    read = np.isfinite(record.readings)
+    reference = int(np.argmax(read.sum(axis=0) @ np.abs(design)))
+    if not (linked := _linked(design, reference)).all():
+        apart = listed(itertools.compress(names, ~linked))
+        raise ValueError(f"No chain of pairs leads from {names[reference]} to {apart}.")
+    values, clocks = _closed(record.readings, design), np.full((len(read), len(names)), np.nan)
+    patterns, which = np.unique(read, axis=0, return_inverse=True)
+    for i, pattern in enumerate(patterns):
+        others = _linked(design[pattern], reference) & (np.arange(len(names)) != reference)
+        if others.any():
+            rows = np.flatnonzero(which.ravel() == i)
+            solution = np.linalg.pinv(design[pattern][:, others])
+            clocks[np.ix_(rows, others)] = values[np.ix_(rows, pattern)] @ solution.T
+            clocks[rows, reference] = 0
+    if lost := np.sum(read & np.isnan(clocks[:, design.argmax(axis=1)])):
+        warnings.warn(
+            f"{lost} readings are left out: no pair links them to {names[reference]} then.",
+            stacklevel=2,
+        )
+    return dataclasses.replace(record, names=names, readings=clocks, reference=names[reference])
+
+
+def _ends(heading: str) -> tuple[str, str]:
+    for minus in _MINUS:
+        parts = [part.strip() for part in re.split(minus, heading)]
+        if len(parts) == 2 and all(parts) and parts[0] != parts[1]:
+            return parts[0], parts[1]
+    raise ValueError(
+        f"--pairs needs differences, such as A-B or H-1 - H-2, and {heading!r} is none."
+    )
+
+
+def _linked(design: np.ndarray, start: int) -> Bool[np.ndarray, " clocks"]:
+    reached, touches = np.arange(design.shape[1]) == start, design != 0
+    while (
+        wider := reached | touches[(touches & reached).any(axis=1)].any(axis=0)
+    ).sum() > reached.sum():
+        reached = wider
+    return reached
+
+
+def _closed(values: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """Less the delay around each loop, which would become a step when one pair is missing."""
+    whole = values[np.isfinite(values).all(axis=1)]
+    if len(design) < design.shape[1] or len(whole) < 3:
+        return values
+    misfit = whole - whole @ (design @ np.linalg.pinv(design))
+    noise, least = (np.diff(x, 2, axis=0).std(axis=0) for x in (misfit, whole))
+    if noise.max() > _CLOSURE * least.min():
+        warnings.warn(
+            "The pairs do not add up to zero around their loop. Check their signs, and that they "
+            "are read at the same moments.",
+            stacklevel=2,
+        )
+    return values - np.median(misfit, axis=0)

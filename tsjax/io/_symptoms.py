@@ -1,0 +1,83 @@
+"""Signs that a file needs an option. Each warning names it, and a sound file gets none."""
+
+import re
+import warnings
+
+import numpy as np
+from jaxtyping import Float
+
+from tsjax._units import format_duration
+from tsjax._words import listed
+from tsjax.io._record import Record, phase_of
+from tsjax.stability import bridged, rules_the_result
+
+# No clock is this far off, in seconds, nor this unsteady from one reading to the next.
+_FAR, _UNSTEADY = 100.0, 1e-3
+_NAMED = 6
+
+
+def check_seconds(name: str, values: Float[np.ndarray, " rows"], dated: bool) -> None:
+    """For a column that is taken for phase in seconds because nothing says otherwise."""
+    known = values[:100_000][np.isfinite(values[:100_000])]
+    if len(known) < 5:
+        return
+    size, steps = np.median(np.abs(known)), np.diff(known)
+    unsteady = np.median(np.abs(np.diff(steps))) > _UNSTEADY
+    if size > 1e3 and np.median(np.abs(known - np.median(known))) < 1e-3 * size and steps.min() < 0:
+        advice = "If it is in hertz, give --frequency and --nominal."
+    elif steps.min() > _UNSTEADY and np.median(np.abs(np.diff(steps))) < 1e-4 * np.median(steps):
+        advice = "If these are the times of pulses, give --timestamps; if another unit, --unit."
+    elif size > _FAR or (unsteady and (dated or np.abs(known).max() > _FAR / 10)):
+        advice = "Give its --unit, such as ns; or --frequency and --nominal, for hertz."
+    elif re.search(r"(?<![a-z])freq", name, re.I):
+        warnings.warn(f"{name} is read as phase. If it is not, give --frequency.", stacklevel=2)
+        return
+    else:
+        return
+    warnings.warn(
+        f"{name}, near {size:.4g}, is implausible as phase in seconds. {advice}", stacklevel=2
+    )
+
+
+def check_faults(record: Record, guarded: bool) -> None:
+    """Look for wraps; and, unless a guard will take them out, for outliers and steps."""
+    faulty = []
+    for name, phase in zip(record.names, bridged(phase_of(record), record.breaks).T, strict=True):
+        if not record.integrated and (period := _wrap(phase[np.isfinite(phase)])):
+            flag = format_duration(period).replace(" ", "")
+            warnings.warn(
+                f"{name} seems to wrap at {format_duration(period)}. If so, give --wrap {flag}.",
+                stacklevel=2,
+            )
+        elif not guarded and rules_the_result(phase):
+            faulty.append(name)
+    if faulty:
+        warnings.warn(
+            f"Outliers or steps make up most of the Allan variance of {listed(faulty, _NAMED)}. "
+            "--clean takes them out.",
+            stacklevel=2,
+        )
+
+
+def _wrap(phase: np.ndarray) -> float | None:
+    """The period, if the phase jumps from one edge of its range to the other, and by that much."""
+    if len(phase) < 10:
+        return None
+    steps, low, high = np.diff(phase), phase.min(), phase.max()
+    across = np.abs(steps) > (high - low) / 2
+    if not across.any() or across.mean() > 0.5:
+        return None
+    others = steps[~across][:100_000]
+    rate, scatter = np.median(others), others.std()
+    jumps = steps[across] - rate
+    size = float(np.median(np.abs(jumps)))
+    if size < 20 * scatter or np.abs(np.abs(jumps) - size).max() > 6 * scatter + 1e-9 * size:
+        return None
+    # One step looks the same, but for a round period that holds all the readings.
+    period = float(f"{size:.2g}")
+    starts = (0, -period / 2, -period)
+    holds = any(start <= low and high <= start + period for start in starts)
+    if holds and abs(period - size) < 6 * scatter + 1e-9 * size:
+        return period
+    one_way = abs(np.sign(jumps).sum()) > 1
+    return size if one_way and high - low < size + 6 * scatter else None

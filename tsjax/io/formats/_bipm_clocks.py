@@ -1,0 +1,48 @@
+"""A laboratory's clock file for the BIPM: UTC(k) − clock, in nanoseconds, and its steps."""
+
+import math
+import re
+import warnings
+
+from tsjax._units import DAY
+from tsjax.io._samples import REVERSED, Collector, Samples, bad_line
+from tsjax.io._source import Source
+
+_NUMBER = r"[+-]?\d*\.\d+"
+_READING = rf"\s+(\d{{7}})(?:\s+({_NUMBER}|[+-]?\d{{1,6}})(?!\S))?"
+_ROW = re.compile(rf"\s*(\d{{5}})\s+(\d{{5}})((?:{_READING})+)\s*")
+_STEP = re.compile(
+    rf"\s*(\d{{5}}\.\d*)\s+(\d{{7}})\s+({_NUMBER})\s+({_NUMBER})\s+[A-Za-z]\w{{0,3}}\s+\d{{5}}\s*"
+)
+
+
+def recognises(source: Source) -> bool:
+    """By the codes of the laboratory and its clocks, which a table's numbers would not repeat."""
+    lines = [line for line in source.head()[:12] if not _STEP.fullmatch(line)]
+    codes = [row[2] for line in lines if (row := _ROW.fullmatch(line)) and "." in line]
+    return 2 * len(codes) > len(lines) and 2 * codes.count(codes[0]) >= len(codes)
+
+
+def parse(source: Source) -> Samples:
+    found, laboratory = Collector(), None
+    for number, line in source.lines():
+        if step := _STEP.fullmatch(line):
+            warnings.warn(
+                f"The file declares a step of {step[2]} at MJD {step[1]}: {step[3]} ns, and "
+                f"{step[4]} ns a day. The readings stay as written.",
+                stacklevel=2,
+            )
+            continue
+        if not (row := _ROW.fullmatch(line)):
+            raise bad_line(number, line, "this is neither a row of clocks nor a step")
+        if (laboratory := laboratory or row[2]) != row[2]:
+            raise bad_line(number, line, f"the rows before are of the laboratory {laboratory}")
+        readings = re.findall(_READING, row[3])
+        if len({"." in value for _, value in readings if value}) > 1:
+            raise bad_line(number, line, "a value has lost its decimals")
+        for clock, value in readings:
+            found.add(clock, int(row[1]) * DAY, -float(f"{value}e-9") if value else math.nan)
+    if not source.text.endswith("\n") and not re.search(r"(\.\d+|\s\d{5})\s*$", source.text[-80:]):
+        raise bad_line(number, line, "the file seems to end in the middle of a row")
+    about = {"format": "BIPM clock file", "unit": "ns", "sign": REVERSED, "time_system": "UTC"}
+    return found.samples(reference=f"UTC({laboratory})", **about)

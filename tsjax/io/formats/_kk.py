@@ -1,0 +1,66 @@
+"""K+K frequency counters: a computer's time, perhaps a status word, and channels in hertz."""
+
+import itertools
+import re
+import warnings
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from tsjax.io._hertz import fractional, suited
+from tsjax.io._samples import Samples, bad_line, calendar_seconds, check_clocks, from_columns
+from tsjax.io._source import Source
+from tsjax.io._stamps import evened
+
+_STAMP = re.compile(r"\s*(\d\d)(\d\d)(\d\d)\*(\d\d)(\d\d)(\d\d(?:[.,]\d+)?)(?!\S)")
+_HERTZ = re.compile(r"[+-]?\d+\.\d+")
+_STATUS = re.compile(r"[0-9A-Fa-f]+")
+
+
+def recognises(source: Source) -> bool:
+    return any(map(_STAMP.match, source.head()[:5]))
+
+
+def parse(source: Source) -> Samples:
+    times, rows = [], list[list[str]]()
+    for number, line in source.lines():
+        if line.lstrip().startswith("#"):
+            continue
+        try:
+            if not (stamp := _STAMP.match(line)):
+                raise ValueError("a row starts with yymmdd*hhmmss.sss")
+            cells = line[stamp.end() :].replace(",", ".").split()
+            if cells and not any(map(str.isdigit, "".join(cells))):
+                warnings.warn(f"Line {number} is a message, and is left out.", stacklevel=2)
+                continue
+            cells = cells[bool(cells and _STATUS.fullmatch(cells[0])) :]
+            if not cells or not all(map(_HERTZ.fullmatch, cells)):
+                raise ValueError("the channels must be numbers with decimals")
+            if rows and len(cells) != len(rows[0]):
+                raise ValueError(f"it has {len(cells)} channels, and the first row {len(rows[0])}")
+            year, *rest = (field.replace(",", ".") for field in stamp.groups())
+            times.append(calendar_seconds([f"20{year}", *rest]))
+            rows.append(cells)
+        except ValueError as error:
+            raise bad_line(number, line, error) from None
+    if not rows:
+        raise ValueError("it holds no readings.")
+    source.check_end()
+    check_clocks(len(rows[0]))
+
+    def channel(name: str, cells: Sequence[str]) -> np.ndarray:
+        return fractional(name, np.array(cells, float), cells, source.options.nominal)
+
+    names = (f"ch{i}" for i in itertools.count(1))
+    readers = {
+        n: partial(channel, n, cells)
+        for cells, n in zip(zip(*rows, strict=True), names, strict=False)
+    }
+    columns, time = (
+        suited(readers, source.options),
+        evened(np.array(times), source.options.dt, True),
+    )
+    return from_columns(
+        time, columns, frequency=True, revises=False, format="K+K counter", unit="Hz"
+    )

@@ -1,0 +1,30 @@
+"""The TAPR TICC: the time of each pulse and its channel, after further columns in debug mode."""
+
+import re
+from decimal import Decimal
+
+from tsjax.io._pulses import Pulse, pulse_samples
+from tsjax.io._samples import Samples, bad_line
+from tsjax.io._source import Source
+
+_ROW = re.compile(r"\s*(?:[-\d.]+\s+)*?(\d{1,20}\.\d{1,20})\s+(ch[A-Z0-9])\s*")
+
+
+def recognises(source: Source) -> bool:
+    rows = [line for line in source.head() if not line.lstrip().startswith("#")]
+    return any(map(_ROW.fullmatch, rows[:5]))
+
+
+def parse(source: Source) -> Samples:
+    channels: dict[str, list[Pulse]] = {}
+    for number, line in source.lines():
+        if line.lstrip().startswith("#"):
+            continue
+        if not (row := _ROW.fullmatch(line)):
+            raise bad_line(number, line, "a row is a time in seconds and a channel such as chA")
+        channels.setdefault(row[2], []).append(Pulse(Decimal(row[1]), number))
+
+    def refuse(number: int, cause: str) -> ValueError:
+        return bad_line(number, source.text.split("\n")[number - 1], cause)
+
+    return pulse_samples(dict(sorted(channels.items())), source.options.dt, refuse, "TICC")

@@ -1,0 +1,113 @@
+"""From the cells of a column to phase in seconds, or to fractional frequency."""
+
+import re
+import warnings
+from decimal import Decimal
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from tsjax.io._hertz import Unsuited, fractional, without_timeouts
+from tsjax.io._source import Options
+from tsjax.io.tables import _numbers
+from tsjax.io.tables._headings import ANGLES, HERTZ, OTHER_IN_BRACKETS, PARTS, UNITS, flag_of
+from tsjax.io.tables._sheet import Sheet
+
+_NINES = re.compile(r"-?9{3,}(\.9*|\.0)?")
+# With no heading, a column of flags needs this many rows to tell it from a clock.
+_TELLING = 20
+
+
+def holds_frequency(units: list[str | None], options: Options) -> bool:
+    clocks = [unit for unit in units if unit not in OTHER_IN_BRACKETS]
+    if options.frequency or (clocks and all(unit in HERTZ or unit in PARTS for unit in clocks)):
+        return True
+    return options.nominal is not None and not any(unit in ANGLES for unit in clocks)
+
+
+def converted(
+    values: np.ndarray, sheet: Sheet, j: int, name: str, unit: str | None, options: Options
+) -> Float[np.ndarray, " rows"]:
+    if unit in OTHER_IN_BRACKETS:
+        raise Unsuited(f"{name} is in {unit}, and so is no clock.")
+    if unit is not None and unit not in (*UNITS, *HERTZ, *PARTS, *ANGLES):
+        raise ValueError(
+            f"the unit {unit!r} of {name} is unknown. Use s, ms, us, ns, ps, Hz, ppb or cyc."
+        )
+    values = without_timeouts(values, name)
+    if (void := _placeholders(values, name)).any():
+        values = np.where(void, np.nan, values)
+    unit = unit or options.unit
+    if not options.frequency:
+        return _phase(values, name, unit or "s", options.nominal)
+    if unit in UNITS or unit in ANGLES:
+        raise Unsuited(f"{name} is in {unit}, which is no unit of frequency.")
+    if unit in PARTS:
+        return values / 10.0 ** -PARTS[unit]
+    if unit is None and options.nominal is None and not np.any(np.abs(values) > 1e3):
+        return values
+    power, cells = HERTZ[unit or "hz"], sheet.decimals(j)
+    cells = (str(Decimal(cell).scaleb(power)) for cell in cells) if power else cells
+    return fractional(name, values * 10.0**power, cells, options.nominal)
+
+
+def _phase(values: np.ndarray, name: str, unit: str, nominal: float | None) -> np.ndarray:
+    if unit in UNITS:
+        return values / 10.0 ** -UNITS[unit]
+    if unit not in ANGLES:
+        raise Unsuited(f"{name} is in {unit}, which needs --frequency, and for hertz --nominal.")
+    if nominal is None:
+        raise Unsuited(f"{name} is in {unit}, which needs the --nominal frequency.")
+    return values / (ANGLES[unit] * nominal)
+
+
+def flagged(sheet: Sheet, columns: list[int]) -> dict[int, tuple[str | None, np.ndarray]]:
+    """For each column of flags: its clock, or `None` for all, and the rows that it marks as bad."""
+    found = {}
+    for j in columns[1:]:
+        heading = sheet.headings[j] if sheet.headings else ""
+        cells = [cell for cell in sheet.columns[j] if not _numbers.is_missing(cell)]
+        named = flag_of(heading)
+        if named and all(re.fullmatch(r"-?\d+(\.0*)?|true|false", c, re.I) for c in cells):
+            found[j] = named[0], _bad_rows(sheet, j, heading, named[1])
+        elif not heading and _look_like_flags(cells, sheet.columns[columns[0]]):
+            found[j] = None, _bad_rows(sheet, j, str(j + 1), "valid")
+    return found
+
+
+def _look_like_flags(cells: list[str], readings: list[str]) -> bool:
+    digits = len(cells) >= _TELLING and {"0"} != set(cells) <= {"0", "1", "2"}
+    return digits and not all(cell.lstrip("+-").isdigit() for cell in readings)
+
+
+def _bad_rows(sheet: Sheet, j: int, heading: str, word: str) -> Bool[np.ndarray, " rows"]:
+    if sheet.columns[j][0].lower() in ("true", "false"):
+        zero = np.array([cell.lower() != "true" for cell in sheet.cells(j)])
+    else:
+        zero = ~(np.abs(sheet.floats(j)) > 0)
+    # A status word is usually zero, and marks a fault by any other value.
+    faults = not word.startswith(("valid", "ok")) and zero.mean() > 0.5
+    bad = ~zero if faults else zero
+    warnings.warn(
+        f"Column {heading} holds flags, and is no clock. {bad.sum()} rows, where it is "
+        f"{'not ' * bool(faults)}0, count as missing.",
+        stacklevel=2,
+    )
+    return bad
+
+
+def _placeholders(values: Float[np.ndarray, " rows"], name: str) -> np.ndarray:
+    """Values such as -9999 that lie far from all the others."""
+    large = values[np.abs(values) >= 999]
+    nines = np.abs(large) / 10.0 ** np.ceil(np.log10(np.abs(large))) >= 0.9989
+    large = np.unique(large[nines])
+    codes = [code for code in (*large[:3], *large[-3:]) if _NINES.fullmatch(repr(float(code)))]
+    if not codes:
+        return np.zeros(len(values), bool)
+    others = values[~np.isin(values, codes) & np.isfinite(values)]
+    codes = [c for c in codes if len(others) > 1 and np.abs(others - c).min() > 3 * np.ptp(others)]
+    if codes:
+        warnings.warn(
+            f"The value {codes[0]:g} of {name} counts as a missing reading.", stacklevel=2
+        )
+    return np.isin(values, codes)
