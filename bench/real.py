@@ -1,6 +1,6 @@
-"""Every algorithm on public records: `python bench/real.py DATA [outside] [gps] [fit]`.
+"""Every algorithm on public records: `python bench/real.py DATA [TABLE...]`.
 
-DATA holds gnss/ and gps-22-days/. docs/algorithms.md says what the tables are.
+docs/real-clocks.md says what DATA holds, and what the tables are. `figures` draws that page's.
 """
 
 import sys
@@ -11,10 +11,12 @@ import jax
 import numpy as np
 
 import tsjax as ts
+from tsjax import plot
 from tsjax.algorithms import REALISABLE, build, takes
 from tsjax.runs import steadiest
 
 STATIONS = ["ALGO", "WTZR", "KOUR", "KOKV", "HOB2", "CEBR", "HRAO", "ONSA", "NRC1", "MDVJ", "KHAJ"]
+FIGURES = Path(__file__).parents[1] / "docs/figures"
 OCTAVES = 2 ** np.arange(9)
 
 
@@ -95,9 +97,57 @@ def fit(data):
         row(name, np.exp(np.sqrt(np.nanmean(logs**2, axis=1))))
 
 
+def prediction(data):
+    """The median satellite's r.m.s. error in ns, and that of the real over the stated error."""
+    record, ahead = ts.read(*data.glob("gps-22-days/*")), np.array([12, 24, 48, 96])
+    clocks = ts.fit_clocks(record.readings[: 96 * 14], record.dt)
+    errors, stated = [], []
+    for end in 96 * np.arange(14, 22):
+        found = ts.predict(record.readings[:end], record.dt, ahead * record.dt, clocks)
+        missed = record.readings[end - 1 + ahead] - np.asarray(found.phase)
+        errors.append(missed - np.nanmedian(missed, axis=1, keepdims=True))
+        stated.append(found.error)
+    for name, divisor in {"error (ns)": 1e-9, "real over stated": np.array(stated)}.items():
+        row(name, np.nanmedian(np.sqrt(np.nanmean((errors / np.array(divisor)) ** 2, axis=0)), 1))
+
+
+def figures(data):
+    record = ts.read(*data.glob("gps-22-days/*"))
+    labels = {"minimax": "Minimax", "kred": "Kred", "at1": "AT1", "one-state": "one-state"}
+    ax = plot.panel(width=5.6, height=3.2)
+    for name, ratios in split_halves(record.readings, record.dt, labels).items():
+        width = 2.5 if name == "minimax" else 1
+        ax.loglog(record.dt * OCTAVES / ts.HOUR, ratios, ".-", lw=width, label=labels[name])
+    ax.set(
+        xlabel="Averaging time (h)",
+        ylabel="Allan deviation, over the best\nthat fixed weights give",
+    )
+    ax.set_title("Time scales of 31 GPS clocks, over 22 days", size=10)
+    ax.set_xticks([0.25, 1, 4, 16, 64], ["¼", "1", "4", "16", "64"])
+    ax.set_yticks([1, 2, 4], ["1", "2", "4"])
+    ax.minorticks_off()
+    ax.legend(frameon=False)
+    (FIGURES / "gps.png").write_bytes(plot.png(ax.figure))
+
+    laboratories = ts.read(data / "circular-t/CircularT.txt").select("PTB", "NIST", "SP")
+    past, later = laboratories.readings[-218:-18], laboratories.readings[-18:]
+    horizons, (figure, axes) = laboratories.dt * np.arange(1, 19), plot.stacked(3, height=2.1)
+    for i, (name, ax) in enumerate(zip(laboratories.names, axes, strict=True)):
+        found = ts.predict(past[:, i], laboratories.dt, horizons)
+        ax.plot(horizons / ts.DAY, 1e9 * later[:, i], "o", ms=3, c="#D55E00", label="what happened")
+        plot.prediction(past[:, i], laboratories.dt, found, name=f"UTC({name}) − UTC", ax=ax)
+        ax.get_legend().set_visible(i == 0)
+        row(
+            f"{name}, from MJD {laboratories.mjd[-19]:.0f}",
+            np.abs((later[:, i] - found.phase) / found.error)[[0, 5, 17]],
+        )
+    (FIGURES / "circular-t.png").write_bytes(plot.png(figure))
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    for table in sys.argv[2:] or ("outside", "gps", "fit"):
+    tables = {table.__name__: table for table in (outside, gps, fit, prediction, figures)}
+    for table in sys.argv[2:] or list(tables)[:-1]:
         print(f"\n{table}")
-        {"outside": outside, "gps": gps, "fit": fit}[table](Path(sys.argv[1]))
+        tables[table](Path(sys.argv[1]))

@@ -12,12 +12,14 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+import allantools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from measure import HEADING, compare, numbers_from, peak_memory, row
 from numpy.testing import assert_allclose
+from waiting import commands, first_calls, long_tables
 
 import tsjax as ts
 
@@ -41,10 +43,13 @@ def records(q, epochs):
     return np.cumsum(steps * np.sqrt(q[:, None]), axis=1)
 
 
-def studies():
+def loop():
     q1, q2, tv = np.asarray(PAPER.wfm), np.asarray(PAPER.rwfm), 5 * ts.DAY
     weights = 1 / (q1 * tv + q2 * tv**3 / 3)
-    loop = partial(peers.numpy_study, q1, q2, weights / weights.sum(), 1024, 8000, DT, DT * OCTAVES)
+    return peers.numpy_study(q1, q2, weights / weights.sum(), 1024, 8000, DT, DT * OCTAVES)
+
+
+def studies():
     # The two draw different random numbers, so they agree within the sampling error.
     agree = partial(assert_allclose, rtol=0.06)
     compare("Study, one-state", study, "NumPy + allantools", loop, agree)
@@ -53,17 +58,56 @@ def studies():
     assert_allclose(single(), study(), rtol=1e-5)
     for name, algorithm in {
         "two-stage": ts.TwoStage(PAPER),
-        "two-stage, ensemble": ts.TwoStage(PAPER, reference="ensemble"),
-        "Jones-Tryon": ts.JonesTryon(PAPER),
         "Kred": ts.JonesTryon(PAPER, reduction="greenhall"),
-        "GPS composite": ts.JonesTryon(PAPER, reduction="brown"),
-        "combined": ts.JonesTryon(PAPER, reduction="combined"),
+        "Minimax": ts.Minimax(PAPER),
         "AT1": ts.AT1(PAPER),
-        "AT2": ts.AT2(PAPER),
         "ALGOS-style": ts.Algos(PAPER),
         "smoother": ts.Smoother(PAPER),
     }.items():
         compare(f"Study, {name}", partial(study, algorithm), "the same loop", loop)
+
+
+def guarded():
+    faults, guard = ts.Faults(dropouts=0.01, outliers=0.001), ts.Guard()
+    for name, algorithm in {
+        "one-state": ts.OneState(PAPER, 5 * ts.DAY, guard=guard),
+        "Kred": ts.JonesTryon(PAPER, reduction="greenhall", guard=guard),
+    }.items():
+        ours = partial(study, algorithm, faults=faults)
+        compare(f"Study with faults and a guard, {name}", ours, "the same loop", loop)
+
+
+def many_clocks():
+    def scale(kind, wpm, size):
+        q = np.random.default_rng(0).uniform(1, 100, (1, size))
+        algorithm = kind(ts.Clocks(q[0], 1e-4, wpm=wpm), guard=ts.Guard(max_weight=2 / size))
+        readings = records(q, 2000)[0]
+        return lambda: algorithm(readings, 1.0).phase
+
+    for name, case in {"one-state": (ts.OneState, None), "Minimax": (ts.Minimax, 1.0)}.items():
+        work = f"Guarded and capped {name}, 1000 clocks"
+        compare(work, scale(*case, 1000), "100 clocks", scale(*case, 100), cost=True)
+
+
+def statistics():
+    """One call each, since allantools is slow here and tsjax compiles nothing."""
+    long = records(np.ones((1, 1)), 1_000_000).ravel()
+    for kind, phase, factors in [
+        ("tierms", long, 2.0 ** np.arange(19)),
+        ("mtie", long, 2.0 ** np.arange(13)),
+        ("theo1", long[:1001], 10 * 2.0 ** np.arange(7)),
+        ("mtotdev", long[:1001], 2.0 ** np.arange(9)),
+        ("htotdev", long[:1001], 2.0 ** np.arange(9)),
+    ]:
+        ours = partial(getattr(ts, kind), phase, 1.0, factors * (0.75 if kind == "theo1" else 1))
+        compare(
+            f"`{kind}`, {len(phase):,} points, {len(factors)} octaves",
+            ours,
+            "allantools",
+            partial(getattr(allantools, kind), phase, taus=factors),
+            lambda found, expected: assert_allclose(found.value, expected[1], rtol=1e-8),
+            turns=0,
+        )
 
 
 def offsets(q, r, readings):
@@ -82,7 +126,7 @@ def filters():
         # They start from different priors, and then converge.
         lambda found, expected: agree(found[:, 100:], expected[:, 100:]),
     )
-    for ensembles, epochs, size in [(256, 2000, 3), (32, 1000, 32)]:
+    for ensembles, epochs, size in [(256, 2000, 3)]:
         q = np.random.default_rng(1).uniform(1, 4, (ensembles, size))
         batch, work = (
             records(q, epochs),
@@ -199,7 +243,8 @@ def processor():
 
 
 if __name__ == "__main__":
-    groups = (studies, filters, deviations, gradients, scaling, recursions, flags, reading, memory)
+    groups = (studies, guarded, first_calls, commands, long_tables, many_clocks, statistics)
+    groups += (filters, deviations, gradients, scaling, recursions, flags, reading, memory)
     by_name = {group.__name__: group for group in groups}
     if unknown := set(sys.argv[1:]) - set(by_name):
         sys.exit(f"No group {unknown}. Choose from {', '.join(by_name)}.")

@@ -71,4 +71,4 @@ at1 = jnp.sqrt(variances(ts.AT1(CLOCKS, memory=10 * DT), batch).mean() / fixed.m
 print(f"AT1 with a memory of ten epochs, and no training: {at1:.3f}")
 
 plot.weights(learned(batch[0], DT).weights, DT, names=CLOCKS.names)
-pyplot.savefig("learned_weights.png", dpi=150)
+pyplot.savefig("learned_weights.png")

@@ -31,4 +31,4 @@ studies = {
     for name, algorithm in algorithms.items()
 }
 plot.study(studies, clocks, dt).set_title("With 1% of the readings outliers")
-pyplot.savefig("own_algorithm.png", dpi=150)
+pyplot.savefig("own_algorithm.png")

@@ -21,4 +21,4 @@ studies = {
     f"Tv = {tv} d": ts.Study(grid.tau, runs) for tv, runs in zip(days, grid.deviations, strict=True)
 }
 plot.study(studies, clocks, dt)
-pyplot.savefig("sweep_tv.png", dpi=150)
+pyplot.savefig("sweep_tv.png")

@@ -14,4 +14,4 @@ tuned = ts.tune_tv(jax.random.key(0), ts.OneState(believed, tv=tau), truth, tau,
 print(f"Tv = τ gives {tuned.before[0]:.2e}")
 print(f"Tv = {tuned.tv / ts.DAY:.0f} d gives {tuned.deviation[0]:.2e} ± {tuned.error[0]:.0e}")
 plot.tuning(tuned)
-pyplot.savefig("tune_under_flicker.png", dpi=150)
+pyplot.savefig("tune_under_flicker.png")

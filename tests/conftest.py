@@ -6,7 +6,7 @@ import jax
 import jaxtyping
 import pytest
 
-os.environ["MPLBACKEND"] = "agg"
+os.environ |= {"MPLBACKEND": "agg", "OPENBLAS_NUM_THREADS": "1"}
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -23,7 +23,8 @@ importlib.import_module("tsjax.cli._jax").tune_xla()
 
 
 def pytest_addoption(parser):
-    parser.addoption("--quick", action="store_true", help="a subset, of about a minute")
+    parser.addoption("--quick", action="store_true", help="a subset, of under two minutes")
+    parser.addoption("--update-docs", action="store_true", help="write outputs into the manual")
 
 
 # The modules of that subset. Of the contract, it has the paper's first algorithm.
@@ -56,8 +57,8 @@ def _compiler(request):
 @pytest.fixture(scope="session", autouse=True)
 def _compilation_cache(tmp_path_factory):
     """One cache for the workers and the commands that they start, instead of the user's."""
-    cache = str(tmp_path_factory.getbasetemp().parent / "tsjax-cache")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
+    scratch = str(tmp_path_factory.getbasetemp().parent / "tsjax-cache")
+    cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", scratch)
     jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 

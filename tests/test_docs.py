@@ -1,47 +1,100 @@
-"""The examples, the docstrings and the code in the manual all run."""
+"""The manual's code runs, and prints what the manual shows. `--update-docs` writes that in.
+
+A `python` block's output is the `text` block right after it. A `console` block holds its own.
+"""
 
 import doctest
 import re
 import runpy
+import shlex
+import shutil
 import sys
+import warnings
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import pytest
 from matplotlib import pyplot
+from numpy.testing import assert_allclose
 
 import tsjax as ts
 from tsjax import plot
 
+pytestmark = pytest.mark.optimised
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(
+    r"^```python\n(?P<code>(?:(?!```).*\n)*)```\n(?:\n```text\n(?P<shown>(?:(?!```).*\n)*)```\n)?"
+    r"|^```console\n(?P<session>(?:(?!```).*\n)*)```\n",
+    re.M,
+)
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e[+-]?\d+)?")
 
 
 @pytest.fixture(autouse=True)
 def _scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    yield
+    monkeypatch.setenv("COLUMNS", "90")
+    # Optax and the examples are not written for strict promotion.
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_example(script):
-    # optax itself does not run under strict promotion.
-    with jax.numpy_dtype_promotion("standard"):
-        names = runpy.run_path(str(script))
-    assert Path(f"{script.stem}.png").stat().st_size > 10_000
-    if script.stem == "learned_weights":
-        assert names["ratio"] + 5 * names["error"] < 1
+def tidy(output):
+    lines = "\n".join(line.rstrip() for line in output.splitlines())
+    return re.sub(r"\n{3,}", "\n\n", lines).strip("\n") + "\n" * bool(output.strip())
+
+
+def assert_same(found, shown):
+    """The last digits may differ from one machine to the next."""
+    assert NUMBER.sub("0", found).split() == NUMBER.sub("0", shown).split()
+    numbers = ([float(x) for x in NUMBER.findall(text)] for text in (found, shown))
+    assert_allclose(*numbers, rtol=0.07)
 
 
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda path: path.stem
 )
-def test_code_in_the_manual(page, capsys):
-    exec("\n".join(BLOCK.findall(page.read_text())), {"__name__": "manual"})
-    assert not re.search(r"\bnan\b", capsys.readouterr().out)
+def test_code_in_the_manual(page, capsys, tsjax, request):
+    names, text = {"__name__": "manual"}, page.read_text()
+    warnings.simplefilter("ignore", UserWarning)
+
+    def command(line):
+        program, *words = shlex.split(line)[1:]
+        if program == "python":
+            pyplot.close("all")
+            runpy.run_path(str(ROOT / words[0]))
+            return tidy(capsys.readouterr().out)
+        words, _, lines = " ".join(map(shlex.quote, words)).partition(" '|' head -")
+        status, output, errors = tsjax(*shlex.split(words))
+        assert status == 0, errors
+        return tidy("\n".join(output.splitlines()[: int(lines) if lines else None]))
+
+    def run(block):
+        if block["session"] is not None:
+            lines = re.findall(r"^\$ .*\n", block["session"], re.M)
+            return f"```console\n{''.join(line + command(line) for line in lines)}```\n"
+        exec(block["code"], names)
+        output = tidy(capsys.readouterr().out)
+        return f"```python\n{block['code']}```\n" + f"\n```text\n{output}```\n" * bool(output)
+
+    found = BLOCK.sub(run, text)
+    assert not re.search(r"\bnan\b", found)
+    if not request.config.getoption("--update-docs"):
+        assert_same(found, text)
+        return
+    page.write_text(found)
+    for name in re.findall(r"\(figures/(.*?)\)", text):
+        for made in Path().rglob(name):
+            shutil.copy(made, ROOT / "docs/figures")
+
+
+def test_the_manual_runs_every_example():
+    manual = "".join(page.read_text() for page in PAGES)
+    scripts = [path.name for path in ROOT.glob("examples/*.py")]
+    assert [name for name in scripts if f"$ python examples/{name}" not in manual] == []
 
 
 def test_docstrings():

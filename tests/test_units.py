@@ -4,7 +4,8 @@ from tsjax._units import format_duration, parse_duration
 
 
 @pytest.mark.parametrize(
-    "text", ["0.5 ms", "30 s", "64 s", "8192 s", "80 min", "1.5 h", "32 h", "5 d"]
+    "text",
+    ["100 ns", "500 us", "1.5 ms", "30 s", "64 s", "8192 s", "80 min", "1.5 h", "32 h", "5 d"],
 )
 def test_a_round_duration_is_shown_exactly(text):
     assert format_duration(parse_duration(text)) == text

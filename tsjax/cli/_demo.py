@@ -11,7 +11,7 @@ from tsjax.algorithms import IDEALISED
 from tsjax.cli import _options as shared
 from tsjax.cli import _study, _tune
 from tsjax.cli._console import progress, show
-from tsjax.cli._options import np, option
+from tsjax.cli._options import option
 from tsjax.cli._output import deliver
 from tsjax.io import Section, Table
 
@@ -64,6 +64,8 @@ def demo(
 
 
 def _table(clocks: "ts.Clocks", readings: Any, summary: dict[str, Any]) -> Section:
+    import numpy as np
+
     def weights(spec: str, model: "ts.Clocks") -> Any:
         _, algorithm = ts.algorithms.from_spec(spec, model, None)
         return np.asarray(algorithm(readings, _DT).weights)[-1, 1:]
@@ -99,6 +101,8 @@ def _figures(clocks: "ts.Clocks", readings: Any) -> tuple[Section, dict[str, Any
 def _figure(
     clocks: "ts.Clocks", readings: Any, scale: "ts.TimeScale", title: str, spec: str
 ) -> bytes:
+    import numpy as np
+
     idealised, names = spec == IDEALISED, clocks.names
     if idealised:
         readings = np.transpose([_rebuilt(clocks, readings, i) for i in range(len(clocks))])
@@ -117,6 +121,8 @@ def _figure(
 
 def _rebuilt(clocks: "ts.Clocks", readings: Any, index: int) -> Any:
     """A clock after stage one, which is the idealised scale of copies of that clock."""
+    import numpy as np
+
     copies = np.full(len(clocks), index)
     alike = ts.Clocks(*(np.asarray(x)[copies] for x in (clocks.wfm, clocks.rwfm)), frequency=0.0)
     return ts.TwoStage(alike, idealised=True)(np.asarray(readings)[:, copies], _DT).phase

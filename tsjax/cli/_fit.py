@@ -9,7 +9,7 @@ from tsjax import plot
 from tsjax._words import number
 from tsjax.cli import _options as shared
 from tsjax.cli._console import progress, show
-from tsjax.cli._options import Reading, np
+from tsjax.cli._options import Reading
 from tsjax.cli._output import deliver
 from tsjax.io import Section, Table
 
@@ -34,6 +34,8 @@ def fit(
     as_json: shared.Json = False,
 ) -> None:
     """Fit a clock model to measurements, for --clocks."""
+    import numpy as np
+
     options = shared.fitting(flicker, period, no_period, drift_free)
     summary = ts.runs.begin_summary("fit", ts.io.describe_files(*files), options | reading.given())
     ts.runs.claim(out, summary, overwrite)

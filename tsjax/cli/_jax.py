@@ -15,6 +15,8 @@ _XLA_FLAGS = {
 
 def set_up_jax() -> None:
     """float64, a CPU device for each core, and a compilation cache. The user's own choices stay."""
+    # The matrices are small, and threads that spin for them slow two commands tenfold.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import jax
 
     jax.config.update("jax_enable_x64", True)

@@ -7,14 +7,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
-import lazy_loader
 import typer
 
 import tsjax as ts
 from tsjax._units import parse_duration
-
-# Loaded at its first use, so that help comes at once.
-np: Any = lazy_loader.load("numpy")
 
 
 def _seconds(text: str) -> float:

@@ -8,7 +8,7 @@ import tsjax as ts
 from tsjax import _limits
 from tsjax.cli import _options as shared
 from tsjax.cli._console import progress, show
-from tsjax.cli._options import np, option
+from tsjax.cli._options import option
 from tsjax.cli._output import write_file
 
 
@@ -29,6 +29,8 @@ def simulate(
     as_json: shared.Json = False,
 ) -> None:
     """Simulate readings against ideal time, in seconds."""
+    import numpy as np
+
     model = shared.model(clocks)
     if epochs * len(model) > _limits.CELLS:
         raise ValueError(

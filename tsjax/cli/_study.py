@@ -15,7 +15,7 @@ from tsjax._words import number
 from tsjax.algorithms import ALGORITHMS, IDEALISED
 from tsjax.cli import _options as shared
 from tsjax.cli._console import progress, show
-from tsjax.cli._options import duration, np, option
+from tsjax.cli._options import duration, option
 from tsjax.cli._output import deliver
 from tsjax.io import Section, Table
 
@@ -120,6 +120,8 @@ def describe(
     summary: dict[str, Any],
     expected: dict[str, Any],
 ) -> tuple[Section, dict[str, Any]]:
+    import numpy as np
+
     first = next(iter(studies.values()))
     tau, ensembles = np.asarray(first.tau), len(first.deviations)
     envelope = np.asarray(ts.envelope(model, tau))
@@ -172,6 +174,8 @@ def _expected(
     algorithm: "ts.AbstractAlgorithm", model: "ts.Clocks", study: "ts.Study", dt: float
 ) -> Any:
     """Without faults. `None` for a scale that is not linear, or noise that does not settle."""
+    import numpy as np
+
     return (
         None if model.rrfm is not None else ts.study.modelled(algorithm, dt, np.asarray(study.tau))
     )

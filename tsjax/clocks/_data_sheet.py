@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy
-import scipy.optimize
 
 from tsjax._checks import positive
 from tsjax.clocks._terms import NOISE
@@ -15,6 +13,9 @@ from tsjax.clocks._terms import NOISE
 
 def levels(name: str, sheet: Mapping[Any, Any]) -> dict[str, Any]:
     """The fewest noise terms that meet a data sheet within 10%, or else the closest fit."""
+    # Loading it takes longer than some commands.
+    from scipy.optimize import nnls
+
     if not sheet:
         raise ValueError(f"The data sheet of {name!r} is empty. Give an Allan deviation.")
     positive(f"tau of {name}", list(sheet))
@@ -28,7 +29,7 @@ def levels(name: str, sheet: Mapping[Any, Any]) -> dict[str, Any]:
             terms = ("wfm", "rwfm", *extra) if len(tau) > 1 else ("wfm",)
             design = np.stack([curves[term] / adev**2 for term in terms], axis=1)
             norms = np.linalg.norm(design, axis=0)
-            found = scipy.optimize.nnls(design / norms, np.ones(len(tau)))[0] / norms
+            found = nnls(design / norms, np.ones(len(tau)))[0] / norms
             miss = np.abs(np.sqrt(design @ found) - 1).max()
             fits.append((max(miss, 0.1), dict(zip(terms, found, strict=True))))
     miss, best = min(fits, key=lambda fit: round(fit[0], 3))

@@ -104,8 +104,8 @@ def read_with(
     record = record.select(*options.select) if options.select else record
     if len(record.mjd) > 2:
         record = cleaned(record) if options.clean else record
-        guarded = len(record.names) > _MANY_CLOCKS if guarded is None else guarded
-        check_faults(record, guarded or options.clean)
+        if guarded is False or len(record.names) <= _MANY_CLOCKS:
+            check_faults(record, bool(guarded) or options.clean)
         record = without_drift(record) if options.remove_drift else record
     stated = {name: value for name, value in vars(options).items() if value not in (None, False)}
     return with_origin(record, Origin(describe_files(*paths), stated))

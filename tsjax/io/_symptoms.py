@@ -41,16 +41,19 @@ def check_seconds(name: str, values: Float[np.ndarray, " rows"], dated: bool) ->
 
 def check_faults(record: Record, guarded: bool) -> None:
     """Look for wraps; and, unless a guard will take them out, for outliers and steps."""
-    faulty = []
+    faulty, wrapped = [], {}
     for name, phase in zip(record.names, bridged(phase_of(record), record.breaks).T, strict=True):
         if not record.integrated and (period := _wrap(phase[np.isfinite(phase)])):
-            flag = format_duration(period).replace(" ", "")
-            warnings.warn(
-                f"{name} seems to wrap at {format_duration(period)}. If so, give --wrap {flag}.",
-                stacklevel=2,
-            )
+            wrapped[name] = format_duration(period)
         elif not guarded and rules_the_result(phase):
             faulty.append(name)
+    if wrapped:
+        name, at = next(iter(wrapped.items()))
+        others = f", as do {listed(list(wrapped)[1:], _NAMED)}" if len(wrapped) > 1 else ""
+        warnings.warn(
+            f"{name} seems to wrap at {at}{others}. If so, give --wrap {at.replace(' ', '')}.",
+            stacklevel=2,
+        )
     if faulty:
         warnings.warn(
             f"Outliers or steps make up most of the Allan variance of {listed(faulty, _NAMED)}. "

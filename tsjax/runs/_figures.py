@@ -18,7 +18,9 @@ _NEGLIGIBLE = 0.01
 _SUSPECT = 0.05
 
 
-def figures_of(tables: Tables, model: Clocks, summary: dict[str, Any]) -> dict[str, Any]:
+def figures_of(
+    tables: Tables, model: Clocks, summary: dict[str, Any], earlier: dict[str, Any] | None
+) -> dict[str, Any]:
     counts, tv = (
         collections.Counter(entry.event for entry in tables.events),
         summary["options"].get("tv"),
@@ -30,7 +32,7 @@ def figures_of(tables: Tables, model: Clocks, summary: dict[str, Any]) -> dict[s
             stacklevel=4,
         )
     stability = _stability(tables, tv, summary)
-    own = stability and own_stability(tables, model, summary["options"], np.array(stability["tau"]))
+    own = stability and own_stability(tables, model, summary, np.array(stability["tau"]), earlier)
     return {
         "dt": tables.dt,
         "epochs": len(tables.mjd),

@@ -1,41 +1,89 @@
 """The stability of the scale itself, which that against the reference hides."""
 
+import itertools
 import warnings
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from tsjax._units import format_duration
 from tsjax.algorithms import Minimax
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm
 from tsjax.runs._options import algorithm_of
+from tsjax.runs._summary import gap_breaks
 from tsjax.runs._tables import Tables
 from tsjax.stability import envelope, second_differences
 from tsjax.study import difference, halves, modelled, share_of_whole
 
 _FEWEST_CLOCKS = 4
+# Beyond this many clocks, some are left out that change the variance by at most this share in all.
+_ALWAYS, _NEGLIGIBLE = 12, 0.02
 # Minimax is worth a word if it gains this much at some τ, and more than it loses at any.
 _CLEARLY = 1.3
 
 
 def own_stability(
-    tables: Tables, model: Clocks, options: dict[str, Any], taus: np.ndarray
+    tables: Tables,
+    model: Clocks,
+    summary: dict[str, Any],
+    taus: np.ndarray,
+    earlier: dict[str, Any] | None,
 ) -> dict[str, Any]:
-    expected = modelled(algorithm_of(options | {"guard": False}, model), tables.dt, taus)
+    """`earlier` is the result for a shorter run with this model. What still holds of it is kept."""
+    options, dt = summary["options"], tables.dt
     single = np.sqrt(np.asarray(model.allan_variance(taus)))
-    return {
-        "tau": taus,
-        "expected": expected,
-        "measured": _measured(tables, model, options, taus, expected),
-        "best_clock": single.min(axis=1),
-        "envelope": np.sum(single**-2, axis=1) ** -0.5,
-    }
+    envelope = np.sum(single**-2, axis=1) ** -0.5
+    kept = _that_matter(tables, single / envelope[:, None], options)
+    model = model.select(*itertools.compress(model.names, kept))
+    readings = (
+        tables.offsets + tables.phase[:, None] if tables.readings is None else tables.readings
+    )
+    readings, members = readings[:, kept], None
+    if np.isfinite(readings).any(axis=0).sum() >= _FEWEST_CLOCKS:
+        members = halves(model, readings, dt)
+    found: dict[str, Any] = {"tau": taus.tolist(), "clocks": list(model.names)}
+    found["halves"] = None if members is None else members[1].astype(int).tolist()
+
+    def scales(among: np.ndarray, **changes: Any) -> list[AbstractAlgorithm]:
+        return [algorithm_of(_of_half(options, model, half) | changes, model) for half in among]
+
+    if earlier is not None and all(earlier.get(key) == value for key, value in found.items()):
+        expected, share = earlier["expected"], earlier["share"]
+    else:
+        expected, share = modelled(algorithm_of(options | {"guard": False}, model), dt, taus), None
+        if members is not None:
+            share = share_of_whole(expected, scales(members, guard=False), members, dt, taus)
+    found |= {"expected": expected, "measured": None, "share": share}
+    if members is not None:
+        with warnings.catch_warnings(action="ignore"):
+            apart = difference(
+                scales(members), members, readings, dt, gap_breaks(readings, summary)
+            )
+            steps = np.rint(taus / dt).astype(int).tolist()
+            squares = [np.nanmean(second_differences(apart[:, None], m) ** 2) for m in steps]
+        found["measured"] = np.array(share, float) * np.sqrt(np.divide(squares, 2)) / taus
+    return found | {"best_clock": single.min(axis=1), "envelope": envelope}
+
+
+def _that_matter(
+    tables: Tables, noise: Float[np.ndarray, "taus clocks"], options: dict[str, Any]
+) -> Bool[np.ndarray, " clocks"]:
+    """Of many clocks, those that could help the scale or do harm it. A filter may cost N³."""
+    weights = np.abs(tables.weights).mean(axis=0)
+    parts = np.maximum(noise**-2, (weights * noise) ** 2).max(axis=0)
+    parts[np.array(tables.names, object) == options.get("reference")] = np.inf
+    order, kept = np.argsort(parts), np.ones(len(parts), bool)
+    spare = order[: max(len(parts) - _ALWAYS, 0)]
+    kept[spare[np.cumsum(parts[spare]) < _NEGLIGIBLE]] = False
+    return kept | ("max_weight" in options and options["max_weight"] * kept.sum() < 2)
 
 
 def minimax_advice(own: dict[str, Any] | None, model: Clocks, dt: float) -> list[str]:
     if own is None or own["expected"] is None:
         return []
+    model = model.select(*own["clocks"])
     taus, expected = np.array(own["tau"]), np.array(own["expected"], float)
     # Minimax takes the drift out, and is then about as good as the envelope at best.
     best = np.asarray(envelope(model.replace(drift=None), taus))
@@ -51,33 +99,6 @@ def minimax_advice(own: dict[str, Any] | None, model: Clocks, dt: float) -> list
         f"By the model, --algorithm minimax would be {gain.max():.1f} times as steady at "
         f"{format_duration(taus[gain.argmax()])}."
     ]
-
-
-def _measured(
-    tables: Tables,
-    model: Clocks,
-    options: dict[str, Any],
-    taus: np.ndarray,
-    expected: np.ndarray | None,
-) -> np.ndarray | None:
-    readings = (
-        tables.offsets + tables.phase[:, None] if tables.readings is None else tables.readings
-    )
-    if np.isfinite(readings).any(axis=0).sum() < _FEWEST_CLOCKS:
-        return None
-    members = halves(model, readings, tables.dt)
-
-    def scales(**changes: Any) -> list[AbstractAlgorithm]:
-        return [algorithm_of(_of_half(options, model, half) | changes, model) for half in members]
-
-    with warnings.catch_warnings(action="ignore"):
-        apart = difference(scales(), members, readings, tables.dt)
-        share = share_of_whole(expected, scales(guard=False), members, tables.dt, taus)
-        terms = [
-            second_differences(apart[:, None], m)
-            for m in np.rint(taus / tables.dt).astype(int).tolist()
-        ]
-        return share * np.sqrt([np.nanmean(term**2) / 2 for term in terms]) / taus
 
 
 def _of_half(options: dict[str, Any], model: Clocks, half: np.ndarray) -> dict[str, Any]:

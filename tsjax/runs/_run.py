@@ -117,7 +117,8 @@ class Run(Tables):
             return self
         if clocks is not None and not has_input(self.summary, step["inputs"][-1]):
             warnings.warn(f"{step['options']['clocks']} is used for new clocks only.", stacklevel=2)
-        run = _formed(self, later, _grown(self.clocks, later, clocks), self.state, summary)
+        model, own = _grown(self.clocks, later, clocks), self.summary.get("own_stability")
+        run = _formed(self, later, model, self.state, summary, own)
         run.summary["advice"] += refit_advice(run.summary)
         return run
 
@@ -221,7 +222,12 @@ def run_files(run: Run) -> Contents:
 
 
 def _formed(
-    tables: Tables, record: Record, model: Clocks, state: State | None, summary: dict[str, Any]
+    tables: Tables,
+    record: Record,
+    model: Clocks,
+    state: State | None,
+    summary: dict[str, Any],
+    earlier: dict[str, Any] | None = None,
 ) -> Run:
     _need_float64()
     if len(record.mjd) or state is None:
@@ -229,7 +235,7 @@ def _formed(
             record.readings, record.dt, state=state, breaks=gap_breaks(record.readings, summary)
         )
         tables, state = appended(tables, record, scale), scale.state
-    summary = plain_data(summary | figures_of(tables, model, summary) | {"advice": []})
+    summary = plain_data(summary | figures_of(tables, model, summary, earlier) | {"advice": []})
     columns = {field.name: getattr(tables, field.name) for field in dataclasses.fields(Tables)}
     return Run(**columns, clocks=model, summary=summary, state=state)
 

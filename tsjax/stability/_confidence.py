@@ -7,7 +7,6 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 import scipy
-import scipy.fft
 import scipy.special
 from jaxtyping import Float, Int
 

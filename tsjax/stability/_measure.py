@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from scipy import integrate
 
-from tsjax._arrays import has_gaps, namespace, power_of_two, resolves, rms, root
+from tsjax._arrays import has_gaps, integrate, namespace, power_of_two, resolves, rms, root
 from tsjax._checks import constant, is_traced
 from tsjax._compiling import compiled
 from tsjax._platform import each, runs_on_cpu

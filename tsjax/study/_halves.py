@@ -75,10 +75,11 @@ def difference(
     members: Bool[np.ndarray, "2 clocks"],
     readings: np.ndarray,
     dt: float,
+    breaks: np.ndarray | None,
 ) -> Float[np.ndarray, " epochs"]:
     """One half's scale minus the other's, which holds no reference."""
     first, second = (
-        np.asarray(algorithm(np.where(half, readings, np.nan), dt).phase)
+        np.asarray(algorithm(np.where(half, readings, np.nan), dt, breaks=breaks).phase)
         for algorithm, half in zip(scales, members, strict=True)
     )
     return first - second

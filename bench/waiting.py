@@ -1,0 +1,130 @@
+"""What a user waits for, compiling and importing too. Each side has a process of its own."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from measure import numbers_from, peak_memory, row
+
+BENCH = str(Path(__file__).parent)
+LOOP = f"""
+    import sys, time
+    import numpy as np
+    sys.path.append({BENCH!r})
+    from peers import numpy_study
+    dt, paper = 4 * ts.HOUR, ts.presets.paper()
+    taus, one = dt * 2.0 ** np.arange(12), np.ones(3)
+
+    def timed(function):
+        start = time.perf_counter()
+        jax.block_until_ready(function())
+        return time.perf_counter() - start
+"""
+
+
+def first_calls():
+    """With no cache and no XLA flags."""
+    study = (
+        LOOP
+        + """
+    key, algorithm = jax.random.key(0), ts.OneState(paper, 5 * ts.DAY)
+    size = dict(ensembles=1024, epochs=8000, dt=dt, taus=taus)
+    print(timed(lambda: ts.monte_carlo(key, algorithm, paper, **size).mean))
+    print(timed(lambda: numpy_study(one, one, one, 1024, 8000, dt, taus)))
+    """
+    )
+    ours, loop = np.min([numbers_from(study) for _ in range(3)], axis=0)
+    row("The first one-state study of a process", ours, 0, "NumPy + allantools", loop, cost=True)
+    growing = (
+        LOOP
+        + """
+    kred = ts.JonesTryon(paper, reduction="greenhall", guard=ts.Guard())
+    readings = np.asarray(ts.simulate(jax.random.key(0), paper, 4200, dt))
+    for epochs in (4000, 4200):
+        print(timed(lambda: ts.oadev(kred(readings[:epochs], dt).phase, dt).value))
+    """
+    )
+    first, longer = numbers_from(growing)
+    row(
+        "Guarded Kred and its `oadev`, on 5% more epochs",
+        longer,
+        0,
+        "the first call",
+        first,
+        cost=True,
+    )
+
+
+def _seconds(*arguments, folder, before=lambda: None, times=4):
+    """The best time of a Python command. The first run fills the compilation cache."""
+    found = []
+    for _ in range(times):
+        before()
+        start, cache = time.perf_counter(), {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+        command = [sys.executable, *map(str, arguments)]
+        subprocess.run(command, check=True, capture_output=True, cwd=folder, env=os.environ | cache)
+        found.append(time.perf_counter() - start)
+    return min(found)
+
+
+def _table(path, rows, columns=1, dt=1, start=0):
+    phase = 1e-11 * np.random.default_rng(0).standard_normal((start + rows, columns)).cumsum(axis=0)
+    table = np.column_stack([dt * np.arange(start + rows), phase])[start:]
+    heading = ",".join(["t [s]", *(f"C{i}" for i in range(columns))])
+    np.savetxt(path, table, ["%d"] + ["%.12e"] * columns, ",", header=heading, comments="")
+
+
+def commands():
+    with tempfile.TemporaryDirectory() as folder:
+        tsjax, floor = ("-m", "tsjax"), _seconds("-c", "import jax", folder=folder)
+        _table(Path(folder, "short.csv"), 1001)
+        for day in range(2):
+            _table(Path(folder, f"{day}.csv"), 288, 6, 300, 288 * day)
+
+        def first_day():
+            _seconds(
+                *tsjax, "scale", "0.csv", "--out", "run", "--overwrite", folder=folder, times=1
+            )
+
+        times = {
+            "`tsjax --help`": _seconds(*tsjax, "--help", folder=folder),
+            "`tsjax stability`, 1001 rows": _seconds(
+                *tsjax, "stability", "short.csv", folder=folder
+            ),
+            "`tsjax scale --resume`, a day of six clocks": _seconds(
+                *tsjax,
+                "scale",
+                "1.csv",
+                "--out",
+                "run",
+                "--resume",
+                folder=folder,
+                before=first_day,
+                times=2,
+            ),
+        }
+    for work, seconds in times.items():
+        row(work, seconds, 0, "`import jax`", floor, cost=True)
+
+
+def long_tables():
+    peer = (
+        "import numpy, allantools; allantools.oadev("
+        "numpy.loadtxt('long.csv', delimiter=',', skiprows=1)[:, 1], taus='octave')"
+    )
+    for rows in (2_000_000, 10_000_000):
+        with tempfile.TemporaryDirectory() as folder:
+            _table(path := Path(folder, "long.csv"), rows)
+            ours = _seconds("-m", "tsjax", "stability", path, folder=folder, times=2)
+            theirs = _seconds("-c", peer, folder=folder, times=2)
+            peak = peak_memory(f"""
+                import contextlib, io, tsjax.cli
+                with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()):
+                    tsjax.cli.main(["stability", {str(path)!r}])
+            """)
+        work = f"`tsjax stability`, {rows:,} rows, in {peak:.1f} GiB"
+        row(work, ours, 0, "`loadtxt` + allantools", theirs, cost=True)
