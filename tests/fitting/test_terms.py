@@ -49,3 +49,8 @@ def test_the_gps_orbit(data):
     shown = np.asarray(found.amplitudes).any(axis=1)
     assert shown.sum() > 20
     assert_allclose(np.asarray(found.period)[shown], 43082, rtol=0.01)
+
+
+def test_a_vague_zero_keeps_the_differences_of_the_masers():
+    (found,) = fits(LAB, 1, 2160, 3600.0, drift_free=["Cs*"])
+    assert_allclose(np.diff(found.drift[:3]), np.diff(LAB.drift[:3]), atol=1.5e-21)

@@ -69,3 +69,15 @@ def test_an_older_folder_asks_for_its_files(tsjax):
     assert status == 2 and "earlier files" in errors
     assert tsjax("scale", stored / "first.csv", stored / "second.csv", *options)[0] == 0
     assert len(ts.load_run("old").readings) == 48
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_half_that_loses_its_only_maser_does_not_spoil_the_measurement():
+    clocks = ts.Clocks([1e-26] * 3 + [7e-23] * 4, 1e-38)
+    readings = oracles.simulate(0, clocks, 2000, DT)
+    readings[[300, 900, 1500], [0, 1, 2]] = np.nan
+    run = ts.run_scale(
+        ts.Record(60000 + np.arange(2000) / 6, clocks.names, readings, DT), clocks=clocks
+    )
+    own = run.summary["own_stability"]
+    assert_allclose(own["measured"][:4], ts.oadev(run.phase, DT, own["tau"][:4]).value, rtol=0.15)

@@ -41,8 +41,10 @@ def against_zero(
         raise ValueError("The drift-free clocks have too few readings to give the zero of drift.")
     weights = members / error**2 / np.sum(members / error**2)
     zero, known = weights @ drift, np.where(np.isfinite(error), error, 0)
-    error = np.sqrt(np.maximum((1 - 2 * weights) * error**2 + weights**2 @ known**2, 0))
-    shown = np.abs(drift - zero) > _AGREE * error
+    own = error
+    error = np.sqrt(np.maximum((1 - 2 * weights) * own**2 + weights**2 @ known**2, 0))
+    # A vague zero must not hide how two good clocks drift apart.
+    shown = np.abs(drift - zero) > _AGREE * np.where(members, error, own)
     return (
         np.where(shown & ~(members & (drift_free is not None)), drift - zero, 0),
         error,

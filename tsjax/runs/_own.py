@@ -59,7 +59,12 @@ def own_stability(
     if members is not None:
         with warnings.catch_warnings(action="ignore"):
             apart = difference(
-                scales(members), members, readings, dt, gap_breaks(readings, summary)
+                scales(members),
+                members,
+                readings,
+                tables.weights[:, kept],
+                dt,
+                gap_breaks(readings, summary),
             )
             steps = np.rint(taus / dt).astype(int).tolist()
             squares = [np.nanmean(second_differences(apart[:, None], m) ** 2) for m in steps]

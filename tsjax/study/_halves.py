@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from tsjax.clocks import NOISE, Clocks, present_terms
 from tsjax.engine import AbstractAlgorithm
-from tsjax.stability import factors
+from tsjax.stability import bridged, factors
 from tsjax.study._ensemble import trial
 from tsjax.study._expected import expectation, expected_deviations, settling
 
@@ -17,6 +17,8 @@ from tsjax.study._expected import expectation, expected_deviations, settling
 _ABSENT = 1e8
 # The pass back through a Kalman filter costs N³ an epoch. Above this N it gets fewer epochs.
 _FEW_CLOCKS = 12
+# A step of this many times the usual variance is that of other clocks than usual.
+_WEAK = 9
 
 
 def halves(clocks: Clocks, readings: np.ndarray, dt: float) -> Bool[np.ndarray, "2 clocks"]:
@@ -74,12 +76,24 @@ def difference(
     scales: Sequence[AbstractAlgorithm],
     members: Bool[np.ndarray, "2 clocks"],
     readings: np.ndarray,
+    weights: np.ndarray,
     dt: float,
     breaks: np.ndarray | None,
 ) -> Float[np.ndarray, " epochs"]:
-    """One half's scale minus the other's, which holds no reference."""
+    """One half's scale minus the other's, which holds no reference.
+
+    A half may lose its one good clock for a step that the whole, with these `weights`, hardly
+    notices. Such a step says nothing of the whole, and is bridged.
+    """
+    noise = np.asarray(scales[0].clocks.allan_variance(dt))
+
+    def is_weak(shares: Any) -> Bool[np.ndarray, " epochs"]:
+        variance = np.asarray(shares) ** 2 @ noise
+        return variance > _WEAK * np.median(variance[variance > 0])
+
     first, second = (
-        np.asarray(algorithm(np.where(half, readings, np.nan), dt, breaks=breaks).phase)
+        algorithm(np.where(half, readings, np.nan), dt, breaks=breaks)
         for algorithm, half in zip(scales, members, strict=True)
     )
-    return first - second
+    weak = (is_weak(first.weights) | is_weak(second.weights)) & ~is_weak(weights)
+    return bridged(np.asarray(first.phase) - np.asarray(second.phase), weak)
