@@ -69,7 +69,7 @@ for value in (start, log_days):
         f"{label}: {rms * 1e9:.1f} ns r.m.s., 95% within {most * 1e9:.1f} ns, {deviation:.1e} at "
         "5 d"
     )
-    pyplot.hist(-1e9 * errors.ravel(), 80, (-40, 40), density=True, alpha=0.6, label=label)
+    pyplot.hist(-1e9 * errors.ravel(), 80, range=(-40, 40), density=True, alpha=0.6, label=label)
 pyplot.xlabel("UTC − UTC(k) (ns)")
 pyplot.ylabel("Share of days, per ns")
 pyplot.legend()

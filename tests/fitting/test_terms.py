@@ -53,4 +53,6 @@ def test_the_gps_orbit(data):
 
 def test_a_vague_zero_keeps_the_differences_of_the_masers():
     (found,) = fits(LAB, 1, 2160, 3600.0, drift_free=["Cs*"])
-    assert_allclose(np.diff(found.drift[:3]), np.diff(LAB.drift[:3]), atol=1.5e-21)
+    # No estimate can be surer than the random walk of two masers allows.
+    least_error = np.sqrt(2 * LAB.rwfm[0] / (2160 * 3600))
+    assert_allclose(np.diff(found.drift[:3]), np.diff(LAB.drift[:3]), atol=3 * least_error)

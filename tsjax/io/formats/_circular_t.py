@@ -51,10 +51,16 @@ def bulletin(source: Source) -> Collector:
                     cause = f"{cell!r} is no value that ends under MJD {time / DAY:.0f}"
                     raise bad_line(number, line, cause)
                 found.add(laboratory[1], time, -float(f"{cell}e-9"))
-        elif sum("." in cell and bool(_VALUE.fullmatch(cell)) for cell in cells) > 1:
+        elif columns and _has_values(line, cells):
             raise bad_line(
                 number, line, "it has values, and no laboratory such as `AOS (Borowiec)`"
             )
     if not source.text.endswith("\n") and _LABORATORY.match(source.text.rpartition("\n")[2]):
         warnings.warn("The file ends within a row, and may be cut short.", stacklevel=2)
     return found
+
+
+def _has_values(line: str, cells: list[str]) -> bool:
+    """Under the dates or, if the row has shifted, side by side. A note has words between them."""
+    aligned = sum("." in cell and bool(_VALUE.fullmatch(cell)) for cell in cells)
+    return aligned > 1 or re.search(r"(\s{2,}[+-]?\d*\.\d){2}", line) is not None
