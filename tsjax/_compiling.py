@@ -21,10 +21,12 @@ class _Options(dict[str, Any]):
 
 def _for_cpu(hot: bool) -> dict[str, Any]:
     """In JAX 0.10, the older code generator compiles in half the time, and the newer vectorises
-    better, if no library takes its small sums. An option that a release lacks is an error."""
-    options = _Options(xla_cpu_use_fusion_emitters=hot)
-    if hot:
-        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    better. A library that takes small sums hinders both, and `as_one_kernel` cannot call one. An
+    option that a release lacks is an error."""
+    library = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT" if hot else ""
+    options = _Options(
+        xla_cpu_use_fusion_emitters=hot, xla_cpu_experimental_ynn_fusion_type=library
+    )
     return {"compiler_options": options} if jax.__version_info__[:2] == (0, 10) else {}
 
 

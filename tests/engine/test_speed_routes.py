@@ -118,3 +118,23 @@ def test_the_check_of_devices(tsjax):
     status, output, errors = tsjax("devices", "--ensembles", 4, "--epochs", 64, "--json")
     assert status == 0, errors
     assert [row["agrees"] for row in json.loads(output)["studies"]] == [True] * 8
+
+
+class Sorting(ts.AbstractAlgorithm):
+    """Its step calls libraries, which a loop that is one kernel could not."""
+
+    clocks: ts.Clocks
+    guard: ts.Guard | None = None
+
+    def step(self, state, epoch):
+        weights = jnp.linalg.solve(jnp.diag(epoch.clocks.wfm), jnp.ones(3))
+        return state, ts.Step(jnp.sort(epoch.errors)[1], weights / weights.sum())
+
+
+@pytest.mark.parametrize("kind", [Sorting, ts.Minimax])
+def test_a_loop_as_one_kernel_equals_the_plain_scan(kind):
+    readings = np.array(ts.simulate(jax.random.key(0), PAPER, 200, DT))
+    readings[60:, 0] = np.nan
+    algorithm = kind(PAPER, guard=ts.Guard())
+    plain = jax.jit(lambda r: algorithm(r, DT).phase)(readings)
+    assert_allclose(algorithm(readings, DT).phase, plain, rtol=0, atol=1e-15)

@@ -47,7 +47,7 @@ def filtered(bank: Bank, epoch: Epoch, taus: Float[Array, " taus"]) -> tuple[Ban
     c, gains = plan.coefficients, plan.gains
     weights = _usable_weights(c @ gains, epoch)
     # The driver moves a clock that is away with the scale, and its rate is against the mean.
-    errors = epoch.errors + epoch.read * bank.missed
+    errors = epoch.errors if epoch.complete else epoch.errors + epoch.read * bank.missed
     mean = weights @ errors
     settled = epoch.usable & epoch.linked & (epoch.age >= SETTLE)
     errors = jnp.where(settled, errors - mean, 0)

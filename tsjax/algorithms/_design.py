@@ -91,7 +91,16 @@ def _products(frequency: Array, gains: Array) -> Float[Array, "*frequencies pole
 
 
 def _inverse(matrix: Float[Array, "*batch poles poles"]) -> Float[Array, "*batch poles poles"]:
+    """By the sweep operator, since a call to LAPACK would split the loop that this stands in."""
     scale = jnp.diagonal(matrix, axis1=-2, axis2=-1) ** -0.5
     scale = scale[..., :, None] * scale[..., None, :]
     ridge = max(1e-9, 30 * float(jnp.finfo(matrix.dtype).eps)) * jnp.eye(POLES, dtype=matrix.dtype)
-    return scale * jnp.linalg.inv(scale * matrix + ridge)
+
+    def sweep(a: Array, pivot: Bool[Array, " poles"]) -> tuple[Array, None]:
+        row = jnp.sum(jnp.where(pivot, a, 0), axis=-1)
+        size = jnp.sum(jnp.where(pivot, row, 0), axis=-1)[..., None, None]
+        row = jnp.where(pivot, -1, row)
+        rest = jnp.where(pivot | pivot[:, None], 0, a)
+        return rest - row[..., :, None] * row[..., None, :] / size, None
+
+    return -scale * jax.lax.scan(sweep, scale * matrix + ridge, jnp.eye(POLES, dtype=bool))[0]

@@ -1,6 +1,8 @@
 """The `tsjax` command. It has one file for each subcommand, and no mathematics."""
 
+import atexit
 import functools
+import gc
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -66,6 +68,11 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit."""
+    if arguments is None:
+        # Loading and tracing make millions of objects and little garbage. Looking for it, and
+        # once more at the exit, would take a fifth of a short command's time.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
         try:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+import tsjax.fitting
 from tsjax._arrays import divide, power_of_two
 from tsjax._checks import (
     FLOAT64,
@@ -21,7 +22,6 @@ from tsjax._checks import (
 )
 from tsjax.clocks import Clocks, StateSpace, ahead, or_zero, per_step, state_space
 from tsjax.engine import Guard, limits
-from tsjax.fitting import fit_series
 
 # After this many rejected readings that no phase step explains, the rate is learnt again.
 _MOST_REJECTED = 2
@@ -70,7 +70,7 @@ def checked_phase(
     if not is_traced(series) and np.isfinite(np.asarray(series)).sum(axis=0).max() < 2:
         raise ValueError("`phase` needs two readings or more, to show a rate.")
     cuts = checked_breaks(breaks, series.shape)
-    clocks = fit_series(series, dt, breaks=cuts) if clocks is None else clocks
+    clocks = tsjax.fitting.fit_series(series, dt, breaks=cuts) if clocks is None else clocks
     columns = numpy_for(series).reshape(series, (len(series), -1))
     if len(clocks) != columns.shape[1]:
         raise ValueError(

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from tsjax._arrays import cast
 from tsjax._checks import FLOAT64
+from tsjax._loops import as_one_kernel
 from tsjax._platform import on_cpu
 from tsjax.clocks import Clocks
 from tsjax.engine._driver import start, take_epoch
@@ -93,10 +94,9 @@ def initial_carry(algorithm: AbstractEquations, model: Clocks, dt: Array | float
     tracking = start(model)
 
     def stepped(state: Any) -> Any:
-        row = model.wfm, jnp.ones(len(model), bool)
-        return take_epoch(algorithm.step, algorithm.guard, model, seconds, (tracking, state), row)[
-            0
-        ][1]
+        carry, row = (tracking, state), (model.wfm, jnp.ones(len(model), bool))
+        (_, state), _ = take_epoch(algorithm.step, algorithm.guard, model, seconds, carry, row)
+        return state
 
     def widened(old: Array, new: Any) -> Array:
         wider = jnp.promote_types(old.dtype, new.dtype) if _is_whole(old) else old.dtype
@@ -131,7 +131,8 @@ def advance(
     carry = initial_carry(algorithm, model, dt) if carry is None else carry
     epoch = epoch_function(algorithm, model, dt)
     if epochs is not None:
-        carry, (steps, events) = _scan_some(epoch, carry, (changes, present, breaks), epochs)
+        loop = partial(_scan_some, epoch, carry, (changes, present, breaks), epochs)
+        carry, (steps, events) = as_one_kernel(loop, len(model))
         return carry, steps, events
 
     # A GPU pays for each launch, and fuses across the epochs that are written out.

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from tsjax._arrays import root
 from tsjax._compiling import compiled
+from tsjax._loops import as_one_kernel
 from tsjax.clocks import Clocks, or_zero
 from tsjax.engine._driver import changes_of, start, take_epoch
 from tsjax.engine._epoch import Epoch, Step
@@ -48,7 +49,6 @@ def guarded_increments(
 
     changes, _ = changes_of(readings, jnp.zeros_like(readings[0]))
     epoch: Any = functools.partial(take_epoch, mean, guard, model, jnp.ones(()))
-    _, (steps, _) = jax.lax.scan(
-        epoch, (start(model), None), (changes, ~jnp.isnan(readings), breaks)
-    )
+    carry, rows = (start(model), None), (changes, ~jnp.isnan(readings), breaks)
+    _, (steps, _) = as_one_kernel(lambda: jax.lax.scan(epoch, carry, rows), len(model))
     return steps.info

@@ -32,11 +32,9 @@ def inspection(summary: dict[str, Any]) -> list[Section]:
     files = [
         [f["path"], f["format"], f["unit"], f["sign"], f["dates"] or "-"] for f in summary["files"]
     ]
-    first, last = summary["mjd"]
-    extent = (
-        f"{summary['epochs']:,} epochs from {describe_time(first * DAY)} to "
-        f"{describe_time(last * DAY)}"
-    )
+    first, last = (describe_time(mjd * DAY) for mjd in summary["mjd"])
+    epochs = summary["epochs"]
+    extent = f"{epochs:,} epochs from {first} to {last}" if epochs > 1 else f"One epoch, at {first}"
     every = "" if np.isnan(summary["dt"]) else f", every {format_duration(summary['dt'])}"
     text = [
         f"{extent}{every}.",

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+import tsjax.fitting
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, State, spliced
-from tsjax.fitting import fit
 from tsjax.io import Record
 from tsjax.runs._options import FIT_OPTIONS
 from tsjax.runs._sequel import placed, rows_of
@@ -27,7 +27,9 @@ def fitted(
 ) -> Clocks:
     """By the options of `summary`, which takes the notes."""
     options = {name: summary["options"][name] for name in FIT_OPTIONS if name in summary["options"]}
-    result = fit(readings, dt, names=names, breaks=gap_breaks(readings, summary), **options)
+    result = tsjax.fitting.fit(
+        readings, dt, names=names, breaks=gap_breaks(readings, summary), **options
+    )
     for note in result.notes:
         warnings.warn(note, stacklevel=3)
     summary |= {"notes": list(result.notes), "fitted_epochs": len(readings)}

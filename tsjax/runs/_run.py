@@ -10,11 +10,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+import tsjax.fitting
 from tsjax._checks import FLOAT64, Numbers
 from tsjax._xarray import dataset
 from tsjax.clocks import Clocks
 from tsjax.engine import State
-from tsjax.fitting import with_newcomers
 from tsjax.io import (
     Record,
     clocks_text,
@@ -249,4 +249,4 @@ def _grown(model: Clocks, record: Record, clocks: Model | None) -> Clocks:
     if not (new := record.names[len(model) :]):
         return model
     given = None if clocks is None else model_of(clocks, new)
-    return with_newcomers(model, record.readings, record.dt, record.names, given)
+    return tsjax.fitting.with_newcomers(model, record.readings, record.dt, record.names, given)

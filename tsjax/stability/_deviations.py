@@ -132,7 +132,7 @@ def deviation(
     if kind == "totdev" and (gaps or (cuts is not None and not is_traced(cuts))):
         raise ValueError("totdev reflects the whole record, and cannot take gaps. Use oadev.")
     _warn_if_long(kind, epochs, steps, values.size // len(values))
-    value, terms, enough = measure(Task(kind, steps, dt, data == "frequency"), values, cuts)
+    value, terms, enough = measure(Task(kind, steps, dt, data == "frequency"), values, cuts, gaps)
     tau = constant(np.array(steps) * dt * estimator.stretch)
     result = Deviation(tau, resolved(f"the {data}", value, enough), terms, kind)
     return result if is_traced(terms) else _reviewed(result, asked=taus is not None)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from tsjax._arrays import has_gaps, integrate, namespace, power_of_two, resolves, rms, root
+from tsjax._arrays import integrate, namespace, power_of_two, resolves, rms, root
 from tsjax._checks import constant, is_traced
 from tsjax._compiling import compiled
 from tsjax._platform import each, runs_on_cpu
@@ -26,12 +26,14 @@ class Task(NamedTuple):
     frequency: bool
 
 
-def measure(task: Task, values: Array, breaks: Any) -> tuple[Array, Array, Bool[Array, "..."]]:
+def measure(
+    task: Task, values: Array, breaks: Any, gaps: bool | None
+) -> tuple[Array, Array, Bool[Array, "..."]]:
     """The values, their counts of terms, and whether the precision is enough for them."""
     many = values.size >= max(_MANY_VALUES, _MANY_SERIES * len(values))
     here = not is_traced((values, breaks)) and values.dtype == np.float64 and runs_on_cpu(values)
     if not here or (many and task.kind in ALLAN_FAMILY):
-        return _compiled(task, values, breaks, has_gaps(values))
+        return _compiled(task, values, breaks, gaps)
     columns = np.asarray(values).reshape(len(values), -1).T
     broken = [None] * len(columns) if breaks is None else breaks.reshape(len(values), -1).T
     found = np.empty((2, len(task.steps), len(columns)))

@@ -25,6 +25,7 @@ from tsjax._checks import (
     static_duration,
 )
 from tsjax._compiling import compiled, promoting
+from tsjax._loops import as_one_kernel
 from tsjax._platform import by_platform, is_eager, runs_on_cpu
 from tsjax._units import format_duration
 from tsjax._xarray import dataset
@@ -194,7 +195,9 @@ def _on_the_host(function: Callable[..., Any], *arguments: Any) -> Any:
 @compiled
 def _blocks(setup: Trial, epochs: int) -> Blocks:
     model = setup.in_steps(setup.algorithm.clocks)
-    return linearise(setup.algorithm, model, setup.dt, epochs, _BLOCK)
+    return as_one_kernel(
+        lambda: linearise(setup.algorithm, model, setup.dt, epochs, _BLOCK), len(model)
+    )
 
 
 def _tile(work: _Work, indices: Array) -> Float[Array, "ensembles taus"]:

@@ -14,7 +14,7 @@ from tsjax.study._ensemble import Trial
 # Readings in one tile. On a CPU, a scan needs enough to spread the cost of each of its steps,
 # and matrix products few enough to stay in the cache. All return soon, for Ctrl-C. A GPU needs
 # enough to fill it, and a tile takes at most half its memory.
-_READINGS = {"weights": 6_500_000, "blocks": 800_000, "scan": 6_500_000}
+_READINGS = {"weights": 6_500_000, "blocks": 1_600_000, "scan": 6_500_000}
 _READINGS_ELSEWHERE = 400_000_000
 # Arrays of the size of the readings that are alive at once, at most.
 _COPIES = 8
