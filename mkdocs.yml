@@ -8,7 +8,7 @@ theme:
   font: false
   palette: { primary: blue grey }
   features: [content.code.copy, navigation.sections, navigation.footer]
-markdown_extensions: [tables, pymdownx.superfences, pymdownx.highlight]
+markdown_extensions: [tables, pymdownx.superfences, pymdownx.highlight, pycon]
 validation:
   anchors: warn
   omitted_files: warn
