@@ -8,7 +8,7 @@ theme:
   font: false
   palette: { primary: blue grey }
   features: [content.code.copy, navigation.sections, navigation.footer]
-markdown_extensions: [tables, pymdownx.superfences, pymdownx.highlight, pycon]
+markdown_extensions: [tables, pymdownx.superfences, pymdownx.highlight]
 validation:
   anchors: warn
   omitted_files: warn

@@ -13,7 +13,8 @@ pytestmark = pytest.mark.optimised
 
 
 @pytest.mark.parametrize(
-    "command", ["demo", "scale", "tune", "study", "simulate", "fit", "stability"]
+    "command",
+    ["demo", "scale", "tune", "study", "simulate", "fit", "stability", "predict", "steer"],
 )
 def test_help(tsjax, command):
     status, output, _ = tsjax(command, "--help")
@@ -97,3 +98,19 @@ def test_running_out_of_memory_gives_one_message(tsjax, monkeypatch):
     monkeypatch.setattr(ts, "simulate", lambda *_, **__: jnp.zeros(2**50).block_until_ready())
     status, _, errors = tsjax("simulate")
     assert status == 2 and "not enough memory" in errors
+
+
+def test_several_statistics_and_their_report(tsjax):
+    phase = 1e-12 * np.random.default_rng(0).normal(size=1000).cumsum()
+    np.savetxt("r.csv", np.c_[np.arange(1000), phase], delimiter=",", header="t [s],<b>H")
+    kinds = ("--kind", "mdev", "--kind", "mtie", "--kind", "psd")
+    status, output, errors = tsjax("stability", "r.csv", *kinds, "--json", "--out", "r.html")
+    assert status == 0, errors
+    values = {kind: x["clocks"][0]["value"] for kind, x in json.loads(output)["kinds"].items()}
+    assert_allclose(values["mdev"], ts.mdev(phase, 1).value, rtol=1e-9)
+    assert_allclose(values["mtie"][0], np.abs(np.diff(phase)).max(), rtol=1e-9)
+    assert_allclose(np.mean(values["psd"]), 2e-24, rtol=0.15)
+    page = Path("r.html").read_text()
+    # Phase, frequency and the three statistics.
+    assert page.count("<img") == 5
+    assert "&lt;b&gt;H" in page and "<b>H" not in page

@@ -112,6 +112,17 @@ def test_a_steered_record_with_its_corrections_gives_the_same_next_one(tsjax, ti
     )
 
 
+def test_the_replay_is_judged_after_a_large_first_offset_has_gone(tsjax):
+    def error(offset):
+        table = np.c_[60000 + np.arange(300), FREE + offset]
+        np.savetxt("free.csv", table, delimiter=",", header="mjd,H")
+        found = json.loads(tsjax("steer", "free.csv", "--time-constant", "3d", "--json")[1])
+        assert found["replay"]["settled"]
+        return found["replay"]["rms"]
+
+    assert_allclose(error(5e-3), error(0), rtol=0.2)
+
+
 def test_the_commands_on_a_results_folder(tsjax):
     tsjax("simulate", "--epochs", 400, "--out", "r.csv")
     ts.run_scale(ts.read("r.csv"), clocks=PAPER).save("lab")

@@ -24,10 +24,11 @@ class Minimax(AbstractAlgorithm):
         taus: the averaging times that matter, in seconds. `None` is twelve octaves from `dt`.
         guard: handles outliers and steps. Its cap bounds each clock's long-term share too.
 
-    >>> paper = presets.paper()
-    >>> scale = expected_deviation(Minimax(paper), paper, 100 * DAY, dt=4 * HOUR)
-    >>> (scale / envelope(paper, 100 * DAY)).round(1)
-    Array(1.1, dtype=float64)
+    Examples:
+        >>> paper = presets.paper()
+        >>> scale = expected_deviation(Minimax(paper), paper, 100 * DAY, dt=4 * HOUR)
+        >>> (scale / envelope(paper, 100 * DAY)).round(1)
+        Array(1.1, dtype=float64)
     """
 
     clocks: Clocks

@@ -21,9 +21,10 @@ class OneState(AbstractAlgorithm):
         tv: the virtual sampling interval Tv, in seconds. `None` is the real one.
         guard: handles outliers and steps, and caps the weights.
 
-    >>> clocks = Clocks(wfm=[5e-25, 5e-25, 4.8e-23], rwfm=[3e-35, 3e-35, 1e-36])
-    >>> OneState(clocks, tv=100 * 86400)(jnp.zeros((1, 3)), dt=14400).weights.round(4)
-    Array([[0.0816, 0.0816, 0.8367]], dtype=float64)
+    Examples:
+        >>> clocks = Clocks(wfm=[5e-25, 5e-25, 4.8e-23], rwfm=[3e-35, 3e-35, 1e-36])
+        >>> OneState(clocks, tv=100 * 86400)(jnp.zeros((1, 3)), dt=14400).weights.round(4)
+        Array([[0.0816, 0.0816, 0.8367]], dtype=float64)
     """
 
     clocks: Clocks

@@ -41,9 +41,10 @@ class Clocks(eqx.Module):
         amplitudes: of that term, `(clocks, harmonics)`, in s. `simulate` draws their angles.
         names: distinct names; by default C1, C2 and so on.
 
-    >>> clocks = Clocks(wfm=[5e-25, 4.8e-23], rwfm=3e-35, names=["H", "Cs"])
-    >>> clocks.allan_variance([1e4, 1e5, 1e6]).shape
-    (3, 2)
+    Examples:
+        >>> clocks = Clocks(wfm=[5e-25, 4.8e-23], rwfm=3e-35, names=["H", "Cs"])
+        >>> clocks.allan_variance([1e4, 1e5, 1e6]).shape
+        (3, 2)
     """
 
     wfm: Float[Array, " clocks"]
@@ -158,8 +159,9 @@ class Clocks(eqx.Module):
     def from_adev(sheets: Mapping[str, Mapping[Any, Any]]) -> "Clocks":
         """Clocks from data sheets: for each name, a mapping from τ in seconds to Allan deviation.
 
-        >>> Clocks.from_adev({"Cs": {1e4: 7e-14, 1e6: 7e-15}}).wfm.round(25)
-        Array([4.9e-23], dtype=float64)
+        Examples:
+            >>> Clocks.from_adev({"Cs": {1e4: 7e-14, 1e6: 7e-15}}).wfm.round(25)
+            Array([4.9e-23], dtype=float64)
         """
         return Clocks.concatenate(
             *(Clocks(**levels(name, sheet), names=[name]) for name, sheet in sheets.items())

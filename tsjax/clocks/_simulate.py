@@ -22,8 +22,9 @@ def simulate(
 ) -> Float[Array, "epochs clocks"]:
     """Readings of `clocks` against ideal time, in seconds, every `dt` seconds.
 
-    >>> simulate(jax.random.key(0), Clocks(wfm=[1e-24, 1e-22], rwfm=0), 100, dt=60).shape
-    (100, 2)
+    Examples:
+        >>> simulate(jax.random.key(0), Clocks(wfm=[1e-24, 1e-22], rwfm=0), 100, dt=60).shape
+        (100, 2)
     """
     check_simulation(key, clocks, faults)
     readings, enough = _simulate(

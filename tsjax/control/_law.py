@@ -92,8 +92,9 @@ def lqg_gains(
         frequency_cost: W2, for the fractional frequency y.
         steer_cost: W3, for each change u of the correction.
 
-    >>> lqg_gains(3600, 1e-3, 1e-3, 1e5)[1].round(4)
-    Array(0.5771, dtype=float64)
+    Examples:
+        >>> lqg_gains(3600, 1e-3, 1e-3, 1e5)[1].round(4)
+        Array(0.5771, dtype=float64)
     """
     costs = positive("phase_cost", phase_cost), non_negative("frequency_cost", frequency_cost)
     price = positive("steer_cost", steer_cost)

@@ -53,8 +53,9 @@ def predict(
         guard: keeps outliers and steps out of the estimate.
         breaks: true where the phase does not continue from the epoch before.
 
-    >>> predict([0.0, 1.0, 2.0], 1, [10], Clocks(wfm=1e-2, rwfm=0)).phase
-    Array([12.], dtype=float64)
+    Examples:
+        >>> predict([0.0, 1.0, 2.0], 1, [10], Clocks(wfm=1e-2, rwfm=0)).phase
+        Array([12.], dtype=float64)
     """
     seconds, times = duration("dt", dt), positive("horizons", horizons)
     if times.ndim > 1 or not times.size:

@@ -20,15 +20,16 @@ from tsjax.engine._state import State, check_state, continued
 class AbstractAlgorithm(AbstractEquations):
     """A time-scale algorithm. A subclass has `clocks` and `guard`, and defines `step`.
 
-    >>> class Equal(AbstractAlgorithm):
-    ...     clocks: Clocks
-    ...     guard: Guard | None = None
-    ...
-    ...     def step(self, state, epoch):
-    ...         weights = epoch.weights(jnp.ones(len(self.clocks)))
-    ...         return state, Step(weights @ epoch.errors, weights)
-    >>> Equal(Clocks(wfm=[1, 4], rwfm=0))([[0, 2], [2, 4]], dt=1).phase
-    Array([1., 3.], dtype=float64)
+    Examples:
+        >>> class Equal(AbstractAlgorithm):
+        ...     clocks: Clocks
+        ...     guard: Guard | None = None
+        ...
+        ...     def step(self, state, epoch):
+        ...         weights = epoch.weights(jnp.ones(len(self.clocks)))
+        ...         return state, Step(weights @ epoch.errors, weights)
+        >>> Equal(Clocks(wfm=[1, 4], rwfm=0))([[0, 2], [2, 4]], dt=1).phase
+        Array([1., 3.], dtype=float64)
     """
 
     def __check_init__(self) -> None:

@@ -165,4 +165,5 @@ def origin_of(record: Record) -> Origin:
 def describe_extent(names: Sequence[str], mjd: Float[np.ndarray, " epochs"], dt: float) -> str:
     every = "" if np.isnan(dt) else f" every {format_duration(dt)}"
     dates = f", MJD {mjd[0]:.10g} to {mjd[-1]:.10g}" if len(mjd) else ""
-    return f"{len(names)} clocks ({listed(names)}), {len(mjd):,} epochs{every}{dates}"
+    clocks = f"{len(names)} clock{'s' * (len(names) != 1)} ({listed(names)})"
+    return f"{clocks}, {len(mjd):,} epochs{every}{dates}"

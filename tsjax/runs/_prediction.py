@@ -130,7 +130,7 @@ def _holding(result: Prediction, i: int, tolerance: float) -> dict[str, float | 
     def lasts(margin: np.ndarray) -> float | None:
         if (inside := margin <= tolerance).all():
             return None
-        return float(f"{result.horizon[inside.argmin() - 1]:.3g}") if inside[0] else 0.0
+        return float(result.horizon[inside.argmin() - 1]) if inside[0] else 0.0
 
     return {name: lasts(margin) for name, margin in margins.items()}
 

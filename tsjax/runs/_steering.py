@@ -73,7 +73,8 @@ def steered(
     }
     summary |= {"correction": correction, "change": correction - last, "phase": offset + added}
     summary["correction_if_never_steered"] = None if applied else float(law.next(0.0, offset, rate))
-    summary["replay"] = _figures(free, after[:epochs], late + _settling(law, every, dt))
+    settling = late + _settling(law, every, dt, free.readings[:, 0], after)
+    summary["replay"] = _figures(free, after[:epochs], settling)
 
     @functools.cache
     def image() -> bytes:
@@ -95,11 +96,17 @@ def steered(
     }
 
 
-def _settling(law: Law, every: int, dt: float) -> int:
-    """Eight time constants of the loop's slower pole, in steps."""
+def _settling(law: Law, every: int, dt: float, before: np.ndarray, after: np.ndarray) -> int:
+    """The steps until the loop's slower pole has brought the first error down to the clock's
+    noise, and at least eight of its time constants."""
+    bends = np.abs(np.diff(before[np.isfinite(before)], 2))
+    noise = np.median(bends[bends > 0]) if bends.any() else np.inf
+    decay = math.log1p(np.nanmax(np.abs(after)) / noise)
+    # A double pole decays as (1 + n) exp(−n).
+    constants = max(8, decay + math.log1p(decay))
     first, second = np.asarray(law.gains) * [every * dt, 1]
     slower = np.abs(np.roots([1, first + second - 2, 1 - second])).max()
-    return every * math.ceil(2 + 8 / max(-math.log(max(slower, 1e-3)), 1e-9))
+    return every * math.ceil(2 + constants / max(-math.log(max(slower, 1e-3)), 1e-9))
 
 
 def _figures(free: Record, after: np.ndarray, settling: int) -> dict[str, Any]:

@@ -36,9 +36,10 @@ def clean(
         threshold: an increment this many robust standard deviations off its neighbours is a fault.
         breaks: true where the phase is known not to continue. That is no fault, and stays.
 
-    >>> noise = np.random.default_rng(0).normal(size=100)
-    >>> clean(noise + 50 * (np.arange(100) >= 60), dt=1).events[0][:3]
-    (60, 0, <EventKind.PHASE_STEP: 4>)
+    Examples:
+        >>> noise = np.random.default_rng(0).normal(size=100)
+        >>> clean(noise + 50 * (np.arange(100) >= 60), dt=1).events[0][:3]
+        (60, 0, <EventKind.PHASE_STEP: 4>)
     """
     if is_traced(phase):
         raise ValueError("`clean` decides on the host, so it cannot run under jit or vmap.")

@@ -15,8 +15,9 @@ def detrend(phase: Numbers, degree: int = 1) -> Float[Array, "epochs ..."]:
 
     Time is axis 0, further axes are separate series, and NaN stays missing.
 
-    >>> detrend([1.0, 2.0, 6.0, 4.0, 5.0], 1).round(6)
-    Array([-0.6, -0.6,  2.4, -0.6, -0.6], dtype=float64)
+    Examples:
+        >>> detrend([1.0, 2.0, 6.0, 4.0, 5.0], 1).round(6)
+        Array([-0.6, -0.6,  2.4, -0.6, -0.6], dtype=float64)
     """
     series, degree = floats("phase", phase), count("degree", degree, 0)
     if series.ndim == 0 or len(series) <= degree:

@@ -66,9 +66,10 @@ def expected_deviation(
         kind: `"oadev"`, or `"ohdev"` for Hadamard's deviation.
         epochs: how long the algorithm may settle. By default 16 τ, and at least 16,384.
 
-    >>> paper = presets.paper()
-    >>> expected_deviation(OneState(paper, 5 * DAY), paper, 5 * DAY, dt=4 * HOUR).round(18)
-    Array(1.635e-15, dtype=float64)
+    Examples:
+        >>> paper = presets.paper()
+        >>> expected_deviation(OneState(paper, 5 * DAY), paper, 5 * DAY, dt=4 * HOUR).round(18)
+        Array(1.635e-15, dtype=float64)
     """
     dt = static_duration("dt", dt)
     setup = trial(algorithm, dt, factors(taus, dt), kind, None)

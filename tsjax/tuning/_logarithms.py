@@ -23,9 +23,10 @@ def log_parameters(
         model: an algorithm, `Clocks`, or any pytree that holds them.
         where: picks the leaves, as in `eqx.tree_at`. By default the noise levels of all `Clocks`.
 
-    >>> logs, rebuild = log_parameters(Clocks(wfm=[1e-24, 1e-22], rwfm=0), lambda c: c.wfm)
-    >>> (rebuild(logs + jnp.log(2)).wfm * 1e24).round()
-    Array([  2., 200.], dtype=float64)
+    Examples:
+        >>> logs, rebuild = log_parameters(Clocks(wfm=[1e-24, 1e-22], rwfm=0), lambda c: c.wfm)
+        >>> (rebuild(logs + jnp.log(2)).wfm * 1e24).round()
+        Array([  2., 200.], dtype=float64)
     """
     pick = where or _levels
     start = pick(model)
