@@ -22,6 +22,8 @@ plugins:
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false
+            merge_init_into_class: true
+            separate_signature: true
             show_bases: false
             show_source: false
             show_labels: false

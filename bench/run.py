@@ -200,15 +200,15 @@ def flags():
     code = """
         import timeit, tsjax.cli._jax
         {}
-        clocks = ts.presets.paper()
+        clocks = ts.presets.masers(16)
         kred = ts.JonesTryon(clocks, reduction="greenhall", guard=ts.Guard())
-        readings = ts.simulate(jax.random.key(0), clocks, 100_000, 1e4)
+        readings = ts.simulate(jax.random.key(0), clocks, 20_000, 1e4)
         run = lambda: kred(readings, 1e4).phase.block_until_ready()
         first, *rest = timeit.repeat(run, number=1, repeat=4)
         print(min(rest), first - min(rest))
     """
     ours, plain = (numbers_from(code.format(line)) for line in ("tsjax.cli._jax.tune_xla()", ""))
-    row("Kred with a guard, 100,000 × 3, with the flags below", *ours, "without", plain[0])
+    row("Kred with a guard, 20,000 × 16, with the command's XLA flags", *ours, "without", plain[0])
 
 
 def reading():

@@ -124,7 +124,7 @@ def long_tables():
             peak = peak_memory(f"""
                 import contextlib, io, tsjax.cli
                 with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()):
-                    tsjax.cli.main(["stability", {str(path)!r}])
+                    tsjax.cli.main(["stability", {str(path)!r}, "--json"])
             """)
         work = f"`tsjax stability`, {rows:,} rows, in {peak:.1f} GiB"
         row(work, ours, 0, "`loadtxt` + allantools", theirs, cost=True)

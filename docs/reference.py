@@ -30,3 +30,8 @@ def on_page_markdown(markdown, page, **_):
         f"{section}\n" + "".join(map(documented, listed))
         for section, listed in zip(sections, names, strict=True)
     )
+
+
+def on_post_page(html, **_):
+    """Inspection spells out the union of all that JAX takes for an array."""
+    return re.sub(r"<code>Union\[Array, ndarray, .*?</code>", "<code>numbers</code>", html)

@@ -113,6 +113,8 @@ def test_two_receivers_with_regular_holes(tsjax, data):
     found = json.loads(tsjax("stability", *files, "--json")[1])
     assert len(found["clocks"]) == 2 and found["tau"][0] == 960
     assert all(1e-12 < clock["value"][0] < 1e-11 for clock in found["clocks"])
+    assert "--dt 16min" in " ".join(tsjax("stability", *files, "--kind", "tdev")[2].split())
+    assert tsjax("stability", *files, "--kind", "tdev", "--dt", "16min")[0] == 0
     for command in ("fit", "scale"):
         status, _, errors = tsjax(command, *files, "--out", command)
         assert status == 0, errors

@@ -75,15 +75,18 @@ def steered(
     summary["correction_if_never_steered"] = None if applied else float(law.next(0.0, offset, rate))
     settling = late + _settling(law, every, dt, free.readings[:, 0], after)
     summary["replay"] = _figures(free, after[:epochs], settling)
+    # A large first error would hide all that follows it.
+    hidden = np.nanmax(np.abs(after)) > 100 * summary["replay"]["rms"]
+    first = int(np.searchsorted(mjd, summary["replay"]["from_mjd"])) if hidden else 0
 
     @functools.cache
     def image() -> bytes:
         figure, (top, bottom) = plot.stacked(2, height=2.8)
-        start = float(mjd[0]) or None
-        plot.phase(after, dt, start_mjd=start, ax=top).set_title("Steered clock − target", size=10)
-        plot.frequency(corrections, dt, start_mjd=start, ax=bottom).set_title(
-            "The correction, less its mean", size=10
-        )
+        start = float(mjd[first]) if mjd[0] else None
+        plot.phase(after[first:], dt, start_mjd=start, ax=top)
+        plot.frequency(corrections[first:], dt, start_mjd=start, ax=bottom)
+        top.set_title("Steered clock − target" + ", once settled" * bool(first), size=10)
+        bottom.set_title("The correction, less its mean", size=10)
         return plot.png(figure)
 
     sections = [Section("Correction", _advice(summary)), _replayed(summary["replay"], image)]

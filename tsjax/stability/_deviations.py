@@ -128,14 +128,15 @@ def deviation(
     dt, values = static_duration("dt", dt), checked_series(series, data, nominal)
     cuts, gaps = checked_breaks(breaks, values.shape), has_gaps(values)
     epochs = len(values) + (data == "frequency")
-    steps = choose_factors(kind, epochs, dt, taus, _pace(values) if gaps else 1)
+    pace = _pace(values) if gaps else 1
+    steps = choose_factors(kind, epochs, dt, taus, pace)
     if kind == "totdev" and (gaps or (cuts is not None and not is_traced(cuts))):
         raise ValueError("totdev reflects the whole record, and cannot take gaps. Use oadev.")
     _warn_if_long(kind, epochs, steps, values.size // len(values))
     value, terms, enough = measure(Task(kind, steps, dt, data == "frequency"), values, cuts, gaps)
     tau = constant(np.array(steps) * dt * estimator.stretch)
     result = Deviation(tau, resolved(f"the {data}", value, enough), terms, kind)
-    return result if is_traced(terms) else _reviewed(result, asked=taus is not None)
+    return result if is_traced(terms) else _reviewed(result, taus is not None, pace, dt)
 
 
 def estimator_of(kind: str) -> Estimator:
@@ -198,14 +199,18 @@ def checked_series(series: Any, data: str, nominal: float | None) -> Float[Array
     return values
 
 
-def _reviewed(result: Deviation, asked: bool) -> Deviation:
+def _reviewed(result: Deviation, asked: bool, pace: int, dt: float) -> Deviation:
     """Speak up about values that rest on few terms, or none."""
     terms = np.asarray(result.terms).reshape(len(result.tau), -1)
     tau, empty = np.asarray(result.tau), (terms == 0).all(axis=1)
     if empty.all() or (asked and empty.any()):
+        advice = "Try another τ; of all the deviations, oadev needs the fewest readings."
+        if pace > 1:
+            spacing = format_duration(pace * dt).replace(" ", "")
+            advice += f" Most readings are {spacing} apart, so try reading with --dt {spacing}."
         raise ValueError(
             f"The gaps leave {result.kind} no term at τ = {format_duration(tau[empty][0])}. "
-            "Try another τ; of all the deviations, oadev needs the fewest readings."
+            + advice
         )
     if (few := (terms < _FEW_TERMS).any(axis=1) & ~empty).any():
         warnings.warn(
