@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tsjax._checks import FLOAT64
+from tsjax._checks import FLOAT64, constant
 from tsjax.engine import AbstractAlgorithm, State, initial_state
 from tsjax.io._atomic import write_whole
 
@@ -54,12 +54,12 @@ def load_state(path: str | os.PathLike, algorithm: AbstractAlgorithm) -> State:
         arrays.pop("allow_pickle", None)
         arrays = {_FORMAT_1.get(name, name): array for name, array in arrays.items()}
         arrays["gain"] = np.zeros_like(arrays.get("phase", 0.0))
-    if any(jnp.asarray(array).dtype == jnp.float32 != array.dtype for array in arrays.values()):
+    if any(constant(array).dtype == jnp.float32 != array.dtype for array in arrays.values()):
         raise ValueError(f"{path} holds a run in float64. Turn it on with {FLOAT64}.")
     like = jax.eval_shape(lambda: initial_state(algorithm, jnp.ones(()), float))
     if kind != like._algorithm or _named(like).keys() != arrays.keys():
         raise ValueError(f"{path} is the state of another algorithm ({kind}), or other settings.")
-    leaves = [jnp.asarray(arrays[name]) for name in _named(like)]
+    leaves = [constant(arrays[name]) for name in _named(like)]
     state = jax.tree.unflatten(jax.tree.structure(like), leaves)
     settings = tuple(about.get("settings", {}).items())
     return dataclasses.replace(state, _names=names, _settings=settings)

@@ -1,6 +1,7 @@
 """What all figures share: lines that differ in grey too, readable units, and plain labels."""
 
 import io
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter, LogFormatterSciNotation
 
 from tsjax._units import DAY, HOUR, MINUTE
 from tsjax._words import printable
@@ -51,7 +53,17 @@ def panel(*, width: float = 6.4, height: float = 4.2) -> Axes:
     return axes(panels(width=width, height=height)[1][0])
 
 
+class _PlainPowers(LogFormatter):
+    """1e-14, as in the tables. Typesetting powers of ten would take a fifth of a figure's time."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos) and re.sub(r"e\+?(-?)0*", r"e\1", f"{x:.4g}")
+
+
 def png(figure: Any) -> bytes:
+    for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
+        if isinstance(axis.get_major_formatter(), LogFormatterSciNotation):
+            axis.set(major_formatter=_PlainPowers(), minor_formatter=_PlainPowers())
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

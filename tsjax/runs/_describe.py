@@ -1,7 +1,7 @@
 """A run in words and tables, for the terminal and the report."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,6 @@ from tsjax.runs._pictures import (
     draw_against_reference,
     draw_against_scale,
     draw_overview,
-    draw_own,
-    draw_phase,
     draw_weights,
 )
 from tsjax.runs._summary import settings
@@ -25,8 +23,8 @@ from tsjax.runs._tables import Tables
 
 _PRINTED_CLOCKS, _LISTED_EVENTS = 12, 200
 _OWN = (
-    "The scale's own stability. What all clocks share is in none of these curves. The envelope is "
-    "the best that fixed weights give at each τ, by the model."
+    "Above: the scale's own stability. What all clocks share is in none of these curves. The "
+    "envelope is the best that fixed weights give at each τ, by the model."
 )
 
 
@@ -44,7 +42,7 @@ def printed(summary: dict[str, Any]) -> list[Section]:
 
 def report_files(tables: Tables, summary: dict[str, Any]) -> Contents:
     def drawn(figure: Callable[..., bytes]) -> Callable[[], bytes]:
-        return partial(figure, tables, summary)
+        return cache(partial(figure, tables, summary))
 
     against = reference_in_words(summary["reference"])
     stability = Section(
@@ -71,12 +69,12 @@ def report_files(tables: Tables, summary: dict[str, Any]) -> Contents:
             figures,
             _deviations(summary),
         )
-    pictures = {f"The scale minus {against}, less a straight line.": drawn(draw_phase)}
+    overview, caption = drawn(draw_overview), f"The scale minus {against}."
     if summary.get("own_stability"):
-        pictures = {_OWN: drawn(draw_own)} | pictures
+        caption = f"{_OWN} Below: the scale minus {against}."
     lead = [*_lead(summary), *summary.get("advice", ())]
     sections = [
-        Section("Result", lead, pictures, _own_table(summary)),
+        Section("Result", lead, {caption: overview}, _own_table(summary)),
         stability,
         Section(
             "Weights",
@@ -88,7 +86,7 @@ def report_files(tables: Tables, summary: dict[str, Any]) -> Contents:
         settings(summary),
     ]
     return {
-        "scale.png": drawn(draw_overview),
+        "scale.png": overview,
         "report.html": lambda: plot.report("Time scale", sections),
     }
 

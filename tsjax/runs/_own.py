@@ -22,6 +22,8 @@ _FEWEST_CLOCKS = 4
 _ALWAYS, _NEGLIGIBLE = 12, 0.02
 # Minimax is worth a word if it gains this much at some τ, and more than it loses at any.
 _CLEARLY = 1.3
+# The model's figures at these τ cost no more than one, and spare a growing run their compilation.
+_OCTAVES = 2.0 ** np.arange(11)
 
 
 def own_stability(
@@ -49,13 +51,20 @@ def own_stability(
     def scales(among: np.ndarray, **changes: Any) -> list[AbstractAlgorithm]:
         return [algorithm_of(_of_half(options, model, half) | changes, model) for half in among]
 
-    if earlier is not None and all(earlier.get(key) == value for key, value in found.items()):
-        expected, share = earlier["expected"], earlier["share"]
-    else:
-        expected, share = modelled(algorithm_of(options | {"guard": False}, model), dt, taus), None
+    known = (earlier or {}).get("model")
+    same = earlier and all(earlier.get(key) == found[key] for key in ("clocks", "halves"))
+    if not (known and same and set(taus) <= set(known["tau"])):
+        grid = np.union1d(taus, dt * _OCTAVES)
+        whole, share = modelled(algorithm_of(options | {"guard": False}, model), dt, grid), None
         if members is not None:
-            share = share_of_whole(expected, scales(members, guard=False), members, dt, taus)
-    found |= {"expected": expected, "measured": None, "share": share}
+            share = share_of_whole(whole, scales(members, guard=False), members, dt, grid)
+        known = {"tau": grid, "expected": whole, "share": share}
+    shown = np.isin(known["tau"], taus)
+    expected, share = (
+        None if known[key] is None else np.array(known[key], float)[shown]
+        for key in ("expected", "share")
+    )
+    found |= {"expected": expected, "measured": None, "model": known}
     if members is not None:
         with warnings.catch_warnings(action="ignore"):
             apart = difference(
@@ -68,7 +77,7 @@ def own_stability(
             )
             steps = np.rint(taus / dt).astype(int).tolist()
             squares = [np.nanmean(second_differences(apart[:, None], m) ** 2) for m in steps]
-        found["measured"] = np.array(share, float) * np.sqrt(np.divide(squares, 2)) / taus
+        found["measured"] = share * np.sqrt(np.divide(squares, 2)) / taus
     return found | {"best_clock": single.min(axis=1), "envelope": envelope}
 
 

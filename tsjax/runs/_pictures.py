@@ -20,21 +20,12 @@ _OWN_CURVES: dict[str, tuple[str, dict[str, Any]]] = {
 
 
 def draw_overview(tables: Tables, summary: dict[str, Any]) -> bytes:
-    figure, (left, right) = plot.panels(2, width=10, height=4)
-    _phase(tables, left).set_title("Scale − reference, less a line", size=10)
-    if summary.get("own_stability") is None:
-        right.set_axis_off()
-    else:
-        _own(summary["own_stability"], right).set_title("The scale's own stability", size=10)
+    own = summary.get("own_stability")
+    figure, axes = plot.stacked(1 if own is None else 2, height=3.4)
+    if own is not None:
+        _own(own, axes[0]).set_title("The scale's own stability", size=10)
+    _phase(tables, axes[-1]).set_title("Scale − reference, less a straight line", size=10)
     return plot.png(figure)
-
-
-def draw_own(tables: Tables, summary: dict[str, Any]) -> bytes:
-    return plot.png(_own(summary["own_stability"], plot.panel()).figure)
-
-
-def draw_phase(tables: Tables, summary: dict[str, Any]) -> bytes:
-    return plot.png(_phase(tables, plot.panel(height=3)).figure)
 
 
 def draw_weights(tables: Tables, summary: dict[str, Any]) -> bytes:

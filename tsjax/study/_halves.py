@@ -24,7 +24,7 @@ _WEAK = 9
 def halves(clocks: Clocks, readings: np.ndarray, dt: float) -> Bool[np.ndarray, "2 clocks"]:
     """Alike in worth: each clock in turn, the best first, joins the half that has less."""
     coverage = np.isfinite(readings).mean(axis=0)
-    taus = dt * np.array([1, max(len(readings) // 64, 1)])
+    taus = dt * np.array([1, 32])
     precision = coverage / np.asarray(clocks.allan_variance(taus))
     worth = np.sum(precision / precision.sum(axis=1, keepdims=True), axis=0)
     members = np.zeros((2, len(clocks)), bool)
