@@ -105,6 +105,16 @@ def test_flags_of_either_sense(read):
     for heading, flags in {"valid": 1 * ~bad, "status": 4 * bad, "A_flag": 2 * ~bad}.items():
         record = read(f"t [s],A,{heading}", TIME, X, flags)
         assert record.names == ("A",) and np.array_equal(np.isnan(record.readings[:, 0]), bad)
+        first = read(f"t [s],{heading},A", TIME, flags, X)
+        assert np.array_equal(first.readings, record.readings, equal_nan=True)
+
+
+def test_a_first_row_with_a_damaged_time_is_no_heading(tmp_path):
+    (tmp_path / "a.dat").write_text(
+        "# t delta flag\n?60300 2.1e-13 2\n60301 2.2e-13 2\n60302 2e-13 2\n"
+    )
+    with pytest.raises(ValueError, match="line 2"):
+        ts.read(tmp_path / "a.dat")
 
 
 @pytest.mark.parametrize(

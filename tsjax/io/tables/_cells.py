@@ -109,7 +109,9 @@ def _is_row(row: list[str]) -> bool:
     if _is_data(row):
         return True
     telling = sum(_is_dated(cell) or (is_number(cell) and not cell.isdigit()) for cell in row)
-    return len(row) > 1 and (is_number(row[0]) or _is_dated(row[0]) or 2 * telling >= len(row))
+    timed = is_number(row[0]) or _is_dated(row[0])
+    mostly = 2 * telling >= len(row) or (telling > 0 and all(map(is_number, row[1:])))
+    return len(row) > 1 and (timed or mostly)
 
 
 def _is_title(rows: list[list[str]], i: int) -> bool:

@@ -64,13 +64,13 @@ def _phase(values: np.ndarray, name: str, unit: str, nominal: float | None) -> n
 def flagged(sheet: Sheet, columns: list[int]) -> dict[int, tuple[str | None, np.ndarray]]:
     """For each column of flags: its clock, or `None` for all, and the rows that it marks as bad."""
     found = {}
-    for j in columns[1:]:
+    for j in columns if len(columns) > 1 else ():
         heading = sheet.headings[j] if sheet.headings else ""
         cells = [cell for cell in sheet.columns[j] if not _numbers.is_missing(cell)]
         named = flag_of(heading)
         if named and all(re.fullmatch(r"-?\d+(\.0*)?|true|false", c, re.I) for c in cells):
             found[j] = named[0], _bad_rows(sheet, j, heading, named[1])
-        elif not heading and _look_like_flags(cells, sheet.columns[columns[0]]):
+        elif not heading and j != columns[0] and _look_like_flags(cells, sheet.columns[columns[0]]):
             found[j] = None, _bad_rows(sheet, j, str(j + 1), "valid")
     return found
 
