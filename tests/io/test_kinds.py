@@ -166,7 +166,7 @@ LAYOUTS = {
     "csv": lambda k, x: f"{k},{x!r},{'' if k % 97 == 5 else k}",
     "spaces": lambda k, x: f"{k:9d}  {x:24.16e}\t{'NA' if k % 97 == 5 else k}",
     "commas": lambda k, x: f"{k};{x!r};{k},5".replace(".", ","),
-    "dates": lambda k, x: f"{np.datetime64('2024-01-01T00:00:00') + k} {x!r} 1.5".replace("T", " "),
+    "dates": lambda k, x: f"{np.datetime64(1704067200 + k, 's')} {x!r} 1.5".replace("T", " "),
 }
 
 

@@ -14,7 +14,7 @@ from tsjax.cli._options import Reading, duration, option
 @shared.reads_files
 def scale(
     files: shared.Files,
-    out: "Annotated[Path, option('The folder for the results.', metavar='DIR')]",
+    out: Annotated[Path, option("The folder for the results.", metavar="DIR")],
     reading: Reading,
     algorithm: Annotated[
         str | None, option(f"{', '.join(REALISABLE)}. [default: one-state]")
