@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from tsjax._checks import checked_breaks, is_traced, numpy_for
+from tsjax._platform import on_cpu
 
 _T = TypeVar("_T")
 _BLOCK = 16
@@ -48,9 +49,18 @@ def integrate(x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
     blocks = jnp.pad(x, [(0, 0)] * len(batch) + [(0, -n % size)]).reshape(*batch, -1, size)
     triangle = np.triu(np.ones((size, size), x.dtype))
     if n > size:
-        before = delay(integrate(jnp.matmul(blocks, triangle[0], precision="highest")))
+        before = _sums_before(jnp.matmul(blocks, triangle[0], precision="highest"))
         blocks += before[..., None] * triangle[:, 0]
     return jnp.matmul(blocks, triangle, precision="highest").reshape(*batch, -1)[..., :n]
+
+
+def _sums_before(x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    """A CPU compiles one loop sooner than further levels of blocks, which float32 needs."""
+    if not on_cpu.value or x.dtype != jnp.float64:
+        return delay(integrate(x))
+    terms = jnp.moveaxis(x, -1, 0)
+    sums = jax.lax.scan(lambda total, term: (total + term, total), jnp.zeros_like(terms[0]), terms)
+    return jnp.moveaxis(sums[1], 0, -1)
 
 
 def delay(x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:

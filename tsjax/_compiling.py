@@ -1,6 +1,7 @@
 """How the library's functions are traced and compiled."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -25,7 +26,10 @@ def _for_cpu(hot: bool) -> dict[str, Any]:
     option that a release lacks is an error."""
     library = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT" if hot else ""
     options = _Options(
-        xla_cpu_use_fusion_emitters=hot, xla_cpu_experimental_ynn_fusion_type=library
+        xla_cpu_use_fusion_emitters=hot,
+        xla_cpu_experimental_ynn_fusion_type=library,
+        # Each part has a cost of its own, which only a free core hides.
+        xla_cpu_parallel_codegen_split_count=min(2 * (os.cpu_count() or 1), 32),
     )
     return {"compiler_options": options} if jax.__version_info__[:2] == (0, 10) else {}
 
