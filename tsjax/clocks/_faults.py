@@ -1,5 +1,7 @@
 """Random faults for simulated clocks."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -59,19 +61,25 @@ def draw_faults(
     key: PRNGKeyArray, faults: Faults, sigma: Float[Array, " clocks"], epochs: int
 ) -> tuple[Float[Array, "clocks epochs"], Bool[Array, "clocks epochs"]]:
     """What the faults add to the increments of phase, and which readings are present."""
-    gaps, *draws = uniform(key, (4, len(sigma), epochs))
+    draw = partial(uniform, key, (4, len(sigma), epochs))
     size = (faults.size * sigma).astype(sigma.dtype)[:, None]
-    chances = faults.outliers, faults.phase_steps, faults.frequency_steps
-    outliers, phase, frequency = (
-        jnp.where(jnp.abs(draw) < chance, jnp.sign(draw) * size, 0)
-        for draw, chance in zip(draws, chances, strict=True)
-    )
-    epoch, begins = jnp.arange(epochs, dtype=jnp.int32), jnp.abs(gaps) < faults.dropouts
+
+    def strikes(part: int, chance: Array) -> Float[Array, "clocks epochs"]:
+        draws = draw(part)
+        return jnp.where(jnp.abs(draws) < chance, jnp.sign(draws) * size, 0)
+
+    def with_steps(jumps: Array) -> Array:
+        return (
+            jumps + strikes(2, faults.phase_steps) + integrate(strikes(3, faults.frequency_steps))
+        )
+
+    epoch, begins = jnp.arange(epochs, dtype=jnp.int32), jnp.abs(draw(0)) < faults.dropouts
 
     def outside_long_gaps() -> Array:
         began = jax.lax.cummax(jnp.where(begins, epoch, -1), axis=1)
         return (began < 0) | (epoch - began >= faults.gap)
 
     present = jax.lax.cond(faults.gap > 1, outside_long_gaps, lambda: ~begins)
-    jumps = outliers - delay(outliers) + phase + integrate(frequency)
+    outliers, steps = strikes(1, faults.outliers), faults.phase_steps + faults.frequency_steps > 0
+    jumps = jax.lax.cond(steps, with_steps, lambda jumps: jumps, outliers - delay(outliers))
     return jnp.where(jnp.isnan(sum(jax.tree.leaves(faults))), jnp.nan, jumps), present

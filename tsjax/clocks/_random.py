@@ -29,18 +29,19 @@ def threefry(key: UInt32[Array, "2"], x: Array, y: Array) -> tuple[Array, Array]
     return x, y
 
 
-def uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float32[Array, "..."]:
-    """`jax.random.uniform` from −1 to 1, by the faster `threefry` where that gives the same."""
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...], part: int) -> Float32[Array, "..."]:
+    """`jax.random.uniform(...)[part]` from −1 to 1, by the faster `threefry` where that gives
+    the same."""
     words = jax.random.key_data(key)
     if words.shape != (2,) or not jax.config.values["jax_threefry_partitionable"]:
-        return jax.random.uniform(key, shape, jnp.float32, -1, 1)
-    *rows, length = shape
+        return jax.random.uniform(key, shape, jnp.float32, -1, 1)[part]
+    rows, length = math.prod(shape[1:-1]), shape[-1]
 
     def draw(row: Array) -> Array:
         x, y = threefry(words, jnp.uint32(0), row * length + jnp.arange(length, dtype=jnp.uint32))
         return ((x ^ y) >> 9).astype(jnp.int32).astype(jnp.float32) * np.float32(2**-22) - 1
 
-    return each(draw, jnp.arange(math.prod(rows), dtype=jnp.uint32)).reshape(shape)
+    return each(draw, part * rows + jnp.arange(rows, dtype=jnp.uint32)).reshape(shape[1:])
 
 
 def normal(key: PRNGKeyArray, rows: int, length: int) -> Float32[Array, "rows length"]:
