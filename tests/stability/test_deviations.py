@@ -220,3 +220,16 @@ def test_the_limit_of_like_clocks_is_their_envelope():
 def test_the_hat_multiplies_with_every_digit():
     program = str(jax.make_jaxpr(lambda x: ts.cornered_hat(x, 1.0, 1.0).variance)(WALK[:20, :4]))
     assert program.count("dot_general") == program.count("precision=(Precision.HIGHEST") > 0
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_a_large_batch_equals_its_series(broken):
+    rng, taus = np.random.default_rng(0), [1, 7, 100]
+    phase = rng.normal(size=(15_000, 70)).cumsum(axis=0)
+    phase[rng.random(phase.shape) < 0.01] = np.nan
+    breaks = rng.random(phase.shape) < 0.001 if broken else None
+    whole = ts.oadev(phase, 1, taus, breaks=breaks)
+    for i in range(70):
+        alone = ts.oadev(phase[:, i], 1, taus, breaks=breaks[:, i] if broken else None)
+        assert_allclose(whole.value[:, i], alone.value, rtol=1e-10)
+        assert np.array_equal(whole.terms[:, i], alone.terms)

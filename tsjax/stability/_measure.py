@@ -1,7 +1,10 @@
 """From a batch of series to the values of a statistic: on the host, or compiled."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -9,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from tsjax._arrays import integrate, namespace, power_of_two, resolves, rms, root
 from tsjax._checks import constant, is_traced
 from tsjax._compiling import compiled
-from tsjax._platform import each, runs_on_cpu
+from tsjax._platform import each, on_cpu, runs_on_cpu
 from tsjax._progress import report
 from tsjax.stability._estimators import host_variance, overlapping_variances, variances
 from tsjax.stability._further import further_variance
@@ -17,6 +20,7 @@ from tsjax.stability._kinds import ALLAN_FAMILY, ESTIMATORS
 
 # Compiling pays only for this many series, with this many values in all.
 _MANY_SERIES, _MANY_VALUES = 64, 1_000_000
+_GROUP = 16
 
 
 class Task(NamedTuple):
@@ -68,12 +72,34 @@ def _compiled(
             return overlapping_variances(phase, task.steps, estimator.order, gaps is not False)
         return variances(estimator, phase, task.steps, segment)
 
-    cuts = None if breaks is None else breaks.reshape(columns.shape).T
-    squares, terms = each(one, ((columns / unit if single else columns).T, cuts))
+    rows = (
+        columns / unit if single else columns,
+        None if breaks is None else breaks.reshape(columns.shape),
+    )
+    # Concrete values take no gradient, which groups would slow down.
+    if on_cpu.value and gaps is not None:
+        squares, terms = _in_groups(one, rows)
+    else:
+        squares, terms = each(one, jax.tree.map(jnp.transpose, rows))
     value = root(squares.T) * unit * _in_si(task).astype(values.dtype)
     shape = (len(task.steps), *values.shape[1:])
     enough = _precise(columns, task.frequency).reshape(shape[1:]) if single else jnp.array(True)
     return value.reshape(shape), terms.T.reshape(shape), enough
+
+
+def _in_groups(function: Callable[[Any], Any], rows: Any) -> Any:
+    """Map over the columns, a few at a time: to transpose them all would miss the cache."""
+    width = rows[0].shape[1]
+    size = min(width, _GROUP)
+    starts = np.minimum(np.arange(0, width, size), width - size)
+
+    def group(start: Array) -> Any:
+        cut = partial(jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=size, axis=1)
+        return jax.lax.map(function, jax.tree.map(lambda x: cut(x).T, rows))
+
+    column = np.arange(width)
+    place = column // size, column - starts[column // size]
+    return jax.tree.map(lambda x: x[place], jax.lax.map(group, starts))
 
 
 def _phase(task: Task, series: Any, breaks: Any) -> tuple[Any, Any]:
