@@ -36,6 +36,12 @@ def test_it_is_the_filters_that_were_designed_and_those_are_the_best():
     assert worst == pytest.approx(oracles.least_worst_ratio(MIX, DT, octaves, plan.gains), rel=0.01)
 
 
+def test_a_failed_clock_does_no_harm():
+    """A receiver that jumps by milliseconds has 1e8 times the noise of a maser."""
+    failed = ts.Clocks.concatenate(PAPER, ts.Clocks(1e-6, 1e-20, frequency=0, names=["X"]))
+    assert_allclose(expected(ts.Minimax(failed), failed), expected(ts.Minimax(PAPER), PAPER), 2e-3)
+
+
 @pytest.mark.parametrize("name", ENSEMBLES)
 def test_it_is_near_the_envelope_at_every_tau(name):
     clocks, most = ENSEMBLES[name]

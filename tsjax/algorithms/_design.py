@@ -40,8 +40,10 @@ def design(
             cost += jnp.einsum("ik,ka,kb->iab", penalty, bounded, bounded)
         inverses = members[:, None, None] * _inverse(cost)
         u = inverses @ _inverse(inverses.sum(axis=0)).sum(axis=1)
-        # The filters must sum to one to every digit, or the reference would leak in.
-        return u + members[:, None] * (1 - u.sum(axis=0)) / members.sum(dtype=u.dtype)
+        # The filters must sum to one to every digit, or the reference would leak in. The good
+        # clocks make up for the ridge, since even 1e-9 of a failed one would be too much.
+        precision = members[:, None] / jnp.diagonal(cost, axis1=1, axis2=2)
+        return u + precision / precision.sum(axis=0) * (1 - u.sum(axis=0))
 
     def round_(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         emphasis, penalty = carry
