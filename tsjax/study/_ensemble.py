@@ -108,6 +108,9 @@ class Trial(eqx.Module):
             return self.measure(self.simulate(keys, truth, epochs, faults))
 
         def mix(x: Array) -> Array:
+            # Written out, a few terms fuse with what makes them.
+            if len(x) <= _LANES_CLOCKS:
+                return jnp.asarray(sum(weights[i] * x[i] for i in range(len(x))))
             return jnp.matmul(weights, x, precision="highest")
 
         return each(lambda key: self._variances(draw_increments(key, model, epochs, mix)), keys)
