@@ -65,9 +65,8 @@ def test_the_routes_of_a_gpu_equal_those_of_a_cpu():
 def test_the_fast_uniform_is_that_of_jax():
     from tsjax.clocks._random import uniform
 
-    assert_array_equal(
-        uniform(KEY, (2, 3, 50)), jax.random.uniform(KEY, (2, 3, 50), jnp.float32, -1, 1)
-    )
+    parts = [uniform(KEY, (2, 3, 50), part) for part in range(2)]
+    assert_array_equal(parts, jax.random.uniform(KEY, (2, 3, 50), jnp.float32, -1, 1))
 
 
 @pytest.mark.parametrize("most", [0.005, 0.01, 0.02, 0.3])

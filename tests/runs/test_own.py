@@ -36,6 +36,16 @@ def test_own_stability_sees_through_a_bad_reference(algorithm):
     assert run.summary["stability"]["value"][0] > 50 * truth[0]
 
 
+def test_a_run_that_gains_octaves_has_the_own_stability_of_the_whole():
+    readings = oracles.simulate(0, EIGHT, 4000, DT)
+    whole = ts.run_scale(record(readings), clocks=EIGHT).summary["own_stability"]
+    first = ts.run_scale(record(readings, slice(100)), clocks=EIGHT)
+    grown = first.extend(record(readings, slice(100, None))).summary["own_stability"]
+    assert len(grown["tau"]) > len(first.summary["own_stability"]["tau"])
+    for name in ("tau", "expected", "measured"):
+        assert_allclose(grown[name], whole[name], rtol=1e-6)
+
+
 def test_three_clocks_have_no_halves_and_hear_of_minimax():
     run = ts.run_scale(
         record(oracles.simulate(0, PAPER, 4000, DT)), clocks=PAPER.replace(names=["C1", "C2", "C3"])
