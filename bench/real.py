@@ -13,7 +13,7 @@ import numpy as np
 import tsjax as ts
 from tsjax import plot
 from tsjax.algorithms import REALISABLE, build, takes
-from tsjax.runs import steadiest
+from tsjax.clocks import steadiest
 
 STATIONS = ["ALGO", "WTZR", "KOUR", "KOKV", "HOB2", "CEBR", "HRAO", "ONSA", "NRC1", "MDVJ", "KHAJ"]
 FIGURES = Path(__file__).parents[1] / "docs/figures"

@@ -198,7 +198,7 @@ def recursions():
 def flags():
     """XLA reads its flags once, so each side needs a process of its own."""
     code = """
-        import timeit, tsjax.cli._jax
+        import timeit, tsjax._base.jax.settings
         {}
         clocks = ts.presets.masers(16)
         kred = ts.JonesTryon(clocks, reduction="greenhall", guard=ts.Guard())
@@ -207,7 +207,9 @@ def flags():
         first, *rest = timeit.repeat(run, number=1, repeat=4)
         print(min(rest), first - min(rest))
     """
-    ours, plain = (numbers_from(code.format(line)) for line in ("tsjax.cli._jax.tune_xla()", ""))
+    ours, plain = (
+        numbers_from(code.format(line)) for line in ("tsjax._base.jax.settings.tune_xla()", "")
+    )
     row("Kred with a guard, 20,000 × 16, with the command's XLA flags", *ours, "without", plain[0])
 
 

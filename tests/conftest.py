@@ -19,7 +19,7 @@ jaxtyping.install_import_hook(
     [f"tsjax.{name}" for name in CHECKED],
     "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))",
 )
-importlib.import_module("tsjax.cli._jax").tune_xla()
+importlib.import_module("tsjax._base.jax.settings").tune_xla()
 
 
 def pytest_addoption(parser):

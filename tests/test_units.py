@@ -1,6 +1,6 @@
 import pytest
 
-from tsjax._units import format_duration, parse_duration
+from tsjax._base.units import format_duration, parse_duration
 
 
 @pytest.mark.parametrize(

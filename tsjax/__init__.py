@@ -9,5 +9,7 @@ import lazy_loader as _lazy
 from tsjax._version import VERSION as __version__  # noqa: F401
 
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
-_FOLDERS = "clocks stability engine algorithms study tuning fitting control io plot runs"
+_FOLDERS = (
+    "clocks stability engine algorithms study tuning fitting control io plot runs jobs report"
+)
 __all__ = [name for name in __all__ if name not in _FOLDERS.split()]

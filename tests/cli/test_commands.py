@@ -114,3 +114,22 @@ def test_several_statistics_and_their_report(tsjax):
     # Phase, frequency and the three statistics.
     assert page.count("<img") == 5
     assert "&lt;b&gt;H" in page and "<b>H" not in page
+
+
+def test_a_fault_of_ours_is_not_blamed_on_the_user(tsjax, monkeypatch):
+    monkeypatch.setattr(ts, "simulate", lambda *_, **__: int("x"))
+    with pytest.raises(ValueError, match="invalid literal"):
+        tsjax("simulate")
+
+
+def test_the_library_names_arguments_and_the_command_flags(tsjax):
+    np.savetxt("bare.txt", 1e-9 * np.random.default_rng(0).normal(size=50))
+    with pytest.raises(ts.InputError, match="with `dt`"):
+        ts.read("bare.txt")
+    assert "with --dt" in tsjax("stability", "bare.txt")[2]
+    with pytest.warns(ts.TsjaxWarning, match="Only some") as caught:
+        Path("c.toml").write_text(
+            '[[clock]]\nname = "A"\nwfm = 1\nfrequency = 0\n[[clock]]\nname = "B"\nwfm = 1\n'
+        )
+        ts.read_clocks("c.toml")
+    assert issubclass(caught[0].category, UserWarning)

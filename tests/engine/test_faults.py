@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import tsjax as ts
 from tests import oracles
 from tests.common import DAY, DT, FIVE, KEY, STEP, bends, worst_bend
-from tsjax._compiling import promoting
+from tsjax._base.jax.compiling import promoting
 from tsjax.engine import cap
 
 RATED = FIVE.replace(frequency=np.array([1, -1, 0.5, -0.7, 0.2]) * 1e-12, phase=np.arange(5) * 1e-4)

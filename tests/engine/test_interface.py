@@ -193,16 +193,14 @@ def test_a_state_that_starts_as_an_integer_keeps_its_fractions():
 
 
 def test_the_engine_finds_the_route_of_any_algorithm():
-    from tsjax.engine import fixed_weights, structure
+    from tsjax.engine import choose_route
 
     model = ts.Clocks([1, 2, 4], 0.1)
     algorithms = ts.OneState(model), Smoothed(model), ts.JonesTryon(model), ts.AT1(model)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        found = [
-            (fixed_weights(a, model, 1.0) is not None, structure(a, model) is not None)
-            for a in algorithms
-        ]
-    assert found == [(True, True), (False, True), (False, True), (False, False)]
+        found = [choose_route(a, model, 1.0, complete=True, ensembles=999) for a in algorithms]
+    assert [route.name for route in found] == ["mean", "blocks", "blocks", "scan"]
+    assert "fixed weights" in found[0].why
 
 
 def test_the_gradient_of_the_envelope_in_float32():

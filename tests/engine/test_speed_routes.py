@@ -49,7 +49,7 @@ def test_vector_lanes_equal_the_plain_scan(name):
 
 
 def test_the_routes_of_a_gpu_equal_those_of_a_cpu():
-    from tsjax._platform import on_cpu
+    from tsjax._base.jax.compiling import on_cpu
 
     for algorithm, faults in (
         (ts.JonesTryon(PAPER, reduction="greenhall"), None),
@@ -66,7 +66,7 @@ def test_the_fast_uniform_is_that_of_jax():
     from tsjax.clocks._random import uniform
 
     parts = [uniform(KEY, (2, 3, 50), part) for part in range(2)]
-    assert_array_equal(parts, jax.random.uniform(KEY, (2, 3, 50), jnp.float32, -1, 1))
+    assert_allclose(parts, jax.random.uniform(KEY, (2, 3, 50), jnp.float32, -1, 1), atol=2**-22)
 
 
 @pytest.mark.parametrize("most", [0.005, 0.01, 0.02, 0.3])
@@ -93,10 +93,10 @@ def test_the_vote_of_many_clocks_outweighs_all_the_steadiest():
 
 
 def test_a_cubic_filter_warns_before_a_long_run(monkeypatch):
-    from tsjax.engine import _chunks
+    from tsjax.engine import _forming
 
-    monkeypatch.setattr(_chunks, "_LONG", 1e-6)
-    with pytest.warns(UserWarning, match="N³ a step.*minimax"):
+    monkeypatch.setattr(_forming, "_LONG", 1e-6)
+    with pytest.warns(UserWarning, match="N³ a step.*Minimax"):
         ts.JonesTryon(FIVE)(np.zeros((20, 5)), DT)
     with warnings.catch_warnings(action="error"):
         ts.OneState(FIVE)(np.zeros((20, 5)), DT)

@@ -18,7 +18,7 @@ from tests.common import DAY
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 EXPECTED = Path(__file__).parents[3] / "shared/cases/expected.toml"
 CASES = tomllib.loads(EXPECTED.read_text())["case"] if EXPECTED.exists() else [{"file": ""}]
-ADVICE = ("--wrap", "--clean", "implausible", "--nominal")
+ADVICE = ("--wrap", "--clean", "implausible", "`nominal`")
 
 
 def noted(*paths, **options):
@@ -83,12 +83,12 @@ def test_instruments_links_and_rapid_utc(data):
     assert len(ticc.mjd) == 1004 and link.dt == counter.dt == ticc.dt == 1
     found = [first_deviation(record)[0] for record in (link, counter, ticc)]
     assert_allclose(found, [7.45e-14, 3.30e-9, 8.13e-11], rtol=0.003)
-    with pytest.raises(ValueError, match=r"no nu0A.*--nominal"):
+    with pytest.raises(ValueError, match=r"no nu0A.*`nominal`"):
         ts.read(data / "optical-link/INRIM_RioMod-MODANE_RLS")
     laboratory, week = ts.read(data / "utcr/UTCr-AZ"), ts.read(data / "utcr/UTCr_1326")
     assert laboratory.names == ("AZ",) and laboratory.reference == week.reference == "UTCr"
     assert_allclose([laboratory.readings[0, 0], week.readings[0, 0]], [-305.9e-9, -1.6e-9])
-    assert "--unit" in noted(data / "utcr/utcraus.txt")[1]
+    assert "`unit`" in noted(data / "utcr/utcraus.txt")[1]
     record, notes = noted(data / "rinex-samples/COD20352.CLK")
     assert record.reference is None and "PIE1" in notes
 

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tsjax as ts
-from tsjax import _limits
+from tsjax._base import limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -148,7 +148,7 @@ def test_a_doubtful_file_is_refused_by_name(read, content, message):
     ("limit", "message"), [("BYTES", "limit of 7 bytes"), ("CELLS", "limit of 7 readings")]
 )
 def test_limits(read, monkeypatch, limit, message):
-    monkeypatch.setattr(_limits, limit, 7)
+    monkeypatch.setattr(limits, limit, 7)
     with pytest.raises(ValueError, match=message):
         read(gzip.compress(CLEAN.encode()))
 

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from tsjax.io import _atomic
+from tsjax.io.store import _atomic
 
 OLD, NEW = {"a": b"old", "b": b"old", "stale": b"old"}, {"a": b"new", "b": b"new", "c": b"new"}
 

@@ -39,7 +39,9 @@ def library():
     for prefix, module in {"": ts, "plot.": plot, "presets.": ts.presets}.items():
         for name in module.__all__:
             thing = getattr(module, name)
-            if inspect.isclass(thing):
+            if inspect.isclass(thing) and issubclass(thing, Exception):
+                found[name] = None
+            elif inspect.isclass(thing):
                 found |= {f"{name}.{member}": value for member, value in members(thing).items()}
                 if not issubclass(thing, enum.Enum):
                     made = thing.__new__ if issubclass(thing, tuple) else thing.__init__

@@ -1,4 +1,4 @@
-"""What was written against release 0.1.0, or stored by it, still works."""
+"""What was written against a release, or stored by it, still works."""
 
 import json
 import shutil
@@ -13,8 +13,9 @@ from tests.common import STEP
 from tests.released import interface
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "interface.json").read_text())
-RUNS = sorted(path.name for path in (HERE / "runs").iterdir() if path.is_dir())
+# runs/ is of 0.1.0. Beside a folder stands the scale that its release made of the next readings.
+RUNS = sorted(str(path.relative_to(HERE).with_suffix("")) for path in HERE.glob("runs*/*.csv"))
+RUNS = [name for name in RUNS if (HERE / name).is_dir()]
 
 
 def accepts(now, then):
@@ -35,14 +36,16 @@ def test_the_check_notices_a_break():
     assert not accepts([b, a], [a]) and not accepts([a], [a, b]) and not accepts([b, a], [b])
 
 
-def test_interface_holds():
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_interface_holds(release):
+    released = json.loads((HERE / f"interface-{release}.json").read_text())
     library, commands = interface.library(), interface.commands()
     now = json.loads(json.dumps(library | commands))
-    assert [name for name in RELEASED if name not in now] == []
-    for name, then in RELEASED.items():
+    assert [name for name in released if name not in now] == []
+    for name, then in released.items():
         if name in library and isinstance(then, list):
             assert accepts(now[name], then), name
-        elif name == "stability --kind":
+        elif (name, release) == ("stability --kind", "0.1.0"):
             # It may be repeated now.
             assert now[name] == [f"[{then[0]}]", then[1], True]
         elif then is not None:
@@ -51,9 +54,9 @@ def test_interface_holds():
 
 @pytest.mark.parametrize("name", RUNS)
 def test_a_stored_run_goes_on_as_it_would_have(tsjax, name):
-    shutil.copytree(HERE / "runs" / name, "stored")
+    shutil.copytree(HERE / name, "stored")
     assert len(ts.load_run("stored").mjd) == 24
     status, _, errors = tsjax("scale", HERE / "runs/second.csv", "--resume", "--out", "stored")
     assert status == 0, errors
-    expected = np.genfromtxt(HERE / f"runs/{name}.csv", delimiter=",", skip_header=1)
+    expected = np.genfromtxt(HERE / f"{name}.csv", delimiter=",", skip_header=1)
     assert_allclose(ts.load_run("stored").phase, expected[:, 1], rtol=0, atol=1e-6 * STEP)

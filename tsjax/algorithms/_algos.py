@@ -8,11 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from tsjax._arrays import divide
-from tsjax._checks import Numbers, static_duration
-from tsjax._units import DAY
-from tsjax.clocks import Clocks, or_zero
-from tsjax.engine import AbstractAlgorithm, Epoch, Guard, Step, cap, inverse_weights, limits
+from tsjax._base.arrays import divide
+from tsjax._base.checks import Numbers, static_duration
+from tsjax._base.units import DAY
+from tsjax.clocks import Clocks, step_variance
+from tsjax.engine import (
+    AbstractAlgorithm,
+    Epoch,
+    Guard,
+    Step,
+    cap,
+    inverse_weights,
+    most_weight,
+)
 
 _HISTORY, _PROBATION, _ITERATIONS = 12, 5, 4
 _RECENCY = np.arange(_HISTORY, 0, -1, dtype=np.float32)[:, None]
@@ -78,9 +86,9 @@ class Algos(AbstractAlgorithm):
         length = max(round(self.interval / static_duration("dt", dt)), 1)
         rows = min(length, epochs)
         # The Allan variance, twice, is that of a frequency predicted by the one before.
-        modelled = 2 * (clocks.phase_variance(float(length)) + 3 * or_zero(clocks.wpm)) / length**2
-        guard, dtype = self.guard, steps.weights.dtype
-        most = None if guard is None else limits(guard, dtype)[1]
+        modelled = 2 * (step_variance(clocks, float(length), readings=3)) / length**2
+        dtype = steps.weights.dtype
+        most = most_weight(self.guard, dtype)
 
         def interval(past: _Past, trace: _Trace) -> tuple[_Past, Any]:
             return _interval(past, trace, modelled, 1.0 if most is None else most, length)

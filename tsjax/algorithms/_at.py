@@ -5,10 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from tsjax._arrays import divide, root
-from tsjax._checks import Numbers, duration, positive
-from tsjax._units import DAY
-from tsjax.clocks import Clocks, or_zero
+from tsjax._base.arrays import divide, root
+from tsjax._base.checks import Numbers, duration, positive
+from tsjax._base.units import DAY
+from tsjax.clocks import (
+    Clocks,
+    or_zero,
+    step_variance,
+    white_noise,
+    zeros_for,
+)
 from tsjax.engine import AbstractAlgorithm, Epoch, Guard, Step
 
 # AT2 looks for a frequency step in about this many prediction errors.
@@ -25,12 +31,12 @@ class _Clocks(NamedTuple):
 
 
 def _start(clocks: Clocks) -> _Clocks:
-    zero = jnp.zeros_like(clocks.wfm)
+    zero = zeros_for(clocks)
     return _Clocks(zero + or_zero(clocks.frequency), zero + 1, zero, zero)
 
 
 def _noise(clocks: Clocks) -> Float[Array, " clocks"]:
-    return clocks.phase_variance() + 2 * or_zero(clocks.wpm)
+    return step_variance(clocks, readings=2)
 
 
 def _average(
@@ -76,10 +82,8 @@ class AT1(AbstractAlgorithm):
         clocks = epoch.clocks
         step, errors, level = _average(state, epoch, state.level * _noise(clocks), self.memory)
         # 1/(m + 1), for m = (√(1/3 + 4 τmin²/3) − 1)/2 and τmin² = 3 q1/q2, safe at q2 = 0.
-        walk = root(clocks.rwfm)
-        gain = divide(
-            2 * walk, root(clocks.rwfm / 3 + 4 * (clocks.wfm + or_zero(clocks.ffm))) + walk
-        )
+        white, walk = white_noise(clocks), clocks.rwfm
+        gain = divide(2 * root(walk), root(walk / 3 + 4 * white) + root(walk))
         # A young rate is a plain mean of the increments so far.
         gain = jnp.minimum(jnp.maximum(gain * epoch.span, 1 / (epoch.age + 1)), 1)
         return state._replace(rates=state.rates + gain * errors / epoch.span, level=level), step

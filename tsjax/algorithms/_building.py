@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tsjax._units import format_duration, parse_duration
+from tsjax._base.units import format_duration, parse_duration
 from tsjax.algorithms._names import ALGORITHMS, IDEALISED, SETTINGS, check_settings, takes
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, Guard

@@ -5,14 +5,17 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
+from tsjax._base.errors import InputError
 from tsjax.algorithms import _kalman as kalman
-from tsjax.algorithms._priors import prior, with_new_drifts
-from tsjax.algorithms._reductions import brown, greenhall, greenhall_weights
-from tsjax.clocks import Clocks, or_zero
+from tsjax.algorithms._kalman import Estimate, differences, whitening
+from tsjax.clocks import Clocks, or_zero, process_noise, step_variance, zeros_for
 from tsjax.engine import AbstractAlgorithm, Epoch, Guard, Step
 
 _REDUCTIONS = (None, "greenhall", "brown", "combined")
+# An unknown drift may move the rate by ten times the clock's noise in a single step.
+_DRIFT_PRIOR = 10.0**2
 
 
 class JonesTryon(AbstractAlgorithm):
@@ -38,16 +41,16 @@ class JonesTryon(AbstractAlgorithm):
 
     def __check_init__(self) -> None:
         if self.states not in (2, 3):
-            raise ValueError(f"`states` must be 2 or 3, not {self.states!r}.")
+            raise InputError(f"`states` must be 2 or 3, not {self.states!r}.")
         if self.reduction not in _REDUCTIONS:
-            raise ValueError(f"`reduction` must be one of {_REDUCTIONS}, not {self.reduction!r}.")
+            raise InputError(f"`reduction` must be one of {_REDUCTIONS}, not {self.reduction!r}.")
 
     def init(self, clocks: Clocks) -> kalman.Estimate:
         return prior(clocks, self.states)
 
     def step(self, state: kalman.Estimate, epoch: Epoch) -> tuple[kalman.Estimate, Step]:
-        weights = epoch.weights(epoch.clocks.phase_variance() + or_zero(epoch.clocks.wpm))
-        noise = kalman.process_noise(epoch.clocks, self.states)
+        weights = epoch.weights(step_variance(epoch.clocks))
+        noise = process_noise(epoch.clocks, self.states)
         predicted = kalman.predict(state, noise, epoch)  # (13), (14)
         if self.states == 3 and epoch.clocks.drift is None:
             predicted = with_new_drifts(predicted, epoch, weights)
@@ -64,3 +67,52 @@ class JonesTryon(AbstractAlgorithm):
 
     def _needs_float64(self) -> bool:
         return self.states == 3 or self.reduction in (None, "brown")
+
+
+def prior(clocks: Clocks, states: int) -> Estimate:
+    """Rates that `clocks` gives are exact. The driver has the others learnt from the readings."""
+    size, zero = len(clocks), zeros_for(clocks)
+    mean = jnp.stack([zero, zero + or_zero(clocks.frequency), zero + or_zero(clocks.drift)])
+    return Estimate(mean[:states], jnp.zeros((states, size, states, size), zero.dtype))
+
+
+def with_new_drifts(estimate: Estimate, epoch: Epoch, weights: Float[Array, " clocks"]) -> Estimate:
+    """A clock that starts afresh has the ensemble's drift, give or take a wide prior.
+
+    A prior about zero would be news of the common drift, and would pull the whole scale.
+    """
+    new = epoch.read & ~epoch.linked & (epoch.first | (epoch.age == 0))
+    take = jnp.where(new[:, None], weights, jnp.eye(len(new), dtype=weights.dtype))
+    mean, p = estimate
+    p = p.at[2].set(jnp.tensordot(take, p[2], 1))
+    p = p.at[:, :, 2].set(p[:, :, 2] @ take.T)
+    p = p.at[2, :, 2].add(jnp.diag(new * _DRIFT_PRIOR * epoch.clocks.phase_variance()))
+    return Estimate(mean.at[2].set(take @ mean[2]), p)
+
+
+def greenhall_weights(predicted: Estimate, epoch: Epoch, step: Step) -> Float[Array, " clocks"]:
+    """`a ∝ Pxx⁻¹ 1`. An update leaves that unchanged, and the predicted Pxx is never singular."""
+    if epoch.clocks.wpm is None:
+        return step.weights
+    among = epoch.measured & epoch.usable
+    best = differences(predicted.covariance[0, :, 0], among)[2]
+    return jnp.where(among.any(), best, step.weights)
+
+
+def greenhall(estimate: Estimate, a: Float[Array, " clocks"]) -> Estimate:
+    """`P ← S P Sᵀ`, where S takes the mean `a` off the phases."""
+    p = estimate.covariance
+    p = p.at[0].add(-jnp.tensordot(a, p[0], 1))
+    p = p.at[:, :, 0].add(-(p[:, :, 0] @ a)[..., None])
+    return estimate._replace(covariance=p)
+
+
+def brown(
+    covariance: Float[Array, "states clocks states clocks"],
+) -> Float[Array, "states states"]:
+    """`(Bᵀ P⁻¹ B)⁻¹`, or NaN where P is singular."""
+    states, size = covariance.shape[:2]
+    b = jnp.repeat(jnp.eye(states, dtype=covariance.dtype), size, axis=0)
+    half = whitening(covariance.reshape(len(b), -1)) @ b
+    root = whitening(half.T @ half)
+    return root.T @ root

@@ -4,18 +4,24 @@ Each clock has one to three states: phase, rate and drift. The phase is kept as 
 minus the measured offset, which stays small.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from tsjax.algorithms._whitening import whitening
-from tsjax.clocks import Clocks, noise_levels, or_zero
+from tsjax.clocks import (
+    reading_noise,
+)
 from tsjax.engine import Epoch, Step
 
 TRANSITION = np.array([[1, 1, 0.5], [0, 1, 1], [0, 0, 1]], np.float32)
+# Up to this size, plain arithmetic beats a call to LAPACK, which also splits a compiled loop.
+_SMALL = 24
+# Up to this one, the loop is written out.
+_TINY = 4
 
 
 class Estimate(NamedTuple):
@@ -32,17 +38,6 @@ class Update(NamedTuple):
     spread: Float[Array, " clocks"]
     # Hᵀ S⁻¹ times the innovations: the gradient of the log likelihood in the predicted phases.
     score: Float[Array, " clocks"]
-
-
-def process_noise(clocks: Clocks, states: int) -> Float[Array, "states states clocks"]:
-    """The exact covariance of one step. Flicker has no state, and counts as white noise."""
-    levels = noise_levels(clocks)
-    exact = sum(
-        term.covariance.astype(level.dtype)[:states, :states, None] * level
-        for term, level in levels
-        if term.covariance.any()
-    )
-    return jnp.asarray(exact).at[0, 0].add(or_zero(clocks.ffm))
 
 
 def predict(
@@ -74,7 +69,10 @@ def update(
     """
     mean, covariance = estimate
     states, size = mean.shape
-    eye, wpm = jnp.eye(size, dtype=mean.dtype), or_zero(epoch.clocks.wpm) + jnp.zeros_like(mean[0])
+    eye, wpm = (
+        jnp.eye(size, dtype=mean.dtype),
+        reading_noise(epoch.clocks) + jnp.zeros_like(mean[0]),
+    )
 
     # A reading that continues nothing replaces the phase. The old variance, which may be huge,
     # would cancel below, but at the cost of digits.
@@ -147,3 +145,33 @@ def without_common(estimate: Estimate, common: Float[Array, "states states"]) ->
     """`P − B X Bᵀ`. No difference sees what all clocks share, so the gain stays as it was."""
     common = jax.lax.stop_gradient(common)
     return Estimate(estimate.mean, estimate.covariance - common[:, None, :, None])
+
+
+@jax.custom_jvp
+def whitening(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """`L⁻¹`, for the Cholesky factor `L` of a covariance. NaN where there is none."""
+    size = len(covariance)
+    eye = jnp.eye(size, dtype=covariance.dtype)
+    if size > _SMALL:
+        return solve_triangular(jnp.linalg.cholesky(covariance), eye, lower=True)
+
+    def eliminate(rows: Array, k: Any) -> tuple[Array, Array]:
+        row = rows[k] / jnp.sqrt(rows[k, k])
+        return rows - jnp.outer(row[:size], row), row[size:]
+
+    rows = jnp.hstack([covariance, eye])
+    if size > _TINY:
+        return jax.lax.scan(eliminate, rows, jnp.arange(size))[1]
+    found = []
+    for k in range(size):
+        rows, row = eliminate(rows, k)
+        found.append(row)
+    return jnp.stack(found)
+
+
+@whitening.defjvp
+def _tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """`W C Wᵀ` stays the identity, and `W` stays triangular."""
+    w = whitening(*primals)
+    change = w @ tangents[0] @ w.T
+    return w, -(jnp.tril(change) + jnp.tril(change, -1)) / 2 @ w

@@ -4,9 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._checks import Numbers, floats, is_traced, numpy_for, positive
-from tsjax._units import format_duration
-from tsjax.algorithms._bank import Bank, filtered, new_bank
+from tsjax._base.checks import Numbers, floats, is_traced, numpy_for, positive
+from tsjax._base.errors import InputError
+from tsjax._base.units import format_duration
+from tsjax.algorithms._minimax_bank import Bank, filtered, new_bank
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, Epoch, Guard, Step
 
@@ -41,7 +42,7 @@ class Minimax(AbstractAlgorithm):
         self.clocks = clocks
         given = None if taus is None else positive("taus", taus)
         if given is not None and (given.ndim > 1 or not given.size):
-            raise ValueError(f"`taus` must be a list of seconds, but has shape {given.shape}.")
+            raise InputError(f"`taus` must be a list of seconds, but has shape {given.shape}.")
         self.taus = None if given is None else floats("taus", numpy_for(given).ravel(given))
         self.guard = guard
 
@@ -56,7 +57,7 @@ class Minimax(AbstractAlgorithm):
         if self.taus is None or is_traced(self.taus):
             return
         if (shortest := float(np.min(np.asarray(self.taus)))) < 0.999 * dt:
-            raise ValueError(
+            raise InputError(
                 f"τ = {format_duration(shortest)} is shorter than the sampling interval, "
                 f"{format_duration(dt)}. Averaging times are in seconds."
             )

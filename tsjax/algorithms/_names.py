@@ -4,6 +4,8 @@ import inspect
 import pkgutil
 from typing import Any
 
+from tsjax._base.errors import InputError
+
 IDEALISED = "two-stage-idealised"
 
 
@@ -57,8 +59,8 @@ def takes(name: str, setting: str) -> bool:
 
 def check_settings(name: str, **settings: Any) -> None:
     if name not in ALGORITHMS:
-        raise ValueError(f"There is no algorithm {name!r}. Choose from {', '.join(ALGORITHMS)}.")
+        raise InputError(f"There is no algorithm {name!r}. Choose from {', '.join(ALGORITHMS)}.")
     for setting, value in settings.items():
         if value is not None and not takes(name, setting):
             others = ", ".join(other for other in ALGORITHMS if takes(other, setting))
-            raise ValueError(f"--{setting} is for {others}, not for {name}.")
+            raise InputError(f"`{setting}` is for {others}, not for {name}.")

@@ -1,18 +1,60 @@
 """The two-stage Kalman time scale (Wu et al. 2016, section 4)."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from tsjax._checks import Numbers, count, duration
-from tsjax.algorithms._kalman import process_noise
-from tsjax.algorithms._pairs import Pairs, against_mean, update_pairs
-from tsjax.algorithms._rates import MeanRates
-from tsjax.clocks import Clocks, or_zero
-from tsjax.engine import AbstractAlgorithm, Epoch, Guard, Step
+from tsjax._base.arrays import divide
+from tsjax._base.checks import Numbers, count, duration
+from tsjax._base.errors import InputError, warn
+from tsjax.clocks import Clocks, process_noise, reading_noise, step_variance, zeros_for
+from tsjax.engine import AbstractAlgorithm, Epoch, Guard, MeanRates, Step
+
+
+class Pairs(NamedTuple):
+    """Estimated minus measured phase, the rate, and their covariance."""
+
+    x: Float[Array, " clocks"]
+    y: Float[Array, " clocks"]
+    pxx: Float[Array, " clocks"]
+    pxy: Float[Array, " clocks"]
+    pyy: Float[Array, " clocks"]
+
+
+def update_pairs(
+    pairs: Pairs,
+    increments: Float[Array, " clocks"],
+    noise: Float[Array, "2 2 clocks"],
+    wpm: Float[Array, " clocks"],
+    epoch: Epoch,
+) -> Pairs:
+    """One prediction and update of a two-state filter on each difference, element by element."""
+    x, y, pxx, pxy, pyy = pairs
+    moved = Pairs(
+        x + y, y, pxx + 2 * pxy + pyy + noise[0, 0], pxy + pyy + noise[0, 1], pyy + noise[1, 1]
+    )
+    x, y, pxx, pxy, pyy = jax.tree.map(lambda a, b: jnp.where(epoch.first, a, b), pairs, moved)
+    innovations, s = jnp.where(epoch.read, increments, 0) - x, pxx + wpm
+    # The limit of a diffuse prior: a first reading sets the phase, and a second the rate.
+    left = jnp.where(epoch.measured, divide(wpm, s), ~epoch.read)
+    kx, ky = 1 - left, jnp.where(epoch.measured, divide(pxy, s), epoch.fresh / epoch.span)
+    return Pairs(
+        x=-left * innovations,
+        y=y + ky * innovations,
+        pxx=left**2 * pxx + kx**2 * wpm,
+        pxy=left * (pxy - ky * pxx) + kx * ky * wpm,
+        pyy=pyy - 2 * ky * pxy + ky**2 * s,
+    )
+
+
+def against_mean(
+    noise: Float[Array, "*terms clocks"], weights: Float[Array, " clocks"]
+) -> Float[Array, "*terms clocks"]:
+    """The noise of each clock minus a weighted mean that may hold it."""
+    return (1 - 2 * weights) * noise + jnp.sum(weights**2 * noise, axis=-1, keepdims=True)
 
 
 class _Stages(NamedTuple):
@@ -69,19 +111,18 @@ class TwoStage(AbstractAlgorithm):
     def __check_init__(self) -> None:
         names = self.clocks.names
         if self.reference not in ("ensemble", *names, *range(len(names))):
-            raise ValueError(
+            raise InputError(
                 f"`reference` is {self.reference!r}, but must be 'ensemble', an index below "
                 f"{len(names)}, or one of {list(names)}."
             )
         if self.idealised and self.reference != 0:
-            raise ValueError("The idealised form has ideal time as its `reference`. Give none.")
+            raise InputError("The idealised form has ideal time as its `reference`. Give none.")
         capped = self.guard is not None and self.guard.max_weight is not None
         if capped and self.reference != "ensemble" and not self.idealised:
-            warnings.warn(
+            warn(
                 f"max_weight caps stage two alone: {self._reference_name()}, the reference, still "
                 "carries every step of the scale. To cap that too, use reference='ensemble' "
-                "(two-stage-ensemble).",
-                stacklevel=3,
+                "(two-stage-ensemble)."
             )
 
     def init(self, clocks: Clocks) -> _Stages:
@@ -89,27 +130,23 @@ class TwoStage(AbstractAlgorithm):
         return _Stages(Pairs(*[zero] * 5), zero[0], MeanRates(zero, zero), zero)
 
     def step(self, state: _Stages, epoch: Epoch) -> tuple[_Stages, Step]:
-        clocks, zero = epoch.clocks, jnp.zeros_like(epoch.clocks.wfm)
+        # The reference is a mean of the clocks with the weights u, which may be one clock alone.
         u = self._reference_weights(epoch)
         reference = state.reference.after(epoch, u)
         expected = state.expected + reference.rates
         moved = u @ (epoch.increments if epoch.complete else epoch.increments - expected)
 
-        noise = against_mean(process_noise(clocks, 2), u)
-        wpm = against_mean(or_zero(clocks.wpm) + zero, u)
-        pairs, _, _ = update_pairs(state.pairs, epoch.increments - moved, noise, wpm, epoch)  # (46)
-        if clocks.frequency is not None:
-            given = epoch.read.any() * (clocks.frequency - u @ clocks.frequency)
-            pairs = pairs._replace(y=jnp.where(epoch.first, given, pairs.y))
-
-        weights = epoch.weights(clocks.rwfm)  # (45), with random walk alone
+        pairs = _stage_one(state.pairs, epoch, u, moved)  # (46)
+        weights = epoch.weights(epoch.clocks.rwfm)  # (45), with random walk alone
         rate = state.rate + weights @ (pairs.y - state.pairs.y)
-        # (47). The first increment of unknown rates has no earlier estimate to be rebuilt from.
-        advance = moved + jnp.where((epoch.usable & epoch.fresh).any(), rate, state.rate)
+        # The first increment of unknown rates has no earlier estimate to be rebuilt from.
+        starting = (epoch.usable & epoch.fresh).any()
+        advance = moved + jnp.where(starting, rate, state.rate)  # (47)
 
         # A clock that was not read moves with the scale, and so against the reference.
-        pairs = pairs._replace(x=jnp.where(epoch.read, pairs.x, pairs.x + moved - advance))
-        expected = jnp.where(epoch.read, 0, expected + moved - advance)
+        behind = moved - advance
+        pairs = pairs._replace(x=jnp.where(epoch.read, pairs.x, pairs.x + behind))
+        expected = jnp.where(epoch.read, 0, expected + behind)
         return _Stages(pairs, rate, reference, expected), Step(advance, weights)
 
     def _settings(self) -> dict[str, Any]:
@@ -121,10 +158,24 @@ class TwoStage(AbstractAlgorithm):
 
     def _reference_weights(self, epoch: Epoch) -> Float[Array, " clocks"]:
         clocks = epoch.clocks
-        ensemble = epoch.weights(clocks.phase_variance() + 3 * or_zero(clocks.wpm))
+        ensemble = epoch.weights(step_variance(clocks, readings=3))
         if self.idealised:
             return jnp.zeros_like(ensemble)
         if self.reference == "ensemble":
             return ensemble
         index = self.clocks.names.index(self._reference_name())
         return jnp.where(epoch.usable[index], jnp.arange(len(clocks)) == index, ensemble)
+
+
+def _stage_one(
+    pairs: Pairs, epoch: Epoch, u: Float[Array, " clocks"], moved: Float[Array, ""]
+) -> Pairs:
+    """Filter each clock minus the reference, which has the weights `u` and has `moved` so far."""
+    clocks = epoch.clocks
+    noise = against_mean(process_noise(clocks, 2), u)
+    wpm = against_mean(reading_noise(clocks) + zeros_for(clocks), u)
+    pairs = update_pairs(pairs, epoch.increments - moved, noise, wpm, epoch)
+    if clocks.frequency is None:
+        return pairs
+    given = epoch.read.any() * (clocks.frequency - u @ clocks.frequency)
+    return pairs._replace(y=jnp.where(epoch.first, given, pairs.y))

@@ -3,7 +3,6 @@
 import atexit
 import functools
 import gc
-import sys
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any
@@ -11,6 +10,8 @@ from typing import Annotated, Any
 import typer
 
 import tsjax
+from tsjax._base.errors import InputError
+from tsjax._base.jax.settings import set_up_jax
 from tsjax.cli import (
     _demo,
     _devices,
@@ -24,8 +25,7 @@ from tsjax.cli import (
     _study,
     _tune,
 )
-from tsjax.cli._console import say
-from tsjax.cli._jax import set_up_jax
+from tsjax.cli._console import as_flags, say
 
 __all__ = ["main"]
 
@@ -37,13 +37,23 @@ _app = typer.Typer(
 )
 
 
-def _with_jax(command: Callable[..., None]) -> Callable[..., None]:
-    """JAX is loaded only once the arguments are understood, so that help comes at once."""
+def _wrapped(command: Callable[..., None]) -> Callable[..., None]:
+    """JAX is loaded only once the arguments are understood, so that help comes at once. A mistake
+    of the user's gives one message, in terms of flags, and a fault of ours a traceback."""
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
+        def tell(kind: str, message: object) -> None:
+            say(f"{kind}: {as_flags(str(message), options)}")
+
         set_up_jax()
-        command(**options)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: tell("Warning", message)
+            try:
+                command(**options)
+            except (InputError, OSError, MemoryError, RuntimeError) as error:
+                tell("Error", _explained(error))
+                raise typer.Exit(2) from None
 
     return run
 
@@ -53,7 +63,7 @@ for _command in (
     *(_predict.predict, _steer.steer, _tune.tune, _study.study, _simulate.simulate),
     _devices.devices,
 ):
-    _app.command()(_with_jax(_command))
+    _app.command()(_wrapped(_command))
 
 
 @_app.callback(invoke_without_command=True)
@@ -73,13 +83,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # once more at the exit, would take a fifth of a short command's time.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
-        try:
-            _app(arguments, prog_name="tsjax")
-        except (ValueError, OSError, MemoryError, RuntimeError) as error:
-            say(f"Error: {_explained(error)}")
-            sys.exit(2)
+    _app(arguments, prog_name="tsjax")
 
 
 def _explained(error: Exception) -> str:

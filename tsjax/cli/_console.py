@@ -1,12 +1,20 @@
-"""The terminal: results on standard output, and everything else on standard error."""
+"""Where results go: to standard output and to files. All else goes to standard error."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Collection, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
-from tsjax._progress import listener
-from tsjax._words import printable
-from tsjax.io import Section, json_text
+import tsjax as ts
+from tsjax._base.errors import InputError
+from tsjax._base.progress import listener
+from tsjax._base.units import format_duration
+from tsjax._base.words import printable
+from tsjax.io import Json, Provenance, json_text
+from tsjax.report import Output, Section
+
+_QUOTES = "'\""
 
 
 def _console(stderr: bool) -> Any:
@@ -21,6 +29,23 @@ def _plain(text: str, console: Any) -> Any:
     return Text(
         printable(text).encode(console.encoding, "backslashreplace").decode(console.encoding)
     )
+
+
+def as_flags(message: str, options: Collection[str]) -> str:
+    """The library's `dt=60.0`, `guard=False` and `unit`, where they are `options`, as flags."""
+
+    def spelt(match: re.Match) -> str:
+        name, value = match[1], match[2]
+        flag = name.replace("_", "-")
+        if name not in options:
+            return match[0]
+        if value in (None, "True", "False"):
+            return f"--{'no-' * (value == 'False')}{flag}"
+        if name in ("dt", "wrap"):
+            value = format_duration(float(value)).replace(" ", "")
+        return f"--{flag} {value.strip(_QUOTES)}"
+
+    return re.sub(r"`([a-z_]+)(?:=([^`]+))?`", spelt, message)
 
 
 def say(message: str) -> None:
@@ -51,7 +76,7 @@ def progress(title: str, total: int | None = None) -> Iterator[Callable[[int], o
             listener.reset(token)
 
 
-def show(sections: list[Section], summary: dict[str, Any], as_json: bool) -> None:
+def show(sections: Sequence[Section], summary: Json, as_json: bool) -> None:
     if as_json:
         print(json_text(summary), end="")
         return
@@ -71,3 +96,39 @@ def show(sections: list[Section], summary: dict[str, Any], as_json: bool) -> Non
             wide = _console(stderr=False)
             wide.width = 10_000
             wide.print(table)
+
+
+def deliver(
+    output: Output, provenance: Provenance, out: Path | None, overwrite: bool, as_json: bool
+) -> None:
+    """Write the folder or, if `out` is named like just one of the files, that file. Then print."""
+    files, summary = output.files, {**provenance.as_json(), **output.data}
+    alone = [file for name, file in files.items() if out and Path(name).suffix == out.suffix]
+    if out is None:
+        say(f"Add --out DIR to write {', '.join(files)}.")
+    elif len(alone) == 1 and not out.is_dir() and provenance.command != "demo":
+        write_file(out, ts.io.content(alone[0]), overwrite)
+    else:
+        ts.io.write_results(out, files, summary, overwrite)
+        say(f"Wrote {', '.join(files)} and summary.json to {out}.")
+    show(output.sections, summary, as_json)
+
+
+def begin(
+    command: str,
+    inputs: "tuple[ts.io.InputFile, ...]",
+    options: Any,
+    out: Path | None,
+    overwrite: bool,
+) -> Provenance:
+    """What identifies this command. A folder of other results is refused before the work."""
+    provenance = Provenance(command, inputs, options)
+    ts.io.claim(out, provenance, overwrite)
+    return provenance
+
+
+def write_file(path: Path, data: bytes, overwrite: bool) -> None:
+    if path.is_file() and not overwrite and path.read_bytes() != data:
+        raise InputError(f"{path} exists. Give `overwrite=True`, or choose another file.")
+    ts.io.write_whole(path, data)
+    say(f"Wrote {path}.")

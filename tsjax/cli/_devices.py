@@ -1,15 +1,15 @@
 """`tsjax devices`"""
 
-import warnings
 from typing import Annotated
 
 import typer
 
 import tsjax as ts
+from tsjax._base.errors import warn
 from tsjax.cli import _options as shared
 from tsjax.cli._console import progress, show
 from tsjax.cli._options import option
-from tsjax.io import Section, Table
+from tsjax.report import Section, Table
 
 
 def devices(
@@ -22,9 +22,7 @@ def devices(
 
     kinds = [device.device_kind for device in jax.local_devices()]
     if jax.default_backend() == "cpu":
-        warnings.warn(
-            'JAX finds no GPU, so this checks the CPU alone. Install ".[cuda]".', stacklevel=1
-        )
+        warn('JAX finds no GPU, so this checks the CPU alone. Install ".[cuda]".')
     with progress("Running the studies"):
         found = list(ts.study.device_rows(ensembles, epochs))
     rows = [

@@ -10,13 +10,14 @@ from typing import Annotated, Any
 import typer
 
 import tsjax as ts
-from tsjax._units import parse_duration
+from tsjax._base.errors import InputError
+from tsjax._base.units import parse_duration
 
 
 def _seconds(text: str) -> float:
     try:
         return parse_duration(str(text))
-    except ValueError as error:
+    except InputError as error:
         raise typer.BadParameter(str(error)) from None
 
 
@@ -71,12 +72,10 @@ DriftFree = Annotated[
 
 def fitting(
     flicker: bool | None, period: list[float] | None, no_period: bool, drift_free: list[str] | None
-) -> dict[str, Any]:
-    """The keywords of `fit` that were given."""
+) -> "ts.runs.FitOptions":
     if period and no_period:
-        raise ValueError("--period cannot go with --no-period.")
-    given = {"flicker": flicker, "period": False if no_period else period, "drift_free": drift_free}
-    return {name: value for name, value in given.items() if value is not None}
+        raise InputError("--period cannot go with --no-period.")
+    return ts.runs.FitOptions(flicker, False if no_period else period, drift_free)
 
 
 def model(path: Path | None) -> Any:
@@ -141,25 +140,23 @@ class Reading:
         """`guarded` says whether a guard will deal with outliers and steps."""
         return ts.io.read_with(files, self.options(), guarded)
 
-    def after(self, run: Any, files: list[Path]) -> Any:
+    def after(self, stored: Any, names: tuple[str, ...], files: list[Path]) -> Any:
         """Read as a run's earlier files were read, but for the options that are given now."""
-        stored, fields = run.summary["options"], [field.name for field in dataclasses.fields(self)]
+        fields = [field.name for field in dataclasses.fields(self)]
         options = {name: stored[name] for name in fields if name in stored} | self.given()
         patterns = options.pop("select", [])
         record = ts.io.read_with(files, ts.io.Options(**options), True, patterns)
-        return ts.runs.selected(ts.runs.as_stored(record, run.names), patterns)
+        return ts.runs.select_again(ts.runs.rename_as_stored(record, names), patterns)
 
-    def series(self, files: list[Path], guarded: bool) -> tuple[Any, list[dict[str, str]]]:
+    def series(self, files: list[Path], guarded: bool) -> tuple[Any, tuple[Any, ...]]:
         """The record in the files, or the clocks of a results folder against its scale."""
-        if not ts.runs.is_results(files):
+        if not ts.jobs.is_results(files):
             record = self.read(files, guarded=guarded)
-            return record, ts.io.origin_of(record).files
+            return record, ts.io.origin_of(record).inputs
         if idle := self.given().keys() - {"select"}:
-            raise ValueError(
-                f"--{min(idle).replace('_', '-')} is about files, not a results folder."
-            )
+            raise InputError(f"`{min(idle)}` is about files, not a results folder.")
         (offsets,) = ts.io.describe_files(files[0] / "offsets.csv")
-        return ts.runs.against_scale(files[0], self.select), [offsets | {"path": str(files[0])}]
+        return ts.jobs.against_scale(files[0], self.select), (offsets._replace(path=str(files[0])),)
 
 
 def reads_files(command: Callable[..., None]) -> Callable[..., None]:

@@ -4,9 +4,8 @@ from typing import Annotated
 
 import tsjax as ts
 from tsjax.cli import _options as shared
-from tsjax.cli._console import progress, show
+from tsjax.cli._console import begin, deliver, progress
 from tsjax.cli._options import Reading, duration
-from tsjax.cli._output import deliver
 
 
 @shared.reads_files
@@ -24,20 +23,11 @@ def predict(
     as_json: shared.Json = False,
 ) -> None:
     """Predict where each clock will be, and how surely."""
-    options = {
-        "horizon": horizon,
-        "tolerance": tolerance,
-        "clocks": clocks and str(clocks),
-        "guard": guard,
-    }
+    options = ts.jobs.PredictionOptions(horizon, tolerance, guard)
+    flags = options._asdict() | {"clocks": clocks and str(clocks)} | reading.given()
     with progress("Predicting"):
         record, inputs = reading.series(files, guard)
-        summary = ts.runs.begin_summary(
-            "predict", inputs + ts.io.describe_files(clocks), options | reading.given()
-        )
-        ts.runs.claim(out, summary, overwrite)
-        sections, results = ts.runs.predicted(
-            record, ts.runs.noise_of(record, clocks), horizon, tolerance, guard, summary
-        )
-    deliver(out, results, summary, overwrite)
-    show(sections, summary, as_json)
+        provenance = begin("predict", inputs + ts.io.describe_files(clocks), flags, out, overwrite)
+        found = ts.jobs.predict_record(record, ts.jobs.noise_of(record, clocks), options)
+    output = ts.report.present_prediction(found, options, provenance)
+    deliver(output, provenance, out, overwrite, as_json)

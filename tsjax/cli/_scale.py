@@ -1,10 +1,10 @@
 """`tsjax scale`"""
 
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 import tsjax as ts
+from tsjax._base.errors import InputError, warn
 from tsjax.algorithms import REALISABLE
 from tsjax.cli import _options as shared
 from tsjax.cli._console import progress, say, show
@@ -72,7 +72,7 @@ def scale(
 ) -> None:
     """Form a time scale from measured clocks."""
     if refit and not resume:
-        raise ValueError("--refit renews the model of a stored run, so it needs --resume.")
+        raise InputError("--refit renews the model of a stored run, so it needs --resume.")
     given = {"algorithm": algorithm, "tv": tv, "tau": tau, "reference": reference, "states": states}
     given |= {
         "interval": interval,
@@ -80,32 +80,24 @@ def scale(
         "threshold": threshold,
         "max_weight": max_weight,
     }
-    fitting = shared.fitting(flicker, period, no_period, drift_free)
-    options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    earlier = (
-        ts.runs.load_run(out) if resume and out.is_dir() and ts.runs.read_summary(out) else None
-    )
+    fitting: Any = shared.fitting(flicker, period, no_period, drift_free).flags()
+    earlier = ts.load_run(out) if resume and out.is_dir() and ts.io.read_summary(out) else None
     if resume and earlier is None:
-        warnings.warn(f"{out} holds no results to resume, so a new run starts.", stacklevel=1)
+        warn(f"{out} holds no results to resume, so a new run starts.")
 
     with progress("Forming the scale"):
         if earlier is None:
-            record = reading.read(files, guarded=guard is not False)
-            ts.runs.claim(
-                out,
-                ts.runs.first_summary(record, clocks, options | ts.runs.fit_options(**fitting)),
-                overwrite,
+            options = ts.runs.ScaleOptions.from_flags(
+                given | fitting | {"flicker": flicker and None}
             )
-            run = ts.runs.run_scale(record, clocks=clocks, **options, **fitting)
+            record = reading.read(files, guarded=options.guard)
+            ts.io.claim(out, ts.runs.first_provenance(record, clocks, options), overwrite)
+            run = ts.runs.start_run(record, clocks, options)
         else:
-            stored = earlier.summary["options"]
-            ts.runs.check_same_options(
-                stored, options if refit else options | ts.runs.fit_options(**fitting)
-            )
-            changes = fitting if refit else {}
-            run = earlier.extend(
-                reading.after(earlier, files), clocks=clocks, refit=refit, **changes
-            )
+            stored = ts.runs.summary_of(earlier).setup.provenance.options
+            ts.runs.check_same_options(stored, given if refit else given | fitting)
+            record = reading.after(stored, earlier.names, files)
+            run = earlier.extend(record, clocks=clocks, refit=refit, **fitting if refit else {})
     if run is earlier:
         say(f"{out} already holds these epochs. Nothing has changed.")
         show([], run.summary, as_json)
@@ -115,6 +107,7 @@ def scale(
     with progress("Writing"):
         run.save(out, overwrite=overwrite)
     say(f"Wrote the scale, summary.json and report.html to {out}.")
-    show(ts.runs.printed(run.summary), run.summary, as_json)
-    for advice in run.summary["advice"]:
+    summary = ts.runs.summary_of(run)
+    show(ts.report.run_sections(summary), run.summary, as_json)
+    for advice in summary.advice:
         say(advice)

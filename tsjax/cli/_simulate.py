@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Annotated
 
 import tsjax as ts
-from tsjax import _limits
+from tsjax._base import limits
+from tsjax._base.errors import InputError
 from tsjax.cli import _options as shared
-from tsjax.cli._console import progress, show
+from tsjax.cli._console import progress, show, write_file
 from tsjax.cli._options import option
-from tsjax.cli._output import write_file
 
 
 def simulate(
@@ -32,10 +32,9 @@ def simulate(
     import numpy as np
 
     model = shared.model(clocks)
-    if epochs * len(model) > _limits.CELLS:
-        raise ValueError(
-            f"{epochs:,} epochs of {len(model)} clocks pass the limit of "
-            f"{_limits.CELLS:,} readings."
+    if epochs * len(model) > limits.CELLS:
+        raise InputError(
+            f"{epochs:,} epochs of {len(model)} clocks pass the limit of {limits.CELLS:,} readings."
         )
     faults = shared.faults(
         dropouts=dropouts,

@@ -5,9 +5,8 @@ from typing import Annotated
 
 import tsjax as ts
 from tsjax.cli import _options as shared
-from tsjax.cli._console import progress, show
+from tsjax.cli._console import begin, deliver, progress
 from tsjax.cli._options import Reading, duration, option
-from tsjax.cli._output import deliver
 from tsjax.stability import ESTIMATORS
 
 _KINDS = ["oadev"]
@@ -35,17 +34,12 @@ def stability(
 ) -> None:
     """Measure the stability of each clock in a record."""
     kinds = list(dict.fromkeys(kind))
-    options = {"kind": kinds if kinds[1:] else kinds[0], "tau": tau, "level": level, "hat": hat}
-    options |= ({"correct_bias": True} if correct_bias else {}) | reading.given()
+    options = ts.jobs.StabilityOptions(kinds, tau, level, hat, correct_bias)
+    flags = {"kind": kinds if kinds[1:] else kinds[0], "tau": tau, "level": level, "hat": hat}
+    flags |= ({"correct_bias": True} if correct_bias else {}) | reading.given()
     with progress("Measuring"):
         record = reading.read(files, guarded=False)
-        summary = ts.runs.begin_summary("stability", ts.io.origin_of(record).files, options)
-        ts.runs.claim(out, summary, overwrite)
-        found = [ts.runs.measured(record, one, tau, level, hat, correct_bias) for one in kinds]
-    summary |= ts.runs.stability_data(record, found)
-    deliver(out, ts.runs.stability_files(record, found, summary), summary, overwrite)
-    show(
-        [*ts.runs.stability_sections(record, found), *ts.runs.removed_sections(record)],
-        summary,
-        as_json,
-    )
+        provenance = begin("stability", ts.io.origin_of(record).inputs, flags, out, overwrite)
+        found = ts.jobs.measure_stability(record, options)
+    output = ts.report.present_stability(record, found, options, provenance)
+    deliver(output, provenance, out, overwrite, as_json)

@@ -1,13 +1,12 @@
 """`tsjax steer`"""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import tsjax as ts
 from tsjax.cli import _options as shared
-from tsjax.cli._console import progress, show
+from tsjax.cli._console import begin, deliver, progress
 from tsjax.cli._options import Reading, duration, option
-from tsjax.cli._output import deliver
 
 
 @shared.reads_files
@@ -44,32 +43,19 @@ def steer(
     as_json: shared.Json = False,
 ) -> None:
     """Give the correction that holds a clock to its target. It commands no hardware."""
-    if sum(choice is not None for choice in (time_constant, gain, cost)) != 1:
-        raise ValueError("Give one of --time-constant, --gain (twice) and --cost (three times).")
-    if cost is not None and len(cost) != 3:
-        raise ValueError("Give --cost three times: of phase, of frequency and of steering.")
-    rule: dict[str, Any] = {"time_constant": time_constant, "max_step": max_step}
-    rule |= {"max_correction": max_correction, "resolution": resolution}
-    options = rule | {
-        "gain": gain,
-        "cost": cost,
-        "delay": delay,
-        "interval": interval,
-        "guard": guard,
+    options = ts.jobs.SteeringOptions(
+        time_constant, max_step, max_correction, resolution, gain, cost, delay, interval, guard
+    )
+    options.check()
+    flags = options._asdict() | {
+        "applied": applied and str(applied),
+        "clocks": clocks and str(clocks),
     }
-    options |= {"applied": applied and str(applied), "clocks": clocks and str(clocks)}
     with progress("Steering"):
         record, inputs = reading.series(files, guard)
-        summary = ts.runs.begin_summary(
-            "steer", inputs + ts.io.describe_files(applied, clocks), options | reading.given()
-        )
-        ts.runs.claim(out, summary, overwrite)
+        inputs += ts.io.describe_files(applied, clocks)
+        provenance = begin("steer", inputs, flags | reading.given(), out, overwrite)
         history = None if applied is None else ts.io.read_applied(applied, reading.options())
-        free = ts.runs.free_running(record, history)
-        model = ts.runs.noise_of(free, clocks)
-        rule["gains"] = gain if cost is None else ts.lqg_gains(interval or record.dt, *cost)
-        sections, results = ts.runs.steered(
-            free, model, history, delay or 0.0, interval, guard, rule, summary
-        )
-    deliver(out, results, summary, overwrite)
-    show(sections, summary, as_json)
+        free = ts.jobs.free_running(record, history)
+        found = ts.jobs.steer_record(free, ts.jobs.noise_of(free, clocks), history, options)
+    deliver(ts.report.present_steering(found, provenance), provenance, out, overwrite, as_json)

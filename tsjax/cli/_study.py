@@ -1,28 +1,18 @@
 """`tsjax study`"""
 
 import contextlib
-import functools
 import ipaddress
 import os
 import socket
 import sys
-from typing import Annotated, Any
+from typing import Annotated
 
 import tsjax as ts
-from tsjax import plot
-from tsjax._units import format_duration
-from tsjax._words import number
-from tsjax.algorithms import ALGORITHMS, IDEALISED
+from tsjax._base.errors import InputError
+from tsjax.algorithms import ALGORITHMS
 from tsjax.cli import _options as shared
-from tsjax.cli._console import progress, show
+from tsjax.cli._console import begin, deliver, progress
 from tsjax.cli._options import duration, option
-from tsjax.cli._output import deliver
-from tsjax.io import Section, Table
-
-IDEALISED_NOTE = (
-    "The idealised two-stage form filters each clock against ideal time, which only a simulation "
-    "has. Its curve lies below the physical limit, so no real clock can be steered to it."
-)
 
 
 def study(
@@ -70,126 +60,35 @@ def study(
 ) -> None:
     """Compare algorithms on simulated clocks."""
     _join(coordinator, processes, process_id)
-    chances = {
-        "dropouts": dropouts,
-        "outliers": outliers,
-        "phase_steps": phase_steps,
-        "frequency_steps": frequency_steps,
-    }
+    chances = {"dropouts": dropouts, "outliers": outliers}
+    chances |= {"phase_steps": phase_steps, "frequency_steps": frequency_steps}
     specs = algorithm or ["one-state", "two-stage", "kred"]
     guarded = any(chances.values()) if guard is None else guard
-    size: dict[str, Any] = {"ensembles": ensembles, "epochs": epochs, "dt": dt}
-    options = {"algorithm": specs, "clocks": clocks and str(clocks), "tv": tv, **size, "tau": tau}
-    options |= {"seed": seed, "guard": guarded, "float32": float32}
-    options |= {fault: chance for fault, chance in chances.items() if chance}
-    summary = ts.runs.begin_summary("study", ts.io.describe_files(clocks), options)
-    if not process_id:
-        ts.runs.claim(out, summary, overwrite)
+    options = ts.jobs.StudyOptions(specs, tv, ensembles, epochs, dt, tau, seed, guarded, float32)
+    flags = options._asdict() | {"clocks": clocks and str(clocks)}
+    flags |= {fault: chance for fault, chance in chances.items() if chance}
+    folder = None if process_id else out
+    provenance = begin("study", ts.io.describe_files(clocks), flags, folder, overwrite)
 
     model = shared.model(clocks)
-    chosen = dict(
-        ts.algorithms.from_spec(spec, model, ts.Guard() if guarded else None, tv) for spec in specs
-    )
-    run: dict[str, Any] = {"taus": tau and sorted(tau), "faults": shared.faults(**chances)}
-    run |= size | {"dtype": "float32" if float32 else None, "tile": tile}
-    with progress("Simulating ensembles", ensembles * len(chosen)) as advance:
-        studies = {
-            label: ts.monte_carlo(shared.key(seed), one, model, progress=advance, **run)
-            for label, one in chosen.items()
-        }
+    with progress("Simulating ensembles", ensembles * len(specs)) as advance:
+        studies = ts.jobs.run_studies(model, options, shared.faults(**chances), tile, advance)
     if process_id:
         return
     with progress("Computing the expected deviations"):
-        expected = {
-            label: value
-            for label, one in chosen.items()
-            if (value := _expected(one, model, studies[label], dt)) is not None
-        }
-    section, files = describe(studies, model, dt, summary, expected)
-    files["report.html"] = lambda: plot.report(
-        "Monte Carlo study", [section, ts.runs.settings(summary)]
-    )
-    deliver(out, files, summary, overwrite)
-    show([section], summary, as_json)
-
-
-def describe(
-    studies: "dict[str, ts.Study]",
-    model: "ts.Clocks",
-    dt: float,
-    summary: dict[str, Any],
-    expected: dict[str, Any],
-) -> tuple[Section, dict[str, Any]]:
-    import numpy as np
-
-    first = next(iter(studies.values()))
-    tau, ensembles = np.asarray(first.tau), len(first.deviations)
-    envelope = np.asarray(ts.envelope(model, tau))
-    limit = np.asarray(ts.physical_limit(model, tau, dt))
-    means = {label: np.asarray(result.mean) for label, result in studies.items()}
-    summary |= {"tau": tau, "envelope": envelope, "physical_limit": limit}
-    summary["algorithms"] = [
-        {"name": label, "mean": means[label], "error": s.error, "expected": expected.get(label)}
-        for label, s in studies.items()
-    ]
-
-    @functools.cache
-    def image() -> bytes:
-        return plot.png(
-            plot.study(
-                studies,
-                model,
-                dt,
-                expected=expected,
-                ax=plot.panel(height=4.8 + 0.09 * len(studies)),
-            ).figure
-        )
-
-    worst = max(float(np.max(np.divide(s.error, s.mean))) for s in studies.values())
-    text = [
-        f"Allan deviation against ideal time, over the envelope (the best that fixed weights give "
-        f"at each τ), from {ensembles:,} ensembles of {len(model)} clocks."
-        + (f" The sampling error is at most {worst:.1%}." if ensembles > 1 else "")
-    ]
-    text += [IDEALISED_NOTE] if any(IDEALISED in label for label in studies) else []
-    text += [f"{i}: {label}" for i, label in enumerate(studies, 1)]
-    rows = [
-        [
-            format_duration(t),
-            number(envelope[j]),
-            *(f"{x[j] / envelope[j]:.3f}" for x in (limit, *means.values())),
-        ]
-        for j, t in enumerate(tau)
-    ]
-    table = Table(["τ", "envelope", "limit", *map(str, range(1, len(studies) + 1))], rows)
-    sheet = np.column_stack([tau, envelope, limit, *means.values()]).tolist()
-    files: dict[str, Any] = {
-        "study.csv": ts.io.rows_bytes(["tau", "envelope", "physical_limit", *studies], sheet),
-        "study.png": image,
-    }
-    return Section("Result", text, {"The mean Allan deviation of each scale.": image}, table), files
-
-
-def _expected(
-    algorithm: "ts.AbstractAlgorithm", model: "ts.Clocks", study: "ts.Study", dt: float
-) -> Any:
-    """Without faults. `None` for a scale that is not linear, or noise that does not settle."""
-    import numpy as np
-
-    return (
-        None if model.rrfm is not None else ts.study.modelled(algorithm, dt, np.asarray(study.tau))
-    )
+        found = ts.jobs.compare(model, options, studies)
+    deliver(ts.report.present_study(found, provenance), provenance, out, overwrite, as_json)
 
 
 def _join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
     if coordinator is None and processes is None and process_id is None:
         return
     if coordinator is None or processes is None or process_id is None or process_id >= processes:
-        raise ValueError(
+        raise InputError(
             "Several processes need --coordinator, --processes, and a --process-id below that."
         )
     if not coordinator.rpartition(":")[2].isdigit() or ":" not in coordinator:
-        raise ValueError(f"--coordinator must be HOST:PORT, not {coordinator!r}.")
+        raise InputError(f"--coordinator must be HOST:PORT, not {coordinator!r}.")
     # The library that joins the processes greets on standard output, which is for results.
     sys.stdout = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
@@ -214,6 +113,6 @@ def _bind_address(coordinator: str) -> str:
     try:
         found = [str(entry[4][0]) for entry in socket.getaddrinfo(host, None)]
     except OSError as error:
-        raise ValueError(f"--coordinator names {host!r}, which is unknown here: {error}.") from None
+        raise InputError(f"--coordinator names {host!r}, which is unknown here: {error}.") from None
     loopback = any(ipaddress.ip_address(address).is_loopback for address in found)
     return f"[::]:{port}" if loopback and host.lower() != "localhost" else coordinator

@@ -1,6 +1,6 @@
 from . import presets as presets
-from ._events import Event as Event
-from ._events import EventKind as EventKind
+from ._faults import Event as Event
+from ._faults import EventKind as EventKind
 from ._faults import Faults as Faults
 from ._model import TERMS as TERMS
 from ._model import Clocks as Clocks
@@ -10,7 +10,6 @@ from ._model import per_step as per_step
 from ._model import periodic_power as periodic_power
 from ._model import present_terms as present_terms
 from ._model import variance_by_term as variance_by_term
-from ._periodic import line_frequencies as line_frequencies
 from ._simulate import check_simulation as check_simulation
 from ._simulate import draw as draw
 from ._simulate import draw_increments as draw_increments
@@ -20,7 +19,16 @@ from ._simulate import simulate as simulate
 from ._spectra import kernel as kernel
 from ._spectra import quadrature as quadrature
 from ._spectra import spectra as spectra
+from ._spectra import steadiest as steadiest
 from ._state_space import StateSpace as StateSpace
 from ._state_space import ahead as ahead
 from ._state_space import state_space as state_space
 from ._terms import NOISE as NOISE
+from ._terms import line_frequencies as line_frequencies
+from ._variances import process_noise as process_noise
+from ._variances import rate_wander as rate_wander
+from ._variances import reading_noise as reading_noise
+from ._variances import step_variance as step_variance
+from ._variances import white_noise as white_noise
+from ._variances import with_noise_scaled as with_noise_scaled
+from ._variances import zeros_for as zeros_for

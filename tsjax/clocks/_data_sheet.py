@@ -1,13 +1,13 @@
 """Noise levels from a few Allan deviations."""
 
 import itertools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from tsjax._checks import positive
+from tsjax._base.checks import positive
+from tsjax._base.errors import InputError, warn
 from tsjax.clocks._terms import NOISE
 
 
@@ -17,7 +17,7 @@ def levels(name: str, sheet: Mapping[Any, Any]) -> dict[str, Any]:
     from scipy.optimize import nnls
 
     if not sheet:
-        raise ValueError(f"The data sheet of {name!r} is empty. Give an Allan deviation.")
+        raise InputError(f"The data sheet of {name!r} is empty. Give an Allan deviation.")
     positive(f"tau of {name}", list(sheet))
     positive(f"adev of {name}", list(sheet.values()))
     tau, adev = np.array(list(sheet.items()), dtype=float).T
@@ -34,5 +34,5 @@ def levels(name: str, sheet: Mapping[Any, Any]) -> dict[str, Any]:
             fits.append((max(miss, 0.1), dict(zip(terms, found, strict=True))))
     miss, best = min(fits, key=lambda fit: round(fit[0], 3))
     if miss > 0.25:
-        warnings.warn(f"The model of {name!r} misses its data sheet by {miss:.0%}.", stacklevel=4)
+        warn(f"The model of {name!r} misses its data sheet by {miss:.0%}.")
     return {"wfm": 0.0, "rwfm": 0.0} | {term: level for term, level in best.items() if level > 0}

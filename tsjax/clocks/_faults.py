@@ -1,15 +1,37 @@
-"""Random faults for simulated clocks."""
+"""What can happen to a clock, and how to simulate it."""
 
+import enum
 from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from tsjax._arrays import delay, integrate
-from tsjax._checks import Numbers, is_traced, non_negative, positive
+from tsjax._base.arrays import delay, integrate
+from tsjax._base.checks import Numbers, is_traced, non_negative, positive
+from tsjax._base.errors import InputError
 from tsjax.clocks._random import uniform
+
+
+class EventKind(enum.IntEnum):
+    NONE = 0
+    JOIN = 1
+    LEAVE = 2
+    OUTLIER = 3
+    PHASE_STEP = 4
+    FREQUENCY_STEP = 5
+
+
+class Event(NamedTuple):
+    """Something that began at `epoch`, and was recognised at `decided`."""
+
+    epoch: int
+    clock: int
+    kind: EventKind
+    size: float
+    decided: int
 
 
 class Faults(eqx.Module):
@@ -53,7 +75,7 @@ class Faults(eqx.Module):
 def _chance(name: str, value: Numbers) -> Float[Array, ""]:
     chance = non_negative(name, value)
     if chance.ndim or (not is_traced(chance) and float(chance) > 1):
-        raise ValueError(f"`{name}` is one chance per epoch, from 0 to 1, not {value}.")
+        raise InputError(f"`{name}` is one chance per epoch, from 0 to 1, not {value}.")
     return jnp.where(chance <= 1, chance, jnp.nan)
 
 
@@ -66,14 +88,14 @@ def draw_faults(
 
     def strikes(part: int, chance: Array) -> Float[Array, "clocks epochs"]:
         draws = draw(part)
-        return jnp.where(jnp.abs(draws) < chance, jnp.sign(draws) * size, 0)
+        return jnp.where(jnp.abs(draws) <= chance, jnp.sign(draws) * size, 0)
 
     def with_steps(jumps: Array) -> Array:
         return (
             jumps + strikes(2, faults.phase_steps) + integrate(strikes(3, faults.frequency_steps))
         )
 
-    epoch, begins = jnp.arange(epochs, dtype=jnp.int32), jnp.abs(draw(0)) < faults.dropouts
+    epoch, begins = jnp.arange(epochs, dtype=jnp.int32), jnp.abs(draw(0)) <= faults.dropouts
 
     def outside_long_gaps() -> Array:
         began = jax.lax.cummax(jnp.where(begins, epoch, -1), axis=1)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._checks import Numbers, finite, floats, non_negative, numpy_for, positive
-from tsjax._compiling import compiled, promoting
-from tsjax._words import listed, repeated
+from tsjax._base.checks import Numbers, finite, floats, non_negative, numpy_for, positive
+from tsjax._base.errors import InputError
+from tsjax._base.jax.compiling import compiled, promoting
+from tsjax._base.words import listed, repeated
 from tsjax.clocks._data_sheet import levels
-from tsjax.clocks._periodic import checked_amplitudes, line_power
-from tsjax.clocks._terms import NOISE, Term, power_series
+from tsjax.clocks._terms import NOISE, Term, checked_amplitudes, line_power, power_series
 
 # The power of time in the unit of each term that is no noise, beside that of phase.
 _TREND = {"phase": 0, "frequency": 1, "drift": 2, "amplitudes": 0}
@@ -82,16 +82,16 @@ class Clocks(eqx.Module):
             if value is not None or term in ("wfm", "rwfm")
         }
         if (period is None) != (amplitudes is None):
-            raise ValueError("A periodic term needs both `period` and `amplitudes`.")
+            raise InputError("A periodic term needs both `period` and `amplitudes`.")
         if isinstance(names, str):
-            raise ValueError(f"`names` must be a list of names, such as [{names!r}].")
+            raise InputError(f"`names` must be a list of names, such as [{names!r}].")
         shapes = {term: value.shape for term, value in terms.items() if value.ndim}
         shapes |= {} if names is None else {"names": (len(names),)}
         lines = None if amplitudes is None else checked_amplitudes(amplitudes)
         shapes |= {} if lines is None or len(lines) == 1 else {"amplitudes": lines.shape[:1]}
         shape = next(iter(shapes.values()), (1,))
         if len(shape) > 1 or shape == (0,) or set(shapes.values()) - {shape}:
-            raise ValueError(
+            raise InputError(
                 f"Every term needs one entry per clock, or one for all, but the shapes are "
                 f"{shapes}. Use jax.vmap for a batch of ensembles."
             )
@@ -106,7 +106,7 @@ class Clocks(eqx.Module):
 
     def __check_init__(self) -> None:
         if twice := repeated(self.names):
-            raise ValueError(f"`names` must be distinct, but {twice} stand more than once.")
+            raise InputError(f"`names` must be distinct, but {twice} stand more than once.")
 
     def __repr__(self) -> str:
         return f"<Clocks {listed(self.names)}, with {', '.join(present_terms(self))}>"
@@ -140,7 +140,7 @@ class Clocks(eqx.Module):
     def select(self, *names: str) -> "Clocks":
         """The clocks of these names, in this order."""
         if unknown := [name for name in names if name not in self.names]:
-            raise ValueError(f"The model has no clock {unknown}. It has {list(self.names)}.")
+            raise InputError(f"The model has no clock {unknown}. It has {list(self.names)}.")
         index = np.array([self.names.index(name) for name in names], dtype=int)
         terms = {term: numpy_for(v).asarray(v)[index] for term, v in present_terms(self).items()}
         return self.replace(**terms, names=names)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float32, PRNGKeyArray, UInt32
 
-from tsjax._platform import each
+from tsjax._base.jax.compiling import each
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _SINE = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(6, -1, -1)], np.float32)
@@ -31,17 +31,28 @@ def threefry(key: UInt32[Array, "2"], x: Array, y: Array) -> tuple[Array, Array]
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], part: int) -> Float32[Array, "..."]:
     """`jax.random.uniform(...)[part]` from −1 to 1, by the faster `threefry` where that gives
-    the same."""
+    the same. Further bits fill in its steps of 2⁻²², so that a chance of 1e-12 is still right."""
     words = jax.random.key_data(key)
     if words.shape != (2,) or not jax.config.values["jax_threefry_partitionable"]:
-        return jax.random.uniform(key, shape, jnp.float32, -1, 1)[part]
+        coarse = jax.random.uniform(key, shape, jnp.float32, -1, 1)
+        return (coarse + _fine(jax.random.bits(jax.random.fold_in(key, 1), shape, jnp.uint32)))[
+            part
+        ]
     rows, length = math.prod(shape[1:-1]), shape[-1]
 
     def draw(row: Array) -> Array:
         x, y = threefry(words, jnp.uint32(0), row * length + jnp.arange(length, dtype=jnp.uint32))
-        return ((x ^ y) >> 9).astype(jnp.int32).astype(jnp.float32) * np.float32(2**-22) - 1
+        return _top_bits(x ^ y) * np.float32(2**-22) - 1 + _fine(x)
 
     return each(draw, part * rows + jnp.arange(rows, dtype=jnp.uint32)).reshape(shape[1:])
+
+
+def _top_bits(bits: Array) -> Array:
+    return (bits >> 9).astype(jnp.int32).astype(jnp.float32)
+
+
+def _fine(bits: Array) -> Array:
+    return (_top_bits(bits) + 0.5) * np.float32(2**-45)
 
 
 def normal(key: PRNGKeyArray, rows: int, length: int) -> Float32[Array, "rows length"]:

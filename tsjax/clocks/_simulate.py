@@ -8,19 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from tsjax._arrays import delay, divide, integrate, power_of_two, resolves, rms, root
-from tsjax._checks import Numbers, count, duration, floats, instance, numpy_for, resolved
-from tsjax._compiling import compiled
+from tsjax._base.arrays import delay, divide, integrate, power_of_two, resolves, rms, root
+from tsjax._base.checks import Numbers, count, duration, floats, instance, numpy_for, resolved
+from tsjax._base.errors import InputError
+from tsjax._base.jax.compiling import compiled
 from tsjax.clocks._faults import Faults, draw_faults
-from tsjax.clocks._model import Clocks, gathered_variance, noise_levels, or_zero, per_step
-from tsjax.clocks._periodic import draw_lines
+from tsjax.clocks._model import Clocks, noise_levels, or_zero, per_step
 from tsjax.clocks._random import normal
+from tsjax.clocks._terms import draw_lines
+from tsjax.clocks._variances import step_variance
 
 
 def simulate(
     key: PRNGKeyArray, clocks: Clocks, epochs: int, dt: Numbers, *, faults: Faults | None = None
 ) -> Float[Array, "epochs clocks"]:
     """Readings of `clocks` against ideal time, in seconds, every `dt` seconds.
+
+    Returns:
+        `(epochs, clocks)`, with NaN for a dropout.
+
+    Raises:
+        InputError: float32 cannot hold the record's detail.
 
     Examples:
         >>> simulate(jax.random.key(0), Clocks(wfm=[1e-24, 1e-22], rwfm=0), 100, dt=60).shape
@@ -35,16 +43,20 @@ def simulate(
 
 def check_simulation(key: object, clocks: object, faults: object) -> None:
     if not isinstance(key, jax.Array | np.ndarray):
-        raise ValueError(f"`key` must be a random key, such as jax.random.key(0), not {key!r:.60}.")
+        raise InputError(f"`key` must be a random key, such as jax.random.key(0), not {key!r:.60}.")
     instance("clocks", clocks, Clocks)
     instance("faults", faults, Faults, optional=True)
 
 
 def from_differences(z: Numbers) -> Float[Array, "epochs clocks"]:
-    """Readings against clock 1, from the paper's `z[:, j] = clock 1 − clock j+2` (equation 12)."""
+    """Readings against clock 1, from the paper's `z[:, j] = clock 1 − clock j+2` (equation 12).
+
+    Returns:
+        `(epochs, clocks)`, with zeros in the first column.
+    """
     z = floats("z", z)
     if z.ndim != 2:
-        raise ValueError(f"`z` must have shape (epochs, clocks − 1), not {z.shape}.")
+        raise InputError(f"`z` must have shape (epochs, clocks − 1), not {z.shape}.")
     return jnp.pad(-z, ((0, 0), (1, 0)))
 
 
@@ -52,7 +64,7 @@ def phase_unit(clocks: Clocks, dt: Any) -> Float[Array, ""]:
     """About the noise of the steadiest clock over one step: the unit that filters work in."""
     xp = numpy_for((clocks, dt))
     clocks, dt = jax.tree.map(xp.asarray, (clocks, dt))
-    variance = gathered_variance(clocks, dt) + or_zero(clocks.wpm)
+    variance = step_variance(clocks, dt)
     least = xp.min(xp.where(variance > 0, variance, np.inf))
     unit = power_of_two(xp.sqrt(xp.where(xp.isfinite(least), least, 1)))
     return floats("the unit", unit)
@@ -68,7 +80,7 @@ def _simulate(
     readings = unit * integrate(increments).T + or_zero(clocks.phase)
     enough = jnp.array(True)
     if readings.dtype == jnp.float32:
-        noise = unit * jnp.sqrt(model.phase_variance() + or_zero(model.wpm))
+        noise = unit * jnp.sqrt(step_variance(model))
         enough = resolves(rms(readings), noise) | (noise == 0)
     return readings if present is None else jnp.where(present.T, readings, jnp.nan), enough
 
@@ -80,7 +92,7 @@ def draw(
     increments = draw_increments(key, model, epochs)
     if faults is None:
         return increments, None
-    sigma = root(model.phase_variance() + or_zero(model.wpm))
+    sigma = root(step_variance(model))
     jumps, present = draw_faults(jax.random.fold_in(key, 4), faults, sigma, epochs)
     return increments + jumps, present
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._checks import numpy_for
+from tsjax._base.checks import numpy_for
 from tsjax.clocks._model import Clocks, noise_levels
+from tsjax.clocks._variances import zeros_for
 
 # The points of the grid, and how many lobes of a kernel they resolve.
 _POINTS, _LOBES = 640, 8
@@ -18,9 +19,7 @@ _POINTS, _LOBES = 640, 8
 def spectra(model: Clocks, frequency: Any) -> Float[Array, "*frequencies clocks"]:
     """Of each clock's noise, at `frequency` in cycles a step. Its mean up to ½ is the variance."""
     s = 2 * jnp.sin(jnp.pi * frequency)[..., None]
-    return sum(
-        (level * term.spectrum(s) for term, level in noise_levels(model)), jnp.zeros_like(model.wfm)
-    )
+    return sum((level * term.spectrum(s) for term, level in noise_levels(model)), zeros_for(model))
 
 
 def kernel(frequency: Any, m: Any, order: int = 2) -> Any:
@@ -62,3 +61,14 @@ def quadrature(longest: Any) -> Quadrature:
     edges = 0.5 * (2 * lowest) ** xp.linspace(1, 0, _POINTS, dtype=xp.result_type(lowest))
     width = xp.diff(edges, prepend=0)
     return Quadrature(edges - width / 2, 2 * width)
+
+
+def steadiest(clocks: Clocks, dt: float) -> str:
+    """The clock of least Allan variance over one step, at which flicker lies above its floor."""
+    grid, variance = quadrature(1.0), np.asarray(clocks.allan_variance(dt))
+    s = 2 * np.sin(np.pi * grid.frequency)
+    for term, level in noise_levels(clocks):
+        if term.markov:
+            excess = grid.allan(np.array(1.0)) @ term.spectrum(s) - term.allan
+            variance = variance + excess * np.asarray(level) * dt ** (term.power - 2)
+    return clocks.names[np.argmin(variance)]

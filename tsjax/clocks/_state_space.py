@@ -12,8 +12,9 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from tsjax.clocks._model import Clocks, noise_levels, or_zero
-from tsjax.clocks._periodic import line_frequencies
+from tsjax.clocks._model import Clocks, noise_levels
+from tsjax.clocks._terms import line_frequencies
+from tsjax.clocks._variances import reading_noise
 
 # The Markov time constants lie this far apart. From this shortest one, their sum has the spectrum
 # of sampled flicker up to the highest frequency.
@@ -60,7 +61,7 @@ def ahead(clock: Clocks, h: Any) -> tuple[Float[Array, " states"], Float[Array, 
     walked = sum(term.gathered * level * h**term.power for term, level in levels)
     flickered = rates * jnp.maximum(h - 2 * once + twice, 0) / jnp.tanh(-poles / 2)
     faded = -lines * jnp.expm1(2 * turns.real * h)
-    return jnp.concatenate(seen), walked + flickered.sum() + faded.sum() + or_zero(clock.wpm)
+    return jnp.concatenate(seen), walked + flickered.sum() + faded.sum() + reading_noise(clock)
 
 
 def _markov(clock: Clocks) -> tuple[Array, Array]:

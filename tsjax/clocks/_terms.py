@@ -1,14 +1,17 @@
-"""Each kind of power-law noise, described once. All else draws on `NOISE`."""
+"""Each kind of power-law noise, described once, and periodic terms. All else draws on these."""
 
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from tsjax._arrays import delay, integrate
+from tsjax._base.arrays import delay, integrate
+from tsjax._base.checks import Numbers, floats, non_negative, numpy_for
+from tsjax._base.errors import InputError
 
 # What white frequency noise, random walk and random run add to (phase, rate, drift) in one step.
 _WHITE = np.diag([1.0, 0, 0])
@@ -33,6 +36,10 @@ class Term(NamedTuple):
     spectrum: Callable[[Any], Any]
     # The covariance of one step on (phase, rate, drift).
     covariance: Float[np.ndarray, "3 3"] = _NOTHING
+    # For a filter that has no state for the term: the white noise that stands in for it, and
+    # the random walk that a rate must allow for.
+    as_white: float = 0.0
+    as_walk: float = 0.0
     # The variance of first-order Markov rates, for each factor e between their time constants.
     markov: float = 0.0
     # The changes of phase from `draws` series of white noise, which `stream` of the key gives.
@@ -105,6 +112,8 @@ NOISE = {
         hadamard=math.log(256 / 27) / math.log(16),
         gathered=1,
         spectrum=lambda s: _KASDIN * s,
+        as_white=1,
+        as_walk=1 / 4,
         markov=1 / math.log(4),
         increments=_flicker,
         stream=1,
@@ -131,3 +140,40 @@ def power_series(coefficients: Mapping[int, Any], time: Any) -> Any:
     for power in range(max(coefficients), -1, -1):
         total = total * time + coefficients.get(power, 0.0)
     return total
+
+
+def checked_amplitudes(amplitudes: Numbers) -> Float[Array, "..."]:
+    """With an axis of harmonics. One row, like one number, is for all clocks."""
+    given = non_negative("amplitudes", amplitudes)
+    if given.ndim > 2 or not given.size:
+        raise InputError(
+            f"`amplitudes` must have shape (clocks, harmonics), not {given.shape}. "
+            "Use jax.vmap for a batch of ensembles."
+        )
+    return (
+        given if given.ndim == 2 else floats("amplitudes", numpy_for(given).reshape(given, (-1, 1)))
+    )
+
+
+def line_frequencies(period: Any, amplitudes: Any) -> Any:
+    """Of each harmonic of each clock, in cycles for each unit of `period`."""
+    return np.arange(1, amplitudes.shape[-1] + 1, dtype=amplitudes.dtype) / period[..., None]
+
+
+def line_power(period: Any, amplitudes: Any, time: Any, order: int, unit: Any = 1.0) -> Any:
+    """The mean square of the `order`-th differences over `time`, in `unit`, of all harmonics."""
+    xp = np if isinstance(period, np.ndarray) else jnp
+    time, unit = (xp.asarray(x)[..., None] for x in (time, unit))
+    gain = (2 * xp.sin(np.pi * line_frequencies(period, amplitudes) * time)) ** order
+    return xp.sum((amplitudes / unit * gain) ** 2, axis=-1) / 2
+
+
+def draw_lines(
+    key: PRNGKeyArray, period: Array, amplitudes: Array, epochs: int
+) -> Float[Array, "clocks epochs"]:
+    """The phase at each epoch, for a `period` in steps. Each harmonic starts at a random angle."""
+    start = jax.random.uniform(key, amplitudes.shape, jnp.float32).astype(amplitudes.dtype)
+    cycles = line_frequencies(period, amplitudes)[..., None] * jnp.arange(epochs, dtype=start.dtype)
+    return jnp.sum(
+        amplitudes[..., None] * jnp.sin(2 * jnp.pi * (cycles + start[..., None])), axis=1
+    )

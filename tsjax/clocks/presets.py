@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tsjax._checks import count
+from tsjax._base.checks import count
 from tsjax.clocks._model import Clocks
 
 __all__ = ["caesiums", "gnss", "laboratory", "masers", "paper", "rubidiums"]

@@ -8,9 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._checks import Numbers, duration, finite, is_traced, non_negative, numpy_for, positive
-from tsjax._compiling import compiled
-from tsjax._units import format_duration
+from tsjax._base.checks import (
+    Numbers,
+    duration,
+    finite,
+    is_traced,
+    non_negative,
+    numpy_for,
+    positive,
+)
+from tsjax._base.errors import InputError
+from tsjax._base.jax.compiling import compiled
+from tsjax._base.units import format_duration
 
 _DOUBLINGS = 60
 
@@ -44,19 +53,15 @@ def law_of(
     interval: float, time_constant: Numbers | None, gains: Numbers | None, **bounds: Numbers | None
 ) -> Law:
     if (time_constant is None) == (gains is None):
-        raise ValueError("Give either a `time_constant` or the `gains`, such as from lqg_gains.")
+        raise InputError("Give either a `time_constant` or the `gains`, such as from lqg_gains.")
     checked: dict[str, Any] = {
         name: None if x is None else positive(name, x) for name, x in bounds.items()
     }
     if any(np.ndim(x) for x in checked.values()):
-        raise ValueError(f"{', '.join(bounds)} are each one number. Use jax.vmap for a batch.")
-    finest = checked["resolution"]
-    if (
-        finest is not None
-        and not is_traced(checked)
-        and min(x for x in checked.values() if x is not None) < finest
-    ):
-        raise ValueError("A limit that is below the `resolution` allows no correction at all.")
+        raise InputError(f"{', '.join(bounds)} are each one number. Use jax.vmap for a batch.")
+    known = {name: float(x) for name, x in checked.items() if x is not None and not is_traced(x)}
+    if min(known.values(), default=0) < known.get("resolution", 0):
+        raise InputError("A limit that is below the `resolution` allows no correction at all.")
     if gains is not None:
         return Law(_stable(finite("gains", gains), interval), **checked)
     # Critical damping: both poles at r.
@@ -66,7 +71,7 @@ def law_of(
 
 def _stable(gains: Array, interval: float) -> Array:
     if gains.shape != (2,):
-        raise ValueError(
+        raise InputError(
             f"`gains` are two numbers, for phase and rate, not of shape {gains.shape}."
         )
     first, second = numpy_for(gains).asarray(gains)
@@ -74,7 +79,7 @@ def _stable(gains: Array, interval: float) -> Array:
     if is_traced(gains):
         return jnp.where(stable, gains, jnp.nan)
     if not stable:
-        raise ValueError(
+        raise InputError(
             f"The gains ({first:g} /s, {second:g}) are unstable at a steering interval Δ of "
             f"{format_duration(interval)}. They need g1 ≥ 0, g2 > 0 and g1 Δ + 2 g2 < 4."
         )
@@ -92,6 +97,12 @@ def lqg_gains(
         frequency_cost: W2, for the fractional frequency y.
         steer_cost: W3, for each change u of the correction.
 
+    Returns:
+        g1 in 1/s, and g2.
+
+    Raises:
+        InputError: a cost is negative.
+
     Examples:
         >>> lqg_gains(3600, 1e-3, 1e-3, 1e5)[1].round(4)
         Array(0.5771, dtype=float64)
@@ -99,7 +110,7 @@ def lqg_gains(
     costs = positive("phase_cost", phase_cost), non_negative("frequency_cost", frequency_cost)
     price = positive("steer_cost", steer_cost)
     if any(x.ndim for x in (*costs, price)):
-        raise ValueError("Each cost is one number. Use jax.vmap for a batch of them.")
+        raise InputError("Each cost is one number. Use jax.vmap for a batch of them.")
     return _lqg(duration("interval", interval), *costs, price)
 
 

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._arrays import root
-from tsjax._checks import Numbers, constant, duration, floats, is_traced, numpy_for, positive
-from tsjax._compiling import compiled
+from tsjax._base.arrays import root
+from tsjax._base.checks import Numbers, constant, duration, floats, is_traced, numpy_for, positive
+from tsjax._base.errors import InputError
+from tsjax._base.jax.compiling import compiled
 from tsjax.clocks import Clocks
 from tsjax.control._tracker import Series, checked_phase, extrapolated, in_steps, tracked
 from tsjax.engine import Guard
@@ -53,34 +54,43 @@ def predict(
         guard: keeps outliers and steps out of the estimate.
         breaks: true where the phase does not continue from the epoch before.
 
+    Returns:
+        The phase and its error at each horizon.
+
+    Raises:
+        InputError: `phase` is not float64, has under two readings, or does not suit `clocks`.
+
     Examples:
         >>> predict([0.0, 1.0, 2.0], 1, [10], Clocks(wfm=1e-2, rwfm=0)).phase
         Array([12.], dtype=float64)
     """
     seconds, times = duration("dt", dt), positive("horizons", horizons)
     if times.ndim > 1 or not times.size:
-        raise ValueError(f"`horizons` must be a list of seconds, but has shape {times.shape}.")
+        raise InputError(f"`horizons` must be a list of seconds, but has shape {times.shape}.")
     times = floats("horizons", numpy_for(times).ravel(times))
     columns, model, cuts = checked_phase(phase, dt, clocks, guard, breaks)
+    empty = 0
     if not is_traced((columns, cuts)):
         # Empty epochs before the first change nothing, and let a growing record keep its code.
-        before = (max(1 << (len(columns) - 1).bit_length(), 256) - len(columns), 0), (0, 0)
-        columns, cuts = (
-            constant(np.pad(columns, before, constant_values=np.nan)),
-            np.pad(cuts, before),
-        )
-    return _predict(columns, seconds, times, model, guard, cuts, np.ndim(phase) == 1)
+        empty = max(1 << (len(columns) - 1).bit_length(), 256) - len(columns)
+        columns, cuts = (constant(np.pad(x, ((empty, 0), (0, 0)))) for x in (columns, cuts))
+    start = constant(np.array(empty))
+    found = _predict(columns, start, seconds, times, model, guard, cuts)
+    if np.ndim(phase) == 1:
+        return Prediction(times, *(floats("phase", numpy_for(x).ravel(x)) for x in found))
+    return Prediction(times, *found)
 
 
 @compiled
 def _predict(
-    phase: Array, dt: Array, horizons: Array, clocks: Clocks, guard: Any, breaks: Any, single: bool
-) -> Prediction:
+    phase: Array, start: Array, dt: Array, horizons: Array, clocks: Clocks, guard: Any, breaks: Any
+) -> tuple[Array, Array]:
+    phase = jnp.where(jnp.arange(len(phase))[:, None] < start, jnp.nan, phase)
+
     def one(series: Series) -> tuple[Array, Array]:
         track, _ = tracked(series, guard)
         mean, variance = jax.vmap(partial(extrapolated, track, series.clock))(horizons / dt)
         return series.unit * mean, series.unit * root(jnp.maximum(variance, 0))
 
     mean, error = jax.vmap(one, out_axes=1)(in_steps(phase, dt, clocks, breaks))
-    mean = jnp.where(jnp.isnan(error), jnp.nan, mean)
-    return Prediction(horizons, *((mean[:, 0], error[:, 0]) if single else (mean, error)))
+    return jnp.where(jnp.isnan(error), jnp.nan, mean), error

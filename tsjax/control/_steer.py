@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._checks import Numbers, is_traced, non_negative, static_duration
-from tsjax._compiling import compiled
-from tsjax._units import format_duration
+from tsjax._base.checks import Numbers, is_traced, non_negative, static_duration
+from tsjax._base.errors import InputError
+from tsjax._base.jax.compiling import compiled
+from tsjax._base.units import format_duration
 from tsjax.clocks import Clocks
 from tsjax.control._law import Law, law_of
 from tsjax.control._tracker import Series, Track, checked_phase, extrapolated, in_steps, tracked
@@ -66,6 +67,12 @@ def steer(
         resolution: corrections are multiples of this.
         guard: keeps outliers and steps out of the estimate.
         breaks: true where the phase does not continue from the epoch before.
+
+    Returns:
+        The corrections, and the phase of the steered clock.
+
+    Raises:
+        InputError: the gains are unstable, or the delay is longer than the record.
     """
     step = static_duration("dt", dt)
     columns, model, cuts = checked_phase(phase, dt, clocks, guard, breaks)
@@ -79,16 +86,16 @@ def steer(
 def schedule(dt: float, delay: Numbers, interval: Numbers | None, epochs: int) -> tuple[int, int]:
     """The delay and the steering interval, in steps."""
     if is_traced(delay):
-        raise ValueError("`delay` decides array shapes, so it cannot be traced.")
+        raise InputError("`delay` decides array shapes, so it cannot be traced.")
     late = math.ceil(float(non_negative("delay", delay)) / dt - 1e-6)
     if late > epochs - 2:
-        raise ValueError(
+        raise InputError(
             f"The `delay`, {format_duration(late * dt)}, is too long for the record of "
             f"{format_duration((epochs - 1) * dt)}: no rate would ever be known."
         )
     every = 1.0 if interval is None else static_duration("interval", interval) / dt
     if abs(every - round(every)) > 1e-6 * every:
-        raise ValueError(
+        raise InputError(
             f"The steering `interval`, {format_duration(every * dt)}, must be a multiple of the "
             f"sampling interval, {format_duration(dt)}."
         )

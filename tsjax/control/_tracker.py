@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 import tsjax.fitting
-from tsjax._arrays import divide, power_of_two
-from tsjax._checks import (
+from tsjax._base.arrays import divide, power_of_two
+from tsjax._base.checks import (
     FLOAT64,
     Numbers,
     checked_breaks,
@@ -20,11 +20,19 @@ from tsjax._checks import (
     no_infinity,
     numpy_for,
 )
-from tsjax.clocks import Clocks, StateSpace, ahead, or_zero, per_step, state_space
-from tsjax.engine import Guard, limits
-
-# After this many rejected readings that no phase step explains, the rate is learnt again.
-_MOST_REJECTED = 2
+from tsjax._base.errors import InputError
+from tsjax.clocks import (
+    Clocks,
+    EventKind,
+    StateSpace,
+    ahead,
+    or_zero,
+    per_step,
+    reading_noise,
+    state_space,
+    step_variance,
+)
+from tsjax.engine import Guard, Rejections, decide, limits, with_decision
 
 
 class Track(NamedTuple):
@@ -37,10 +45,7 @@ class Track(NamedTuple):
     has_phase: Bool[Array, ""]
     has_rate: Bool[Array, ""]
     span: Float[Array, ""]
-    # How many readings in a row the guard has rejected, or −1 just after a phase step; and the
-    # innovation of the last of them.
-    rejected: Float[Array, ""]
-    jump: Float[Array, ""]
+    rejections: Rejections
 
 
 class Series(NamedTuple):
@@ -58,9 +63,9 @@ def checked_phase(
     """The phase and its breaks as columns, and a model with one clock for each."""
     series = floats("phase", phase)
     if series.dtype != np.float64:
-        raise ValueError(f"Prediction needs float64 phase, after {FLOAT64}.")
+        raise InputError(f"Prediction needs float64 phase, after {FLOAT64}.")
     if series.ndim not in (1, 2) or len(series) < 2 or not series.size:
-        raise ValueError(
+        raise InputError(
             f"`phase` must be (epochs,) or (epochs, clocks), with two epochs or more, not "
             f"{series.shape}. Use jax.vmap for a batch."
         )
@@ -68,12 +73,12 @@ def checked_phase(
     instance("clocks", clocks, Clocks, optional=True)
     instance("guard", guard, Guard, optional=True)
     if not is_traced(series) and np.isfinite(np.asarray(series)).sum(axis=0).max() < 2:
-        raise ValueError("`phase` needs two readings or more, to show a rate.")
+        raise InputError("`phase` needs two readings or more, to show a rate.")
     cuts = checked_breaks(breaks, series.shape)
     clocks = tsjax.fitting.fit_series(series, dt, breaks=cuts) if clocks is None else clocks
     columns = numpy_for(series).reshape(series, (len(series), -1))
     if len(clocks) != columns.shape[1]:
-        raise ValueError(
+        raise InputError(
             f"`clocks` has {len(clocks)} clocks, for {columns.shape[1]} series. "
             "Use clocks.select(...)."
         )
@@ -83,7 +88,7 @@ def checked_phase(
 
 def in_steps(phase: Array, dt: Array, clocks: Clocks, breaks: Any) -> Series:
     """With the series on axis 0 of every leaf, each in a unit near its own noise."""
-    variance = clocks.phase_variance(dt) + or_zero(clocks.wpm)
+    variance = step_variance(clocks, dt)
     unit = power_of_two(jnp.sqrt(jnp.where(variance > 0, variance, 1e-30)))
     model = jax.vmap(per_step, (0, None, 0))(clocks, dt, unit)
     return Series(model, phase.T / unit[:, None], breaks.T, unit)
@@ -101,7 +106,7 @@ def tracked(
         return track, look(track)
 
     mean = jnp.zeros_like(system.observed).at[2].set(drift)
-    start = Track(mean, system.prior, zero, zero > 0, zero > 0, zero, zero, zero)
+    start = Track(mean, system.prior, zero, zero > 0, zero > 0, zero, Rejections(*[zero] * 4))
     with jax.default_matmul_precision("highest"):
         return jax.lax.scan(epoch, start, (series.phase, series.breaks))
 
@@ -130,12 +135,12 @@ def _moved(track: Track, system: StateSpace, broken: Array) -> Track:
 def _updated(
     track: Track, system: StateSpace, clock: Clocks, reading: Array, limit: Array | None
 ) -> Track:
-    read, h, wpm = ~jnp.isnan(reading), system.observed, or_zero(clock.wpm)
+    read, h, wpm = ~jnp.isnan(reading), system.observed, reading_noise(clock)
     last = jnp.where(read, reading, track.last)
     mean = track.mean.at[0].add(track.last - last)
     innovation, variance = -h @ mean, h @ track.covariance @ h + wpm
     if limit is not None:
-        track, read = _guarded(track, read, innovation, limit**2 * variance)
+        track, read = _screened(track, read, innovation, variance, limit**2)
     # The limit of a diffuse prior: a first reading sets the phase, and a second the rate.
     first = jnp.zeros_like(h).at[0].set(1)
     gain = jnp.where(
@@ -155,21 +160,17 @@ def _updated(
     )
 
 
-def _guarded(track: Track, read: Array, innovation: Array, allowed: Array) -> tuple[Track, Array]:
-    """Drop a reading that jumps. If the next keeps the jump, it is a step of phase."""
-    far = read & track.has_phase & track.has_rate & (innovation**2 > allowed)
-    stepped = far & (track.rejected > 0) & ((innovation - track.jump) ** 2 <= allowed)
-    relearn = far & ~stepped & (track.rejected >= _MOST_REJECTED)
-    dropped = far & ~stepped & ~relearn
-    # A frequency step can pass for one phase step, but not for two in a row.
-    relearn |= far & (track.rejected < 0)
-    dropped &= ~relearn
+def _screened(
+    track: Track, read: Array, innovation: Array, variance: Array, limit: Array
+) -> tuple[Track, Array]:
+    """The ensemble's guard, on one series. After a step, the phase or the rate is set again."""
+    innovation, variance = jax.lax.stop_gradient((innovation, variance))
+    tested, inside = read & track.has_phase & track.has_rate, innovation**2 <= limit * variance
+    decision = decide(track.rejections, innovation, inside, variance, track.span, tested, limit)
+    read &= ~decision.dropped
     track = track._replace(
-        has_phase=track.has_phase & ~stepped & ~relearn,
-        has_rate=track.has_rate & ~relearn,
-        rejected=jnp.where(
-            read, jnp.where(dropped, track.rejected + 1, -1.0 * stepped), track.rejected
-        ),
-        jump=jnp.where(dropped, innovation, track.jump),
+        has_phase=track.has_phase & (decision.events.kind < EventKind.PHASE_STEP),
+        has_rate=track.has_rate & ~decision.relearn,
+        rejections=with_decision(track.rejections, decision, track.span, read),
     )
-    return track, read & ~dropped
+    return track, read

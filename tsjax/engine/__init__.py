@@ -1,5 +1,5 @@
-"""What runs any algorithm: the scan over epochs, gaps, the guard, the saved state, and the
-faster routes that it finds for a linear one.
+"""What runs any algorithm: the scan over epochs, and what it does at each about gaps, faults and
+rates. `routes/` has the faster ways to the same result.
 """
 
 import lazy_loader as _lazy

@@ -1,20 +1,18 @@
 """The base of every algorithm, and the checks on what it is given."""
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._arrays import has_gaps, own_breaks
-from tsjax._checks import Numbers, duration, floats, instance, is_traced, no_infinity, resolved
-from tsjax._platform import is_eager
-from tsjax.clocks import Clocks
-from tsjax.engine._chunks import in_chunks, warn_if_slow
+from tsjax._base.arrays import has_gaps, own_breaks
+from tsjax._base.checks import Numbers, duration, floats, instance, is_traced, no_infinity, resolved
+from tsjax._base.errors import InputError
+from tsjax._base.jax.compiling import is_eager
+from tsjax.clocks import Clocks, noise_levels
 from tsjax.engine._equations import AbstractEquations, revises
-from tsjax.engine._forming import form, initial_state
+from tsjax.engine._forming import form, in_chunks, initial_state, warn_if_slow
 from tsjax.engine._guard import Guard
-from tsjax.engine._result import TimeScale
-from tsjax.engine._state import State, check_state, continued
+from tsjax.engine._result import State, TimeScale, check_state, continued
 
 
 class AbstractAlgorithm(AbstractEquations):
@@ -37,10 +35,10 @@ class AbstractAlgorithm(AbstractEquations):
         instance("clocks", clocks, Clocks)
         instance("guard", self.guard, Guard, optional=True)
         if len(clocks) < 2:
-            raise ValueError(f"A time scale needs two clocks or more, not only {clocks.names[0]}.")
-        levels = jax.tree.leaves([clocks.wfm, clocks.rwfm, clocks.ffm, clocks.rrfm])
+            raise InputError(f"A time scale needs two clocks or more, not only {clocks.names[0]}.")
+        levels = [level for term, level in noise_levels(clocks) if term.gathered]
         if not is_traced(levels) and (perfect := np.sum(np.asarray(levels), axis=0) == 0).any():
-            raise ValueError(
+            raise InputError(
                 f"{clocks.names[np.argwhere(perfect)[0, -1]]} has no frequency noise, so it "
                 "would be the scale by itself. Give it a positive `wfm` or `rwfm`."
             )
@@ -63,13 +61,19 @@ class AbstractAlgorithm(AbstractEquations):
                 then stand last; one that has gone keeps its column, of NaN.
             breaks: as in `Record.breaks`. A clock takes a new offset after one. The scale runs
                 through a change of reference.
+
+        Returns:
+            The scale, with each clock's offset and weight, the events, and the state to go on from.
+
+        Raises:
+            InputError: the readings do not suit the clocks, or the state is of another run.
         """
         readings = checked_readings(readings, self.clocks)
         name, seconds = type(self).__name__, duration("dt", dt)
         if not is_traced(seconds):
             self._check_interval(float(seconds))
         if state is not None and not self.causal:
-            raise ValueError(f"{name} looks ahead, so it cannot resume. Run the whole record.")
+            raise InputError(f"{name} looks ahead, so it cannot resume. Run the whole record.")
         if state is not None:
             check_state(state, name, self._settings(), self.clocks.names, seconds)
         cuts = own_breaks(breaks, readings)
@@ -88,7 +92,7 @@ class AbstractAlgorithm(AbstractEquations):
 
 def check_algorithm(algorithm: object) -> None:
     if not isinstance(algorithm, AbstractAlgorithm):
-        raise ValueError(
+        raise InputError(
             f"`algorithm` must be one such as tsjax.OneState(clocks), not {algorithm!r:.60}."
         )
 
@@ -97,13 +101,14 @@ def checked_readings(
     readings: Numbers, clocks: Clocks, *, batched: bool = False
 ) -> Float[Array, "*batch epochs clocks"]:
     readings = floats("readings", readings)
-    if np.ndim(clocks.wfm) > 1:
-        raise ValueError("The algorithm holds a batch of ensembles. Call it under jax.vmap.")
-    if any(np.shape(term) != (len(clocks),) for term in (clocks.wfm, clocks.rwfm)):
-        raise ValueError("Every term needs one entry per clock. Set one with clocks.replace(...).")
+    levels = [level for _, level in noise_levels(clocks)]
+    if np.ndim(levels[0]) > 1:
+        raise InputError("The algorithm holds a batch of ensembles. Call it under jax.vmap.")
+    if any(np.shape(level) != (len(clocks),) for level in levels[:2]):
+        raise InputError("Every term needs one entry per clock. Set one with clocks.replace(...).")
     shape = readings.shape[batched:]
     if len(shape) != 2 or shape[1] != len(clocks) or not readings.size:
-        raise ValueError(
+        raise InputError(
             f"`readings` must have shape (epochs, {len(clocks)}), a column for each clock, not "
             f"{shape}. Use jax.vmap for a batch of ensembles."
         )

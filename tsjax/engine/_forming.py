@@ -1,28 +1,42 @@
 """From readings in seconds to the driver, and back to a `TimeScale`."""
 
 import dataclasses
+import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from tsjax._arrays import by_gaps, cast, integrate, resolves, rms
-from tsjax._compiling import compiled
-from tsjax.clocks import Clocks, EventKind, or_zero, per_step, phase_unit
-from tsjax.engine._blocks import linearise
-from tsjax.engine._driver import changes_of
+from tsjax._base.arrays import by_gaps, cast, integrate, resolves, rms
+from tsjax._base.checks import constant
+from tsjax._base.errors import warn
+from tsjax._base.jax.compiling import compiled
+from tsjax._base.progress import report
+from tsjax.clocks import (
+    EventKind,
+    or_zero,
+    per_step,
+    phase_unit,
+    step_variance,
+)
+from tsjax.engine._driver import Row
 from tsjax.engine._epoch import Step
-from tsjax.engine._equations import AbstractEquations, advance, initial_carry, is_sound
-from tsjax.engine._events import Events
-from tsjax.engine._result import TimeScale
-from tsjax.engine._state import State
-from tsjax.engine._structure import fixed_weights, linear_states
+from tsjax.engine._equations import AbstractEquations, is_sound
+from tsjax.engine._result import Events, State, TimeScale
+from tsjax.engine._scan import changes_of, initial_carry, scan
+from tsjax.engine.routes._blocks import linearise
+from tsjax.engine.routes._choice import choose_route
+from tsjax.engine.routes._structure import fixed_weights
 
-# Matrices for every epoch are too much memory for more clocks.
-_BLOCKS_CLOCKS = 12
 # About this many readings make a block.
 _BLOCK_READINGS = 24
+_MOST_EPOCHS, _FEWEST_EPOCHS, _READINGS = 4096, 64, 2**16
+# Seconds that a step of a Kalman filter takes, for each clock and entry of its covariance; and a
+# long wait.
+_CUBIC_COST, _LONG = 5e-10, 60.0
 
 
 @compiled
@@ -56,53 +70,94 @@ def form(
     sound = is_sound(algorithm, model) & (jnp.abs(state._dt / dt - 1) <= 1e-6)
 
     def run(readings: Array, complete: bool) -> TimeScale:
-        present = None if complete else ~jnp.isnan(readings)
         if complete:
             changes, last = jnp.diff(readings, axis=0, prepend=state._readings[None]), readings[end]
         else:
             changes, last = changes_of(readings, state._readings)
-        carry, steps, events = advance(
-            algorithm, model, known_dt or dt, changes / unit, present, state._carry, epochs, breaks
-        )
+        rows = Row(changes / unit, None if complete else ~jnp.isnan(readings), breaks)
         # After a faster route nothing but the state needs the scan, and `jit` drops it if nobody
         # asks for that.
-        fixed = fixed_weights(algorithm, model, dt) if complete else None
-        if fixed is not None:
+        carry, steps, events = scan(algorithm, model, known_dt or dt, rows, state._carry, epochs)
+        ensembles = None if gaps is None else 1
+        route = choose_route(algorithm, model, dt, complete=complete, ensembles=ensembles)
+        if route.name == "blocks":
+            length = max(_BLOCK_READINGS // len(model), 1)
+            blocks = linearise(algorithm, model, dt, len(readings), length, corrections=True)
+            steps = blocks.steps(rows.change)
+        if route.name == "mean":
+            fixed: Any = fixed_weights(algorithm, model, dt)
             steps = Step(steps.advance, jnp.broadcast_to(fixed, readings.shape))
             phase = jnp.matmul(readings, fixed, precision="highest")
         else:
-            if complete and gaps is None:
-                steps = _by_blocks(algorithm, model, dt, changes / unit) or steps
-            # The first advance holds the whole offset, so it is added last.
-            first = state._phase + unit * steps.advance[0]
-            phase = first + unit * integrate(steps.advance.at[0].set(0))
-            phase += state._gain * jnp.arange(1, len(phase) + 1, dtype=dtype)
+            phase = _summed(steps.advance, state)
+
         final = dataclasses.replace(state, _carry=carry, _readings=last, _phase=phase[end], _dt=dt)
-        phase = jnp.where(sound & (present is None or present.any(axis=1)), phase, jnp.nan)
-        offsets = readings - phase[:, None] + unit * or_zero(steps.corrections)
-        per_second = jnp.where(events.kind == EventKind.FREQUENCY_STEP, 1 / dt, 1).astype(dtype)
-        events = Events(events.kind, events.size * unit * per_second, events.delay)
-        weights = jnp.where(sound, steps.weights, jnp.nan)
-        return TimeScale(phase, offsets, weights, events, final if algorithm.causal else None)
+        formed = rows.present is None or rows.present.any(axis=1)
+        phase = jnp.where(sound & formed, phase, jnp.nan)
+        return TimeScale(
+            phase=phase,
+            offsets=readings - phase[:, None] + unit * or_zero(steps.corrections),
+            weights=jnp.where(sound, steps.weights, jnp.nan),
+            events=_in_seconds(events, unit, dt.astype(dtype)),
+            state=final if algorithm.causal else None,
+        )
 
     scale = by_gaps(gaps, lambda r: run(r, True), lambda r: run(r, False), readings)
     if dtype != jnp.float32:
         return scale, jnp.array(True)
     size = jnp.maximum(rms(scale.phase), rms(jnp.nansum(jnp.abs(readings * scale.weights), axis=1)))
-    noise = unit * jnp.sum(1 / (model.phase_variance() + or_zero(model.wpm))) ** -0.5
+    noise = unit * jnp.sum(1 / step_variance(model)) ** -0.5
     enough = resolves(size, jnp.fmin(noise, rms(jnp.diff(scale.phase, 2))))
     offsets = jnp.where(enough, scale.offsets, jnp.nan)
     return eqx.tree_at(lambda s: s.offsets, scale, offsets), enough
 
 
-def _by_blocks(
-    algorithm: AbstractEquations, model: Clocks, dt: Array, changes: Float[Array, "epochs clocks"]
-) -> Step | None:
-    """Traced readings may be a batch. Blocks pay for a filter with one state for each clock,
-    since its gains soon settle."""
-    epochs, size = changes.shape
-    means = None if size > _BLOCKS_CLOCKS else linear_states(algorithm, model)
-    if means is None or means > size:
-        return None
-    length = max(_BLOCK_READINGS // size, 1)
-    return linearise(algorithm, model, dt, epochs, length, corrections=True).steps(changes)
+def _summed(advances: Float[Array, " epochs"], state: State) -> Float[Array, " epochs"]:
+    """The first advance holds the whole offset, so it is added last."""
+    unit = state._unit.astype(advances.dtype)
+    phase = state._phase + unit * advances[0] + unit * integrate(advances.at[0].set(0))
+    return phase + state._gain * jnp.arange(1, len(phase) + 1, dtype=phase.dtype)
+
+
+def _in_seconds(events: Events, unit: Float[Array, ""], dt: Float[Array, ""]) -> Events:
+    per_second = jnp.where(events.kind == EventKind.FREQUENCY_STEP, 1 / dt, 1)
+    return Events(events.kind, events.size * unit * per_second, events.delay)
+
+
+def in_chunks(
+    algorithm: AbstractEquations,
+    readings: Float[Array, "epochs clocks"],
+    dt: Float[Array, ""],
+    state: Any,
+    gaps: bool | None,
+    breaks: np.ndarray | None,
+) -> TimeScale:
+    """An eager run, a chunk at a time, so that one compiled program serves any length."""
+    record, parts = np.asarray(readings), []
+    length = int(np.clip(_READINGS // record.shape[1], _FEWEST_EPOCHS, _MOST_EPOCHS))
+    for start in range(0, len(record), length):
+        rows = record[start : start + length]
+        padding = (0, length - len(rows)), (0, 0)
+        padded = constant(np.pad(rows, padding, mode="edge"))
+        cuts = None if breaks is None else np.pad(breaks[start : start + length], padding)
+        epochs = constant(np.array(len(rows), np.int32))
+        scale, _ = form(algorithm, padded, dt, None, state, gaps, cuts, epochs)
+        state, series = scale.state, (scale.phase, scale.offsets, scale.weights, scale.events)
+        parts.append(jax.tree.map(np.asarray, series))
+        report("Forming the scale", (start + len(rows)) / len(record))
+    whole = jax.tree.map(lambda *some: constant(np.concatenate(some)[: len(record)]), *parts)
+    phase, offsets, weights, events = whole
+    return TimeScale(phase, offsets, weights, events, state)
+
+
+def warn_if_slow(algorithm: AbstractEquations, state: Any, steps: int) -> None:
+    """Before `steps` epochs of a filter whose `state` holds a covariance of all the clocks."""
+    size = len(algorithm.clocks)
+    squares = (math.prod(x.shape) for x in jax.tree.leaves(state) if x.shape.count(size) > 1)
+    seconds = _CUBIC_COST * steps * max(squares, default=0) * size
+    if seconds > _LONG:
+        warn(
+            f"This {type(algorithm).__name__} filter costs N³ a step, so {size} clocks may take "
+            f"some {seconds / 60:,.0f} minutes on a CPU. Minimax costs N a "
+            "step, with measurement noise too."
+        )

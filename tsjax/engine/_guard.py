@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from tsjax._arrays import cast, divide
-from tsjax._checks import Numbers, is_traced, positive
+from tsjax._base.arrays import cast, divide
+from tsjax._base.checks import Numbers, is_traced, positive
+from tsjax._base.errors import InputError
 from tsjax.clocks import EventKind
-from tsjax.engine._events import Events
-from tsjax.engine._weights import inverse_weights
+from tsjax.engine._epoch import inverse_weights
+from tsjax.engine._result import Events
 
 # After this many rejected readings that nothing explains, a clock's rate is learnt again.
 _MOST_REJECTED = 2
@@ -33,14 +35,14 @@ class Guard(eqx.Module):
 
     def __init__(self, threshold: Numbers = 5.0, max_weight: Numbers | None = None) -> None:
         self.threshold = positive("threshold", threshold)
-        most = None if max_weight is None else positive("max_weight", max_weight)
-        if most is not None and not is_traced(most) and most.max() > 1:
-            raise ValueError(f"`max_weight` is a share of one, such as 0.3, not {max_weight}.")
-        self.max_weight = None if most is None else jnp.where(most <= 1, most, jnp.nan)
+        most: Any = None if max_weight is None else positive("max_weight", max_weight)
+        if most is not None and not is_traced(most) and np.max(np.asarray(most)) > 1:
+            raise InputError(f"`max_weight` is a share of one, such as 0.3, not {max_weight}.")
+        self.max_weight = jnp.where(most <= 1, most, jnp.nan) if is_traced(most) else most
 
     def __check_init__(self) -> None:
         if any(leaf.ndim for leaf in jax.tree.leaves(self)):
-            raise ValueError("`threshold` and `max_weight` are each one number for all clocks.")
+            raise InputError("`threshold` and `max_weight` are each one number for all clocks.")
 
 
 class CapAlone(Guard):
@@ -53,6 +55,17 @@ def limits(guard: Guard, dtype: Any) -> tuple[Float[Array, ""], Float[Array, ""]
     return cast((checked.threshold, checked.max_weight), dtype)
 
 
+def most_weight(guard: Guard | None, dtype: Any) -> Float[Array, ""] | None:
+    return None if guard is None else limits(guard, dtype)[1]
+
+
+def without_detection(guard: Guard | None) -> Guard | None:
+    """The guard as it acts while there are no faults."""
+    if guard is None or guard.max_weight is None:
+        return None
+    return CapAlone(guard.threshold, guard.max_weight)
+
+
 def detects(guard: Guard | None) -> bool:
     return guard is not None and not isinstance(guard, CapAlone)
 
@@ -60,15 +73,15 @@ def detects(guard: Guard | None) -> bool:
 class Rejections(NamedTuple):
     """For each clock, the readings in a row that were dropped and are not yet explained."""
 
-    number: Float[Array, " clocks"]
-    jump: Float[Array, " clocks"]
-    first_span: Float[Array, " clocks"]
-    last_span: Float[Array, " clocks"]
+    number: Float[Array, "*clocks"]
+    jump: Float[Array, "*clocks"]
+    first_span: Float[Array, "*clocks"]
+    last_span: Float[Array, "*clocks"]
 
 
 class Decision(NamedTuple):
-    dropped: Bool[Array, " clocks"]
-    relearn: Bool[Array, " clocks"]
+    dropped: Bool[Array, "*clocks"]
+    relearn: Bool[Array, "*clocks"]
     events: Events
 
 
@@ -83,9 +96,21 @@ def detect(
     """Drop what jumps, and explain what was dropped before. Sizes are in the units of `errors`."""
     errors, variance = jax.lax.stop_gradient((errors, variance))
     limit = limits(guard, errors.dtype)[0] ** 2
-    pending = tested & (rejections.number > 0)
-    jump, inside = _against_the_others(errors, variance, tested & ~pending, limit)
+    jump, inside = _against_the_others(errors, variance, tested & (rejections.number == 0), limit)
+    return decide(rejections, jump, inside, variance, span, tested, limit)
 
+
+def decide(
+    rejections: Rejections,
+    jump: Float[Array, "*clocks"],
+    inside: Bool[Array, "*clocks"],
+    variance: Float[Array, "*clocks"],
+    span: Float[Array, "*clocks"],
+    tested: Bool[Array, "*clocks"],
+    limit: Float[Array, ""],
+) -> Decision:
+    """What a `jump` means, after the readings that were dropped before it."""
+    pending = tested & (rejections.number > 0)
     # Where the clock would be now after an outlier, a phase step and a frequency step.
     growth = divide(span, rejections.last_span)
     hypotheses = rejections.jump * jnp.stack([0 * growth, growth**0, growth])
@@ -116,8 +141,8 @@ def accept_all(errors: Float[Array, " clocks"]) -> Decision:
 def with_decision(
     rejections: Rejections,
     decision: Decision,
-    span: Float[Array, " clocks"],
-    read: Bool[Array, " clocks"],
+    span: Float[Array, "*clocks"],
+    read: Bool[Array, "*clocks"],
 ) -> Rejections:
     longer = Rejections(
         number=rejections.number + 1,

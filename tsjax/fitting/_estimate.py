@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from tsjax._base.errors import InputError
 from tsjax.clocks import NOISE, line_frequencies, quadrature
 from tsjax.fitting._levels import FITTED, fit_levels
 from tsjax.fitting._moments import measured, octaves_of
 from tsjax.fitting._periods import find_periods, fit_lines
-from tsjax.fitting._series import Series
+from tsjax.fitting._segments import Segments
 from tsjax.fitting._trends import against_zero, drifts, first_rates
 
 TOO_LITTLE = (
@@ -31,14 +32,14 @@ class Estimates(NamedTuple):
 
 
 def estimate(
-    series: Series,
+    series: Segments,
     start: Float[np.ndarray, "clocks terms"],
     flicker: bool,
     periods: list[float] | None,
     drift_free: np.ndarray | None,
 ) -> Estimates:
     if not (found := octaves_of(series)):
-        raise ValueError(TOO_LITTLE)
+        raise InputError(TOO_LITTLE)
     levels, lines, noise = fit_levels(found, start, flicker), None, series
     periods = find_periods(series, levels.values) if periods is None else periods
     # Lines inflate the noise that they are judged against. So first take out the likely ones.

@@ -1,6 +1,5 @@
 """A clock model from measurements."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from tsjax._arrays import own_breaks
-from tsjax._checks import (
+from tsjax._base.arrays import own_breaks
+from tsjax._base.checks import (
     FLOAT64,
     Numbers,
     constant,
@@ -20,12 +19,12 @@ from tsjax._checks import (
     positive,
     static_duration,
 )
-from tsjax._units import format_duration
-from tsjax._words import listed, matching
+from tsjax._base.errors import InputError, warn
+from tsjax._base.units import format_duration
+from tsjax._base.words import listed, matching
 from tsjax.clocks import NOISE, Clocks
-from tsjax.engine import Guard, guarded_increments
 from tsjax.fitting._estimate import TOO_LITTLE, estimate
-from tsjax.fitting._series import without_faults
+from tsjax.fitting._segments import without_faults
 from tsjax.fitting._start import first_levels
 from tsjax.stability import Hat
 
@@ -60,7 +59,14 @@ def fit_clocks(
     drift_free: Sequence[str] | None = None,
     breaks: Numbers | None = None,
 ) -> Clocks:
-    """Each clock's noise, periodic terms, rate and drift: `fit`, with its notes as warnings."""
+    """Each clock's noise, periodic terms, rate and drift: `fit`, with its notes as warnings.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: as for `fit`.
+    """
     result = fit(
         readings,
         dt,
@@ -71,7 +77,7 @@ def fit_clocks(
         breaks=breaks,
     )
     for note in result.notes:
-        warnings.warn(note, stacklevel=2)
+        warn(note)
     return result.clocks
 
 
@@ -101,6 +107,12 @@ def fit(
         drift_free: names or globs of the clocks that have no drift. By default the zero of drift
             is where most clocks agree.
         breaks: as in `Record.breaks`. No term spans one, but for a change of reference.
+
+    Returns:
+        The model, with its standard errors and notes.
+
+    Raises:
+        InputError: the record has too few epochs or clocks, or is traced.
     """
     record, dt = _checked(readings), static_duration("dt", dt)
     labels = np.array(Clocks(np.ones(record.shape[1]), 0, names=names).names, dtype=object)
@@ -108,7 +120,7 @@ def fit(
     start, copies = first_levels(record)
     fitted = np.isfinite(start[0]) & ~copies
     if fitted.sum() < 2:
-        raise ValueError(TOO_LITTLE)
+        raise InputError(TOO_LITTLE)
     zero = (
         None
         if drift_free is None
@@ -118,11 +130,8 @@ def fit(
     wfm, rwfm, wpm = start[:, fitted] / unit**2
     cuts = own_breaks(breaks, record)
     cuts = None if cuts is None else cuts[:, fitted]
-    guarded = guarded_increments(
-        Clocks(wfm, rwfm, wpm=wpm), Guard(), constant(record[:, fitted] / unit), cuts
-    )
     found = estimate(
-        without_faults(guarded, cuts),
+        without_faults(Clocks(wfm, rwfm, wpm=wpm), record[:, fitted] / unit, cuts),
         np.transpose([wfm, rwfm, wpm, 0 * wpm]),
         flicker,
         periods,
@@ -177,7 +186,7 @@ def _periods(period: Numbers | None, dt: float, epochs: int) -> list[float] | No
         return [] if period is False else None
     steps = np.ravel(positive("period", period)) / dt
     if steps.min() <= 2 or 1.5 * steps.max() > epochs - 1:
-        raise ValueError(
+        raise InputError(
             f"`period` must lie between two steps, {format_duration(2 * dt)}, and two thirds of "
             f"the record, {format_duration((epochs - 1) * dt / 1.5)}, but is {period} s."
         )
@@ -186,14 +195,14 @@ def _periods(period: Numbers | None, dt: float, epochs: int) -> list[float] | No
 
 def _checked(readings: Numbers) -> Float[np.ndarray, "epochs clocks"]:
     if is_traced(readings):
-        raise ValueError(
+        raise InputError(
             "A fit decides on the host what to keep, so it cannot run under jit or vmap."
         )
     record = floats("readings", readings)
     if record.dtype != jnp.float64:
-        raise ValueError(f"A fit needs float64 readings, after {FLOAT64}.")
+        raise InputError(f"A fit needs float64 readings, after {FLOAT64}.")
     if record.ndim != 2 or record.shape[1] < 2 or len(record) < _FEWEST_EPOCHS:
-        raise ValueError(
+        raise InputError(
             f"A fit needs readings of shape (epochs, clocks), with at least {_FEWEST_EPOCHS} "
             f"epochs and two clocks, not {record.shape}."
         )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from tsjax.fitting._series import Series
+from tsjax.fitting._segments import Segments
 from tsjax.stability import octaves
 
 # Terms that overlap more than this many times tell little more, so long records are thinned.
@@ -40,7 +40,7 @@ class Score(NamedTuple):
     joint: Float[np.ndarray, "core core"]
 
 
-def octaves_of(series: Series, *, centred: bool = True) -> list[Octave]:
+def octaves_of(series: Segments, *, centred: bool = True) -> list[Octave]:
     read = np.isfinite(series.phase)
     paces = {
         int(np.median(np.diff(np.flatnonzero(column)))) for column in read.T if column.sum() > 1
@@ -58,7 +58,7 @@ def _distinct(paces: set[int]) -> list[int]:
     return list({pace.bit_length(): pace for pace in sorted(paces, reverse=True)}.values())
 
 
-def _octave(series: Series, m: int, pace: int, centred: bool) -> Octave:
+def _octave(series: Segments, m: int, pace: int, centred: bool) -> Octave:
     terms = series.differences(m)
     present = np.isfinite(terms)
     present &= present.sum(axis=0) >= _FEWEST_TERMS
@@ -95,7 +95,7 @@ def score(
 
 
 def measured(
-    series: Series, variances: Callable[[np.ndarray], np.ndarray]
+    series: Segments, variances: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[np.ndarray, ...]:
     """τ, each clock's variance and its degrees of freedom: against the others, less their share."""
     found = octaves_of(series, centred=False)

@@ -1,9 +1,9 @@
 """Clocks that join a run after its model was made."""
 
-import warnings
 from collections.abc import Sequence
 
-from tsjax._checks import Numbers
+from tsjax._base.checks import Numbers
+from tsjax._base.errors import InputError, warn
 from tsjax.clocks import Clocks
 from tsjax.fitting._fit import fit
 
@@ -18,10 +18,8 @@ def with_newcomers(
     if given is None:
         try:
             given = fit(readings, dt, names=names).clocks.select(*new)
-        except ValueError:
-            warnings.warn(
-                f"{', '.join(new)} cannot be fitted yet, and count as the worst.", stacklevel=2
-            )
+        except InputError:
+            warn(f"{', '.join(new)} cannot be fitted yet, and count as the worst.")
             given = Clocks(known.wfm.max(), known.rwfm.max(), names=new)
     if known.wpm is None and given.wpm is not None:
         # The running filter has no state for measurement noise, so it counts as white noise.

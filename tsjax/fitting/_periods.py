@@ -12,7 +12,7 @@ from jaxtyping import Complex, Float
 
 from tsjax.clocks import NOISE
 from tsjax.fitting._levels import FITTED
-from tsjax.fitting._series import Series
+from tsjax.fitting._segments import Segments
 
 _HARMONICS = 4
 # A search needs this many cycles, and finds at most this many periods, as of several orbits.
@@ -39,7 +39,7 @@ class Lines(NamedTuple):
         return phase
 
 
-def find_periods(series: Series, levels: np.ndarray) -> list[float]:
+def find_periods(series: Segments, levels: np.ndarray) -> list[float]:
     """Periods that one clock shows clearly, or many together."""
     rates = _residual_rates(series)
     if len(rates) < 8 * _FEWEST_CYCLES:
@@ -70,7 +70,7 @@ def find_periods(series: Series, levels: np.ndarray) -> list[float]:
 
 
 def fit_lines(
-    series: Series, levels: np.ndarray, periods: Sequence[float], shown: float = _SHOWN
+    series: Segments, levels: np.ndarray, periods: Sequence[float], shown: float = _SHOWN
 ) -> Lines:
     """Each clock at the one of `periods` that it shows best, with the harmonics that it shows."""
     rates, size = series.rates(), len(levels)
@@ -106,7 +106,7 @@ def _noise(levels: np.ndarray, frequency: np.ndarray) -> Float[np.ndarray, "freq
     return np.transpose([NOISE[name].spectrum(s) / s**2 for name in FITTED]) @ levels.T
 
 
-def _residual_rates(series: Series) -> Float[np.ndarray, "steps clocks"]:
+def _residual_rates(series: Segments) -> Float[np.ndarray, "steps clocks"]:
     """Less the mean of each segment and the drift, with zero where there is none."""
     columns = []
     for rate, segment in zip(series.rates().T, series.segment[1:].T, strict=True):

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tsjax._checks import Numbers, checked_breaks, floats, is_traced
-from tsjax._progress import report
+from tsjax._base.checks import Numbers, checked_breaks, floats, is_traced
+from tsjax._base.errors import InputError
+from tsjax._base.progress import report
 from tsjax.clocks import Clocks, present_terms
 from tsjax.fitting._fit import fit
 from tsjax.stability import bridged
@@ -29,12 +30,18 @@ def fit_series(
         dt: the sampling interval, in seconds.
         names: of the series.
         breaks: true where the phase does not continue from the epoch before.
+
+    Returns:
+        A model with one clock for each series.
+
+    Raises:
+        InputError: a series has too few readings, or no noise.
     """
     if is_traced(phase):
-        raise ValueError("A fit cannot run under jit or vmap. Give the `clocks`.")
+        raise InputError("A fit cannot run under jit or vmap. Give the `clocks`.")
     series = np.asarray(floats("phase", phase))
     if series.ndim not in (1, 2):
-        raise ValueError(f"`phase` must be (epochs,) or (epochs, series), not {series.shape}.")
+        raise InputError(f"`phase` must be (epochs,) or (epochs, series), not {series.shape}.")
     columns = bridged(series, checked_breaks(breaks, series.shape)).reshape(len(series), -1).T
     labels, models = Clocks(np.ones(len(columns)), 0, names=names).names, []
     for name, column in zip(labels, columns, strict=True):
@@ -48,10 +55,10 @@ def _one(phase: np.ndarray, dt: Numbers, name: str) -> Clocks:
     pair = np.column_stack([phase, 0 * phase])
     try:
         halves = fit(pair, dt, names=["series", "zero"], drift_free=["zero"]).clocks
-    except ValueError as error:
+    except InputError as error:
         if pair.dtype != np.float64:
             raise
-        raise ValueError(
+        raise InputError(
             f"{name} has too few readings to fit, or no noise. Give its clock model."
         ) from error
     terms = {term: np.asarray(value) for term, value in present_terms(halves).items()}

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
+from tsjax._base.errors import InputError
 from tsjax.fitting._levels import unit_variances
 from tsjax.fitting._moments import Octave
-from tsjax.fitting._series import Series
+from tsjax.fitting._segments import Segments
 
 # Clocks agree within this many standard errors, and a smaller drift is none.
 _AGREE = 2.5
@@ -38,7 +39,7 @@ def against_zero(
     """Drifts against the `drift_free` clocks, or those that agree; their errors; that zero."""
     members = (_agreeing(drift, error) if drift_free is None else drift_free) & np.isfinite(error)
     if not members.any():
-        raise ValueError("The drift-free clocks have too few readings to give the zero of drift.")
+        raise InputError("The drift-free clocks have too few readings to give the zero of drift.")
     weights = members / error**2 / np.sum(members / error**2)
     zero, known = weights @ drift, np.where(np.isfinite(error), error, 0)
     own = error
@@ -64,7 +65,7 @@ def _agreeing(drift: np.ndarray, error: np.ndarray) -> Bool[np.ndarray, " clocks
 
 
 def first_rates(
-    series: Series, levels: np.ndarray, drift: np.ndarray
+    series: Segments, levels: np.ndarray, drift: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each rate at the first epoch, and its error: the first rates, weighted as a Kalman filter
     running backward would weigh them."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from tsjax._base.errors import InputError
 from tsjax.io._source import Options
 from tsjax.io._text import read_text
 from tsjax.io.tables import _times
@@ -36,10 +37,10 @@ def read_applied(path: Path, options: Options) -> Applied:
         sheet.choose_marks(options.decimal)
         time, taken = _times.find_times(sheet, None, options.time_unit, options.date_order)
         if len(columns := [j for j in range(len(sheet.columns)) if j not in taken]) != 1:
-            raise ValueError("it needs a time and one column: the whole correction from then on.")
+            raise InputError("it needs a time and one column: the whole correction from then on.")
         _, unit = name_and_unit(sheet.headings[columns[0]] if sheet.headings else "")
         if unit is not None and unit not in PARTS:
-            raise ValueError(f"a correction is a fractional frequency, and not in {unit}.")
+            raise InputError(f"a correction is a fractional frequency, and not in {unit}.")
         values = sheet.floats(columns[0]) * 10.0 ** PARTS.get(unit or "", 0)
         if (wrong := ~(np.abs(values) < 1e-3)).any():
             raise sheet.refuse(int(wrong.argmax()), "this is no fractional frequency of a clock")
@@ -49,5 +50,5 @@ def read_applied(path: Path, options: Options) -> Applied:
                 int(order[twice.argmax() + 1]), "this time has another correction too"
             )
     except ValueError as error:
-        raise ValueError(f"Cannot read {path}: {error}") from None
+        raise InputError(f"Cannot read {path}: {error}") from None
     return Applied(time[order], values[order])

@@ -1,13 +1,13 @@
 """An even grid of epochs for stamps that may be uneven."""
 
 import itertools
-import warnings
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from tsjax import _limits
-from tsjax._units import format_duration
+from tsjax._base import limits
+from tsjax._base.errors import InputError, warn
+from tsjax._base.units import format_duration
 from tsjax.io._samples import describe_time
 
 # A stamp this close to an epoch, in steps, belongs to it.
@@ -43,22 +43,20 @@ def find_grid(
         dt = next(itertools.chain(exact, apart), None)
         if dt is None:
             worst = stamps[np.abs(offsets_from_grid(stamps, usual)).argmax()]
-            raise ValueError(
+            raise InputError(
                 f"The readings come about every {format_duration(usual)}, but on no even grid: "
-                f"see {describe_time(worst)}. Give --dt to move each to the nearest epoch."
+                f"see {describe_time(worst)}. Give `dt` to move each to the nearest epoch."
             )
         if dt < usual:
-            warnings.warn(
+            warn(
                 f"Most readings come every {format_duration(usual)}, but it takes a grid of "
-                f"{format_duration(dt)} to hold them all. Give --dt for a coarser one.",
-                stacklevel=2,
+                f"{format_duration(dt)} to hold them all. Give `dt` for a coarser one."
             )
     offsets = offsets_from_grid(stamps, dt)
     if (moved := np.abs(offsets).max()) > 0.01:
-        warnings.warn(
+        warn(
             f"Time stamps are moved by up to {format_duration(moved * dt)}, onto a grid of "
-            f"{format_duration(dt)}. The readings stay as they are.",
-            stacklevel=2,
+            f"{format_duration(dt)}. The readings stay as they are."
         )
     return float(stamps[0] - offsets[0] * dt), dt
 
@@ -74,15 +72,15 @@ def check_size(time: Float[np.ndarray, " samples"], dt: float, clocks: int) -> N
     epochs, lone = span / dt + 1, min(widest + 1, len(stamps) - widest - 1) <= 2
     if gap > max(span / 2, 100 * dt):
         if epochs > _MANY_EPOCHS and (lone or gap > 0.98 * span):
-            raise ValueError(
+            raise InputError(
                 f"The dates jump {jump}, which would take {epochs:,.0f} epochs. "
                 "Correct the date, or read the two parts separately."
             )
-        warnings.warn(f"The dates jump {jump}. Is one mistyped?", stacklevel=2)
-    if epochs * clocks > _limits.CELLS:
-        raise ValueError(
-            f"{epochs:,.0f} epochs of {clocks} clocks pass the limit of {_limits.CELLS:,} "
-            f"readings. The widest gap is {jump}. Read less at once, or give a longer --dt."
+        warn(f"The dates jump {jump}. Is one mistyped?")
+    if epochs * clocks > limits.CELLS:
+        raise InputError(
+            f"{epochs:,.0f} epochs of {clocks} clocks pass the limit of {limits.CELLS:,} "
+            f"readings. The widest gap is {jump}. Read less at once, or give a longer `dt`."
         )
 
 

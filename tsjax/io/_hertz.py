@@ -1,20 +1,20 @@
 """Frequencies in hertz, and which columns of a file suit the options."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from decimal import Decimal
 
 import numpy as np
 from jaxtyping import Float
 
+from tsjax._base.errors import InputError, warn
 from tsjax.io._source import Options
 
 # How far a frequency may lie from its nominal.
 _REACH = 0.01
 
 
-class Unsuited(ValueError):
+class Unsuited(InputError):
     """A column is sound, but the options do not describe it."""
 
 
@@ -31,10 +31,10 @@ def suited(
                 raise
             causes.append(str(error))
     if causes and not columns:
-        raise ValueError(causes[0])
+        raise InputError(causes[0])
     if causes and not options.select:
         more = f" So are {len(causes) - 1} more." if len(causes) > 1 else ""
-        warnings.warn(f"{causes[0]} It is left out.{more} Use --select to choose.", stacklevel=2)
+        warn(f"{causes[0]} It is left out.{more} Use `select` to choose.")
     return columns
 
 
@@ -45,15 +45,14 @@ def fractional(
     known = np.isfinite(hertz)
     usual = np.median(hertz[known]) if known.any() else nominal or 0.0
     if nominal is None:
-        raise Unsuited(f"{name} is in hertz, near {usual:.8g}: give --frequency and --nominal.")
+        raise Unsuited(
+            f"{name} is in hertz, near {usual:.8g}: give `frequency=True` and `nominal`."
+        )
     if abs(usual / nominal - 1) > _REACH:
         raise Unsuited(f"{name} is more than 1% away from the nominal {nominal:g} Hz.")
     far = np.abs(hertz / nominal - 1) > _REACH
     if far.any():
-        warnings.warn(
-            f"{far.sum()} readings of {name} are over 1% off the nominal, and count as missing.",
-            stacklevel=2,
-        )
+        warn(f"{far.sum()} readings of {name} are over 1% off the nominal, and count as missing.")
     origin, result = Decimal(repr(float(nominal))), np.full(len(hertz), np.nan)
     wanted = itertools.compress(cells, known & ~far)
     result[known & ~far] = np.fromiter((float(Decimal(cell) - origin) for cell in wanted), float)
@@ -65,8 +64,5 @@ def without_timeouts(values: np.ndarray, name: str) -> np.ndarray:
     void = (np.abs(values) > 9.89e37) & (np.abs(values) < 9.92e37)
     if not void.any():
         return values
-    warnings.warn(
-        f"{void.sum()} readings of {name} are an instrument's 9.9E37, and count as missing.",
-        stacklevel=2,
-    )
+    warn(f"{void.sum()} readings of {name} are an instrument's 9.9E37, and count as missing.")
     return np.where(void, np.nan, values)

@@ -5,13 +5,13 @@ import dataclasses
 import itertools
 import math
 import re
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
 from jaxtyping import Float
 
-from tsjax._units import DAY
+from tsjax._base.errors import InputError, warn
+from tsjax._base.units import DAY
 from tsjax.io._grid import SLACK, check_size, find_grid
 from tsjax.io._record import Record
 from tsjax.io._samples import Samples, check_clocks, describe_time
@@ -107,10 +107,9 @@ def _changes(parts: list[Samples]) -> list[float]:
     if pairs:
         before, time, after = pairs[0]
         more = f", and {len(pairs) - 1} times more" if len(pairs) > 1 else ""
-        warnings.warn(
+        warn(
             f"The reference changes from {before} to {after} at {describe_time(time)}{more}. No "
-            "statistic against the reference spans that.",
-            stacklevel=2,
+            "statistic against the reference spans that."
         )
     return [time for _, time, _ in pairs]
 
@@ -118,22 +117,21 @@ def _changes(parts: list[Samples]) -> list[float]:
 def _check_compatible(files: list[tuple[str, Samples]]) -> None:
     systems = {part.time_system: name for name, part in files if part.time_system}
     if len(systems) > 1:
-        warnings.warn(
+        warn(
             f"The dates of {systems['GPS']} are GPS time, and those of {systems['UTC']} are UTC, "
-            "which is 18 s behind since 2017. They are joined as written.",
-            stacklevel=2,
+            "which is 18 s behind since 2017. They are joined as written."
         )
     spans = [(name, part, part.time.min(), part.time.max()) for name, part in files]
     for (a, one, start_a, end_a), (b, other, start_b, end_b) in itertools.combinations(spans, 2):
         if one.frequency != other.frequency:
-            raise ValueError(f"Of {a} and {b}, one holds phase and the other frequency.")
+            raise InputError(f"Of {a} and {b}, one holds phase and the other frequency.")
         differ = (
             one.reference and other.reference and one.reference.upper() != other.reference.upper()
         )
         if differ and max(start_a, start_b) < min(end_a, end_b):
-            raise ValueError(
+            raise InputError(
                 f"{a} is against {one.reference} and {b} against {other.reference}, over the same "
-                "dates. Clocks can be compared only against one reference, or with --pairs."
+                "dates. Clocks can be compared only against one reference, or with `pairs=True`."
             )
 
 
@@ -164,18 +162,13 @@ def _place(
         i = int(conflicts.argmax())
         where = f"{names[clock[i]]} at {describe_time(time[i])}"
         if not part.revises:
-            raise ValueError(
+            raise InputError(
                 f"There are two different readings of {where}. Remove one; or, if the "
-                "stamps are cut to seconds, give --dt."
+                "stamps are cut to seconds, give `dt`."
             )
-        warnings.warn(
-            f"{conflicts.sum()} readings are given twice, first {where}. The later one holds.",
-            stacklevel=2,
-        )
+        warn(f"{conflicts.sum()} readings are given twice, first {where}. The later one holds.")
     if crowded := (beaten & ~repeated).sum():
-        warnings.warn(
-            f"{crowded} readings are left out for one nearer to their epoch.", stacklevel=2
-        )
+        warn(f"{crowded} readings are left out for one nearer to their epoch.")
     # Where most of an epoch disagrees, the two files have different references. Never mix them.
     size = len(readings)
     shifted = 2 * np.bincount(row[overlap], minlength=size) > np.bincount(

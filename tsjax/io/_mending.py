@@ -1,12 +1,12 @@
 """What the options `wrap`, `clean` and `remove_drift` do to a record."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 
-from tsjax._units import DAY
+from tsjax._base.errors import warn
+from tsjax._base.units import DAY
 from tsjax.io._record import Record, Removed, details_of, phase_of, with_details
 from tsjax.io._samples import describe_time
 from tsjax.stability import bridged, clean, without_polynomial
@@ -41,7 +41,7 @@ def cleaned(record: Record) -> Record:
     ]
     more = f"; and {len(removed) - _LISTED} more" if len(removed) > _LISTED else ""
     if removed:
-        warnings.warn(f"Taken out: {'; '.join(words)}{more}.", stacklevel=2)
+        warn(f"Taken out: {'; '.join(words)}{more}.")
     return _with_phase(record, phase, removed=removed)
 
 

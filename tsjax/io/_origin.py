@@ -1,25 +1,35 @@
-"""Where a record came from, so that a run can say how to make it again."""
+"""Where a record or a result came from, so that a run can say how to make it again."""
 
 import hashlib
 import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
+
+Flag: TypeAlias = bool | float | str | Sequence[float] | Sequence[str] | None
+# Options, named as their flags.
+Flags: TypeAlias = Mapping[str, Flag]
+
+
+class InputFile(NamedTuple):
+    """What a program gave from memory has no path, and a pipe has no digest."""
+
+    path: str
+    sha256: str
 
 
 class Origin(NamedTuple):
-    """The files, and the options that they were read with, named as their flags."""
+    """The files of one command, and its options."""
 
-    files: list[dict[str, str]]
-    options: dict[str, Any]
+    inputs: tuple[InputFile, ...]
+    options: Flags
 
 
-def describe_files(*paths: str | os.PathLike | None) -> list[dict[str, str]]:
-    """Each path, with its SHA-256. A pipe has none."""
-
+def describe_files(*paths: str | os.PathLike | None) -> tuple[InputFile, ...]:
     def digest(path: Path) -> str:
         if not path.is_file():
             return ""
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
 
-    return [{"path": str(p), "sha256": digest(Path(p))} for p in paths if p is not None]
+    return tuple(InputFile(str(path), digest(Path(path))) for path in paths if path is not None)

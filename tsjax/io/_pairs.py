@@ -3,12 +3,12 @@
 import dataclasses
 import itertools
 import re
-import warnings
 
 import numpy as np
 from jaxtyping import Bool
 
-from tsjax._words import listed
+from tsjax._base.errors import InputError, warn
+from tsjax._base.words import listed
 from tsjax.io._record import Record
 from tsjax.io._samples import Samples
 
@@ -37,7 +37,7 @@ def from_pairs(record: Record) -> Record:
     reference = int(np.argmax(read.sum(axis=0) @ np.abs(design)))
     if not (linked := _linked(design, reference)).all():
         apart = listed(itertools.compress(names, ~linked))
-        raise ValueError(f"No chain of pairs leads from {names[reference]} to {apart}.")
+        raise InputError(f"No chain of pairs leads from {names[reference]} to {apart}.")
     values, clocks = _closed(record.readings, design), np.full((len(read), len(names)), np.nan)
     patterns, which = np.unique(read, axis=0, return_inverse=True)
     for i, pattern in enumerate(patterns):
@@ -48,10 +48,7 @@ def from_pairs(record: Record) -> Record:
             clocks[np.ix_(rows, others)] = values[np.ix_(rows, pattern)] @ solution.T
             clocks[rows, reference] = 0
     if lost := np.sum(read & np.isnan(clocks[:, design.argmax(axis=1)])):
-        warnings.warn(
-            f"{lost} readings are left out: no pair links them to {names[reference]} then.",
-            stacklevel=2,
-        )
+        warn(f"{lost} readings are left out: no pair links them to {names[reference]} then.")
     return dataclasses.replace(record, names=names, readings=clocks, reference=names[reference])
 
 
@@ -60,8 +57,8 @@ def _ends(heading: str) -> tuple[str, str]:
         parts = [part.strip() for part in re.split(minus, heading)]
         if len(parts) == 2 and all(parts) and parts[0] != parts[1]:
             return parts[0], parts[1]
-    raise ValueError(
-        f"--pairs needs differences, such as A-B or H-1 - H-2, and {heading!r} is none."
+    raise InputError(
+        f"`pairs=True` needs differences, such as A-B or H-1 - H-2, and {heading!r} is none."
     )
 
 
@@ -82,9 +79,8 @@ def _closed(values: np.ndarray, design: np.ndarray) -> np.ndarray:
     misfit = whole - whole @ (design @ np.linalg.pinv(design))
     noise, least = (np.diff(x, 2, axis=0).std(axis=0) for x in (misfit, whole))
     if noise.max() > _CLOSURE * least.min():
-        warnings.warn(
+        warn(
             "The pairs do not add up to zero around their loop. Check their signs, and that they "
-            "are read at the same moments.",
-            stacklevel=2,
+            "are read at the same moments."
         )
     return values - np.median(misfit, axis=0)

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from tsjax._units import format_duration
+from tsjax._base.errors import InputError
+from tsjax._base.units import format_duration
 from tsjax.io._samples import Collector, Samples
 
 # Counts of seconds that an instrument may roll over at.
@@ -44,7 +45,7 @@ def _period(channels: Mapping[str, Sequence[Pulse]]) -> Decimal:
     longest = max(channels.values(), key=len)[:10_000]
     steps = sorted(b.time - a.time for a, b in itertools.pairwise(longest) if b.time > a.time)
     if not steps:
-        raise ValueError("it has too few pulses to show their period. Give that with --dt.")
+        raise InputError("it has too few pulses to show their period. Give that with `dt`.")
     usual = steps[len(steps) // 4]
     rounded = (Decimal(f"{usual:.{digits}e}") for digits in range(5))
     return next(one for one in rounded if abs(one / usual - 1) < 2e-4)
@@ -66,7 +67,7 @@ def _counted(
         if abs(periods - round(periods)) > 0.25 or 0 < periods < 0.5:
             apart = f"{periods:.3f} periods of {format_duration(float(step))}"
             raise refuse(
-                row, f"the pulse comes {apart} after the last. If that is right, give --dt"
+                row, f"the pulse comes {apart} after the last. If that is right, give `dt`"
             )
         last, count = time + rolled, count + round(periods)
         yield count, last - count * step

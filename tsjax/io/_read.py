@@ -10,13 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from tsjax._progress import report
+from tsjax._base.errors import InputError, warn
+from tsjax._base.progress import report
 from tsjax.io import formats
 from tsjax.io._join import join
 from tsjax.io._mending import cleaned, unwrapped, without_drift
 from tsjax.io._origin import Origin, describe_files
 from tsjax.io._pairs import as_pairs, from_pairs
-from tsjax.io._record import Record, details_of, with_details, with_origin
+from tsjax.io._record import FileFacts, Record, details_of, with_details, with_origin
 from tsjax.io._samples import Samples
 from tsjax.io._source import Options, Source
 from tsjax.io._summing import summed
@@ -65,9 +66,15 @@ def read(
         clean: take out outliers and steps, and list them in `Record.removed`.
         remove_drift: take out each clock's parabola.
         select: names or globs of the clocks to keep. The other columns need not suit the options.
+
+    Returns:
+        Each clock minus the reference, in seconds, on an even grid.
+
+    Raises:
+        InputError: a file cannot be understood, or the files do not go together.
     """
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
-        raise ValueError("Give one or more paths, each as an argument: read(*paths).")
+        raise InputError("Give one or more paths, each as an argument: read(*paths).")
     patterns = [select] if isinstance(select, str) else select and list(select)
     options = Options(
         *(dt, unit, frequency, nominal, time_unit, date_order, decimal, encoding),
@@ -88,15 +95,12 @@ def read_with(
     files = _all_samples(paths, dataclasses.replace(options, select=options.select or wanted))
     record = join([(p, as_pairs(s) if options.pairs else s) for p, s in files], options.dt)
     frequency = files[0][1].frequency
-    about = tuple(
-        {"path": p, "format": s.format, "unit": s.unit, "sign": s.sign, "dates": s.time_system}
-        for p, s in files
-    )
+    about = tuple(FileFacts(p, s.format, s.unit, s.sign, s.time_system) for p, s in files)
     literal = {name: old for _, samples in files for name, old in samples.literal.items()}
     del files
     if options.wrap is not None:
         if frequency:
-            raise ValueError("--wrap is for phase, and the files hold frequencies.")
+            raise InputError("`wrap` is for phase, and the files hold frequencies.")
         record = unwrapped(record, options.wrap)
     record = from_pairs(record) if options.pairs else record
     record = summed(record) if frequency else record
@@ -132,7 +136,7 @@ def _all_samples(paths: Sequence[str | os.PathLike], options: Options) -> list[t
             with warnings.catch_warnings(record=True, action="always") as caught:
                 samples = _parse(Source(read_text(path, options.encoding), path, options))
         except ValueError as error:
-            raise ValueError(f"Cannot read {path}: {error}") from None
+            raise InputError(f"Cannot read {path}: {error}") from None
         files.append((str(path), samples))
         for note in caught or ():
             notes[re.sub(r"^\d+", "", str(note.message))].append(f"{path.name}: {note.message}")
@@ -140,25 +144,25 @@ def _all_samples(paths: Sequence[str | os.PathLike], options: Options) -> list[t
             report("Reading", len(files) / len(paths))
     for first, *others in notes.values():
         again = f" So it is in {len(others)} more files." if others else ""
-        warnings.warn(first + again, stacklevel=4)
+        warn(first + again)
     return files
 
 
 def _parse(source: Source) -> Samples:
     options = source.options
     if not source.text or source.text.isspace():
-        raise ValueError("it is empty.")
+        raise InputError("it is empty.")
     if known := next((module for module in formats.FORMATS if module.recognises(source)), None):
         samples = known.parse(source)
         if options.unit or (not samples.frequency and (options.frequency or options.nominal)):
             holds = "frequency" if samples.frequency else "phase"
-            warnings.warn(f"This format has its own unit, and holds {holds}.", stacklevel=2)
+            warn(f"This format has its own unit, and holds {holds}.")
     else:
         samples = parse_table(source)
     if not np.isfinite(samples.value).any():
-        raise ValueError("it holds no clock readings.")
+        raise InputError("it holds no clock readings.")
     if np.abs(samples.time).max() > 1e13:
-        raise ValueError(f"the time {np.abs(samples.time).max():.3g} s is beyond any calendar.")
+        raise InputError(f"the time {np.abs(samples.time).max():.3g} s is beyond any calendar.")
     if np.nanmax(np.abs(samples.value)) > 1e100:
-        raise ValueError(f"the value {np.nanmax(np.abs(samples.value)):.3g} is beyond any clock.")
+        raise InputError(f"the value {np.nanmax(np.abs(samples.value)):.3g} is beyond any clock.")
     return samples

@@ -8,17 +8,27 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from tsjax._units import format_duration
-from tsjax._words import listed, matching
-from tsjax._xarray import dataset
-from tsjax.io._origin import Origin
+from tsjax._base.errors import InputError
+from tsjax._base.units import format_duration
+from tsjax._base.words import listed, matching
+from tsjax._base.xarray import dataset
+from tsjax.io._origin import InputFile, Origin
+
+
+class FileFacts(NamedTuple):
+    """How a file was understood. `Samples` explains the fields."""
+
+    path: str
+    format: str
+    unit: str
+    sign: str
+    dates: str | None
 
 
 class Details(NamedTuple):
     """What the reader knows beyond the record's own fields."""
 
-    # For each file: its path, format, unit and sign.
-    files: tuple[dict[str, Any], ...] = ()
+    files: tuple[FileFacts, ...] = ()
     # As in `Samples`.
     literal: Mapping[str, tuple[str, int]] = {}
     # Summed frequencies, with the phase that each stretch starts from, which `readings` lacks.
@@ -95,7 +105,7 @@ class Record:
         If they are all sampled more slowly than the record, the grid becomes theirs.
         """
         if not all(isinstance(pattern, str) for pattern in patterns):
-            raise ValueError("Give each name or pattern as an argument: select(*patterns).")
+            raise InputError("Give each name or pattern as an argument: select(*patterns).")
         names = tuple(matching(self.names, patterns)) or self.names
         columns = [self.names.index(name) for name in names]
         readings = self.readings[:, columns]
@@ -120,7 +130,7 @@ class Record:
         files, options = self._origin
         # After an earlier choice, the patterns alone could match more.
         select = list(names if "select" in options else patterns)
-        return with_origin(kept, Origin(files, options | {"select": select}))
+        return with_origin(kept, Origin(files, {**options, "select": select}))
 
 
 def breaks_of(
@@ -159,7 +169,7 @@ def origin_of(record: Record) -> Origin:
     digest = hashlib.sha256(repr(record.names).encode())
     for array in (record.mjd, record.readings):
         digest.update(np.asarray(array, float).tobytes())
-    return Origin([{"path": "", "sha256": digest.hexdigest()}], {})
+    return Origin((InputFile("", digest.hexdigest()),), {})
 
 
 def describe_extent(names: Sequence[str], mjd: Float[np.ndarray, " epochs"], dt: float) -> str:

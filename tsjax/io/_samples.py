@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from tsjax import _limits
-from tsjax._units import DAY
+from tsjax._base import limits
+from tsjax._base.errors import InputError
+from tsjax._base.units import DAY
 
 REVERSED = "reference − clock, which is reversed"
 _MJD_ZERO = datetime.datetime(1858, 11, 17)
@@ -63,7 +64,7 @@ class Collector:
 
     def add(self, name: str, time: float, value: float) -> None:
         if math.isinf(value):
-            raise ValueError(f"the reading of {name} is infinite")
+            raise InputError(f"the reading of {name} is infinite")
         if name not in self.index:
             check_clocks(len(self.index) + 1)
             self.index[name] = len(self.index)
@@ -77,8 +78,8 @@ class Collector:
 
 
 def check_clocks(number: int) -> None:
-    if number > _limits.CLOCKS:
-        raise ValueError(f"there are more clocks than the limit of {_limits.CLOCKS:,}")
+    if number > limits.CLOCKS:
+        raise InputError(f"there are more clocks than the limit of {limits.CLOCKS:,}")
 
 
 def seconds_of(moment: datetime.datetime) -> float:
@@ -91,7 +92,7 @@ def calendar_seconds(fields: list[str]) -> float:
     """From year, month, day, hour, minute and second."""
     year, month, day, hour, minute = map(int, fields[:5])
     if not (0 <= hour <= 24 and 0 <= minute <= 60 and 0 <= (second := float(fields[5])) < 61):
-        raise ValueError("the time of day is out of range")
+        raise InputError("the time of day is out of range")
     return seconds_of(datetime.datetime(year, month, day)) + hour * 3600 + minute * 60 + second
 
 
@@ -103,5 +104,5 @@ def describe_time(seconds: float) -> str:
     return f"MJD {seconds / DAY:.10g} ({moment})" if moment.year > 1900 else f"{seconds:.10g} s"
 
 
-def bad_line(number: int, line: str, cause: object) -> ValueError:
-    return ValueError(f"line {number}, {line.strip()[:100]!r}: {str(cause).rstrip('.')}.")
+def bad_line(number: int, line: str, cause: object) -> InputError:
+    return InputError(f"line {number}, {line.strip()[:100]!r}: {str(cause).rstrip('.')}.")

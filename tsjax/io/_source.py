@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsjax._checks import static_duration
+from tsjax._base.checks import static_duration
+from tsjax._base.errors import InputError
 from tsjax.io._samples import bad_line
 
 
@@ -41,15 +42,15 @@ class Options:
         }
         for name, allowed in choices.items():
             if (value := getattr(self, name)) not in (None, *allowed):
-                raise ValueError(f"`{name}` must be one of {' '.join(allowed)}, not {value!r}.")
+                raise InputError(f"`{name}` must be one of {' '.join(allowed)}, not {value!r}.")
         for name in ("dt", "wrap"):
             if (value := getattr(self, name)) is not None:
                 static_duration(name, value)
         if self.frequency and (self.timestamps or self.wrap):
             flag = "timestamps" if self.timestamps else "wrap"
-            raise ValueError(f"--{flag} is for phase, so it cannot go with --frequency.")
+            raise InputError(f"`{flag}` is for phase, so it cannot go with `frequency=True`.")
         if self.nominal is not None and not 0 < self.nominal < np.inf:
-            raise ValueError(
+            raise InputError(
                 f"`nominal` must be a positive frequency in hertz, not {self.nominal}."
             )
 

@@ -1,11 +1,10 @@
 """Time stamps from a computer's clock: late, cut to seconds, or as uneven as a polled counter."""
 
-import warnings
-
 import numpy as np
 from jaxtyping import Float
 
-from tsjax._units import format_duration
+from tsjax._base.errors import warn
+from tsjax._base.units import format_duration
 from tsjax.io._grid import SLACK, offsets_from_grid, usual_interval
 from tsjax.io._samples import describe_time
 
@@ -43,10 +42,9 @@ def _not_late(time: np.ndarray, off: np.ndarray, step: float) -> np.ndarray | No
     moved = time[anchor] + (rows - anchor) * step
     if np.abs(moved - time).max() > _GAP * step:
         return None
-    warnings.warn(
+    warn(
         f"{off.sum()} time stamps are late or early, first {describe_time(time[off][0])}. They "
-        "are moved to the epochs that their neighbours leave free.",
-        stacklevel=2,
+        "are moved to the epochs that their neighbours leave free."
     )
     return moved
 
@@ -63,10 +61,9 @@ def _in_order(
     polled = frequency and 0.5 < mean / step < 2 and (resolution or steps.min() > 0)
     if steps.max() > max(_GAP * mean, 1.5 * resolution) or not (fits or polled):
         return None
-    warnings.warn(
+    warn(
         f"The time stamps are {steps.min():.4g} to {steps.max():.4g} s apart, on no even grid. The "
         f"rows are read in order, every {format_duration(step)}. Any dead time between them biases "
-        "a deviation, but for white frequency noise.",
-        stacklevel=2,
+        "a deviation, but for white frequency noise."
     )
     return time[0] + step * np.arange(len(time))

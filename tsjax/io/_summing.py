@@ -1,11 +1,11 @@
 """Phase from frequencies."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 
-from tsjax._units import DAY
+from tsjax._base.errors import InputError, warn
+from tsjax._base.units import DAY
 from tsjax.io._record import Details, Record, with_details
 
 # The rounding of the phase may add this share to its noise over one step.
@@ -16,13 +16,10 @@ def summed(record: Record) -> Record:
     """`record` holds frequencies, each the mean over the step that follows its stamp."""
     frequency, dt = record.readings, record.dt
     if np.isnan(dt):
-        raise ValueError("One frequency reading gives no sampling interval. Give it with --dt.")
+        raise InputError("One frequency reading gives no sampling interval. Give it with `dt`.")
     missing = np.isnan(frequency)
     if missing.any():
-        warnings.warn(
-            f"Phase is unknown across {missing.sum()} missing frequencies, so no term spans them.",
-            stacklevel=2,
-        )
+        warn(f"Phase is unknown across {missing.sum()} missing frequencies, so no term spans them.")
     mean = np.nansum(frequency, axis=0) / np.maximum((~missing).sum(axis=0), 1)
     # Summing about the mean keeps the digits.
     about = np.where(missing, 0, frequency - mean)
@@ -32,10 +29,9 @@ def summed(record: Record) -> Record:
         name: float(y) for name, y, cut in zip(record.names, mean, steep, strict=True) if cut
     }
     for name, y in removed.items():
-        warnings.warn(
+        warn(
             f"The phase of {name} leaves out its mean frequency, {y:.12g}, whose ramp would cost "
-            "it its digits. The Allan deviations are the same.",
-            stacklevel=2,
+            "it its digits. The Allan deviations are the same."
         )
     ramp = np.arange(1, len(about) + 1)[:, None] * np.where(steep, 0, mean)
     phase = np.pad(dt * (np.cumsum(about, axis=0) + ramp), ((1, 0), (0, 0)))

@@ -1,13 +1,13 @@
 """Signs that a file needs an option. Each warning names it, and a sound file gets none."""
 
 import re
-import warnings
 
 import numpy as np
 from jaxtyping import Float
 
-from tsjax._units import format_duration
-from tsjax._words import listed
+from tsjax._base.errors import warn
+from tsjax._base.units import format_duration, parse_duration
+from tsjax._base.words import listed
 from tsjax.io._record import Record, phase_of
 from tsjax.stability import bridged, rules_the_result
 
@@ -24,19 +24,19 @@ def check_seconds(name: str, values: Float[np.ndarray, " rows"], dated: bool) ->
     size, steps = np.median(np.abs(known)), np.diff(known)
     unsteady = np.median(np.abs(np.diff(steps))) > _UNSTEADY
     if size > 1e3 and np.median(np.abs(known - np.median(known))) < 1e-3 * size and steps.min() < 0:
-        advice = "If it is in hertz, give --frequency and --nominal."
+        advice = "If it is in hertz, give `frequency=True` and `nominal`."
     elif steps.min() > _UNSTEADY and np.median(np.abs(np.diff(steps))) < 1e-4 * np.median(steps):
-        advice = "If these are the times of pulses, give --timestamps; if another unit, --unit."
+        advice = (
+            "If these are the times of pulses, give `timestamps=True`; if another unit, `unit`."
+        )
     elif size > _FAR or (unsteady and (dated or np.abs(known).max() > _FAR / 10)):
-        advice = "Give its --unit, such as ns; or --frequency and --nominal, for hertz."
+        advice = "Give its `unit`, such as ns; or `frequency=True` and `nominal`, for hertz."
     elif re.search(r"(?<![a-z])freq", name, re.I):
-        warnings.warn(f"{name} is read as phase. If it is not, give --frequency.", stacklevel=2)
+        warn(f"{name} is read as phase. If it is not, give `frequency=True`.")
         return
     else:
         return
-    warnings.warn(
-        f"{name}, near {size:.4g}, is implausible as phase in seconds. {advice}", stacklevel=2
-    )
+    warn(f"{name}, near {size:.4g}, is implausible as phase in seconds. {advice}")
 
 
 def check_faults(record: Record, guarded: bool) -> None:
@@ -50,15 +50,11 @@ def check_faults(record: Record, guarded: bool) -> None:
     if wrapped:
         name, at = next(iter(wrapped.items()))
         others = f", as do {listed(list(wrapped)[1:], _NAMED)}" if len(wrapped) > 1 else ""
-        warnings.warn(
-            f"{name} seems to wrap at {at}{others}. If so, give --wrap {at.replace(' ', '')}.",
-            stacklevel=2,
-        )
+        warn(f"{name} seems to wrap at {at}{others}. If so, give `wrap={parse_duration(at):g}`.")
     if faulty:
-        warnings.warn(
+        warn(
             f"Outliers or steps make up most of the Allan variance of {listed(faulty, _NAMED)}. "
-            "--clean takes them out.",
-            stacklevel=2,
+            "`clean=True` takes them out."
         )
 
 

@@ -6,14 +6,14 @@ import gzip
 import lzma
 import re
 import shutil
-import warnings
 import zlib
 from pathlib import Path
 
 import charset_normalizer
 import ncompress
 
-from tsjax import _limits
+from tsjax._base import limits
+from tsjax._base.errors import InputError, warn
 
 _OPENERS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {
@@ -36,12 +36,12 @@ class _Sink:
         end = max(chunk.rfind(b"\n"), chunk.rfind(b"\r"))
         self.line = self.line + len(chunk) if end < 0 else len(chunk) - end
         self.data += chunk
-        if self.line > _limits.LINE:
-            self.refusal = f"a line is longer than the limit of {_limits.LINE:,} bytes."
-        if len(self.data) > _limits.BYTES:
-            self.refusal = f"it holds more than the limit of {_limits.BYTES:,} bytes. Split it."
+        if self.line > limits.LINE:
+            self.refusal = f"a line is longer than the limit of {limits.LINE:,} bytes."
+        if len(self.data) > limits.BYTES:
+            self.refusal = f"it holds more than the limit of {limits.BYTES:,} bytes. Split it."
         if self.refusal:
-            raise ValueError(self.refusal)
+            raise InputError(self.refusal)
         return len(chunk)
 
 
@@ -49,14 +49,14 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     """The text, with `\\n` for every line ending."""
     data = _unpack(path)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("it is a zip archive or a workbook. Unpack it, or save the sheet as CSV.")
+        raise InputError("it is a zip archive or a workbook. Unpack it, or save the sheet as CSV.")
     encoding = encoding or _encoding(data)
     try:
         text = data.decode(encoding)
     except (LookupError, UnicodeError) as error:
-        raise ValueError(f"it is not {encoding} text ({error}). Give its --encoding.") from None
+        raise InputError(f"it is not {encoding} text ({error}). Give its `encoding`.") from None
     if "\0" in text:
-        raise ValueError("it is binary, or damaged, and not a text file of clock readings.")
+        raise InputError("it is binary, or damaged, and not a text file of clock readings.")
     if "\r" in text:
         text = re.sub(r"\r+\n|\r", "\n", text)
     return text.replace("\ufeff", "").rstrip("\x1a")
@@ -73,9 +73,9 @@ def _unpack(path: Path) -> bytearray:
             else:
                 shutil.copyfileobj(file if opener is None else opener(file), sink, _CHUNK)  # type: ignore[operator, misc]
         except (EOFError, OSError, RuntimeError, ValueError, zlib.error, lzma.LZMAError) as error:
-            raise ValueError(sink.refusal or f"it is cut short or damaged ({error}).") from None
+            raise InputError(sink.refusal or f"it is cut short or damaged ({error}).") from None
     if sink.refusal:
-        raise ValueError(sink.refusal)
+        raise InputError(sink.refusal)
     return sink.data
 
 
@@ -100,10 +100,7 @@ def _encoding(data: bytearray) -> str:
         pages = ["cp1251", "gb18030", "cp932", "cp949", "big5", "cp1250", "cp1252"]
         best = charset_normalizer.from_bytes(words, cp_isolation=pages).best()
         guess = "latin-1" if best is None else best.encoding
-    warnings.warn(
-        f"The text is not Unicode, and is read as {guess}. If names look wrong, give --encoding.",
-        stacklevel=2,
-    )
+    warn(f"The text is not Unicode, and is read as {guess}. If names look wrong, give `encoding`.")
     return guess
 
 

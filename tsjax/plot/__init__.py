@@ -1,4 +1,4 @@
-"""Figures, and the report. Each figure draws on `ax`, or on a new one, and returns the Axes.
+"""Figures. Each draws on `ax`, or on a new one, and returns the Axes.
 
 `__init__.pyi` lists what this folder offers. Matplotlib is loaded at the first use.
 """

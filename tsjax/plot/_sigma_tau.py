@@ -1,17 +1,31 @@
-"""Deviation against averaging time."""
+"""Stability against averaging time, and against Fourier frequency."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from tsjax.clocks import Clocks
+from tsjax._base.checks import constant
+from tsjax.clocks import NOISE, Clocks, variance_by_term
 from tsjax.plot import _style as style
-from tsjax.stability import ESTIMATORS, Deviation, Hat, Interval, envelope, physical_limit
+from tsjax.stability import (
+    ESTIMATORS,
+    Deviation,
+    Hat,
+    Interval,
+    Spectrum,
+    envelope,
+    in_bands,
+    physical_limit,
+)
 from tsjax.study import Study
 
 _TAU = "Averaging time τ"
+_TITLES = (*(term.title for term in NOISE.values()), "periodic", "drift")
+_MOST_PANELS, _COLUMNS = 12, 4
+_BANDS = 200
 
 
 def sigma_tau(
@@ -120,3 +134,54 @@ def curve(
     look = dict[str, Any](color="black", linewidth=1.6, marker="o", markersize=3.5) | look
     ax.errorbar(x, value, bars, label=name, elinewidth=0.9, capsize=2, zorder=4, **look)
     style.legend(ax, loc="upper right" if len(ax.lines) > 3 * style.NAMED else "best")
+
+
+def terms(clocks: Clocks, name: str, measured: Hat, *, ax: Axes | None = None) -> Axes:
+    """One clock's curve over its measured points, filled in proportion to each term's variance."""
+    ax, tau, i = style.axes(ax), np.asarray(measured.tau), clocks.names.index(name)
+    unit = style.log_time_axis(ax, "τ", tau[0])
+    fine, points = np.geomspace(tau[0], tau[-1], 200), np.asarray(measured.value)[:, i]
+    parts = {k: np.asarray(v)[:, i] for k, v in variance_by_term(clocks, constant(fine)).items()}
+    whole = sum(parts.values())
+    lower = floor = np.sqrt(np.min(whole)) / 4
+    for title, part in parts.items():
+        upper = lower * (np.sqrt(whole) / floor) ** (part / whole)
+        colour = style.line(_TITLES.index(title))["color"]
+        ax.fill_between(fine / unit, lower, upper, color=colour, alpha=0.55, lw=0, label=title)
+        lower = upper
+    ax.plot(fine / unit, lower, "k", linewidth=1.2, label="model")
+    ax.plot(tau / unit, points, "ko", markersize=3.5, label="measured")
+    ax.set(yscale="log", ylim=(floor, None), ylabel="Allan deviation")
+    ax.set_title(style.label(name), size=10)
+    return ax
+
+
+def fit_figure(clocks: Clocks, measured: Hat) -> Figure:
+    """A panel for each clock; of many, for a spread from the best to the worst."""
+    ranked = np.argsort(np.asarray(clocks.allan_variance(measured.tau))[0])
+    picks = np.unique(np.linspace(0, len(clocks) - 1, _MOST_PANELS).round().astype(int))
+    columns = min(len(picks), _COLUMNS)
+    rows = -(-len(picks) // columns)
+    figure = Figure(figsize=(3 * columns, 2.5 * rows + 0.5), dpi=130, layout="constrained")
+    for k, i in enumerate(sorted(ranked[picks])):
+        ax = terms(clocks, clocks.names[i], measured, ax=figure.add_subplot(rows, columns, k + 1))
+        ax.set_ylabel(ax.get_ylabel() * (k % columns == 0))
+    legend = ax.get_legend_handles_labels()
+    figure.legend(*legend, loc="outside lower center", ncols=2 * columns, frameon=False, fontsize=9)
+    return figure
+
+
+def spectrum(
+    result: Spectrum, *, names: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The result of `psd`, averaged in narrow bands so that its high end stays readable."""
+    ax, frequency = style.axes(ax), np.asarray(result.frequency)
+    values = np.asarray(result.value).reshape(len(frequency), -1)
+    frequency, values = in_bands(frequency, values, _BANDS)
+    values = np.where(values > 0, values, np.nan)
+    style.draw_many(ax, frequency, values, names, values[-1])
+    label = "Spectrum of phase (s²/Hz)" if result.of == "phase" else "Spectrum of frequency (1/Hz)"
+    ax.set(xscale="log", xlabel="Fourier frequency (Hz)", ylabel=label)
+    ax.set_yscale("log" if np.isfinite(values).any() else "linear")
+    style.legend(ax)
+    return ax

@@ -12,8 +12,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, LogFormatterSciNotation
 
-from tsjax._units import DAY, HOUR, MINUTE
-from tsjax._words import printable
+from tsjax._base.errors import InputError
+from tsjax._base.units import DAY, HOUR, MINUTE
+from tsjax._base.words import printable
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5D3A9B", "#8C6D31")
@@ -94,7 +95,7 @@ def draw_many(
     """A line for each column. Of many, the first few by `rank` are named and the rest are grey."""
     size, used = columns.shape[1], len(ax.get_legend_handles_labels()[1])
     if names is not None and len(names) != size:
-        raise ValueError(f"There are {len(names)} names for {size} series.")
+        raise InputError(f"There are {len(names)} names for {size} series.")
     named = list(range(size)) if size <= NAMED else np.argsort(rank)[:4].tolist()
     others = [i for i in range(size) if i not in named]
     for i in others + named:

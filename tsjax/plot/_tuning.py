@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from tsjax._units import format_duration
+from tsjax._base.errors import InputError
+from tsjax._base.units import format_duration
 from tsjax.plot import _style as style
 from tsjax.tuning import Tuning
 
@@ -12,7 +13,7 @@ from tsjax.tuning import Tuning
 def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
     """The deviation against Tv, with the tuned value and the range that is as good."""
     if result.curve is None or result.tv_range is None:
-        raise ValueError("This result did not tune Tv, so it has no curve. Use tsjax.plot.descent.")
+        raise InputError("This result did not tune Tv, so it has no curve. Use tsjax.plot.descent.")
     ax, (tv, relative) = style.axes(ax), np.asarray(result.curve)
     unit = style.log_time_axis(ax, "Virtual sampling interval Tv", min(result.tau.tolist()))
     ax.axvspan(*np.asarray(result.tv_range) / unit, color="0.88", label="within 1% of the best")

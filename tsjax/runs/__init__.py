@@ -1,4 +1,4 @@
-"""A whole job: fit the clocks, form the scale, describe it, save it, and go on later."""
+"""A scale that is kept over time: its options, forming it, extending it, and its folder."""
 
 import lazy_loader as _lazy
 

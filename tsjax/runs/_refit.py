@@ -1,7 +1,6 @@
 """A model for a run: the first, and a new one that takes over without a step."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,12 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 import tsjax.fitting
+from tsjax._base.errors import InputError, warn
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, State, spliced
 from tsjax.io import Record
-from tsjax.runs._options import FIT_OPTIONS
-from tsjax.runs._sequel import placed, rows_of
-from tsjax.runs._summary import gap_breaks
+from tsjax.runs._continuation import on_grid, rows_of
+from tsjax.runs._summary import Setup
 from tsjax.runs._tables import Tables
 from tsjax.stability import octaves, second_differences
 
@@ -22,25 +21,23 @@ from tsjax.stability import octaves, second_differences
 _GROWN = 3
 
 
-def fitted(
-    readings: np.ndarray, dt: float, names: Sequence[str], summary: dict[str, Any]
-) -> Clocks:
-    """By the options of `summary`, which takes the notes."""
-    options = {name: summary["options"][name] for name in FIT_OPTIONS if name in summary["options"]}
-    result = tsjax.fitting.fit(
-        readings, dt, names=names, breaks=gap_breaks(readings, summary), **options
-    )
+def fit_model(
+    readings: np.ndarray, dt: float, names: Sequence[str], setup: Setup
+) -> tuple[Clocks, Setup]:
+    """The model by the run's options, and the setup with the notes of that fit."""
+    options: Any = setup.options.fit.flags()
+    breaks = setup.measurement.own_breaks(readings)
+    result = tsjax.fitting.fit(readings, dt, names=names, breaks=breaks, **options)
     for note in result.notes:
-        warnings.warn(note, stacklevel=3)
-    summary |= {"notes": list(result.notes), "fitted_epochs": len(readings)}
-    return result.clocks
+        warn(note)
+    return result.clocks, setup._replace(notes=result.notes, fitted_epochs=len(readings))
 
 
-def refit_advice(summary: dict[str, Any]) -> list[str]:
-    if (epochs := summary["fitted_epochs"]) is None or summary["epochs"] < _GROWN * epochs:
+def refit_advice(setup: Setup, now: int) -> list[str]:
+    if (epochs := setup.fitted_epochs) is None or now < _GROWN * epochs:
         return []
     return [
-        f"The model was fitted on {epochs:,} epochs, and the run now has {summary['epochs']:,}. "
+        f"The model was fitted on {epochs:,} epochs, and the run now has {now:,}. "
         "--resume --refit fits it again, with no step in the scale."
     ]
 
@@ -49,18 +46,18 @@ def with_readings(tables: Tables, record: Record) -> Tables:
     """Tables that hold their readings, from `record` if the folder did not keep them."""
     if tables.readings is not None:
         return tables
-    readings = placed(record, rows_of(tables, record), len(tables.mjd), tables.names)
+    readings = on_grid(record, rows_of(tables, record), len(tables.mjd), tables.names)
     if (lacking := (np.isnan(readings) & np.isfinite(tables.offsets)).any(axis=1)).any():
         first, last = tables.mjd[lacking][[0, -1]]
-        raise ValueError(
-            "This folder does not keep its readings, which --refit needs. Give the earlier files "
-            f"too, this once: those from MJD {first:.10g} to {last:.10g}."
+        raise InputError(
+            "This folder does not keep its readings, which `refit=True` needs. Give the earlier "
+            f"files too, this once: those from MJD {first:.10g} to {last:.10g}."
         )
     readings[np.isnan(tables.offsets)] = np.nan
     return dataclasses.replace(tables, readings=readings)
 
 
-def taken_over(
+def take_over(
     tables: Tables, readings: np.ndarray, algorithm: AbstractAlgorithm, breaks: np.ndarray | None
 ) -> State:
     """The state of `algorithm` after `readings`, with the phase and the frequency of `tables`."""

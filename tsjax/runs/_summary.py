@@ -1,144 +1,179 @@
-"""summary.json: what identifies a run, and the commands that give it again."""
+"""What a run knows of itself, and the one place where that becomes summary.json."""
 
 import itertools
-import json
-import shlex
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
-from tsjax._units import DAY
-from tsjax._version import VERSION
-from tsjax.io import Record, Section, plain_data, recover
+from tsjax._base.units import DAY
+from tsjax.io import Json, Provenance, Record, Removed, breaks_of, plain_data
+from tsjax.runs._options import ScaleOptions
 
-_FORMAT = 1
-# The flags that are on unless --no- turns them off.
-_ON = ("guard", "flicker", "period")
-
-
-def begin_summary(
-    command: str, inputs: list[dict[str, str]], options: dict[str, Any]
-) -> dict[str, Any]:
-    """`options` are named as their flags."""
-    return {
-        "format": _FORMAT,
-        "version": VERSION,
-        "command": command,
-        "inputs": inputs,
-        "options": options,
-    }
+Curve: TypeAlias = Float[np.ndarray, " taus"]
 
 
-def read_summary(folder: Path) -> dict[str, Any] | None:
-    recover(folder)
-    if not (path := folder / "summary.json").exists():
-        return None
-    try:
-        summary = json.loads(path.read_bytes())
-        version, _ = summary["format"], (summary["command"], summary["inputs"], summary["options"])
-    except (ValueError, KeyError, TypeError):
-        raise ValueError(
-            f"{path} is no summary of tsjax. Choose another --out, or add --overwrite."
-        ) from None
-    if version != _FORMAT:
-        raise ValueError(
-            f"{path} has format {version}, and this tsjax reads {_FORMAT}. Upgrade tsjax."
+class Measurement(NamedTuple):
+    """What the readings are against, and what was done to them. `Record` explains the fields."""
+
+    reference: str | None
+    reference_changes: tuple[float, ...]
+    integrated: bool
+    rates_removed: Mapping[str, float]
+    removed: tuple[Removed, ...]
+
+    @staticmethod
+    def of(record: Record) -> "Measurement":
+        return Measurement(*(getattr(record, name) for name in Measurement._fields))
+
+    def in_words(self) -> str:
+        return "the reference of the readings" + (f" ({self.reference})" if self.reference else "")
+
+    def own_breaks(self, readings: np.ndarray) -> np.ndarray | None:
+        """In phase that was summed from frequencies, each gap is a break."""
+        return np.isnan(readings) if self.integrated else None
+
+    def breaks_against_reference(self, mjd: np.ndarray, phase: np.ndarray) -> np.ndarray:
+        return breaks_of(mjd, phase, self.reference_changes, self.integrated)
+
+    def followed_by(self, record: Record, mjd: np.ndarray, dt: float) -> "Measurement":
+        """Of a run on the dates `mjd`, once `record` has extended it."""
+        end, changes = mjd[-1], set(self.reference_changes)
+        before, after = ((one.reference or "").split(", then ") for one in (self, record))
+        new = record.mjd[record.mjd > end + dt / DAY / 2]
+        passed = sum(change <= end for change in record.reference_changes)
+        first = after[min(passed, len(after) - 1)]
+        if len(new) and before[-1] and first and before[-1] != first:
+            changes.add(float(new[0]))
+        changes |= {change for change in record.reference_changes if change > end}
+
+        names = [name for name, _ in itertools.groupby(before + after)]
+        reference = ", then ".join(names) if all(names) else None
+        whole = record.mjd[0] <= mjd[0] and record.mjd[-1] >= end
+        return Measurement(
+            record.reference if whole else reference,
+            tuple(sorted(changes)),
+            record.integrated,
+            self.rates_removed,
+            self.removed + record.removed,
         )
-    return summary
 
 
-def history(summary: dict[str, Any]) -> list[dict[str, Any]]:
-    """The inputs and options of the first command, and of each that resumed it."""
-    return summary.get("history") or [{"inputs": summary["inputs"], "options": summary["options"]}]
+class Stability(NamedTuple):
+    """The scale's Allan deviation against the reference, with bounds of 68% confidence."""
+
+    kind: str
+    against: str
+    tau: Curve
+    value: Curve
+    lower: Curve
+    upper: Curve
+    terms: list[int]
 
 
-def supersedes(summary: dict[str, Any], stored: dict[str, Any]) -> bool:
-    """Whether `summary` is of the stored run, or of one that extends it."""
+class Modelled(NamedTuple):
+    """What the model says at more τ than the run shows, which spares a growing run the work."""
 
-    def identity(step: dict[str, Any]) -> Any:
-        return [file["sha256"] for file in step["inputs"]], plain_data(step["options"])
-
-    ours, theirs = ([identity(step) for step in history(one)] for one in (summary, stored))
-    same = identity(summary) == identity(stored) and len(ours) == 1
-    return summary["command"] == stored["command"] and (same or ours[: len(theirs)] == theirs)
+    tau: Curve
+    expected: Curve | None
+    # The deviation of the whole scale, over that of the difference of its halves.
+    share: Curve | None
 
 
-def settings(summary: dict[str, Any]) -> Section:
-    """The commands that give these results again."""
-    steps, text = (
-        history(summary),
-        [f"Made by tsjax {summary['version']}. Durations are in seconds."],
-    )
-    if any(not file["path"] for step in steps for file in step["inputs"]):
-        text.append("A program gave this run its readings or its model, where FILE stands below.")
-    commands = (_command(summary["command"], step, resume=i > 0) for i, step in enumerate(steps))
-    return Section("Settings", text, code=list(commands))
+class OwnStability(NamedTuple):
+    """The Allan deviation of the scale itself. A curve that cannot be had is `None`."""
+
+    tau: Curve
+    # The clocks that matter, and for each of them its half.
+    clocks: list[str]
+    halves: list[int] | None
+    expected: Curve | None
+    measured: Curve | None
+    model: Modelled | None
+    best_clock: Curve
+    envelope: Curve
 
 
-def _command(name: str, step: dict[str, Any], resume: bool) -> str:
-    options = step["options"]
-    paths = [file["path"] or "FILE" for file in step["inputs"]]
-    # The files of these options are the last of the inputs.
-    of_options = sum(options.get(option) in paths for option in ("applied", "clocks"))
-    words = ["tsjax", name, *paths[: len(paths) - of_options]]
-    for option, value in options.items():
-        flag = option.replace("_", "-")
-        if isinstance(value, bool):
-            words += [f"--{flag}"] if value else [f"--no-{flag}"] if option in _ON else []
-        elif value is not None:
-            for item in value if isinstance(value, list) else [value]:
-                words += [f"--{flag}", str(item)]
-    return shlex.join([*words, *["--resume"] * resume, "--out", "results"])
+class Contribution(NamedTuple):
+    """Of one clock, over the whole run. `no_weight` says why it has none."""
+
+    name: str
+    mean_weight: float
+    readings: int
+    faults: int
+    no_weight: str | None
 
 
-def has_input(earlier: dict[str, Any], file: dict[str, str]) -> bool:
-    return any(file["sha256"] == other["sha256"] != "" for other in earlier["inputs"])
+class Assessment(NamedTuple):
+    """The figures of merit. A run that is too short has no stabilities."""
+
+    dt: float
+    epochs: int
+    mjd: Sequence[float]
+    own_stability: OwnStability | None
+    stability: Stability | None
+    clocks: list[Contribution]
+    events: Mapping[str, int]
 
 
-def removed_of(record: Record) -> list[dict[str, Any]]:
-    return [fault._asdict() for fault in record.removed]
+class Setup(NamedTuple):
+    """All that decides how a run goes on, beside its model and its state."""
+
+    provenance: Provenance
+    measurement: Measurement
+    # What the last fit could not determine, and on how many epochs it was made.
+    notes: tuple[str, ...] = ()
+    fitted_epochs: int | None = None
+
+    @property
+    def options(self) -> ScaleOptions:
+        return ScaleOptions.from_flags(self.provenance.options)
 
 
-def gap_breaks(readings: np.ndarray, summary: dict[str, Any]) -> np.ndarray | None:
-    """In phase that was summed from frequencies, each gap is a break."""
-    return np.isnan(readings) if summary.get("integrated") else None
+class Summary(NamedTuple):
+    setup: Setup
+    assessment: Assessment
+    advice: tuple[str, ...] = ()
+
+    def as_json(self) -> Any:
+        setup = self.setup
+        found = {**setup.provenance.as_json(), **setup.measurement._asdict()}
+        found |= {"notes": setup.notes, "fitted_epochs": setup.fitted_epochs}
+        return plain_data(found | self.assessment._asdict() | {"advice": self.advice})
+
+    @staticmethod
+    def from_json(summary: Json) -> "Summary":
+        """Of any release. What an older one did not write has its default."""
+        data: Any = summary
+        provenance = Provenance.from_json(data)
+        measurement = Measurement(
+            data["reference"],
+            tuple(data.get("reference_changes", ())),
+            data.get("integrated", False),
+            data.get("rates_removed", {}),
+            tuple(Removed(**fault) for fault in data.get("removed", ())),
+        )
+        # A folder that does not say was fitted on no more than it holds, or given its model.
+        at_most = None if "clocks" in provenance.options else data["epochs"]
+        fitted_epochs = data.get("fitted_epochs", at_most)
+        own = _with_curves(OwnStability, data.get("own_stability"))
+        assessment = Assessment(
+            data["dt"],
+            data["epochs"],
+            data["mjd"],
+            own and own._replace(model=_with_curves(Modelled, own.model)),
+            _with_curves(Stability, data["stability"]),
+            [Contribution(**clock) for clock in data["clocks"]],
+            data["events"],
+        )
+        setup = Setup(provenance, measurement, tuple(data["notes"]), fitted_epochs)
+        return Summary(setup, assessment, tuple(data.get("advice", ())))
 
 
-def _joined(*references: str | None) -> str | None:
-    parts = [part for reference in references for part in (reference or "").split(", then ")]
-    return ", then ".join(name for name, _ in itertools.groupby(parts)) if all(parts) else None
+def _with_curves(kind: Any, data: Any) -> Any:
+    def field(name: str) -> Any:
+        is_curve = isinstance(data.get(name), list) and name not in ("clocks", "halves", "terms")
+        return np.array(data[name], float) if is_curve else data.get(name)
 
-
-def _changes(earlier: dict[str, Any], record: Record) -> list[float]:
-    """When the reference changes: in the run, in the new readings, and between the two."""
-    end, found = earlier["mjd"][1], list(earlier.get("reference_changes", ()))
-    before, after = (
-        (text or "").split(", then ") for text in (earlier["reference"], record.reference)
-    )
-    new = record.mjd[record.mjd > end + earlier["dt"] / DAY / 2]
-    passed = sum(change <= end for change in record.reference_changes)
-    first = after[min(passed, len(after) - 1)]
-    if len(new) and before[-1] and first and before[-1] != first:
-        found.append(float(new[0]))
-    return sorted({*found, *(change for change in record.reference_changes if change > end)})
-
-
-def next_summary(earlier: dict[str, Any], step: dict[str, Any], record: Record) -> dict[str, Any]:
-    """That of a run which the command `step` extends."""
-    new = [file for file in step["inputs"] if not has_input(earlier, file)]
-    lasting = {k: v for k, v in step["options"].items() if k not in ("clocks", "refit")}
-    whole = record.mjd[0] <= earlier["mjd"][0] and record.mjd[-1] >= earlier["mjd"][1]
-    summary = begin_summary("scale", earlier["inputs"] + new, earlier["options"] | lasting)
-    # A folder that does not say was fitted on no more than it holds, or given its model.
-    at_most = None if "clocks" in earlier["options"] else earlier["epochs"]
-    return summary | {
-        "history": [*history(earlier), step],
-        "reference": record.reference if whole else _joined(earlier["reference"], record.reference),
-        "reference_changes": _changes(earlier, record),
-        "integrated": record.integrated,
-        "rates_removed": earlier.get("rates_removed", {}),
-        "removed": earlier.get("removed", []) + removed_of(record),
-        "notes": earlier["notes"],
-        "fitted_epochs": earlier.get("fitted_epochs", at_most),
-    }
+    return data and kind(*map(field, kind._fields))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from tsjax._base.errors import InputError
 from tsjax.engine import TimeScale
 from tsjax.io import Record, read_rows, rows_bytes, series_bytes
 
@@ -32,16 +33,23 @@ class Tables:
     readings: Float[np.ndarray, "epochs clocks"] | None
 
 
+def readings_of(tables: Tables) -> Float[np.ndarray, "epochs clocks"]:
+    """To rounding, for a folder that does not keep them."""
+    return tables.offsets + tables.phase[:, None] if tables.readings is None else tables.readings
+
+
 def no_tables(dt: float) -> Tables:
     row, table = np.empty(0), np.empty((0, 0))
     return Tables((), dt, row, row, table, table, [], table)
 
 
-def read_tables(folder: Path, names: tuple[str, ...], summary: dict[str, Any]) -> Tables:
+def read_tables(folder: Path, names: tuple[str, ...], dt: float, epochs: int, kept: bool) -> Tables:
+    """`kept` says whether the run wrote its readings."""
+
     def table(file: str, headings: tuple[str, ...]) -> np.ndarray:
         found, *rows = read_rows(folder / file) or [[]]
-        if found != ["mjd", *headings] or len(rows) != summary["epochs"]:
-            raise ValueError(f"{file} has other columns or rows than summary.json says")
+        if found != ["mjd", *headings] or len(rows) != epochs:
+            raise InputError(f"{file} has other columns or rows than summary.json says")
         return np.array([[cell or "nan" for cell in row] for row in rows], dtype=float)
 
     try:
@@ -49,13 +57,13 @@ def read_tables(folder: Path, names: tuple[str, ...], summary: dict[str, Any]) -
         offsets, weights = (table(file, names)[:, 1:] for file in ("offsets.csv", "weights.csv"))
         rows = read_rows(folder / "events.csv")[1:]
         events = [Entry(float(t), name, kind, float(size or "nan")) for t, name, kind, size in rows]
-        kept = "readings.csv" in summary.get("files", ()) and (folder / "readings.csv").exists()
+        kept &= (folder / "readings.csv").exists()
         readings = table("readings.csv", names)[:, 1:] if kept else None
     except ValueError as error:
-        raise ValueError(
+        raise InputError(
             f"The results in {folder} were changed, so they cannot go on: {error}."
         ) from None
-    return Tables(names, summary["dt"], mjd, phase, offsets, weights, events, readings)
+    return Tables(names, dt, mjd, phase, offsets, weights, events, readings)
 
 
 def table_files(tables: Tables) -> dict[str, bytes]:

@@ -1,8 +1,8 @@
-from ._bias import BIASED as BIASED
 from ._clean import Cleaned as Cleaned
 from ._clean import bridged as bridged
 from ._clean import clean as clean
 from ._clean import rules_the_result as rules_the_result
+from ._confidence import BIASED as BIASED
 from ._confidence import Interval as Interval
 from ._confidence import confidence_interval as confidence_interval
 from ._confidence import correct_bias as correct_bias

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from tsjax._checks import Numbers, checked_breaks, is_traced, positive, static_duration
+from tsjax._base.checks import Numbers, checked_breaks, is_traced, positive, static_duration
+from tsjax._base.errors import InputError
 from tsjax.clocks import Event, EventKind
 from tsjax.stability._deviations import checked_series
 
@@ -36,18 +37,24 @@ def clean(
         threshold: an increment this many robust standard deviations off its neighbours is a fault.
         breaks: true where the phase is known not to continue. That is no fault, and stays.
 
+    Returns:
+        The series without its faults, and the list of them.
+
+    Raises:
+        InputError: `phase` holds an infinity, or has the wrong shape.
+
     Examples:
         >>> noise = np.random.default_rng(0).normal(size=100)
         >>> clean(noise + 50 * (np.arange(100) >= 60), dt=1).events[0][:3]
         (60, 0, <EventKind.PHASE_STEP: 4>)
     """
     if is_traced(phase):
-        raise ValueError("`clean` decides on the host, so it cannot run under jit or vmap.")
+        raise InputError("`clean` decides on the host, so it cannot run under jit or vmap.")
     checked_series(phase, "phase", None)
     series: np.ndarray = np.ma.filled(np.ma.array(phase, float), np.nan)
     step = static_duration("dt", dt)
     if series.ndim > 2:
-        raise ValueError(f"`phase` must be (epochs,) or (epochs, clocks), not {series.shape}.")
+        raise InputError(f"`phase` must be (epochs,) or (epochs, clocks), not {series.shape}.")
     limit, events = float(positive("threshold", threshold)), []
     whole = bridged(series, checked_breaks(breaks, series.shape))
     columns = whole.reshape(len(series), -1).copy()

@@ -1,6 +1,8 @@
-"""Confidence intervals, from the type of noise and the equivalent degrees of freedom."""
+"""Confidence intervals and corrections of bias, from the type of noise."""
 
-from collections.abc import Callable
+import functools
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,17 +11,45 @@ import numpy as np
 import scipy
 import scipy.special
 from jaxtyping import Float, Int
+from numpy.lib.stride_tricks import sliding_window_view
 
-from tsjax._checks import Numbers, floats, numpy_for, static_duration
-from tsjax.stability._bias import bias
+from tsjax._base.checks import Numbers, floats, numpy_for, static_duration
+from tsjax._base.errors import InputError
+from tsjax.stability._beyond_allan import WINDOW_TERMS
 from tsjax.stability._clean import bridged
 from tsjax.stability._deviations import Deviation, deviation
+from tsjax.stability._estimators import host_variance
 from tsjax.stability._freedom import degrees_of_freedom
 from tsjax.stability._kinds import ESTIMATORS
 from tsjax.stability._noise_type import noise_type
 from tsjax.stability._taus import factors
 
+_STANDS_FOR = {"theo1": "oadev", "mtotdev": "mdev", "htotdev": "ohdev"}
+BIASED = ("totdev", *_STANDS_FOR)
+# A longer τ takes the ratio of this averaging factor, and flicker remembers this many spans.
+_LONGEST, _MEMORY = {"theo1": 2048, "mtotdev": 64, "htotdev": 64}, 4
+# The total variance lacks this share, times τ over the length of the record (NIST SP 1065).
+_TOTAL = {-1: 1 / (3 * math.log(2)), -2: 0.75}
 WITHOUT_INTERVAL = ("mtie", "tierms")
+
+
+def bias(kind: str, m: int, alpha: int, terms: int) -> float:
+    if kind == "totdev":
+        return 1 - _TOTAL.get(alpha, 0) * m / (terms + 1)
+    return _ratio(kind, min(m, _LONGEST[kind]), alpha) if kind in _STANDS_FOR else 1.0
+
+
+@functools.cache
+def _ratio(kind: str, m: int, alpha: int) -> float:
+    """A term is quadratic, so its mean under a noise is its sum along the impulse response."""
+    size, plain = ESTIMATORS[kind].span(m) + 1, ESTIMATORS[_STANDS_FOR[kind]]
+    k = np.arange(1, _MEMORY * size + 64)
+    response = np.r_[np.zeros(2 * size), np.cumprod(np.r_[1, (k - alpha / 2) / k])]
+    raw = WINDOW_TERMS[kind](sliding_window_view(response, size)).sum()
+    tau = m * ESTIMATORS[kind].stretch
+    whole = [math.floor(tau), math.floor(tau) + 1]
+    sums = [math.prod(host_variance(plain, response, each, None)) for each in whole]
+    return float(raw / np.exp(np.interp(np.log(tau), np.log(whole), np.log(sums))))
 
 
 class Interval(eqx.Module):
@@ -41,11 +71,18 @@ class Interval(eqx.Module):
 def confidence_interval(
     deviation: Deviation, dt: Numbers, alpha: Numbers, *, level: float = 0.683
 ) -> Interval:
-    """χ² bounds on a deviation, for the noise type `alpha` that `noise_type` finds or you know."""
+    """χ² bounds on a deviation, for the noise type `alpha` that `noise_type` finds or you know.
+
+    Returns:
+        The lower and upper bounds, in the shape of the deviation.
+
+    Raises:
+        InputError: the statistic has no interval, or `level` is not between 0 and 1.
+    """
     if not 0 < level < 1:
-        raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, not {level}.")
+        raise InputError(f"`level` must lie between 0 and 1, such as 0.95, not {level}.")
     if deviation.kind in WITHOUT_INTERVAL:
-        raise ValueError(f"{deviation.kind} has no method for a confidence interval.")
+        raise InputError(f"{deviation.kind} has no method for a confidence interval.")
     value, freedom = np.asarray(deviation.value, float), partial(degrees_of_freedom, deviation.kind)
     edf, alpha = for_each_value(freedom, deviation, dt, alpha)
     lower, upper = (
@@ -61,7 +98,7 @@ def for_each_value(
     """`function` of the averaging factor, the noise type and the count of terms; and that type."""
     estimator, shape = ESTIMATORS[deviation.kind], np.shape(deviation.value)
     if not np.isin(np.asarray(alpha), range(-4, 3)).all():
-        raise ValueError(f"`alpha` must hold whole numbers from -4 to 2, not {alpha}.")
+        raise InputError(f"`alpha` must hold whole numbers from -4 to 2, not {alpha}.")
 
     def by_tau(x: Numbers) -> np.ndarray:
         array = np.asarray(x, dtype=int)
@@ -79,7 +116,7 @@ def with_interval(
     kind: str,
     phase: np.ndarray,
     dt: float,
-    taus: list[float] | None,
+    taus: Sequence[float] | None,
     level: float = 0.683,
     breaks: np.ndarray | None = None,
     unbiased: bool = False,
@@ -98,6 +135,9 @@ def correct_bias(deviation: Deviation, dt: Numbers, alpha: Numbers) -> Deviation
 
     That is Allan's, Allan's, the modified and Hadamard's, under the noise type `alpha` that
     `noise_type` finds or you know. Other kinds come back as they are.
+
+    Returns:
+        The deviation, with corrected values.
     """
     ratio, _ = for_each_value(partial(bias, deviation.kind), deviation, dt, alpha)
     value = numpy_for(deviation.value).asarray(deviation.value) / np.sqrt(ratio)

@@ -1,6 +1,5 @@
 """The deviations and time interval errors, with one signature."""
 
-import warnings
 from typing import Any, Literal, Protocol
 
 import equinox as eqx
@@ -9,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from tsjax._arrays import has_gaps
-from tsjax._checks import (
+from tsjax._base.arrays import has_gaps
+from tsjax._base.checks import (
     FLOAT64,
     Numbers,
     checked_breaks,
@@ -23,8 +22,9 @@ from tsjax._checks import (
     resolved,
     static_duration,
 )
-from tsjax._compiling import promoting
-from tsjax._units import format_duration
+from tsjax._base.errors import InputError, warn
+from tsjax._base.jax.compiling import promoting
+from tsjax._base.units import format_duration
 from tsjax.stability._kinds import ESTIMATORS, Estimator
 from tsjax.stability._measure import Task, measure
 from tsjax.stability._taus import factors, octaves
@@ -84,6 +84,12 @@ def _define(kind: str, note: str = "") -> Any:
             nominal: the nominal frequency, for data in hertz.
             breaks: true where the phase does not continue from the epoch before, as in
                 `Record.breaks`. No term spans one.
+
+        Returns:
+            The value at each τ, and the number of terms that it rests on.
+
+        Raises:
+            InputError: a τ is too long for the record, or the gaps leave it no term.
         """
         return deviation(kind, phase, dt, taus, data=data, nominal=nominal, breaks=breaks)
 
@@ -131,7 +137,7 @@ def deviation(
     pace = _pace(values) if gaps else 1
     steps = choose_factors(kind, epochs, dt, taus, pace)
     if kind == "totdev" and (gaps or (cuts is not None and not is_traced(cuts))):
-        raise ValueError("totdev reflects the whole record, and cannot take gaps. Use oadev.")
+        raise InputError("totdev reflects the whole record, and cannot take gaps. Use oadev.")
     _warn_if_long(kind, epochs, steps, values.size // len(values))
     value, terms, enough = measure(Task(kind, steps, dt, data == "frequency"), values, cuts, gaps)
     tau = constant(np.array(steps) * dt * estimator.stretch)
@@ -141,7 +147,7 @@ def deviation(
 
 def estimator_of(kind: str) -> Estimator:
     if kind not in ESTIMATORS:
-        raise ValueError(f"There is no deviation {kind!r}. Choose from {', '.join(ESTIMATORS)}.")
+        raise InputError(f"There is no deviation {kind!r}. Choose from {', '.join(ESTIMATORS)}.")
     return ESTIMATORS[kind]
 
 
@@ -153,7 +159,7 @@ def choose_factors(
     # Theo1 takes even factors, and is meant for ten or more.
     grain, first = (2, 10) if kind == "theo1" else (1, pace)
     if (longest := estimator.longest(epochs)) < grain:
-        raise ValueError(f"{kind} needs {estimator.span(grain) + 1} epochs or more, not {epochs}.")
+        raise InputError(f"{kind} needs {estimator.span(grain) + 1} epochs or more, not {epochs}.")
     if taus is None:
         first = first if first <= longest else grain
         return tuple(first * m for m in octaves(estimator.longest(epochs, _FEW_TERMS) // first))
@@ -172,29 +178,28 @@ def _warn_if_long(kind: str, epochs: int, steps: tuple[int, ...], series: int) -
     spans = map(ESTIMATORS[kind].span, steps)
     seconds = ESTIMATORS[kind].cost * series * sum(span * (epochs - span) for span in spans)
     if seconds > _LONG:
-        warnings.warn(
+        warn(
             f"The cost of {kind} grows as the record times τ, and this may take about "
-            f"{format_duration(float(f'{seconds:.1g}'))}. Choose fewer or shorter τ (--tau), or "
-            "a coarser record (--dt).",
-            stacklevel=5,
+            f"{format_duration(float(f'{seconds:.1g}'))}. Choose fewer or shorter τ, or "
+            "a coarser record (`dt`)."
         )
 
 
 def checked_series(series: Any, data: str, nominal: float | None) -> Float[Array, "epochs ..."]:
     if data not in ("phase", "frequency"):
-        raise ValueError(f'`data` must be "phase" or "frequency", not {data!r}.')
+        raise InputError(f'`data` must be "phase" or "frequency", not {data!r}.')
     if nominal is not None:
         if data == "phase":
-            raise ValueError('`nominal` belongs to data in hertz. Add data="frequency".')
+            raise InputError('`nominal` belongs to data in hertz. Add data="frequency".')
         positive("nominal", nominal)
         # Subtract first, and on the host: float32 has no digits to spare at 10 MHz.
         hertz = series if is_traced(series) else np.asanyarray(series)
         if hertz.dtype == np.float32:
-            raise ValueError(f"Hertz need float64. Use a NumPy array, or turn on {FLOAT64}.")
+            raise InputError(f"Hertz need float64. Use a NumPy array, or turn on {FLOAT64}.")
         series = (hertz - nominal) / nominal
     values = floats(data, series)
     if values.ndim == 0:
-        raise ValueError(f"The {data} must be a series, with time along axis 0.")
+        raise InputError(f"The {data} must be a series, with time along axis 0.")
     no_infinity(data, values)
     return values
 
@@ -207,16 +212,15 @@ def _reviewed(result: Deviation, asked: bool, pace: int, dt: float) -> Deviation
         advice = "Try another τ; of all the deviations, oadev needs the fewest readings."
         if pace > 1:
             spacing = format_duration(pace * dt).replace(" ", "")
-            advice += f" Most readings are {spacing} apart, so try reading with --dt {spacing}."
-        raise ValueError(
+            advice += f" Most readings are {spacing} apart, so try reading with `dt={pace * dt:g}`."
+        raise InputError(
             f"The gaps leave {result.kind} no term at τ = {format_duration(tau[empty][0])}. "
             + advice
         )
     if (few := (terms < _FEW_TERMS).any(axis=1) & ~empty).any():
-        warnings.warn(
+        warn(
             f"{result.kind} has fewer than {_FEW_TERMS} terms at τ = "
-            f"{', '.join(map(format_duration, tau[few]))}. With none, there is no value.",
-            stacklevel=5,
+            f"{', '.join(map(format_duration, tau[few]))}. With none, there is no value."
         )
     if not empty.any():
         return result

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from tsjax._arrays import integrate
-from tsjax._platform import by_platform, each
+from tsjax._base.arrays import integrate
+from tsjax._base.jax.compiling import by_platform, each
 from tsjax.stability._kinds import Estimator
 
 _FOLD = 8

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from tsjax._arrays import own_breaks
-from tsjax._checks import Numbers, floats, numpy_for
-from tsjax._compiling import compiled, promoting
+from tsjax._base.arrays import own_breaks
+from tsjax._base.checks import Numbers, floats, numpy_for
+from tsjax._base.errors import InputError
+from tsjax._base.jax.compiling import compiled, promoting
 from tsjax.stability._deviations import deviation
 
 
@@ -42,6 +43,12 @@ def cornered_hat(
     """Separate the variances of three or more independent clocks, given as `(epochs, clocks)`.
 
     No term spans one of a clock's `breaks`, but for a change of reference, which cancels.
+
+    Returns:
+        Each clock's variance and deviation at each τ.
+
+    Raises:
+        InputError: there are fewer than three clocks.
     """
     readings = floats("readings", readings)
     cuts = own_breaks(breaks, readings) if readings.ndim == 2 else None
@@ -50,9 +57,9 @@ def cornered_hat(
 
 def hat_of(readings: Any, dt: Numbers, taus: Numbers | None, kind: str, breaks: Any) -> Hat:
     if kind == "mtie":
-        raise ValueError("A cornered hat separates variances, and mtie is none.")
+        raise InputError("A cornered hat separates variances, and mtie is none.")
     if readings.ndim != 2 or readings.shape[1] < 3:
-        raise ValueError(
+        raise InputError(
             f"A cornered hat needs readings of shape (epochs, clocks) with three clocks or more, "
             f"not {readings.shape}."
         )

@@ -5,15 +5,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._arrays import power_of_two
-from tsjax._checks import Numbers, constant, duration, instance, static_duration
-from tsjax._compiling import compiled
+from tsjax._base.arrays import power_of_two
+from tsjax._base.checks import Numbers, constant, duration, instance, static_duration
+from tsjax._base.jax.compiling import compiled
 from tsjax.clocks import Clocks, kernel, per_step, phase_unit, spectra
 from tsjax.stability._taus import factors
 
 
 def envelope(clocks: Clocks, taus: Numbers) -> Float[Array, "*taus"]:
-    """The least Allan deviation that fixed weights give at each τ: `(Σ 1/AVAR)^(-1/2)`."""
+    """The least Allan deviation that fixed weights give at each τ: `(Σ 1/AVAR)^(-1/2)`.
+
+    Returns:
+        A deviation for each of `taus`.
+
+    Raises:
+        InputError: a τ is not positive.
+    """
     instance("clocks", clocks, Clocks)
     return _envelope(clocks.allan_variance(taus))
 
@@ -34,6 +41,12 @@ def physical_limit(clocks: Clocks, taus: Numbers, dt: Numbers) -> Float[Array, "
     This is the scale whose spectrum is `1 / Σ (1/S)`, the best weights at every Fourier
     frequency. Drift, periodic terms and random-run noise are left out, so with them it is a lower
     bound.
+
+    Returns:
+        A deviation for each of `taus`.
+
+    Raises:
+        InputError: a τ is shorter than `dt`.
     """
     instance("clocks", clocks, Clocks)
     steps = np.reshape(factors(taus, static_duration("dt", dt)), np.shape(np.asarray(taus)))

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from tsjax._arrays import integrate, namespace, power_of_two, resolves, rms, root
-from tsjax._checks import constant, is_traced
-from tsjax._compiling import compiled
-from tsjax._platform import each, on_cpu, runs_on_cpu
-from tsjax._progress import report
+from tsjax._base.arrays import integrate, namespace, power_of_two, resolves, rms, root
+from tsjax._base.checks import constant, is_traced
+from tsjax._base.jax.compiling import compiled, each, on_cpu, runs_on_cpu
+from tsjax._base.progress import report
+from tsjax.stability._beyond_allan import further_variance
 from tsjax.stability._estimators import host_variance, overlapping_variances, variances
-from tsjax.stability._further import further_variance
 from tsjax.stability._kinds import ALLAN_FAMILY, ESTIMATORS
 
 # Compiling pays only for this many series, with this many values in all.

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from jaxtyping import Float, Int
 
-from tsjax._checks import Numbers, positive, static_duration
+from tsjax._base.checks import Numbers, positive, static_duration
 from tsjax.stability._taus import factors
 from tsjax.stability._trend import without_polynomial
 
@@ -17,6 +17,9 @@ def noise_type(phase: Numbers, dt: Numbers, taus: Numbers) -> Int[np.ndarray, "t
 
     Where fewer than 30 readings lie τ apart, the longest τ that has so many stands in. A series
     with fewer than 30 in all is taken as white frequency noise.
+
+    Returns:
+        α for each τ and series.
     """
     series = np.asarray(phase, dtype=float)
     step = static_duration("dt", dt)

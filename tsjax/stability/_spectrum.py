@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from tsjax._arrays import namespace, resolves, rms
-from tsjax._checks import (
+from tsjax._base.arrays import namespace, resolves, rms
+from tsjax._base.checks import (
     Numbers,
     checked_breaks,
     constant,
@@ -19,7 +19,8 @@ from tsjax._checks import (
     numpy_for,
     resolved,
 )
-from tsjax._compiling import promoting
+from tsjax._base.errors import InputError
+from tsjax._base.jax.compiling import promoting
 from tsjax.stability._deviations import checked_series
 
 _SHORTEST = 8
@@ -60,9 +61,15 @@ def psd(
         of: `"frequency"` or `"phase"`.
         length: of a segment, in steps. By default a quarter of the record or less, as gaps allow.
         breaks: true where the phase does not continue from the epoch before.
+
+    Returns:
+        The one-sided density at each Fourier frequency.
+
+    Raises:
+        InputError: the gaps leave no whole segment.
     """
     if of not in ("frequency", "phase"):
-        raise ValueError(f'`of` must be "frequency" or "phase", not {of!r}.')
+        raise InputError(f'`of` must be "frequency" or "phase", not {of!r}.')
     values = checked_series(phase, "phase", None)
     cuts, xp = checked_breaks(breaks, values.shape), numpy_for((values, dt, breaks))
     series, step = xp.asarray(values), xp.asarray(duration("dt", dt)).astype(values.dtype)
@@ -71,10 +78,10 @@ def psd(
         changes = xp.where(xp.moveaxis(cuts[1:], 0, -1), np.nan, changes)
     length = _length(changes) if length is None else count("length", length, _SHORTEST)
     if length > changes.shape[-1]:
-        raise ValueError(f"A spectrum needs {length + 1} epochs or more, not {len(values)}.")
+        raise InputError(f"A spectrum needs {length + 1} epochs or more, not {len(values)}.")
     power, segments = _welch(changes, length)
     if not is_traced(segments) and not segments.any():
-        raise ValueError(f"The gaps leave a spectrum no stretch of {length + 1} readings in a row.")
+        raise InputError(f"The gaps leave a spectrum no stretch of {length + 1} readings in a row.")
     # The window mixes the two lowest frequencies with the mean.
     cycles = np.fft.rfftfreq(length)[2:].astype(values.dtype)
     power = 2 * power[..., 2:]

@@ -1,38 +1,36 @@
 """Averaging times, as whole multiples of the sampling interval."""
 
-import warnings
-
 import numpy as np
 
-from tsjax._checks import Numbers, is_traced, positive
-from tsjax._units import format_duration
+from tsjax._base.checks import Numbers, is_traced, positive
+from tsjax._base.errors import InputError, warn
+from tsjax._base.units import format_duration
 
 
 def factors(taus: Numbers, dt: float, longest: int | None = None) -> tuple[int, ...]:
     """`taus` in steps of `dt`, of which the record allows `longest`."""
     if is_traced(taus):
-        raise ValueError("`taus` decides array shapes, so it cannot be traced. Pass plain floats.")
+        raise InputError("`taus` decides array shapes, so it cannot be traced. Pass plain floats.")
     positive("tau", taus)
     asked = np.atleast_1d(np.asarray(taus, dtype=float))
     if asked.ndim != 1 or not asked.size:
-        raise ValueError(f"`taus` must be a list of seconds, but has shape {asked.shape}.")
+        raise InputError(f"`taus` must be a list of seconds, but has shape {asked.shape}.")
     steps = np.rint(asked / dt)
     for tau, step in zip(asked, steps, strict=True):
         if tau < dt * (1 - 1e-6):
-            raise ValueError(
+            raise InputError(
                 f"τ = {format_duration(tau)} is shorter than the sampling interval, "
                 f"{format_duration(dt)}. Averaging times are in seconds."
             )
         if longest is not None and step > longest:
-            raise ValueError(
+            raise InputError(
                 f"τ = {format_duration(tau)} is too long for the record, which allows "
                 f"{format_duration(longest * dt)}. Use a shorter τ or more epochs."
             )
     if (moved := ~np.isclose(steps * dt, asked, rtol=1e-6, atol=0)).any():
-        warnings.warn(
+        warn(
             f"τ must be a multiple of the sampling interval, {dt:g} s, so "
-            f"{asked[moved].tolist()} s became {(steps[moved] * dt).tolist()} s.",
-            stacklevel=4,
+            f"{asked[moved].tolist()} s became {(steps[moved] * dt).tolist()} s."
         )
     return tuple(int(step) for step in steps)
 

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._checks import Numbers, count, floats, no_infinity, numpy_for
-from tsjax._compiling import promoting
+from tsjax._base.checks import Numbers, count, floats, no_infinity, numpy_for
+from tsjax._base.errors import InputError
+from tsjax._base.jax.compiling import promoting
 
 
 @promoting
@@ -15,13 +16,19 @@ def detrend(phase: Numbers, degree: int = 1) -> Float[Array, "epochs ..."]:
 
     Time is axis 0, further axes are separate series, and NaN stays missing.
 
+    Returns:
+        The residuals, in the shape of `phase`.
+
+    Raises:
+        InputError: there are too few epochs for the degree.
+
     Examples:
         >>> detrend([1.0, 2.0, 6.0, 4.0, 5.0], 1).round(6)
         Array([-0.6, -0.6,  2.4, -0.6, -0.6], dtype=float64)
     """
     series, degree = floats("phase", phase), count("degree", degree, 0)
     if series.ndim == 0 or len(series) <= degree:
-        raise ValueError(f"A polynomial of degree {degree} needs over {degree} epochs, on axis 0.")
+        raise InputError(f"A polynomial of degree {degree} needs over {degree} epochs, on axis 0.")
     no_infinity("phase", series)
     return floats("phase", without_polynomial(numpy_for(series).asarray(series), degree))
 

@@ -1,5 +1,4 @@
 from ._devices import device_rows as device_rows
-from ._ensemble import Runs as Runs
 from ._ensemble import Trial as Trial
 from ._ensemble import check_truth as check_truth
 from ._ensemble import ensemble_keys as ensemble_keys

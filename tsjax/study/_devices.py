@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from tsjax._units import HOUR
+from tsjax._base.units import HOUR
 from tsjax.algorithms import build
 from tsjax.clocks import Faults, presets
 from tsjax.engine import Guard

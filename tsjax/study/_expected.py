@@ -1,7 +1,6 @@
 """The deviation of a linear scale, from its frequency response and the clocks' spectra."""
 
 import math
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -9,14 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._checks import Numbers, count, floats, instance, is_traced, numpy_for, static_duration
-from tsjax._compiling import compiled, promoting
+from tsjax._base.arrays import integrate
+from tsjax._base.checks import (
+    Numbers,
+    count,
+    floats,
+    instance,
+    is_traced,
+    numpy_for,
+    static_duration,
+)
+from tsjax._base.errors import InputError, warn
+from tsjax._base.jax.compiling import compiled, promoting
 from tsjax.clocks import Clocks, kernel, line_frequencies, spectra
 from tsjax.engine import AbstractAlgorithm, is_sound, responses
-from tsjax.stability import factors
+from tsjax.stability import factors, overlapping_variances
 from tsjax.study._ensemble import Trial, check_truth, trial
 
 _TAUS_PER_RECORD, _FEWEST_EPOCHS = 16, 2**14
+# The share of the deviation that the responses may miss of a simulated record.
+_MISSED = 0.02
 _ORDERS = {"oadev": 2, "adev": 2, "ohdev": 3, "hdev": 3}
 
 
@@ -28,7 +39,7 @@ class Expectation(eqx.Module):
 
     def variances(self, setup: Trial) -> Float[Array, "2 taus"] | None:
         """In the units of `setup`; and the same without the furthest quarter of the response."""
-        model, truth = setup.in_steps(setup.algorithm.clocks), setup.in_steps(self.truth)
+        model, truth = setup.model, setup.in_steps(self.truth)
         if (found := responses(setup.algorithm, model, truth, setup.dt, self.epochs)) is None:
             return None
         m, order = jnp.array(setup.factors, setup.dtype), _ORDERS[setup.kind]
@@ -40,6 +51,10 @@ class Expectation(eqx.Module):
         variances = _noise(both, truth, m, order, 2 * self.epochs) + _lines(both, truth, m, order)
         variances += (found.drift * m) ** 2 / 2 * (order == 2)
         sound = is_sound(setup.algorithm, model) & jnp.all(m >= 1)
+        if found.missed is not None:
+            phase = integrate(integrate(found.missed))
+            missed = overlapping_variances(phase, setup.factors, order, False)[0]
+            sound &= ~jnp.any(missed > _MISSED**2 * variances[0])
         return jnp.where(sound, variances, jnp.nan)
 
 
@@ -59,12 +74,19 @@ def expected_deviation(
     the cap acts.
 
     Args:
-        algorithm: what forms the scale. One that is not linear needs `monte_carlo`.
+        algorithm: what forms the scale. One that is not linear, or varies in time, needs
+            `monte_carlo`.
         clocks: the truth, which may differ from what the algorithm believes.
         taus: averaging times, in seconds.
         dt: the sampling interval, in seconds.
         kind: `"oadev"`, or `"ohdev"` for Hadamard's deviation.
         epochs: how long the algorithm may settle. By default 16 τ, and at least 16,384.
+
+    Returns:
+        A deviation for each of `taus`. Under `jit`, NaN for a step that varies in time.
+
+    Raises:
+        InputError: the step is not linear, varies in time, or has a custom derivative.
 
     Examples:
         >>> paper = presets.paper()
@@ -75,13 +97,15 @@ def expected_deviation(
     setup = trial(algorithm, dt, factors(taus, dt), kind, None)
     truth = expectation(setup, clocks, epochs)
     if (both := expected_deviations(setup, truth)) is None:
-        raise ValueError(not_linear(algorithm))
+        raise InputError(not_linear(algorithm))
     whole, near = numpy_for(both).asarray(both)
-    if not is_traced(both) and not np.allclose(whole, near, rtol=0.01, atol=0):
-        warnings.warn(
-            f"The scale has not settled after {truth.epochs:,} epochs. Give more `epochs`.",
-            stacklevel=3,
+    if not is_traced(both) and np.isnan(whole).any():
+        raise InputError(
+            f"{type(algorithm).__name__} gives NaN, varies in time, or has not settled after "
+            f"{truth.epochs:,} epochs, so no one response describes it. Use monte_carlo."
         )
+    if not is_traced(both) and not np.allclose(whole, near, rtol=0.01, atol=0):
+        warn(f"The scale has not settled after {truth.epochs:,} epochs. Give more `epochs`.")
     return floats("the result", whole.reshape(np.shape(np.asarray(taus))))
 
 
@@ -93,12 +117,12 @@ def expectation(setup: Trial, clocks: Clocks, epochs: int | None) -> Expectation
     instance("clocks", clocks, Clocks)
     check_truth(setup.algorithm, clocks)
     if setup.kind not in _ORDERS:
-        raise ValueError(
+        raise InputError(
             f"Only oadev and ohdev have an exact value, not {setup.kind!r}. Use monte_carlo."
         )
-    runs = clocks.rrfm is not None and (is_traced(clocks.rrfm) or np.any(clocks.rrfm))
+    runs = clocks.rrfm is not None and (is_traced(clocks.rrfm) or np.asarray(clocks.rrfm).any())
     if runs and _ORDERS[setup.kind] == 2:
-        raise ValueError('Random-run noise has no settled Allan deviation. Use kind="ohdev".')
+        raise InputError('Random-run noise has no settled Allan deviation. Use kind="ohdev".')
     epochs = settling(int(max(setup.factors))) if epochs is None else epochs
     return Expectation(clocks, max(1 << (count("epochs", epochs, 1) - 1).bit_length(), 128))
 
@@ -111,8 +135,8 @@ def expected_deviations(setup: Trial, truth: Expectation) -> Float[Array, "2 tau
 
 def not_linear(algorithm: AbstractAlgorithm) -> str:
     return (
-        f"{type(algorithm).__name__} is not linear in the readings, so its deviation has no exact "
-        "form. Simulate it with monte_carlo."
+        f"{type(algorithm).__name__} is not linear in the readings, or has a custom derivative, so "
+        "its deviation has no exact form. Simulate it with monte_carlo."
     )
 
 

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from tsjax.clocks import NOISE, Clocks, present_terms
+from tsjax.clocks import Clocks, with_noise_scaled
 from tsjax.engine import AbstractAlgorithm
 from tsjax.stability import bridged, factors
 from tsjax.study._ensemble import trial
@@ -43,16 +44,14 @@ def modelled(
     # Random run has no settled Allan deviation.
     truth = believed.replace(rrfm=None)
     if among is not None:
-        factor = np.where(among, 1, _ABSENT)
-        levels = {
-            n: np.asarray(v) * factor for n, v in present_terms(believed).items() if n in NOISE
-        }
-        algorithm = eqx.tree_at(lambda a: a.clocks, algorithm, believed.replace(**levels))
+        on_host = jax.tree.map(np.asarray, believed)
+        without = with_noise_scaled(on_host, np.where(among, 1, _ABSENT)).replace()
+        algorithm = eqx.tree_at(lambda a: a.clocks, algorithm, without)
     longest = round(taus.max() / dt)
     epochs = max(4 * longest, int(settling(longest) * min(_FEW_CLOCKS / len(truth), 1) ** 2))
     setup = trial(algorithm, dt, factors(taus, dt), "oadev", None)
     both = expected_deviations(setup, expectation(setup, truth, epochs))
-    return None if both is None else np.asarray(both)[0]
+    return None if both is None or np.isnan(both).any() else np.asarray(both)[0]
 
 
 def share_of_whole(

@@ -1,6 +1,5 @@
 """Monte Carlo studies."""
 
-import dataclasses
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,8 +12,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from tsjax._arrays import power_of_two
-from tsjax._checks import (
+from tsjax._base.arrays import power_of_two
+from tsjax._base.checks import (
     FLOAT64,
     Numbers,
     constant,
@@ -24,16 +23,16 @@ from tsjax._checks import (
     numpy_for,
     static_duration,
 )
-from tsjax._compiling import compiled, promoting
-from tsjax._loops import as_one_kernel
-from tsjax._platform import by_platform, is_eager, runs_on_cpu
-from tsjax._units import format_duration
-from tsjax._xarray import dataset
+from tsjax._base.errors import InputError
+from tsjax._base.jax.compiling import by_platform, compiled, is_eager, promoting, runs_on_cpu
+from tsjax._base.jax.kernels import as_one_kernel
+from tsjax._base.units import format_duration
+from tsjax._base.xarray import dataset
 from tsjax.clocks import Clocks, Faults, check_simulation
-from tsjax.engine import AbstractAlgorithm, Blocks, initial_state, linearise, warn_if_slow
+from tsjax.engine import AbstractAlgorithm, Blocks, Route, initial_state, linearise, warn_if_slow
 from tsjax.stability import choose_factors
 from tsjax.study._ensemble import Trial, check_truth, ensemble_keys, trial
-from tsjax.study._tiles import choose_route, devices, plan
+from tsjax.study._tiles import devices, plan
 
 _BLOCK, _MANY_CLOCKS = 16, 16
 # A scan over this many epochs, in all ensembles, is worth a slower compilation.
@@ -125,23 +124,29 @@ def monte_carlo(
         dtype: `jnp.float32` for speed, above all on a GPU. A filter that needs float64 keeps it.
         tile: ensembles that a device takes at once. The default suits the device.
         progress: called with the number of ensembles that have just been done.
+
+    Returns:
+        The deviation of each ensemble at each τ.
+
+    Raises:
+        InputError: the study does not fit in memory, or an ensemble gives no deviation.
     """
     ensembles, epochs = count("ensembles", ensembles, 1), count("epochs", epochs, 1)
     dt = static_duration("dt", dt)
     setup = trial(algorithm, dt, choose_factors(kind, epochs, dt, taus), kind, dtype)
     check_simulation(key, clocks, faults)
     check_truth(algorithm, clocks)
-    setup = dataclasses.replace(setup, traced=not is_eager())
-    route = choose_route(setup, ensembles, faults)
-    tile = plan(setup, route, ensembles, epochs, faults, tile)
+    traced = not is_eager()
+    route = _route(setup, faults is None, ensembles, traced)
+    tile = plan(setup, route.name, ensembles, epochs, faults, tile)
     if len(clocks) >= _MANY_CLOCKS:
         own_gains = faults is not None or algorithm.guard is not None
         state = jax.eval_shape(lambda: initial_state(algorithm, jnp.ones(()), setup.dtype))
         warn_if_slow(algorithm, state, epochs * -(-ensembles // (1 if own_gains else tile)))
-    blocks = _on_the_host(_blocks, setup, epochs) if route == "blocks" else None
-    work = _Work(key, setup, clocks, faults, blocks, epochs)
+    blocks = _on_the_host(_blocks, setup, epochs) if route.name == "blocks" else None
+    work = _Work(key, setup, clocks, faults, route, blocks, epochs)
     tau = constant(np.array(setup.factors) * dt)
-    if setup.traced:
+    if traced:
         indices = jnp.arange(-(-ensembles // tile) * tile).reshape(-1, tile)
 
         def every() -> Array:
@@ -155,7 +160,9 @@ def monte_carlo(
     share = -(-ensembles // jax.process_count())
     first, stride = share * jax.process_index(), tile * mesh.size
     mine = np.empty((share, len(setup.factors)), setup.dtype)
-    run = _scanned_tiles if route == "scan" and ensembles * epochs >= _HOT else _tiles
+    run = (
+        _scanned_tiles if route.name in ("lanes", "scan") and ensembles * epochs >= _HOT else _tiles
+    )
     for start in range(0, share, stride):
         batch = np.arange(first + start, first + start + stride, dtype=np.uint32)
         done = np.asarray(run(work, batch, mesh))[: share - start]
@@ -173,6 +180,7 @@ class _Work(NamedTuple):
     setup: Trial
     clocks: Clocks
     faults: Faults | None
+    route: Route
     blocks: Blocks | None
     epochs: int
 
@@ -192,17 +200,20 @@ def _on_the_host(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.tree.map(lambda x: constant(np.asarray(x)), result)
 
 
+_route = compiled(Trial.route)
+
+
 @compiled
 def _blocks(setup: Trial, epochs: int) -> Blocks:
-    model = setup.in_steps(setup.algorithm.clocks)
+    model = setup.model
     return as_one_kernel(
         lambda: linearise(setup.algorithm, model, setup.dt, epochs, _BLOCK), len(model)
     )
 
 
 def _tile(work: _Work, indices: Array) -> Float[Array, "ensembles taus"]:
-    key, setup, clocks, faults, blocks, epochs = work
-    variances = setup.study(ensemble_keys(key, indices), clocks, epochs, faults, blocks)
+    key, setup, clocks, faults, route, blocks, epochs = work
+    variances = setup.study(ensemble_keys(key, indices), clocks, epochs, faults, route, blocks)
     return jnp.sqrt(variances) * setup.per_second().astype(setup.dtype)
 
 
@@ -227,7 +238,7 @@ def _check_numbers(deviations: np.ndarray, faults: Faults | None) -> None:
     if deviations.dtype == np.float32:
         causes.append(f"float32 cannot hold this record's detail (use float64, after {FLOAT64})")
     index = np.argwhere(~np.isfinite(deviations))[0, 0]
-    raise ValueError(f"Ensemble {index} has no deviation: {', or '.join(reversed(causes))}.")
+    raise InputError(f"Ensemble {index} has no deviation: {', or '.join(reversed(causes))}.")
 
 
 def sweep(
@@ -243,9 +254,15 @@ def sweep(
         build: takes one value from each axis, and returns the algorithm and the true clocks.
         axes: lists of values, such as Tv or a noise level. They lead the shape of the result.
         options: the keywords of `monte_carlo`.
+
+    Returns:
+        A study whose leading axes are those of the grid.
+
+    Raises:
+        InputError: an axis is empty.
     """
     if not axes or not all(len(axis) for axis in axes):
-        raise ValueError("A sweep needs at least one axis, and a value on each.")
+        raise InputError("A sweep needs at least one axis, and a value on each.")
     studies = [monte_carlo(key, *build(*point), **options) for point in itertools.product(*axes)]
     deviations = jnp.stack([study.deviations for study in studies])
     return Study(studies[0].tau, deviations.reshape(*map(len, axes), *deviations.shape[1:]))

@@ -5,43 +5,24 @@ from typing import Any
 import jax
 import psutil
 
-from tsjax._checks import count
-from tsjax._compiling import compiled
+from tsjax._base.checks import count
+from tsjax._base.errors import InputError
 from tsjax.clocks import Faults
-from tsjax.engine import structure
 from tsjax.study._ensemble import Trial
 
 # Readings in one tile. On a CPU, a scan needs enough to spread the cost of each of its steps,
 # and matrix products few enough to stay in the cache. All return soon, for Ctrl-C. A GPU needs
 # enough to fill it, and a tile takes at most half its memory.
-_READINGS = {"weights": 6_500_000, "blocks": 1_600_000, "scan": 6_500_000}
+_READINGS = {"mean": 6_500_000, "blocks": 1_600_000, "lanes": 6_500_000, "scan": 6_500_000}
 _READINGS_ELSEWHERE = 400_000_000
 # Arrays of the size of the readings that are alive at once, at most.
 _COPIES = 8
-# The matrices of the blocks grow as N², and cost as much as some tens of ensembles.
-_BLOCKS_CLOCKS, _BLOCKS_ENSEMBLES = 16, 200
 
 
 def devices() -> list[Any]:
     """All those of this process that are of the default device's kind."""
     default = jax.config.values["jax_default_device"]
     return jax.local_devices(backend=getattr(default, "platform", default))
-
-
-def choose_route(setup: Trial, ensembles: int, faults: Faults | None) -> str:
-    """Fixed "weights" on the draws, "blocks" of a linear filter, or the driver's "scan"."""
-    if faults is not None:
-        return "scan"
-    pays = len(setup.algorithm.clocks) <= _BLOCKS_CLOCKS and ensembles >= _BLOCKS_ENSEMBLES
-    return _route(setup, pays)
-
-
-@compiled
-def _route(setup: Trial, blocks: bool) -> str:
-    if setup.weights() is not None:
-        return "weights"
-    model = setup.in_steps(setup.algorithm.clocks)
-    return "blocks" if blocks and structure(setup.algorithm, model) is not None else "scan"
 
 
 def plan(
@@ -82,7 +63,7 @@ def _device_memory(device: Any) -> int:
 
 def require(needed: int, available: int, what: str) -> None:
     if needed > available:
-        raise ValueError(
+        raise InputError(
             f"This study needs about {needed / 2**30:,.1f} GiB of {what}, and there are "
             f"{available / 2**30:,.1f} GiB. Use fewer ensembles or epochs, or a smaller tile."
         )

@@ -1,7 +1,7 @@
 from ._descent import Optimizer as Optimizer
-from ._logarithms import log_parameters as log_parameters
 from ._loss import allan_loss as allan_loss
 from ._loss import as_runs as as_runs
+from ._loss import log_parameters as log_parameters
 from ._loss import prepare as prepare
 from ._loss import shares as shares
 from ._simulated import tune as tune

@@ -8,11 +8,12 @@ import numpy as np
 import psutil
 from jaxtyping import PRNGKeyArray
 
-from tsjax._checks import Numbers, count, is_traced, positive, static_duration
-from tsjax._compiling import compiled, promoting
+from tsjax._base.checks import Numbers, count, is_traced, positive, static_duration
+from tsjax._base.errors import InputError
+from tsjax._base.jax.compiling import compiled, promoting
 from tsjax.clocks import Clocks, Faults, check_simulation
-from tsjax.engine import AbstractAlgorithm
-from tsjax.study import Runs, Trial, check_truth, ensemble_keys, expectation, require, settling
+from tsjax.engine import AbstractAlgorithm, Row
+from tsjax.study import Trial, check_truth, ensemble_keys, expectation, require, settling
 from tsjax.tuning._descent import Optimizer
 from tsjax.tuning._loss import prepare, shares
 from tsjax.tuning._tuning import Search, Tuning, optimise, the_tv, with_tv
@@ -60,13 +61,19 @@ def tune(
         faults, dtype: as in `monte_carlo`.
         exact: descend on `expected_deviation`, with no simulation and no sampling error. The
             algorithm must be linear, and `epochs` is how long it may settle.
+
+    Returns:
+        The tuned algorithm, and its deviation on fresh runs.
+
+    Raises:
+        InputError: `where` picks no array, or the loss is not a number.
     """
     search = Search(where, log, optimizer, steps)
     if exact and (faults is not None or ensembles is not None):
-        raise ValueError("exact=True simulates nothing, so it takes no `faults` or `ensembles`.")
+        raise InputError("exact=True simulates nothing, so it takes no `faults` or `ensembles`.")
     if epochs is None:
         if is_traced(tau):
-            raise ValueError("With a traced `tau`, give `epochs`: some 16 times the longest τ/dt.")
+            raise InputError("With a traced `tau`, give `epochs`: some 16 times the longest τ/dt.")
         positive("tau", tau)
         longest = round(np.max(np.asarray(tau)) / static_duration("dt", dt))
         epochs = settling(longest) if exact else max(_TAUS_PER_RUN * longest, 256)
@@ -97,7 +104,14 @@ def tune_tv(
     dt: Numbers,
     **options: Any,
 ) -> Tuning:
-    """Find the Tv that makes the scale steadiest at `tau`. The `options` are those of `tune`."""
+    """Find the Tv that makes the scale steadiest at `tau`. The `options` are those of `tune`.
+
+    Returns:
+        The tuned algorithm, its Tv, and the range of Tv that is as good.
+
+    Raises:
+        InputError: the algorithm has no Tv.
+    """
     algorithm = with_tv(algorithm, static_duration("dt", dt))
     return tune(key, algorithm, clocks, tau, dt=dt, where=the_tv, **options)
 
@@ -110,5 +124,5 @@ def _simulate(
     faults: Faults | None,
     indices: Any,
     epochs: int,
-) -> Runs:
+) -> Row:
     return setup.simulate(ensemble_keys(key, indices), clocks, epochs, faults)

@@ -1,7 +1,6 @@
 """Tuning on a batch of runs, judged on another."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -12,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from tsjax._checks import FLOAT64, constant, count, is_traced, positive
-from tsjax._compiling import compiled, promoting
-from tsjax._units import format_duration
+from tsjax._base.checks import FLOAT64, constant, count, is_traced, positive
+from tsjax._base.errors import InputError, warn
+from tsjax._base.jax.compiling import compiled, promoting
+from tsjax._base.units import format_duration
 from tsjax.algorithms import TwoStage
-from tsjax.engine import AbstractAlgorithm, check_algorithm
-from tsjax.study import Expectation, Runs, Trial, not_linear
+from tsjax.engine import AbstractAlgorithm, Row, check_algorithm
+from tsjax.study import Expectation, Trial, not_linear
 from tsjax.tuning._descent import Optimizer, begin, descend
 from tsjax.tuning._loss import log_variance
 
@@ -95,7 +95,7 @@ def with_tv(algorithm: AbstractAlgorithm, dt: float) -> AbstractAlgorithm:
     """The algorithm, with its Tv spelled out so that there is a leaf to tune."""
     check_algorithm(algorithm)
     if not hasattr(algorithm, "tv"):
-        raise ValueError(
+        raise InputError(
             f"{type(algorithm).__name__} has no Tv. Use tsjax.tune, with `where` for its leaves."
         )
     if algorithm.tv is not None:
@@ -104,14 +104,14 @@ def with_tv(algorithm: AbstractAlgorithm, dt: float) -> AbstractAlgorithm:
 
 
 # What a scale is measured on: records, or the spectra that they would have.
-Evidence: TypeAlias = Runs | Expectation
+Evidence: TypeAlias = Row | Expectation
 
 
 def _measure(setup: Trial, evidence: Evidence) -> Float[Array, "runs taus"]:
-    if isinstance(evidence, Runs):
+    if isinstance(evidence, Row):
         return setup.measure(evidence)
     if (variances := evidence.variances(setup)) is None:
-        raise ValueError(f"{not_linear(setup.algorithm)} Tune it without exact=True.")
+        raise InputError(f"{not_linear(setup.algorithm)} Tune it without exact=True.")
     return variances[:1]
 
 
@@ -134,7 +134,7 @@ def optimise(
 ) -> Tuning:
     chosen = eqx.filter(search.where(setup.algorithm), eqx.is_inexact_array)
     if not jax.tree.leaves(chosen):
-        raise ValueError("`where` selects no array of floats. A term that is None cannot be tuned.")
+        raise InputError("`where` selects no array of floats. A term that is None cannot be tuned.")
     if search.log:
         for leaf in jax.tree.leaves(chosen):
             positive("a leaf that is tuned with log=True", leaf)
@@ -213,8 +213,9 @@ def _size(leaf: Array) -> Array:
 
 def _advise(result: Tuning) -> None:
     if not np.isfinite(np.asarray(result.loss)[0]):
-        raise ValueError(
-            "The loss is not a number. Either the gaps leave no term at this τ, or the run is in "
+        raise InputError(
+            "The loss is not a number. Either the gaps leave no term at this τ, an exact "
+            "loss meets a step that varies in time, or the run is in "
             f"float32 and needs float64, after {FLOAT64}."
         )
     span, curve = result.tv_range, result.curve
@@ -231,4 +232,4 @@ def _advise(result: Tuning) -> None:
         advice = f"The loss hardly depends on Tv {side}: any such value is within 1% of the best."
     else:
         return
-    warnings.warn(advice, stacklevel=5)
+    warn(advice)

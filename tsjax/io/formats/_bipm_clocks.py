@@ -2,9 +2,9 @@
 
 import math
 import re
-import warnings
 
-from tsjax._units import DAY
+from tsjax._base.errors import warn
+from tsjax._base.units import DAY
 from tsjax.io._samples import REVERSED, Collector, Samples, bad_line
 from tsjax.io._source import Source
 
@@ -27,10 +27,9 @@ def parse(source: Source) -> Samples:
     found, laboratory = Collector(), None
     for number, line in source.lines():
         if step := _STEP.fullmatch(line):
-            warnings.warn(
+            warn(
                 f"The file declares a step of {step[2]} at MJD {step[1]}: {step[3]} ns, and "
-                f"{step[4]} ns a day. The readings stay as written.",
-                stacklevel=2,
+                f"{step[4]} ns a day. The readings stay as written."
             )
             continue
         if not (row := _ROW.fullmatch(line)):

@@ -1,11 +1,11 @@
 """CGGTTS 01, 02 and 2E: a local clock against a GNSS time, from the tracks of satellites."""
 
 import re
-import warnings
 
 import numpy as np
 
-from tsjax._units import DAY
+from tsjax._base.errors import InputError, warn
+from tsjax._base.units import DAY
 from tsjax.io._samples import Samples, bad_line, from_columns
 from tsjax.io._source import Source
 
@@ -26,7 +26,7 @@ def parse(source: Source) -> Samples:
         raise bad_line(*lines[0], f"version {version!r} is not one of 01, 02 and 2E")
     top = next((i for i, (_, line) in enumerate(lines) if "STTIME" in line.split()), None)
     if top is None:
-        raise ValueError("it has no column headings, so it is cut short or damaged.")
+        raise InputError("it has no column headings, so it is cut short or damaged.")
     headings = lines[top][1].replace("REFGPS", "REFSYS").split()
     if not {"MJD", "REFSYS", "CK"} <= set(headings):
         raise bad_line(*lines[top], "the headings lack MJD, REFSYS or CK")
@@ -38,12 +38,10 @@ def parse(source: Source) -> Samples:
         except ValueError as error:
             raise bad_line(number, line, error) from None
     if not signals:
-        raise ValueError("it holds no track with a clock value.")
+        raise InputError("it holds no track with a clock value.")
     (system, signal), tracks = max(signals.items(), key=lambda item: len(item[1]))
     if len(signals) > 1:
-        warnings.warn(
-            f"Of {len(signals)} signals, {signal} is read: it has most tracks.", stacklevel=2
-        )
+        warn(f"Of {len(signals)} signals, {signal} is read: it has most tracks.")
     times, epoch = np.unique([time for time, _ in tracks], return_inverse=True)
     means = np.bincount(epoch, list(tracks.values())) / np.bincount(epoch) / _SECOND
     about = {"format": f"CGGTTS {version}", "unit": "0.1 ns", "time_system": "UTC", "dt": _GRID}
@@ -54,7 +52,7 @@ def _name(header: list[tuple[int, str]]) -> str:
     """The laboratory, its clock and the receiver, without a version that an update would change."""
     keys = {key.strip(): value for key, _, value in (line.partition("=") for _, line in header)}
     if lacking := [key for key in ("LAB", "REF", "RCVR") if key not in keys]:
-        raise ValueError(f"its header has no {lacking[0]} line.")
+        raise InputError(f"its header has no {lacking[0]} line.")
     return " ".join(f"{keys['LAB']} {keys['REF']} {_FIRMWARE.sub('', keys['RCVR'])}".split())
 
 
@@ -66,17 +64,16 @@ def _checked(rows: list[tuple[int, str]]) -> list[tuple[int, str]]:
     if 2 * len(damaged) > len(rows):
         raise bad_line(*damaged[0], "most lines fail their checksum. Was the spacing changed?")
     if damaged:
-        warnings.warn(
+        warn(
             f"{len(damaged)} lines fail the checksum and are left out, from line {damaged[0][0]}. "
-            "They are damaged, or their spacing was changed.",
-            stacklevel=2,
+            "They are damaged, or their spacing was changed."
         )
     return [row for row in rows if sound(row[1])]
 
 
 def _fields(line: str, number: int) -> list[str]:
     if len(fields := line.split()) != number:
-        raise ValueError(f"it has {len(fields)} fields, and the headings {number}")
+        raise InputError(f"it has {len(fields)} fields, and the headings {number}")
     return fields
 
 
@@ -86,7 +83,7 @@ def _add(
     if re.fullmatch(r"[+-]?(9{10,}|\*+)", track["REFSYS"]):
         return
     if not (start := re.fullmatch(r"([01]\d|2[0-3])([0-5]\d)([0-5]\d)", track["STTIME"])):
-        raise ValueError(f"{track['STTIME']!r} is no time of day")
+        raise InputError(f"{track['STTIME']!r} is no time of day")
     hour, minute, second = map(int, start.groups())
     time = int(track["MJD"]) * DAY + hour * 3600 + minute * 60 + second + _MIDDLE
     satellite = next(iter(track.values()))

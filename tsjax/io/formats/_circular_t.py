@@ -1,9 +1,9 @@
 """Section 1 of the BIPM's Circular T: UTC − UTC(k), in nanoseconds, every five days."""
 
 import re
-import warnings
 
-from tsjax._units import DAY
+from tsjax._base.errors import warn
+from tsjax._base.units import DAY
 from tsjax.io._samples import REVERSED, Collector, Samples, bad_line
 from tsjax.io._source import Source
 
@@ -56,7 +56,7 @@ def bulletin(source: Source) -> Collector:
                 number, line, "it has values, and no laboratory such as `AOS (Borowiec)`"
             )
     if not source.text.endswith("\n") and _LABORATORY.match(source.text.rpartition("\n")[2]):
-        warnings.warn("The file ends within a row, and may be cut short.", stacklevel=2)
+        warn("The file ends within a row, and may be cut short.")
     return found
 
 

@@ -2,12 +2,12 @@
 
 import itertools
 import re
-import warnings
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
+from tsjax._base.errors import InputError, warn
 from tsjax.io._hertz import fractional, suited
 from tsjax.io._samples import Samples, bad_line, calendar_seconds, check_clocks, from_columns
 from tsjax.io._source import Source
@@ -29,23 +29,23 @@ def parse(source: Source) -> Samples:
             continue
         try:
             if not (stamp := _STAMP.match(line)):
-                raise ValueError("a row starts with yymmdd*hhmmss.sss")
+                raise InputError("a row starts with yymmdd*hhmmss.sss")
             cells = line[stamp.end() :].replace(",", ".").split()
             if cells and not any(map(str.isdigit, "".join(cells))):
-                warnings.warn(f"Line {number} is a message, and is left out.", stacklevel=2)
+                warn(f"Line {number} is a message, and is left out.")
                 continue
             cells = cells[bool(cells and _STATUS.fullmatch(cells[0])) :]
             if not cells or not all(map(_HERTZ.fullmatch, cells)):
-                raise ValueError("the channels must be numbers with decimals")
+                raise InputError("the channels must be numbers with decimals")
             if rows and len(cells) != len(rows[0]):
-                raise ValueError(f"it has {len(cells)} channels, and the first row {len(rows[0])}")
+                raise InputError(f"it has {len(cells)} channels, and the first row {len(rows[0])}")
             year, *rest = (field.replace(",", ".") for field in stamp.groups())
             times.append(calendar_seconds([f"20{year}", *rest]))
             rows.append(cells)
         except ValueError as error:
             raise bad_line(number, line, error) from None
     if not rows:
-        raise ValueError("it holds no readings.")
+        raise InputError("it holds no readings.")
     source.check_end()
     check_clocks(len(rows[0]))
 

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from tsjax._units import DAY
+from tsjax._base.errors import InputError
+from tsjax._base.units import DAY
 from tsjax.io._samples import Samples, bad_line, from_columns
 from tsjax.io._source import Source
 from tsjax.io._text import read_text
@@ -29,7 +30,7 @@ def recognises(source: Source) -> bool:
 def parse(source: Source) -> Samples:
     folder, title = source.path.absolute().parent, _TITLE.search(source.text[:2000])
     if (entry := entry_of(folder) or (title and entry_of(folder, title[1]))) is None:
-        raise ValueError(
+        raise InputError(
             "it is a comparator's output, and no YAML file in its folder or above describes that."
         )
     factor, times, values = _factor(entry, source.options.nominal), [], []
@@ -38,10 +39,10 @@ def parse(source: Source) -> Samples:
             continue
         try:
             if len(fields) < 3 or fields[2] not in ("0", "1", "2"):
-                raise ValueError("a row is an MJD, the output, and a flag of 0, 1 or 2")
+                raise InputError("a row is an MJD, the output, and a flag of 0, 1 or 2")
             mjd, output = float(fields[0]), math.nan if fields[2] == "0" else float(fields[1])
             if not math.isfinite(mjd) or math.isinf(output * factor):
-                raise ValueError("a value is not finite")
+                raise InputError("a value is not finite")
         except ValueError as error:
             raise bad_line(number, line, error) from None
         times.append(mjd * DAY)
@@ -73,7 +74,7 @@ def entry_of(folder: Path, name: str | None = None) -> dict[str, Any] | None:
         try:
             entries = yaml.safe_load(text)
         except (yaml.YAMLError, RecursionError) as error:
-            raise ValueError(
+            raise InputError(
                 f"{path.name} is not plain YAML: {' '.join(str(error).split())}"
             ) from None
         for entry in entries if isinstance(entries, list) else [entries]:
@@ -85,13 +86,13 @@ def entry_of(folder: Path, name: str | None = None) -> dict[str, Any] | None:
 def _factor(entry: dict[str, Any], nominal: float | None) -> float:
     """What turns the output into the fractional frequency of B against A."""
     if entry.get("nu0A") is None and nominal is None:
-        raise ValueError("its YAML file has no nu0A. Give that frequency with --nominal.")
+        raise InputError("its YAML file has no nu0A. Give that frequency with `nominal`.")
 
     def number(key: str) -> Decimal:
         value = nominal if key == "nu0A" and entry.get(key) is None else entry.get(key)
         with contextlib.suppress(ArithmeticError):
             if isinstance(value, str | int | float) and 1e-99 < abs(Decimal(str(value))) < 1e99:
                 return Decimal(str(value))
-        raise ValueError(f"its YAML file needs a number other than zero for {key}.")
+        raise InputError(f"its YAML file needs a number other than zero for {key}.")
 
     return float(number("sB") * number("denrhoBA") / (number("numrhoBA") * number("nu0A")))

@@ -2,7 +2,7 @@
 
 import re
 
-from tsjax._units import DAY
+from tsjax._base.units import DAY
 from tsjax.io._samples import REVERSED, Samples
 from tsjax.io._source import Source
 from tsjax.io.formats._circular_t import bulletin

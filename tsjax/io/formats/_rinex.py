@@ -4,10 +4,10 @@ import dataclasses
 import itertools
 import math
 import re
-import warnings
 
 import numpy as np
 
+from tsjax._base.errors import InputError, warn
 from tsjax.io._samples import Collector, Samples, bad_line, calendar_seconds
 from tsjax.io._source import Source
 
@@ -25,11 +25,11 @@ def parse(source: Source) -> Samples:
     lines = source.text.split("\n")
     first = next(line for line in lines if line.strip())
     if first[10:60].strip()[:1].upper() != "C":
-        raise ValueError(f"it is a RINEX file of {first[10:60].strip()[:20]!r}, not of clocks.")
+        raise InputError(f"it is a RINEX file of {first[10:60].strip()[:20]!r}, not of clocks.")
     # Labels stand right of column 60, so that a comment cannot pass for one.
     end = next((i for i, line in enumerate(lines) if line[60:].strip() == "END OF HEADER"), None)
     if end is None:
-        raise ValueError("its RINEX header has no END OF HEADER, so it is cut short or damaged.")
+        raise InputError("its RINEX header has no END OF HEADER, so it is cut short or damaged.")
     found, times, others, continued = Collector(), dict[tuple[str, ...], float](), 0, False
     for number, line in enumerate(lines[end + 1 :], end + 2):
         if not (fields := line.split()):
@@ -37,7 +37,7 @@ def parse(source: Source) -> Samples:
         try:
             if fields[0] in ("AR", "AS"):
                 if len(fields) < 10 or (number == len(lines) and not _WHOLE.search(fields[9])):
-                    raise ValueError("the record is cut short")
+                    raise InputError("the record is cut short")
                 if (stamp := tuple(fields[2:8])) not in times:
                     times[stamp] = calendar_seconds(fields[2:8])
                 bias = float(fields[9].replace("D", "E").replace("d", "e"))
@@ -48,13 +48,13 @@ def parse(source: Source) -> Samples:
             elif continued and fields[0][0] in "+-.0123456789":
                 continued = False
             else:
-                raise ValueError("this is no RINEX clock record")
+                raise InputError("this is no RINEX clock record")
         except (ValueError, OverflowError) as error:
             raise bad_line(number, line, error) from None
     if not found.index:
-        raise ValueError("it holds no clock readings (AR or AS records).")
+        raise InputError("it holds no clock readings (AR or AS records).")
     if others:
-        warnings.warn(f"{others} CR, DR or MS records are not clock readings.", stacklevel=2)
+        warn(f"{others} CR, DR or MS records are not clock readings.")
     systems = (line.split()[0] for line in lines[:end] if line[60:].strip() == "TIME SYSTEM ID")
     system = next((word for word in systems if word in ("GPS", "UTC")), None)
     samples = found.samples(format="RINEX clock", time_system=system)
@@ -95,10 +95,9 @@ def _reads_zero(samples: Samples, declared: tuple[tuple[float, str], ...]) -> bo
         ]
         bent = len(own) > 2 and np.median(np.abs(np.diff(own, 2))) > _STRAIGHT
         if bent or (len(own) and np.median(np.abs(own)) > _NEAR):
-            warnings.warn(
+            warn(
                 f"The header names {name} as the reference, but it reads {own[0]:.4g} s, so the "
-                "readings are not against it.",
-                stacklevel=2,
+                "readings are not against it."
             )
             return False
     return True

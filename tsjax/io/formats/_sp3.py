@@ -1,8 +1,8 @@
 """The clocks of SP3 orbit files, versions a to d."""
 
 import re
-import warnings
 
+from tsjax._base.errors import InputError, warn
 from tsjax.io._samples import Collector, Samples, bad_line, calendar_seconds
 from tsjax.io._source import Source
 
@@ -20,11 +20,11 @@ def parse(source: Source) -> Samples:
         try:
             if line.startswith("*"):
                 if len(fields := line[1:].split()) != 6:
-                    raise ValueError("the epoch is cut short")
+                    raise InputError("the epoch is cut short")
                 time = calendar_seconds(fields)
             elif line.startswith("P"):
                 if time is None or len(line.rstrip()) not in (46, *range(60, len(line) + 1)):
-                    raise ValueError("the record is cut short, or has no epoch")
+                    raise InputError("the record is cut short, or has no epoch")
                 if abs(microseconds := float(line[46:60].strip() or _MISSING)) >= _MISSING:
                     continue
                 if line[75:76] == "P":
@@ -34,14 +34,14 @@ def parse(source: Source) -> Samples:
                     name = f"{line[1].strip() or 'G'}{int(line[2:4]):02d}"
                     found.add(name, time, float(f"{microseconds:.6f}e-6"))
             elif line.strip() and not line.startswith(("#", "+", "%", "/*", "V", "E")):
-                raise ValueError("this is no SP3 record")
+                raise InputError("this is no SP3 record")
         except (ValueError, OverflowError) as error:
             raise bad_line(number, line, error) from None
     if predicted and not found.index:
-        raise ValueError(f"all its {predicted} clock values are predictions, not measurements.")
+        raise InputError(f"all its {predicted} clock values are predictions, not measurements.")
     if predicted:
-        warnings.warn(f"{predicted} clock values are predictions, and are left out.", stacklevel=2)
+        warn(f"{predicted} clock values are predictions, and are left out.")
     if not text.rstrip().endswith("EOF"):
-        warnings.warn("The file does not end in EOF, and may be cut short.", stacklevel=2)
+        warn("The file does not end in EOF, and may be cut short.")
     system = re.search(r"^%c .{6}(GPS|UTC)", text[:5000], re.M)
     return found.samples(format="SP3", unit="us", time_system=system[1] if system else None)

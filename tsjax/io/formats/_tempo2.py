@@ -4,12 +4,12 @@ import dataclasses
 import itertools
 import math
 import re
-import warnings
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from tsjax._units import DAY
+from tsjax._base.errors import InputError, warn
+from tsjax._base.units import DAY
 from tsjax.io._samples import REVERSED, Collector, Samples, bad_line
 from tsjax.io._source import Source
 from tsjax.io.tables._times import names_time
@@ -38,14 +38,14 @@ def parse(source: Source) -> Samples:
             continue
         try:
             if len(fields) < 2 or not math.isfinite(mjd := float(fields[0])):
-                raise ValueError("a row needs an MJD and a value")
+                raise InputError("a row needs an MJD and a value")
             if mjd not in _END_MARKS:
                 found.add(clock, mjd * DAY, -float(fields[1]))
         except ValueError as error:
             raise bad_line(number, line, error) from None
     samples = found.samples(reference=reference, format="tempo2", sign=REVERSED)
     if (void := _placeholders(samples.value)).any():
-        warnings.warn(f"{void.sum()} zeros are placeholders, and count as missing.", stacklevel=2)
+        warn(f"{void.sum()} zeros are placeholders, and count as missing.")
     return dataclasses.replace(samples, value=np.where(void, np.nan, samples.value))
 
 

@@ -3,6 +3,7 @@
 import re
 from decimal import Decimal
 
+from tsjax._base.errors import InputError
 from tsjax.io._pulses import Pulse, pulse_samples
 from tsjax.io._samples import Samples, bad_line
 from tsjax.io._source import Source
@@ -24,7 +25,7 @@ def parse(source: Source) -> Samples:
             raise bad_line(number, line, "a row is a time in seconds and a channel such as chA")
         channels.setdefault(row[2], []).append(Pulse(Decimal(row[1]), number))
 
-    def refuse(number: int, cause: str) -> ValueError:
+    def refuse(number: int, cause: str) -> InputError:
         return bad_line(number, source.text.split("\n")[number - 1], cause)
 
     return pulse_samples(dict(sorted(channels.items())), source.options.dt, refuse, "TICC")

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 
+from tsjax._base.errors import InputError
 from tsjax.io._hertz import without_timeouts
 from tsjax.io._samples import Samples, bad_line, from_columns
 from tsjax.io._source import Source
@@ -28,21 +29,21 @@ def parse(source: Source) -> Samples:
                 fields[" ".join(field[1].split())] = field[2].strip()
             elif block := _BLOCK.fullmatch(line):
                 if block[1] != "TIC" or promised is not None:
-                    raise ValueError("only a single TIC block, of phases, can be read")
+                    raise InputError("only a single TIC block, of phases, can be read")
                 promised = int(block[2])
             elif promised is None or math.isinf(value := float(plain(line.strip(), "."))):
-                raise ValueError("this is no field, no block and no phase of one")
+                raise InputError("this is no field, no block and no phase of one")
             else:
                 values.append(value)
         except ValueError as error:
             raise bad_line(number, line, error) from None
     if promised != len(values):
-        raise ValueError(f"it has {len(values)} phases, and its TIC line promises {promised or 0}.")
+        raise InputError(f"it has {len(values)} phases, and its TIC line promises {promised or 0}.")
     source.check_end()
     if _number(fields.get("Scale Factor", "1")) != 1:
-        raise ValueError(f"its Scale Factor is {fields['Scale Factor']!r}, and only 1 can be read.")
+        raise InputError(f"its Scale Factor is {fields['Scale Factor']!r}, and only 1 can be read.")
     if not 0 < (dt := _number(fields.get("Sample Interval", ""))) < math.inf:
-        raise ValueError("it has no positive Sample Interval.")
+        raise InputError("it has no positive Sample Interval.")
     name = fields.get("Trace", "").strip('"') or source.stem
     phase = without_timeouts(np.array(values), name)
     return from_columns(dt * np.arange(len(values)), {name: phase}, dt=dt, format="TimeLab")

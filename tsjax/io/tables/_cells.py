@@ -3,9 +3,9 @@
 import csv
 import itertools
 import re
-import warnings
 from collections.abc import Callable
 
+from tsjax._base.errors import InputError, warn
 from tsjax.io._samples import bad_line, check_clocks
 from tsjax.io.tables._dates import TIME_OF_DAY, is_date
 from tsjax.io.tables._numbers import is_missing, is_number
@@ -31,7 +31,7 @@ def read_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet:
     rows = [_split(line, delimiter) for _, line in lines]
     start = next((i for i, row in enumerate(rows) if _is_row(row) and not _is_title(rows, i)), None)
     if start is None:
-        raise ValueError(
+        raise InputError(
             "it holds no readings in a known format, and is no table with a column for each clock."
         )
     above = [row for row in rows[:start] if not re.fullmatch(r"[-=:+ ]*", "".join(row))]
@@ -44,7 +44,7 @@ def read_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet:
     while not any(
         is_number(cell) or is_date(cell) or is_missing(cell) for cell in body[-1][1] if cell
     ):
-        warnings.warn(f"Line {body.pop()[0][0]} holds no number, and is left out.", stacklevel=2)
+        warn(f"Line {body.pop()[0][0]} holds no number, and is left out.")
     lines, rows = [line for line, _ in body], [row for _, row in body]
     if len(rows) == 1 and not above and _is_answer(rows[0]):
         rows = [[cell] for cell in rows[0] if cell]
@@ -80,7 +80,7 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error as error:
-        raise ValueError(f"the line {line[:60]!r} cannot be split into cells: {error}.") from None
+        raise InputError(f"the line {line[:60]!r} cannot be split into cells: {error}.") from None
     return [cell.strip() for cell in cells]
 
 
@@ -211,8 +211,7 @@ def _check_widths(
             *lines[i], f"it has {len(rows[i])} cells of {width}. Write NaN for a missing reading"
         )
     if short:
-        warnings.warn(
+        warn(
             f"{len(short)} rows, from line {lines[short[0]][0]}, end early. Their last clocks "
-            "count as missing.",
-            stacklevel=2,
+            "count as missing."
         )

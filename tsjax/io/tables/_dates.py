@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import dateutil.parser
 
+from tsjax._base.errors import InputError
 from tsjax.io._samples import seconds_of
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
@@ -38,9 +39,9 @@ def date_order(cells: Sequence[str]) -> str:
     # 24-03-05 could also begin with its year, which is the field that changes least.
     year_first = len(short[0][4]) == 2 and len({m[1] for m in short}) < len({m[4] for m in short})
     if order is None or year_first:
-        raise ValueError(
+        raise InputError(
             f"the date {short[0][0]!r} can be read in more than one way. "
-            "Say which with --date-order dmy, mdy or ymd."
+            "Say which with `date_order`: dmy, mdy or ymd."
         )
     return order
 
@@ -61,5 +62,5 @@ def parse_date(cell: str, order: str) -> float:
     except (ValueError, ArithmeticError, Warning):
         moment = _NO_YEAR
     if moment.year == _NO_YEAR.year:
-        raise ValueError(f"{cell!r} is not a date with a year, in UTC or with an offset from it")
+        raise InputError(f"{cell!r} is not a date with a year, in UTC or with an offset from it")
     return seconds_of(moment)

@@ -4,7 +4,7 @@ import math
 import re
 from typing import NamedTuple
 
-from tsjax.io._csv import from_text
+from tsjax.io.store._plain_text import from_text
 
 # The power of ten of each unit of phase.
 UNITS = {"s": 0, "ms": -3, "us": -6, "µs": -6, "μs": -6, "ns": -9, "ps": -12, "fs": -15}

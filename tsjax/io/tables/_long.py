@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from tsjax._progress import report
-from tsjax._units import DAY
+from tsjax._base.errors import InputError
+from tsjax._base.progress import report
+from tsjax._base.units import DAY
 from tsjax.io._samples import bad_line
 from tsjax.io.tables import _numbers
 from tsjax.io.tables._cells import read_sheet
@@ -39,7 +40,7 @@ class _LongSheet(Sheet):
     def cells(self, j: int) -> Iterable[str]:
         return self._column(j)
 
-    def refuse(self, row: int, cause: object) -> ValueError:
+    def refuse(self, row: int, cause: object) -> InputError:
         return _refusal(self.text, self.frame["line"][row], cause)
 
     def dates(self, columns: Sequence[int], order: str | None) -> Float[np.ndarray, " rows"]:
@@ -145,6 +146,6 @@ def _agrees(sheet: _LongSheet) -> bool:
     return any(is_number(cell) for cell in sheet.frame.row(-1)[:-1])
 
 
-def _refusal(text: str, number: int, cause: object) -> ValueError:
+def _refusal(text: str, number: int, cause: object) -> InputError:
     line = next(itertools.islice(re.finditer(r"^.*$", text, re.M), number - 1, None))
     return bad_line(number, line[0], cause)

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable
 
+from tsjax._base.errors import InputError
+
 _MISSING = re.compile(
     r"-*|[–—?.*]|#?n/?[av]|n\.a\.|[+-]?nan|<na>|\(?null\)?|none|nil|missing|\\n|#[a-z/0]+[!?]", re.I
 )
@@ -32,9 +34,9 @@ def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str:
                 return mark
             doubtful = doubtful or (cell if mark == "," else None)
     if doubtful is not None and delimiter != ";":
-        raise ValueError(
+        raise InputError(
             f"the comma in {doubtful!r} may mark decimals or thousands. "
-            "Say which with --decimal , or --decimal ."
+            "Say which with `decimal=','` or `decimal='.'`"
         )
     return "." if doubtful is None else ","
 
@@ -57,7 +59,7 @@ def plain(cell: str, decimal: str) -> str:
     if _GROUPED[grouping].fullmatch(whole):
         whole = whole.replace(grouping, "").replace(" ", "")
     if not is_number(text) or grouping in whole + rest or decimal in rest:
-        raise ValueError(
+        raise InputError(
             f"{cell!r} is not a number with {decimal!r} for decimals, nor a missing value"
         )
     return (whole + "." * len(mark) + rest).lower().replace("d", "e")

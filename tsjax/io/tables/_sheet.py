@@ -11,7 +11,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from tsjax._units import DAY
+from tsjax._base.errors import InputError
+from tsjax._base.units import DAY
 from tsjax.io._samples import bad_line
 from tsjax.io.tables import _numbers
 from tsjax.io.tables._dates import date_order, parse_date
@@ -39,7 +40,7 @@ class Sheet:
     def cells(self, j: int) -> Iterable[str]:
         return self.columns[j]
 
-    def refuse(self, row: int, cause: object) -> ValueError:
+    def refuse(self, row: int, cause: object) -> InputError:
         return bad_line(*self.lines[row], cause)
 
     def choose_marks(self, decimal: str | None) -> None:
@@ -80,7 +81,7 @@ class Sheet:
                 return parse_date(cell, settled)
             time = parse_date(_LEAP.sub("59", cell), settled)
             if (time + 1) % DAY >= 1:
-                raise ValueError("a 60th second is a leap second, which ends a day of UTC")
+                raise InputError("a 60th second is a leap second, which ends a day of UTC")
             leaps.add(float(math.floor(time + 1)))
             # Negative, to keep it apart from the first second of the next day.
             return -time

@@ -2,10 +2,10 @@
 
 import dataclasses
 import re
-import warnings
 
 import numpy as np
 
+from tsjax._base.errors import warn
 from tsjax.io._source import Source
 from tsjax.io.tables import _numbers
 
@@ -38,5 +38,5 @@ def without_zeros(values: np.ndarray, name: str, frequency: bool) -> np.ndarray:
     if not frequency:
         gaps[[0, -1]] = False
     if gaps.any():
-        warnings.warn(f"{gaps.sum()} zeros of {name} are gaps, as in Stable32.", stacklevel=2)
+        warn(f"{gaps.sum()} zeros of {name} are gaps, as in Stable32.")
     return np.where(gaps, np.nan, values)

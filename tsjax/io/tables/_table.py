@@ -3,14 +3,14 @@
 import dataclasses
 import itertools
 import re
-import warnings
 from decimal import Decimal
 from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 
-from tsjax._words import repeated
+from tsjax._base.errors import InputError, warn
+from tsjax._base.words import repeated
 from tsjax.io._hertz import suited
 from tsjax.io._pulses import Pulse, pulse_samples
 from tsjax.io._samples import REVERSED, Samples, from_columns
@@ -97,9 +97,9 @@ def _headings(sheet: Sheet, columns: list[int], source: Source) -> dict[int, Hea
         unnamed = source.stem if len(columns) == 1 else f"C{number}"
         found[j] = heading._replace(name=heading.name or unnamed)
     if twice := repeated([heading.name for heading in found.values()]):
-        raise ValueError(f"more than one column is called {twice[0]!r}. Give each its own name.")
+        raise InputError(f"more than one column is called {twice[0]!r}. Give each its own name.")
     if len(references := {h.reference for h in found.values()} - {None}) > 1:
-        raise ValueError(f"its columns are against {' and '.join(sorted(map(str, references)))}.")
+        raise InputError(f"its columns are against {' and '.join(sorted(map(str, references)))}.")
     return found
 
 
@@ -111,12 +111,12 @@ def _pulses(sheet: Sheet, source: Source) -> Samples:
     for j, (name, unit, *_) in _headings(sheet, columns, source).items():
         power, read = UNITS.get(unit or source.options.unit or "s"), np.isfinite(sheet.floats(j))
         if power is None:
-            raise ValueError(f"{name} is in {unit}, so it holds no times of pulses.")
+            raise InputError(f"{name} is in {unit}, so it holds no times of pulses.")
         rows = itertools.compress(enumerate(sheet.decimals(j)), read)
         if read.any():
             channels[name] = [Pulse(Decimal(cell).scaleb(power), row) for row, cell in rows]
     if not channels:
-        raise ValueError("it holds no times of pulses.")
+        raise InputError("it holds no times of pulses.")
     return pulse_samples(channels, source.options.dt, sheet.refuse, "time stamps")
 
 
@@ -126,7 +126,7 @@ def _is_text(sheet: Sheet, j: int) -> bool:
     if any(re.match(r"[-+−.(]*\d", cell) for cell in cells) or all(map(_numbers.is_missing, cells)):
         return False
     heading = repr(sheet.headings[j]) if sheet.headings else j + 1
-    warnings.warn(f"Column {heading} holds text, and is left out.", stacklevel=2)
+    warn(f"Column {heading} holds text, and is left out.")
     return True
 
 

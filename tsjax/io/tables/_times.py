@@ -2,13 +2,13 @@
 
 import datetime
 import re
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
-from tsjax._units import DAY, HOUR, MINUTE
+from tsjax._base.errors import InputError, warn
+from tsjax._base.units import DAY, HOUR, MINUTE
 from tsjax.io._samples import seconds_of
 from tsjax.io.tables._dates import TIME_OF_DAY, is_date, parse_date
 from tsjax.io.tables._sheet import Sheet
@@ -83,7 +83,7 @@ def find_times(
     if clock_time:
         return np.asarray(of_day), counting | set(clock_time)
     if dt is None:
-        raise ValueError("it has no time column. Give the sampling interval with --dt.")
+        raise InputError("it has no time column. Give the sampling interval with `dt`.")
     return np.arange(sheet.rows) * float(dt), counting
 
 
@@ -149,23 +149,20 @@ def _guess_unit(
     step = np.median(np.diff(some)) if len(some) > 1 else 1.0
     if values.min() > 15000 and values.max() < 100000 and step <= 10 and step != dt:
         if values.min() > 36526 and values.max() < 50000:
-            raise ValueError(
+            raise InputError(
                 f"the time {values[0]:g} may be an MJD or a spreadsheet's count of days. "
-                "Say which with --time-unit mjd or excel."
+                "Say which with `time_unit='mjd'` or `time_unit='excel'`."
             )
         unit = "mjd"
     elif step == 1 and values.min() in (0, 1) and (dt is not None or counter or words == ["epoch"]):
         if dt is None:
-            raise ValueError("its rows are only counted. Give the sampling interval with --dt.")
+            raise InputError("its rows are only counted. Give the sampling interval with `dt`.")
         return "count"
     elif values.min() > _UNIX:
         unit = "unix"
     else:
         unit = "jd" if 2.4e6 < values.min() < 2.5e6 and step <= 5 else "s"
-    warnings.warn(
-        f"The time column states no unit, and is read as {unit}. If not, give --time-unit.",
-        stacklevel=2,
-    )
+    warn(f"The time column states no unit, and is read as {unit}. If not, give `time_unit`.")
     return unit
 
 

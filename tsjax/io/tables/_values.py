@@ -1,12 +1,12 @@
 """From the cells of a column to phase in seconds, or to fractional frequency."""
 
 import re
-import warnings
 from decimal import Decimal
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from tsjax._base.errors import InputError, warn
 from tsjax.io._hertz import Unsuited, fractional, without_timeouts
 from tsjax.io._source import Options
 from tsjax.io.tables import _numbers
@@ -31,7 +31,7 @@ def converted(
     if unit in OTHER_IN_BRACKETS:
         raise Unsuited(f"{name} is in {unit}, and so is no clock.")
     if unit is not None and unit not in (*UNITS, *HERTZ, *PARTS, *ANGLES):
-        raise ValueError(
+        raise InputError(
             f"the unit {unit!r} of {name} is unknown. Use s, ms, us, ns, ps, Hz, ppb or cyc."
         )
     values = without_timeouts(values, name)
@@ -55,9 +55,11 @@ def _phase(values: np.ndarray, name: str, unit: str, nominal: float | None) -> n
     if unit in UNITS:
         return values / 10.0 ** -UNITS[unit]
     if unit not in ANGLES:
-        raise Unsuited(f"{name} is in {unit}, which needs --frequency, and for hertz --nominal.")
+        raise Unsuited(
+            f"{name} is in {unit}, which needs `frequency=True`, and for hertz `nominal`."
+        )
     if nominal is None:
-        raise Unsuited(f"{name} is in {unit}, which needs the --nominal frequency.")
+        raise Unsuited(f"{name} is in {unit}, which needs the `nominal` frequency.")
     return values / (ANGLES[unit] * nominal)
 
 
@@ -88,10 +90,9 @@ def _bad_rows(sheet: Sheet, j: int, heading: str, word: str) -> Bool[np.ndarray,
     # A status word is usually zero, and marks a fault by any other value.
     faults = not word.startswith(("valid", "ok")) and zero.mean() > 0.5
     bad = ~zero if faults else zero
-    warnings.warn(
+    warn(
         f"Column {heading} holds flags, and is no clock. {bad.sum()} rows, where it is "
-        f"{'not ' * bool(faults)}0, count as missing.",
-        stacklevel=2,
+        f"{'not ' * bool(faults)}0, count as missing."
     )
     return bad
 
@@ -107,7 +108,5 @@ def _placeholders(values: Float[np.ndarray, " rows"], name: str) -> np.ndarray:
     others = values[~np.isin(values, codes) & np.isfinite(values)]
     codes = [c for c in codes if len(others) > 1 and np.abs(others - c).min() > 3 * np.ptp(others)]
     if codes:
-        warnings.warn(
-            f"The value {codes[0]:g} of {name} counts as a missing reading.", stacklevel=2
-        )
+        warn(f"The value {codes[0]:g} of {name} counts as a missing reading.")
     return np.isin(values, codes)

@@ -1,0 +1,1 @@
+"""What every folder uses: checks, errors, units, arrays and words."""

@@ -1,0 +1,137 @@
+"""Array operations that several folders share."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from tsjax._base.checks import checked_breaks, is_traced, numpy_for
+from tsjax._base.jax.compiling import on_cpu
+
+_T = TypeVar("_T")
+_BLOCK = 16
+
+
+def cast(tree: _T, dtype: Any) -> _T:
+    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def divide(a: Any, b: Array) -> Array:
+    """`a / b`, and zero where `b` is zero, in the gradient too."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def root(x: Array) -> Array:
+    """The square root, with a gradient of zero at zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def power_of_two(x: Any) -> Any:
+    """A unit near `x` that divides without rounding, and is constant under a gradient."""
+    if isinstance(x, np.ndarray | np.generic):
+        return np.ldexp(np.ones_like(x), np.frexp(x)[1])
+    return jnp.ldexp(jnp.ones_like(x), jnp.frexp(jax.lax.stop_gradient(x))[1])
+
+
+def integrate(x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    """The running sum of finite values along the last axis.
+
+    Short blocks go through a triangular matrix, which is faster on a CPU than `jnp.cumsum`.
+    """
+    *batch, n = x.shape
+    size = min(n, _BLOCK)
+    blocks = jnp.pad(x, [(0, 0)] * len(batch) + [(0, -n % size)]).reshape(*batch, -1, size)
+    triangle = np.triu(np.ones((size, size), x.dtype))
+    if n > size:
+        before = _sums_before(jnp.matmul(blocks, triangle[0], precision="highest"))
+        blocks += before[..., None] * triangle[:, 0]
+    return jnp.matmul(blocks, triangle, precision="highest").reshape(*batch, -1)[..., :n]
+
+
+def _sums_before(x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    """A CPU compiles one loop sooner than further levels of blocks, which float32 needs."""
+    if not on_cpu.value or x.dtype != jnp.float64:
+        return delay(integrate(x))
+    terms = jnp.moveaxis(x, -1, 0)
+    sums = jax.lax.scan(lambda total, term: (total + term, total), jnp.zeros_like(terms[0]), terms)
+    return jnp.moveaxis(sums[1], 0, -1)
+
+
+def delay(x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    """`x` one epoch later along the last axis, starting from zero."""
+    return jnp.pad(x[..., :-1], [(0, 0)] * (x.ndim - 1) + [(1, 0)])
+
+
+def has_gaps(x: Array) -> bool | None:
+    """Whether `x` holds NaN, or `None` if it is traced and nobody knows yet."""
+    return None if is_traced(x) else bool(np.isnan(np.asarray(x)).any())
+
+
+def by_gaps(
+    gaps: bool | None, complete: Callable[[Array], _T], general: Callable[[Array], _T], x: Array
+) -> _T:
+    """`complete(x)` if `x` has no NaN, else `general(x)`.
+
+    A whole `vmap` batch takes one branch, so that only one runs. The checkpoint keeps a
+    gradient through the first from storing anything for the second.
+    """
+    if gaps is not None:
+        return general(x) if gaps else complete(x)
+    anywhere = eqxi.unvmap_any(~jnp.isfinite(jnp.sum(x)))
+    return jax.lax.cond(anywhere, jax.checkpoint(general), complete, x)
+
+
+def resolves(size: Array, detail: Array) -> Bool[Array, "..."]:
+    """Whether rounding at `size` adds under 1% to second differences of r.m.s. `detail`."""
+    return ~(8 * jnp.finfo(size.dtype).eps * size > detail)
+
+
+def rms(x: Array) -> Array:
+    """The root mean square over axis 0, without NaN, and without underflow in the squares."""
+    unit = power_of_two(jnp.nanmax(jnp.abs(x), axis=0, initial=0))
+    return unit * jnp.sqrt(jnp.nanmean((x / unit) ** 2, axis=0))
+
+
+def seldom(
+    wanted: Bool[Array, ""], function: Callable[..., Array], kept: Array, *arguments: Any
+) -> Array:
+    """`function(*arguments)` if `wanted`, else `kept`, for a costly function in a loop.
+
+    Under `vmap` a plain `cond` would always run it. This runs it only for those who want it.
+    """
+
+    def plain(wanted: Array, kept: Array, arguments: Any) -> Array:
+        return jax.lax.cond(wanted, lambda: function(*arguments), lambda: kept)
+
+    def for_all(wanted: Array, kept: Array, arguments: Any) -> Array:
+        return jnp.where(wanted, function(*arguments), kept)
+
+    # JAX cannot transpose a batched `cond`, so a gradient takes the long way.
+    one_by_one = jax.custom_jvp(jax.custom_batching.sequential_vmap(plain))
+    one_by_one.defjvp(
+        lambda primals, tangents: jax.jvp(partial(for_all, primals[0]), primals[1:], tangents[1:])
+    )
+    anyone = eqxi.unvmap_any(wanted)
+    return jax.lax.cond(
+        anyone, jax.checkpoint(one_by_one), lambda _, kept, __: kept, wanted, kept, arguments
+    )
+
+
+def namespace(x: Any) -> Any:
+    return np if isinstance(x, np.ndarray) else jnp
+
+
+def own_breaks(breaks: Any, readings: Any) -> Any:
+    """`breaks` without the changes of reference: those break every clock, and leave it read."""
+    if (given := checked_breaks(breaks, np.shape(readings))) is None:
+        return None
+    xp = numpy_for((given, readings))
+    read = xp.isfinite(xp.asarray(readings)).any(axis=1, keepdims=True)
+    own = given & ~(given.all(axis=1, keepdims=True) & read)
+    return own if is_traced(own) or own.any() else None

@@ -1,0 +1,12 @@
+"""All that depends on a release of JAX. Check these files when a new one comes out.
+
+| file | why it exists | what makes it needless |
+|---|---|---|
+| `compiling` | Options that halve the compile time of 0.10, and the test for an eager call. | 0.11 gets no options. The test needs a public one in JAX. |
+| `kernels` | 0.10 runs a loop of small steps as a call for each operation. | 0.11, where it does nothing. |
+| `settings` | The same two, as flags for the whole process of a command. | 0.11, where it sets no flag. |
+| `lanes` | `vmap` puts the batch in front, where a CPU cannot vectorise it. | A release whose CPU compiler chooses the layout. |
+| `dependence` | JAX cannot say whether a traced function is linear. | A release with a public test for that. |
+
+The last two know JAX's operations by name. An operation that they do not know takes the plain scan.
+"""  # noqa: E501

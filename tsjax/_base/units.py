@@ -1,0 +1,37 @@
+"""Durations, in seconds and in words."""
+
+import math
+import re
+from decimal import Decimal
+
+from tsjax._base.errors import InputError
+
+MINUTE = 60.0
+HOUR = 3600.0
+DAY = 86400.0
+
+_SECONDS = {"d": DAY, "h": HOUR, "min": MINUTE, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+
+
+def parse_duration(text: str) -> float:
+    """Seconds in `30s`, `5min`, `4h`, `5d` or `100ns`. A bare number is seconds."""
+    match = re.fullmatch(
+        r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*(d|h|min|[mun]?s)?",
+        re.sub("[µμ]", "u", text.strip()),
+    )
+    if match is None or not 0 < float(match[1]) < math.inf:
+        raise InputError(
+            f"{text!r} is not a positive duration. Write it as 100ns, 30s, 5min, 4h or 5d."
+        )
+    return float(Decimal(match[1]) * Decimal(repr(_SECONDS[match[2] or "s"])))
+
+
+def format_duration(seconds: float) -> str:
+    """A duration to four digits, in the largest unit that it fills. Up to a few days, a unit in
+    which those digits are exact comes first: 64 s, rather than 1.067 min."""
+    values = {unit: seconds / size for unit, size in _SECONDS.items() if seconds >= size}
+    values = values or {"ns": seconds / _SECONDS["ns"]}
+    rounded = {unit: float(f"{value:.4g}") for unit, value in values.items()}
+    exact = [unit for unit in values if math.isclose(values[unit], rounded[unit])]
+    unit = exact[0] if exact and seconds < 3 * DAY else next(iter(values))
+    return f"{rounded[unit]:g} {unit}"

@@ -1,0 +1,43 @@
+"""Names and numbers, for people to read."""
+
+import collections
+import fnmatch
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from tsjax._base.errors import InputError
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that a terminal does not obey them."""
+    return (
+        text
+        if text.isprintable()
+        else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    )
+
+
+def listed(names: Iterable[str], most: int = 6) -> str:
+    every = [printable(name) for name in names]
+    more = f" and {len(every) - most} more" if len(every) > most else ""
+    return ", ".join(every[:most]) + more
+
+
+def number(value: Any) -> str:
+    return f"{float(value):.3e}" if value is not None and math.isfinite(value) else "-"
+
+
+def matching(names: Sequence[str], patterns: Sequence[str]) -> list[str]:
+    """The names that match these names or globs, in the order of the patterns."""
+    chosen: list[str] = []
+    for pattern in [patterns] if isinstance(patterns, str) else patterns:
+        matches = [name for name in names if fnmatch.fnmatchcase(name, pattern)]
+        if not matches and pattern not in names:
+            raise InputError(f"No clock matches {pattern!r}. The record has {listed(names, 30)}.")
+        chosen += [pattern] if pattern in names else matches
+    return list(dict.fromkeys(chosen))
+
+
+def repeated(names: Sequence[str]) -> list[str]:
+    return sorted(name for name, times in collections.Counter(names).items() if times > 1)

@@ -1,0 +1,56 @@
+"""What filters ask of a model's noise, so that none of them needs to know its terms."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from tsjax.clocks._model import Clocks, gathered_variance, noise_levels, or_zero
+from tsjax.clocks._terms import NOISE
+
+
+def zeros_for(clocks: Clocks) -> Float[Array, " clocks"]:
+    """A zero for each clock, in the model's precision."""
+    return jnp.zeros_like(clocks.wfm)
+
+
+def reading_noise(clocks: Clocks) -> Any:
+    """The variance of one reading about the clock's phase; a plain zero if there is none."""
+    return or_zero(clocks.wpm)
+
+
+def step_variance(clocks: Clocks, time: Any = 1.0, readings: int = 1) -> Any:
+    """What the phase gathers in `time`, and the noise of so many `readings`."""
+    return gathered_variance(clocks, time) + readings * reading_noise(clocks)
+
+
+def white_noise(model: Clocks) -> Float[Array, " clocks"]:
+    """White frequency noise, with what stands in for the terms that a filter has no state for."""
+    shares = ((term.as_white, level) for term, level in noise_levels(model) if term.as_white)
+    return model.wfm + sum(share * level for share, level in shares)
+
+
+def rate_wander(model: Clocks, span: Any) -> Float[Array, " clocks"]:
+    """What one step adds to the variance of a rate that was last measured `span` steps ago."""
+    shares = ((term.as_walk, level) for term, level in noise_levels(model) if term.as_walk)
+    return model.rwfm + span * or_zero(model.rrfm) + sum(share * level for share, level in shares)
+
+
+def process_noise(model: Clocks, states: int) -> Float[Array, "states states clocks"]:
+    """The covariance of one step on phase, rate and drift, for a filter with no other states."""
+    total = jnp.zeros((states, states, len(model)), model.wfm.dtype)
+    for term, level in noise_levels(model):
+        covariance = term.covariance + np.diag([term.as_white, 0, 0])
+        if covariance.any():
+            total += covariance.astype(level.dtype)[:states, :states, None] * level
+    return total
+
+
+def with_noise_scaled(clocks: Clocks, factor: Any) -> Clocks:
+    """Every noise level of each clock, times its `factor`."""
+    names = [name for name in NOISE if getattr(clocks, name) is not None]
+    return eqx.tree_at(
+        lambda c: [getattr(c, name) for name in names], clocks, replace_fn=lambda x: x * factor
+    )

@@ -1,0 +1,129 @@
+"""The scan over epochs, which runs every algorithm. Its units are those of `Epoch`."""
+
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from tsjax._base.arrays import cast
+from tsjax._base.checks import FLOAT64
+from tsjax._base.errors import InputError
+from tsjax._base.jax.compiling import on_cpu
+from tsjax._base.jax.kernels import as_one_kernel
+from tsjax.clocks import Clocks, zeros_for
+from tsjax.engine._driver import Row, start, take_epoch
+from tsjax.engine._epoch import Step
+from tsjax.engine._equations import AbstractEquations
+from tsjax.engine._result import Events
+
+_UNROLL = 8
+
+
+def scan(
+    algorithm: AbstractEquations,
+    model: Clocks,
+    dt: Array | float,
+    rows: Row,
+    carry: Any = None,
+    stop: Int[Array, ""] | None = None,
+) -> tuple[Any, Step, Events]:
+    """The last carry, and the stacked steps and events, from `carry` on or from the start.
+
+    With `stop` it takes only so many rows, which spares a growing record its compilation. It then
+    has no gradient, and the later results are zero.
+    """
+    carry = initial_carry(algorithm, model, dt) if carry is None else carry
+    epoch = epoch_function(algorithm, model, dt)
+    if stop is not None:
+        carry, (steps, events) = as_one_kernel(
+            partial(_until, stop, epoch, carry, rows), len(model)
+        )
+        return carry, steps, events
+
+    # A GPU pays for each launch, and fuses across the epochs that are written out.
+    unroll = _UNROLL if on_cpu.value is False else 1
+    carry, (steps, events) = jax.lax.scan(epoch, carry, rows, unroll=unroll)
+    with jax.default_matmul_precision("highest"):
+        return carry, algorithm.finish(steps, model, dt), events
+
+
+def epoch_function(algorithm: AbstractEquations, model: Clocks, dt: Array | float) -> Callable:
+    """The body of the scan: from the carry and a `Row` to the carry, the step and the events."""
+    seconds = jnp.asarray(dt, zeros_for(model).dtype)
+
+    def epoch(carry: Any, row: Row) -> Any:
+        # A GPU would otherwise multiply float32 matrices with fewer digits.
+        with jax.default_matmul_precision("highest"):
+            after, results = take_epoch(algorithm.step, algorithm.guard, model, seconds, carry, row)
+        return jax.tree.map(_as_type_of, carry, after), results
+
+    return epoch
+
+
+def initial_carry(algorithm: AbstractEquations, model: Clocks, dt: Array | float) -> Any:
+    zero = zeros_for(model)
+    if algorithm._needs_float64() and zero.dtype != jnp.float64:
+        raise InputError(
+            f"In float32, the covariance of this {type(algorithm).__name__} filter loses the "
+            f"digits that decide its weights. Use float64 arrays, after {FLOAT64}."
+        )
+    seconds = jnp.asarray(dt, zero.dtype)
+    with jax.default_matmul_precision("highest"):
+        state = cast(jax.tree.map(jnp.asarray, algorithm._begin(model, seconds)), zero.dtype)
+    tracking = start(model)
+
+    def stepped(state: Any) -> Any:
+        carry, row = (tracking, state), Row(zero, zero == 0)
+        (_, state), _ = take_epoch(algorithm.step, algorithm.guard, model, seconds, carry, row)
+        return state
+
+    def widened(old: Array, new: Any) -> Array:
+        wider = jnp.promote_types(old.dtype, new.dtype) if _is_whole(old) else old.dtype
+        return old if wider == old.dtype else cast(old.astype(wider), zero.dtype)
+
+    # `init` may give 0 for what `step` makes a fraction. A counter stays a whole number.
+    while any(_is_whole(leaf) for leaf in jax.tree.leaves(state)):
+        before, state = state, jax.tree.map(widened, state, jax.eval_shape(stepped, state))
+        if all(map(operator.is_, jax.tree.leaves(before), jax.tree.leaves(state))):
+            break
+    return tracking, state
+
+
+def changes_of(
+    readings: Float[Array, "epochs clocks"], last: Float[Array, " clocks"]
+) -> tuple[Float[Array, "epochs clocks"], Float[Array, " clocks"]]:
+    """Each reading less the clock's previous one, or zero in a gap; and the last readings."""
+
+    def hold(last: Array, row: Array) -> tuple[Array, Array]:
+        now = jnp.where(jnp.isnan(row), last, row)
+        return now, now - last
+
+    return jax.lax.scan(hold, last, readings)[::-1]
+
+
+def _as_type_of(old: Array, new: Any) -> Array:
+    return jnp.asarray(new, old.dtype)
+
+
+def _is_whole(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.integer)
+
+
+def _until(stop: Int[Array, ""], epoch: Callable, carry: Any, rows: Row) -> Any:
+    epoch = jax.jit(epoch)
+
+    def row(k: Any) -> Row:
+        return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, k, 0, False), rows)
+
+    def one(k: Array, state: Any) -> Any:
+        carry, result = epoch(state[0], row(k))
+        put = partial(jax.lax.dynamic_update_index_in_dim, index=k, axis=0)
+        return carry, jax.tree.map(put, state[1], result)
+
+    shapes = jax.eval_shape(epoch, carry, row(0))[1]
+    blank = jax.tree.map(lambda x: jnp.zeros((len(rows.change), *x.shape), x.dtype), shapes)
+    return jax.lax.fori_loop(0, stop, one, (carry, blank))

@@ -1,0 +1,1 @@
+"""Whole writes, and the files that are tsjax's own."""

@@ -1,0 +1,108 @@
+"""clocks.toml: a clock model that people can write by hand."""
+
+import difflib
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from tsjax._base.errors import InputError, warn
+from tsjax._base.units import parse_duration
+from tsjax.clocks import NOISE, TERMS, Clocks, present_terms
+from tsjax.io._text import read_text
+from tsjax.io.store._atomic import write_whole
+
+FORMAT = 1
+
+
+def read_clocks(path: str | os.PathLike) -> Clocks:
+    """The clock model in a clocks.toml file.
+
+    Raises:
+        InputError: the file is no clock model. The message names the clock and the key.
+    """
+    try:
+        return _parse(tomllib.loads(read_text(Path(path))))
+    except ValueError as error:
+        # Its keys are no arguments, so they stand in quotes.
+        cause = str(error).replace("`", "'")
+        raise InputError(f"Cannot read the clock model {path}: {cause}") from None
+
+
+def write_clocks(path: str | os.PathLike, clocks: Clocks) -> None:
+    """Write a clock model, with every digit."""
+    write_whole(Path(path), clocks_text(clocks).encode())
+
+
+def clocks_text(clocks: Clocks) -> str:
+    terms = {term: values.tolist() for term, values in present_terms(clocks).items()}
+    rows = [{term: values[i] for term, values in terms.items()} for i in range(len(clocks))]
+    for row in rows:
+        if not any(row.get("amplitudes", [1])):
+            del row["period"], row["amplitudes"]
+    tables = (
+        tomli_w.dumps({"name": name} | row) for name, row in zip(clocks.names, rows, strict=True)
+    )
+    return f"format = {FORMAT}\n" + "".join(f"\n[[clock]]\n{table}" for table in tables)
+
+
+def _parse(document: dict[str, Any]) -> Clocks:
+    document = _known(document, ("format", "clock"))
+    if str(version := document.get("format", FORMAT)) not in (f"{FORMAT}", f"{FORMAT}.0"):
+        raise InputError(
+            f"it has format {version!r}, and this tsjax reads {FORMAT}. Upgrade tsjax."
+        )
+    tables = document.get("clock")
+    if not tables or not isinstance(tables, list) or not all(isinstance(t, dict) for t in tables):
+        raise InputError("it needs a [[clock]] table, in double brackets, for each clock.")
+    clocks = []
+    for number, table in enumerate(tables, 1):
+        try:
+            clocks.append(_clock(_known(table, ("name", "adev", *TERMS))))
+        except ValueError as error:
+            raise InputError(f"clock {table.get('name', number)!r}: {error}") from None
+    if len({clock.frequency is None for clock in clocks}) > 1:
+        warn("Only some clocks have a frequency, so all rates are learnt.")
+    return Clocks.concatenate(*clocks)
+
+
+def _clock(table: dict[str, Any]) -> Clocks:
+    if not isinstance(name := table.get("name"), str | int) or not str(name).strip():
+        raise InputError('it needs a name, such as name = "H1".')
+    terms: dict[str, Any] = {term: _term(term, table[term]) for term in TERMS if term in table}
+    if "adev" not in table:
+        if not terms.keys() & NOISE:
+            raise InputError("it needs `wfm` and `rwfm`, or `adev`.")
+        return Clocks(**{"wfm": 0.0, "rwfm": 0.0} | terms, names=[str(name).strip()])
+    if both := sorted(terms.keys() & NOISE):
+        raise InputError(f"it has both `adev` and {both}. Give one or the other.")
+    if not isinstance(table["adev"], dict):
+        raise InputError('`adev` must be a table such as { "1d" = 2.4e-14, "10d" = 7.5e-15 }.')
+    sheet = {parse_duration(tau): _number(f"adev at {tau}", v) for tau, v in table["adev"].items()}
+    return Clocks.from_adev({str(name).strip(): sheet}).replace(**terms)
+
+
+def _term(name: str, value: Any) -> Any:
+    if name == "amplitudes":
+        return [[_number(name, one) for one in (value if isinstance(value, list) else [value])]]
+    return parse_duration(str(value)) if name == "period" else _number(name, value)
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        return float(str(value))
+    except ValueError:
+        raise InputError(f"`{name}` must be one number, such as 5e-25, not {value!r}.") from None
+
+
+def _known(table: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
+    lowered = {key.lower(): value for key, value in table.items()}
+    if len(lowered) < len(table):
+        raise InputError(f"a key stands twice among {list(table)}.")
+    for key in lowered.keys() - set(keys):
+        close = difflib.get_close_matches(key, keys, 1)
+        hint = f"Did you mean `{close[0]}`?" if close else f"The keys are {', '.join(keys)}."
+        raise InputError(f"the key `{key}` is unknown. {hint}")
+    return lowered

@@ -1,0 +1,64 @@
+"""CSV and JSON that keep every digit, and in which a name stays text."""
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+# What goes into a JSON file as it stands. The code itself passes typed results.
+Json: TypeAlias = Mapping[str, object]
+_FORMULA = r"[=+\-@\t\r']"
+
+
+def as_text(name: str) -> str:
+    """A leading quote keeps a spreadsheet from running a name as a formula."""
+    return f"'{name}" if re.match(_FORMULA, name) else name
+
+
+def from_text(cell: str) -> str:
+    return re.sub(f"^'(?={_FORMULA})", "", cell)
+
+
+def rows_bytes(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
+    """NaN is an empty cell. Text is marked as UTF-8 where a spreadsheet would need that."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    for row in (headings, *rows):
+        writer.writerow(as_text(x) if isinstance(x, str) else x if x == x else None for x in row)
+    text = buffer.getvalue()
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+
+
+def series_bytes(
+    mjd: Float[np.ndarray, " epochs"],
+    names: Sequence[str],
+    values: Float[np.ndarray, "epochs series"],
+) -> bytes:
+    return rows_bytes(["mjd", *names], np.column_stack([mjd, values]).tolist())
+
+
+def read_rows(path: Path) -> list[list[str]]:
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        return [[from_text(cell) for cell in row] for row in csv.reader(file)]
+
+
+def plain_data(value: Any) -> Any:
+    """Lists, dicts and plain values, with `None` for what is not a finite number."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    value = value._asdict() if hasattr(value, "_asdict") else value
+    if isinstance(value, Mapping):
+        return {key: plain_data(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain_data(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def json_text(summary: Json) -> str:
+    return json.dumps(plain_data(summary), indent=2, default=str) + "\n"

@@ -1,0 +1,91 @@
+"""The saved state of a run: a NumPy archive of plain arrays, with no pickle."""
+
+import dataclasses
+import io
+import json
+import os
+import zipfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tsjax._base.checks import FLOAT64, constant
+from tsjax._base.errors import InputError
+from tsjax.engine import AbstractAlgorithm, State, initial_state
+from tsjax.io.store._atomic import write_whole
+
+FORMAT = 2
+# The names that format 1 had for the driver's arrays.
+_FORMAT_1 = {
+    "carry.0.roster.seen": "carry.0.availability.seen",
+    "carry.0.roster.missed": "carry.0.availability.missed",
+    "carry.0.roster.habit": "carry.0.availability.usual_gap",
+    "carry.0.suspects.strikes": "carry.0.rejections.number",
+    "carry.0.suspects.jump": "carry.0.rejections.jump",
+    "carry.0.suspects.first_span": "carry.0.rejections.first_span",
+    "carry.0.suspects.last_span": "carry.0.rejections.last_span",
+    "carry.0.slip": "carry.0.lag",
+}
+
+
+def save_state(path: str | os.PathLike, state: State | None) -> None:
+    """Save `TimeScale.state`, so that another process can resume the run.
+
+    Raises:
+        InputError: the algorithm looks ahead, and so has no state.
+    """
+    if state is None:
+        raise InputError("This algorithm looks ahead, so its result has no state to save.")
+    write_whole(Path(path), state_bytes(state))
+
+
+def load_state(path: str | os.PathLike, algorithm: AbstractAlgorithm) -> State:
+    """The saved state of a run of this `algorithm`.
+
+    Returns:
+        What `state=` takes.
+
+    Raises:
+        InputError: the file is damaged, or of another algorithm or a later release.
+    """
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        about = json.loads(str(arrays.pop("about")))
+        version, names, kind = about["format"], tuple(about["names"]), about["algorithm"]
+    except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+        raise InputError(f"{path} is not a saved state of tsjax, or is damaged.") from None
+    if version not in (1, FORMAT):
+        raise InputError(
+            f"{path} has format {version}, and this tsjax reads up to {FORMAT}. Upgrade tsjax."
+        )
+    if version == 1:
+        # Before NumPy 2.2, an option of `savez` was stored as an array.
+        arrays.pop("allow_pickle", None)
+        arrays = {_FORMAT_1.get(name, name): array for name, array in arrays.items()}
+        arrays["gain"] = np.zeros_like(arrays.get("phase", 0.0))
+    if any(constant(array).dtype == jnp.float32 != array.dtype for array in arrays.values()):
+        raise InputError(f"{path} holds a run in float64. Turn it on with {FLOAT64}.")
+    like = jax.eval_shape(lambda: initial_state(algorithm, jnp.ones(()), float))
+    if kind != like._algorithm or _named(like).keys() != arrays.keys():
+        raise InputError(f"{path} is the state of another algorithm ({kind}), or other settings.")
+    leaves = [constant(arrays[name]) for name in _named(like)]
+    state = jax.tree.unflatten(jax.tree.structure(like), leaves)
+    settings = tuple(about.get("settings", {}).items())
+    return dataclasses.replace(state, _names=names, _settings=settings)
+
+
+def state_bytes(state: State) -> bytes:
+    about = {"format": FORMAT, "algorithm": state._algorithm, "names": state._names}
+    buffer = io.BytesIO()
+    np.savez(buffer, about=json.dumps(about | {"settings": dict(state._settings)}), **_named(state))
+    return buffer.getvalue()
+
+
+def _named(state: State) -> dict:
+    return {
+        jax.tree_util.keystr(path, simple=True, separator=".").lstrip("_"): leaf
+        for path, leaf in jax.tree.leaves_with_path(state)
+    }

@@ -1,0 +1,160 @@
+"""The next correction of a measured clock, and a replay of its record."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tsjax._base.checks import constant
+from tsjax._base.errors import InputError
+from tsjax._base.units import DAY
+from tsjax._base.words import listed
+from tsjax.clocks import Clocks
+from tsjax.control import Law, law_of, lqg_gains, replay, schedule
+from tsjax.engine import Guard
+from tsjax.io import Applied, Record
+from tsjax.stability import oadev
+
+
+class SteeringOptions(NamedTuple):
+    time_constant: float | None = None
+    max_step: float | None = None
+    max_correction: float | None = None
+    resolution: float | None = None
+    gain: Sequence[float] | None = None
+    cost: Sequence[float] | None = None
+    delay: float | None = None
+    interval: float | None = None
+    guard: bool = True
+
+    def check(self) -> None:
+        if sum(choice is not None for choice in (self.time_constant, self.gain, self.cost)) != 1:
+            raise InputError(
+                "Give one of `time_constant`, `gain` (twice) and `cost` (three times)."
+            )
+        if self.cost is not None and len(self.cost) != 3:
+            raise InputError("Give `cost` three times: of phase, of frequency and of steering.")
+
+    def law(self, interval: float) -> Law:
+        gains = self.gain if self.cost is None else lqg_gains(interval, *self.cost)
+        bounds = {
+            name: getattr(self, name) for name in ("max_step", "max_correction", "resolution")
+        }
+        return law_of(interval, self.time_constant, gains, **bounds)
+
+
+class Replay(NamedTuple):
+    """The r.m.s. error and the Allan deviations from a date on: running free, and steered."""
+
+    from_mjd: float
+    settled: bool
+    rms_before: float
+    rms: float
+    tau: list[float]
+    before: list[float]
+    after: list[float]
+
+
+class Correction(NamedTuple):
+    """What to set now, for a steered clock that is `phase` seconds ahead of its target."""
+
+    clock: str
+    target: str | None
+    mjd: float
+    gains: list[float]
+    correction: float
+    change: float
+    phase: float
+    correction_if_never_steered: float | None
+    replay: Replay
+
+
+class Advice(NamedTuple):
+    now: Correction
+    free: Record
+    model: Clocks
+    # The replay, up to now: the dates, the whole correction from each, and the steered phase.
+    mjd: np.ndarray
+    corrections: np.ndarray
+    phase: np.ndarray
+
+
+def free_running(record: Record, applied: Applied | None) -> Record:
+    """The one clock of `record`, as it would have run without its corrections."""
+    if len(record.names) != 1:
+        raise InputError(f"Choose the clock to steer with `select`: {listed(record.names, 30)}.")
+    if applied is None:
+        return record
+    times = record.mjd * DAY
+    if applied.time[0] > times[-1] + 1000 * DAY or applied.time[-1] < times[0] - 10_000 * DAY:
+        raise InputError("The corrections and the readings are not dated alike. Give both as MJDs.")
+    return dataclasses.replace(record, readings=record.readings - applied.added(times)[:, None])
+
+
+def steer_record(
+    free: Record, model: Clocks, applied: Applied | None, options: SteeringOptions
+) -> Advice:
+    """Now is `delay` after the last epoch."""
+    dt, epochs = free.dt, len(free.mjd)
+    late, every = schedule(dt, options.delay or 0.0, options.interval, epochs)
+    law = options.law(every * dt)
+    # Empty epochs in front make now one of the steering epochs.
+    early = -(epochs + late - 1) % every
+    padding = (early, late), (0, 0)
+    phase = constant(np.pad(free.readings, padding, constant_values=np.nan))
+    guard, breaks = Guard() if options.guard else None, np.pad(free.breaks, padding)
+    result, estimates = replay(phase, dt, model, law, late, every, guard, breaks)
+    corrections, after = (np.asarray(x)[early:, 0] for x in (result.corrections, result.phase))
+    offset, rate = (float(x[0]) for x in estimates)
+    if math.isnan(offset):
+        raise InputError("The clock's rate is not known yet. It needs two more good readings.")
+    mjd = np.append(free.mjd, free.mjd[-1] + dt / DAY * np.arange(1, late + 1))
+    if applied is None:
+        last, added = float(corrections[-2]), dt * float(corrections[:-1].sum())
+    else:
+        last, added = applied.before(mjd[-1] * DAY), float(applied.added(mjd * DAY)[-1])
+    correction = float(law.next(last, offset + added, rate + last))
+    settling = late + _settling(law, every, dt, free.readings[:, 0], after)
+    now = Correction(
+        clock=free.names[0],
+        target=free.reference,
+        mjd=mjd[-1],
+        gains=law.gains.tolist(),
+        correction=correction,
+        change=correction - last,
+        phase=offset + added,
+        correction_if_never_steered=None if applied else float(law.next(0.0, offset, rate)),
+        replay=_replay(free, after[:epochs], settling),
+    )
+    return Advice(now, free, model, mjd, corrections, after)
+
+
+def _settling(law: Law, every: int, dt: float, before: np.ndarray, after: np.ndarray) -> int:
+    """The steps until the loop's slower pole has brought the first error down to the clock's
+    noise, and at least eight of its time constants."""
+    bends = np.abs(np.diff(before[np.isfinite(before)], 2))
+    noise = np.median(bends[bends > 0]) if bends.any() else np.inf
+    decay = math.log1p(np.nanmax(np.abs(after)) / noise)
+    # A double pole decays as (1 + n) exp(−n).
+    constants = max(8, decay + math.log1p(decay))
+    first, second = np.asarray(law.gains) * [every * dt, 1]
+    slower = np.abs(np.roots([1, first + second - 2, 1 - second])).max()
+    return every * math.ceil(2 + constants / max(-math.log(max(slower, 1e-3)), 1e-9))
+
+
+def _replay(free: Record, after: np.ndarray, settling: int) -> Replay:
+    first = int(np.isfinite(after).argmax())
+    start = first + min(settling, (len(after) - first) // 2)
+    both = np.column_stack([free.readings[start:, 0], after[start:]])
+    with warnings.catch_warnings(action="ignore"):
+        before, steady = np.sqrt(np.nanmean(both**2, axis=0))
+        found = Replay(free.mjd[start], start == first + settling, before, steady, [], [], [])
+        try:
+            result = oadev(both, free.dt, breaks=free.breaks[start:, 0])
+        except InputError:
+            return found
+    running_free, steered = np.asarray(result.value).T.tolist()
+    return found._replace(tau=result.tau.tolist(), before=running_free, after=steered)

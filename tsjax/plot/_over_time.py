@@ -1,0 +1,134 @@
+"""Phase and weights over time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from tsjax._base.checks import Numbers
+from tsjax.control import Prediction
+from tsjax.plot import _style as style
+from tsjax.stability import without_polynomial
+
+_PHASE_UNITS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9, "ps": 1e-12}
+_BINS = 600
+
+
+def phase(
+    phase: Numbers,
+    dt: float,
+    *,
+    names: Sequence[str] | None = None,
+    scale: Numbers | None = None,
+    start_mjd: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Phase in seconds, `(epochs,)` or `(epochs, clocks)`; and `scale`, if given, in black."""
+    ax, columns = style.axes(ax), np.asarray(phase, dtype=float)
+    columns = columns.reshape(len(columns), -1)
+    time = _time(ax, len(columns), dt, start_mjd)
+    reach = np.nanmax(np.abs(columns), axis=0, initial=0)
+    unit = next((name for name, size in _PHASE_UNITS.items() if reach.max() >= size), "ps")
+    style.draw_many(ax, time, columns / _PHASE_UNITS[unit], names, reach)
+    if scale is not None:
+        ax.plot(
+            time, np.asarray(scale) / _PHASE_UNITS[unit], "k", linewidth=1.8, label="time scale"
+        )
+    ax.set_ylabel(f"Phase ({unit})")
+    style.legend(ax)
+    return ax
+
+
+def frequency(
+    values: Numbers,
+    dt: float,
+    *,
+    names: Sequence[str] | None = None,
+    start_mjd: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Fractional frequency, `(epochs,)` or `(epochs, clocks)`, less its mean."""
+    ax, columns = style.axes(ax), np.asarray(values, dtype=float)
+    columns = without_polynomial(columns.reshape(len(columns), -1), 0)
+    reach = np.nanmax(np.abs(columns), axis=0, initial=0)
+    style.draw_many(ax, _time(ax, len(columns), dt, start_mjd), columns, names, reach)
+    ax.set_ylabel("Fractional frequency")
+    ax.ticklabel_format(axis="y", useMathText=True)
+    style.legend(ax)
+    return ax
+
+
+def prediction(
+    past: Numbers, dt: float, result: Prediction, *, name: str = "", ax: Axes | None = None
+) -> Axes:
+    """The end of one series, and its prediction with bands of one and two standard deviations."""
+    ax, horizon = style.axes(ax), np.asarray(result.horizon)
+    mean, error = (np.asarray(x).reshape(len(horizon)) for x in (result.phase, result.error))
+    recent = np.asarray(past, float)[-max(round(3 * horizon.max() / dt), 10) :]
+    time, read = dt * np.arange(1 - len(recent), 1), np.isfinite(recent)
+    step, step_name = style.time_unit(horizon.max())
+    reach = np.nanmax(np.abs([*recent[read], *mean, *error, 0]))
+    unit = next((name for name, size in _PHASE_UNITS.items() if reach >= size), "ps")
+    size, colour = _PHASE_UNITS[unit], style.line(0)["color"]
+    ax.plot(
+        time[read] / step,
+        recent[read] / size,
+        "k.-",
+        linewidth=0.8,
+        markersize=2.5,
+        label="readings",
+    )
+    ax.plot(horizon / step, mean / size, color=colour, label="prediction, ±1σ and ±2σ")
+    for k in (1, 2):
+        low, high = (mean - k * error) / size, (mean + k * error) / size
+        ax.fill_between(horizon / step, low, high, color=colour, alpha=0.2, linewidth=0)
+    ax.set(xlabel=f"Time from the last epoch ({step_name})", ylabel=f"Phase ({unit})")
+    ax.set_title(style.label(name), size=10)
+    style.legend(ax)
+    return ax
+
+
+def weights(
+    weights: Numbers,
+    dt: float,
+    *,
+    names: Sequence[str] | None = None,
+    start_mjd: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """`TimeScale.weights`: lines for a few clocks; for many, a map of the 30 heaviest."""
+    ax, columns = style.axes(ax), np.asarray(weights, dtype=float)
+    time = _time(ax, len(columns), dt, start_mjd)
+    names = names or [f"C{i + 1}" for i in range(columns.shape[1])]
+    if columns.shape[1] <= style.NAMED:
+        style.draw_many(ax, time, 100 * columns, names, None)
+        ax.set(ylabel="Weight (%)", ylim=(min(100 * columns.min(), 0), None))
+        style.legend(ax)
+        return ax
+    heaviest = np.argsort(-columns.mean(axis=0))[:30]
+    bins = np.array_split(100 * columns[:, heaviest], min(len(columns), _BINS))
+    image = np.transpose([part.mean(axis=0) for part in bins])
+    extent = (time[0], max(time[-1], time[0] + 1e-6), len(heaviest) - 0.5, -0.5)
+    top = np.quantile(image, 0.995)
+    shown = ax.imshow(
+        image, "Blues", vmin=0, vmax=top, aspect="auto", extent=extent, interpolation="nearest"
+    )
+    ax.set_yticks(range(len(heaviest)), [style.label(names[i]) for i in heaviest], fontsize=7)
+    ax.set_ylabel(f"The {len(heaviest)} heaviest of {len(names)}" if len(names) > 30 else "")
+    ax.grid(False)
+    ax.figure.colorbar(shown, ax=ax, label="Weight (%)", extend="max")
+    return ax
+
+
+def _time(ax: Axes, epochs: int, dt: float, start_mjd: float | None) -> np.ndarray:
+    size, unit = style.time_unit(epochs * dt)
+    if start_mjd is not None and epochs * dt > 30 * size and unit == "d":
+        ax.set_xlabel("MJD")
+        ax.xaxis.set_major_locator(MaxNLocator(6))
+        ax.ticklabel_format(axis="x", useOffset=False)
+        return start_mjd + np.arange(epochs) * dt / size
+    ax.set_xlabel(
+        f"Time ({unit})" if start_mjd is None else f"Time since MJD {start_mjd:.10g} ({unit})"
+    )
+    return np.arange(epochs) * dt / size

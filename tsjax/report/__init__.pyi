@@ -1,0 +1,13 @@
+from ._page import Output as Output
+from ._page import Section as Section
+from ._page import Table as Table
+from ._prediction import present_prediction as present_prediction
+from ._record import present_fit as present_fit
+from ._record import present_inspection as present_inspection
+from ._run import run_files as run_files
+from ._run import run_sections as run_sections
+from ._simulations import present_demo as present_demo
+from ._simulations import present_study as present_study
+from ._simulations import present_tuning as present_tuning
+from ._stability import present_stability as present_stability
+from ._steering import present_steering as present_steering

@@ -1,0 +1,75 @@
+"""What a command has to say, for the terminal and for one HTML page that holds its own figures."""
+
+import base64
+import shlex
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+from tsjax._base.words import printable
+from tsjax.io import Contents, Json, Origin, Provenance
+
+# The flags that are on unless --no- turns them off.
+_ON = ("guard", "flicker", "period")
+
+
+class Table(NamedTuple):
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+class Section(NamedTuple):
+    title: str
+    text: Sequence[str] = ()
+    # What draws each PNG file, by the words that describe it. Only a page calls them.
+    figures: Mapping[str, Callable[[], bytes]] | None = None
+    table: Table | None = None
+    code: Sequence[str] = ()
+
+
+class Output(NamedTuple):
+    """A result in each of its forms."""
+
+    sections: Sequence[Section]
+    files: Contents
+    # What summary.json holds after the provenance.
+    data: Json
+
+
+def page(title: str, sections: Sequence[Section], provenance: Provenance) -> bytes:
+    # Loading it would slow the commands that only print.
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("tsjax.report", ""),
+        autoescape=True,
+        trim_blocks=True,
+        finalize=lambda value: printable(str(value)),
+    )
+    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
+    template = environment.get_template("page.html")
+    return template.render(title=title, sections=[*sections, _settings(provenance)]).encode()
+
+
+def _settings(provenance: Provenance) -> Section:
+    """The commands that give these results again."""
+    text = [f"Made by tsjax {provenance.version}. Durations are in seconds."]
+    steps = provenance.steps
+    if any(not file.path for step in steps for file in step.inputs):
+        text.append("A program gave this run its readings or its model, where FILE stands below.")
+    commands = (_command(provenance.command, step, resume=i > 0) for i, step in enumerate(steps))
+    return Section("Settings", text, code=list(commands))
+
+
+def _command(name: str, step: Origin, resume: bool) -> str:
+    paths = [file.path or "FILE" for file in step.inputs]
+    # The files of these options are the last of the inputs.
+    of_options = sum(step.options.get(option) in paths for option in ("applied", "clocks"))
+    words = ["tsjax", name, *paths[: len(paths) - of_options]]
+    for option, value in step.options.items():
+        flag = option.replace("_", "-")
+        if isinstance(value, bool):
+            words += [f"--{flag}"] if value else [f"--no-{flag}"] if option in _ON else []
+        elif value is not None:
+            for item in value if isinstance(value, list) else [value]:
+                words += [f"--{flag}", str(item)]
+    return shlex.join([*words, *["--resume"] * resume, "--out", "results"])

@@ -1,0 +1,208 @@
+"""A run in words and tables, for the terminal and the report."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+
+from tsjax._base.units import format_duration
+from tsjax._base.words import number
+from tsjax.io import Contents
+from tsjax.report._page import Section, Table, page
+from tsjax.report._run_figures import (
+    draw_against_reference,
+    draw_against_scale,
+    draw_overview,
+    draw_weights,
+)
+from tsjax.runs import Summary, Tables
+
+_PRINTED_CLOCKS, _LISTED_EVENTS = 12, 200
+_OWN = (
+    "Above: the scale's own stability. What all clocks share is in none of these curves. The "
+    "envelope is the best that fixed weights give at each τ, by the model."
+)
+
+
+def run_sections(summary: Summary) -> list[Section]:
+    headings, rows = _weights(summary)
+    why = " summary.json says why the others do not." if len(headings) > 4 else ""
+    heaviest = Table(headings[:4], [row[:4] for row in rows[:_PRINTED_CLOCKS]])
+    return [
+        Section("", _lead(summary), table=_own_table(summary)),
+        Section("", _against_reference(summary), table=_deviations(summary)),
+        Section("", [_weighted(summary) + why], table=heaviest),
+        Section("", [_tally(summary)]),
+    ]
+
+
+def run_files(tables: Tables, summary: Summary) -> Contents:
+    def drawn(figure: Callable[..., bytes]) -> Callable[[], bytes]:
+        return cache(partial(figure, tables, summary))
+
+    against = summary.setup.measurement.in_words()
+    stability = Section(
+        "Stability", ["The run is too short, or has too many gaps, for an Allan deviation."]
+    )
+    if summary.assessment.stability is not None:
+        text = (
+            f"The table and the first figure are measured against {against}, and so hold its noise "
+            "and its steps. If the reference is one of the clocks, or a mean of them, they are no "
+            "independent measure of the scale. The bounds have 68% confidence."
+        )
+        figures = {
+            "The scale and each clock against the reference, with their faults left in.": drawn(
+                draw_against_reference
+            ),
+            "Each clock against the scale, with its faults left in. The scale holds the clock, "
+            "which therefore looks better than it is: by about √(1 − w) for a weight w.": drawn(
+                draw_against_scale
+            ),
+        }
+        stability = Section(
+            "Against the reference",
+            [*_against_reference(summary), text],
+            figures,
+            _deviations(summary),
+        )
+    overview, caption = drawn(draw_overview), f"The scale minus {against}."
+    if summary.assessment.own_stability:
+        caption = f"{_OWN} Below: the scale minus {against}."
+    lead = [*_lead(summary), *summary.advice]
+    sections = [
+        Section("Result", lead, {caption: overview}, _own_table(summary)),
+        stability,
+        Section(
+            "Weights",
+            [_weighted(summary), *summary.setup.notes],
+            {"The weights over time.": drawn(draw_weights)},
+            _weights(summary),
+        ),
+        _events(tables, [_tally(summary)]),
+    ]
+    return {
+        "scale.png": overview,
+        "report.html": lambda: page("Time scale", sections, summary.setup.provenance),
+    }
+
+
+def _lead(summary: Summary) -> list[str]:
+    """The result in a few sentences, with what a reader must know to trust its figure."""
+    options, found = summary.setup.options, summary.assessment
+    tv = "" if options.tv is None else f", with Tv = {format_duration(options.tv)}"
+    first, last = found.mjd
+    text = [
+        f"The {options.algorithm} scale of {len(found.clocks)} clocks{tv}: {found.epochs:,} "
+        f"epochs, every {format_duration(found.dt)}, from MJD {first:.10g} to {last:.10g}."
+    ]
+    if (own := found.own_stability) is None:
+        return text
+    at = _leading(summary, own.tau)
+    sources = {"from split halves": own.measured, "by the model": own.expected}
+    values = [
+        f"{curve[at]:.2e} {source}"
+        for source, curve in sources.items()
+        if curve is not None and np.isfinite(curve[at])
+    ]
+    if values:
+        text.append(
+            f"Its own Allan deviation at {format_duration(own.tau[at])} is "
+            f"{', and '.join(values)}. The best clock has {own.best_clock[at]:.2e}."
+        )
+    return text
+
+
+def _leading(summary: Summary, taus: np.ndarray) -> int:
+    """The τ to speak of: the one asked for, or else the shortest."""
+    options = summary.setup.options
+    return int(np.abs(taus - (options.tv or (options.tau or [0])[0])).argmin())
+
+
+def _own_table(summary: Summary) -> Table | None:
+    if (own := summary.assessment.own_stability) is None:
+        return None
+    names = [
+        name
+        for name in ("measured", "expected", "best_clock", "envelope")
+        if getattr(own, name) is not None
+    ]
+    columns = zip(own.tau, *(getattr(own, name) for name in names), strict=True)
+    rows = [[format_duration(tau), *map(number, values)] for tau, *values in columns]
+    return Table(["τ", *(name.replace("_", " ") for name in names)], rows)
+
+
+def _against_reference(summary: Summary) -> list[str]:
+    if (stability := summary.assessment.stability) is None:
+        return []
+    at, clocks = _leading(summary, stability.tau), summary.assessment.clocks
+    text = [
+        f"Against {stability.against}, its Allan deviation is {stability.value[at]:.2e} at "
+        f"{format_duration(stability.tau[at])}."
+    ]
+    reference = summary.setup.measurement.reference or ""
+    if summary.setup.measurement.reference_changes:
+        return [*text, "The reference changes within the record, and no term spans that."]
+    if ", then " in reference:
+        return [*text, "The reference changes within the record, and these values hold its steps."]
+    return text + [
+        f"{clock.name} is both the reference and {clock.mean_weight:.0%} of the scale, "
+        "which therefore looks better against it than it is."
+        for clock in clocks
+        if clock.name in reference.split(", ") and not clock.no_weight
+    ]
+
+
+def _deviations(summary: Summary) -> Table | None:
+    if (found := summary.assessment.stability) is None:
+        return None
+    columns = zip(
+        *(getattr(found, name) for name in ("tau", "value", "lower", "upper")), strict=True
+    )
+    rows = [[format_duration(tau), *map(number, values)] for tau, *values in columns]
+    return Table(["τ", "Allan dev.", "lower", "upper"], rows)
+
+
+def _weights(summary: Summary) -> Table:
+    ranked = sorted(summary.assessment.clocks, key=lambda clock: -clock.mean_weight)
+    rows = [
+        [
+            c.name,
+            f"{c.mean_weight:.2%}",
+            f"{c.readings:,}",
+            str(c.faults),
+            c.no_weight or "",
+        ]
+        for c in ranked
+    ]
+    headings = ["clock", "mean weight", "readings", "faults", "why it has no weight"]
+    width = len(headings) if any(row[-1] for row in rows) else -1
+    return Table(headings[:width], [row[:width] for row in rows])
+
+
+def _weighted(summary: Summary) -> str:
+    clocks = summary.assessment.clocks
+    return f"{sum(not clock.no_weight for clock in clocks)} of {len(clocks)} clocks carry weight."
+
+
+def _tally(summary: Summary) -> str:
+    counts = sorted(summary.assessment.events.items())
+    tally = ", ".join(f"{kind.replace('_', ' ')}: {n:,}" for kind, n in counts)
+    return f"Events: {tally or 'none'}." + (
+        "" if summary.setup.options.guard else " The guard was off."
+    )
+
+
+def _events(tables: Tables, text: list[str]) -> Section:
+    weight = dict(zip(tables.names, tables.weights.mean(axis=0), strict=True))
+    shown = sorted(sorted(tables.events, key=lambda entry: -weight[entry.clock])[:_LISTED_EVENTS])
+    if len(shown) < len(tables.events):
+        text = [
+            *text,
+            f"These are {len(shown)} events of the heaviest clocks. events.csv has all.",
+        ]
+    rows = [[f"{e.mjd:.5f}", e.clock, e.event.replace("_", " "), number(e.size)] for e in shown]
+    return Section(
+        "Events",
+        text,
+        table=Table(["MJD", "clock", "event", "size (s, or fractional frequency)"], rows),
+    )

@@ -1,0 +1,89 @@
+"""The figures of a run, each as a PNG file."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from tsjax import plot
+from tsjax.runs import OwnStability, Summary, Tables, readings_of
+from tsjax.stability import Deviation, oadev, without_polynomial
+
+_OWN_CURVES: dict[str, tuple[str, dict[str, Any]]] = {
+    "best_clock": ("best single clock", {"color": "0.6", "marker": ""}),
+    "envelope": ("envelope of fixed weights", {"color": "0.3", "marker": "", "linestyle": "--"}),
+    "expected": ("scale, by the model", {"color": "#0072B2", "marker": ""}),
+    "measured": ("scale, from split halves", {"linestyle": "none", "markersize": 5}),
+}
+
+
+def draw_overview(tables: Tables, summary: Summary) -> bytes:
+    own = summary.assessment.own_stability
+    figure, axes = plot.stacked(1 if own is None else 2, height=3.4)
+    if own is not None:
+        _own(own, axes[0]).set_title("The scale's own stability", size=10)
+    _phase(tables, axes[-1]).set_title("Scale − reference, less a straight line", size=10)
+    return plot.png(figure)
+
+
+def draw_weights(tables: Tables, summary: Summary) -> bytes:
+    ax = plot.weights(
+        tables.weights, tables.dt, names=tables.names, start_mjd=_start(tables), ax=plot.panel()
+    )
+    return plot.png(ax.figure)
+
+
+def draw_against_reference(tables: Tables, summary: Summary) -> bytes:
+    return plot.png(_against_reference(tables, summary, plot.panel()).figure)
+
+
+def draw_against_scale(tables: Tables, summary: Summary) -> bytes:
+    offsets = _deviation(
+        tables.offsets, tables, summary, summary.setup.measurement.own_breaks(tables.offsets)
+    )
+    ax = plot.sigma_tau(offsets, names=tables.names, ax=plot.panel())
+    return plot.png(_up_to(ax, np.fmin.reduce(np.asarray(offsets.value)[0])).figure)
+
+
+def _start(tables: Tables) -> float | None:
+    return float(tables.mjd[0]) or None
+
+
+def _phase(tables: Tables, ax: Any) -> Any:
+    return plot.phase(
+        without_polynomial(tables.phase, 1), tables.dt, start_mjd=_start(tables), ax=ax
+    )
+
+
+def _own(own: OwnStability, ax: Any) -> Any:
+    for name, (label, look) in _OWN_CURVES.items():
+        if (curve := getattr(own, name)) is not None:
+            plot.curve(ax, own.tau, curve, label, **look)
+    ax.set(yscale="log", ylabel="Allan deviation")
+    return ax
+
+
+def _deviation(
+    series: np.ndarray, tables: Tables, summary: Summary, breaks: Any = None
+) -> Deviation:
+    assert summary.assessment.stability is not None
+    with warnings.catch_warnings(action="ignore"):
+        return oadev(series, tables.dt, summary.assessment.stability.tau, breaks=breaks)
+
+
+def _against_reference(tables: Tables, summary: Summary, ax: Any) -> Any:
+    series = readings_of(tables)
+    breaks = summary.setup.measurement.breaks_against_reference(tables.mjd, series)
+    readings = _deviation(series, tables, summary, breaks)
+    plot.sigma_tau(readings, names=tables.names, ax=ax)
+    scale = summary.assessment.stability
+    assert scale is not None
+    plot.curve(ax, scale.tau, scale.value, "time scale", (scale.lower, scale.upper))
+    return _up_to(ax, scale.value.max())
+
+
+def _up_to(ax: Any, typical: float) -> Any:
+    """One failing receiver must not squeeze all the rest into a corner."""
+    if typical > 0:
+        ax.set_ylim(top=min(ax.get_ylim()[1], 1000 * typical))
+    return ax

@@ -1,0 +1,73 @@
+"""The next correction of a clock in words, and the replay of its record."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from tsjax import plot
+from tsjax._base.units import DAY, format_duration
+from tsjax._base.words import number
+from tsjax.io import Contents, Provenance, clocks_text, series_bytes
+from tsjax.jobs import Advice, Correction, Replay
+from tsjax.report._page import Output, Section, Table, page
+
+
+def present_steering(advice: Advice, provenance: Provenance) -> Output:
+    now, mjd, image = advice.now, advice.free.mjd, functools.cache(lambda: _figure(advice))
+    sections = [Section("Correction", _advice(now)), _replayed(now.replay, image)]
+    files: Contents = {
+        "corrections.csv": series_bytes(advice.mjd, ["correction"], advice.corrections[:, None]),
+        "steered.csv": series_bytes(mjd, [f"{now.clock} [s]"], advice.phase[: len(mjd), None]),
+        "steering.png": image,
+        "clocks.toml": clocks_text(advice.model).encode(),
+        "report.html": lambda: page("Steering", sections, provenance),
+    }
+    return Output(sections, files, now._asdict())
+
+
+def _figure(advice: Advice) -> bytes:
+    replay, mjd, dt = advice.now.replay, advice.mjd, advice.free.dt
+    # A large first error would hide all that follows it.
+    hidden = np.nanmax(np.abs(advice.phase)) > 100 * replay.rms
+    first = int(np.searchsorted(mjd, replay.from_mjd)) if hidden else 0
+    figure, (top, bottom) = plot.stacked(2, height=2.8)
+    start = float(mjd[first]) if mjd[0] else None
+    plot.phase(advice.phase[first:], dt, start_mjd=start, ax=top)
+    plot.frequency(advice.corrections[first:], dt, start_mjd=start, ax=bottom)
+    top.set_title("Steered clock − target" + ", once settled" * bool(first), size=10)
+    bottom.set_title("The correction, less its mean", size=10)
+    return plot.png(figure)
+
+
+def _advice(now: Correction) -> list[str]:
+    def spelt(value: float) -> str:
+        way = "slower" if value < 0 else "faster"
+        return f"{value:+.4e}, which is {abs(value) * DAY * 1e9:.4g} ns a day {way}"
+
+    name, phase = now.clock, now.phase
+    text = [
+        f"At MJD {now.mjd:.10g}, {name} is {abs(phase) * 1e9:.4g} ns "
+        f"{'behind' if phase < 0 else 'ahead of'} {now.target or 'its target'}, by "
+        "prediction.",
+        f"Set the whole frequency correction to {spelt(now.correction)} than the free clock.",
+        f"That is a change of {spelt(now.change)} than now.",
+    ]
+    if (first := now.correction_if_never_steered) is not None:
+        text.append(
+            "This holds for a clock that has followed the replay. If it has never been steered, "
+            f"start with {spelt(first)}. If it has been steered otherwise, give --applied."
+        )
+    return text
+
+
+def _replayed(found: Replay, image: Callable[[], bytes]) -> Section:
+    text = (
+        f"Replayed under this law, the error from MJD {found.from_mjd:.10g} on is "
+        f"{found.rms * 1e9:.4g} ns r.m.s., and {found.rms_before * 1e9:.4g} ns running free."
+        + ("" if found.settled else " The loop had not settled by then.")
+    )
+    columns = zip(found.tau, found.before, found.after, strict=True)
+    rows = [[format_duration(tau), *map(number, values)] for tau, *values in columns]
+    table = Table(["τ", "Allan dev., free", "steered"], rows)
+    return Section("Replay", [text], {"The replay.": image}, table)

@@ -1,0 +1,89 @@
+"""How good a run is, and what each clock has given to it."""
+
+import collections
+import warnings
+
+import numpy as np
+
+from tsjax._base.errors import InputError, warn
+from tsjax.clocks import Clocks
+from tsjax.runs._own_stability import own_stability
+from tsjax.runs._summary import (
+    Assessment,
+    Contribution,
+    Measurement,
+    OwnStability,
+    Setup,
+    Stability,
+)
+from tsjax.runs._tables import Tables
+from tsjax.stability import oadev, second_differences, with_interval
+
+_FAULTS = ("outlier", "phase_step", "frequency_step")
+# A clock with less than this share of an equal weight counts as having none.
+_NEGLIGIBLE = 0.01
+_SUSPECT = 0.05
+
+
+def assess(tables: Tables, model: Clocks, setup: Setup, earlier: OwnStability | None) -> Assessment:
+    """`earlier` is of a shorter run with this model. What still holds of it is kept."""
+    counts, tv = collections.Counter(entry.event for entry in tables.events), setup.options.tv
+    if sum(counts[kind] for kind in _FAULTS) > _SUSPECT * np.isfinite(tables.offsets).sum():
+        warn(
+            f"Over {_SUSPECT:.0%} of the readings count as faults. Check their unit, and that the "
+            "model does not understate their noise."
+        )
+    stability = _stability(tables, tv, setup.measurement)
+    own = None if stability is None else own_stability(tables, model, setup, stability.tau, earlier)
+    clocks, ends = _contributions(tables, model, tv or tables.dt), tables.mjd[[0, -1]].tolist()
+    return Assessment(tables.dt, len(tables.mjd), ends, own, stability, clocks, counts)
+
+
+def _stability(tables: Tables, tv: float | None, measurement: Measurement) -> Stability | None:
+    """Against the reference, or `None` for a run that is too short."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            breaks = measurement.breaks_against_reference(tables.mjd, tables.phase)
+            taus = _taus(tables, tv, breaks)
+            scale, interval = with_interval("oadev", tables.phase, tables.dt, taus, breaks=breaks)
+    except InputError:
+        return None
+    assert interval is not None
+    tau, value, lower, upper = map(
+        np.asarray, (scale.tau, scale.value, interval.lower, interval.upper)
+    )
+    return Stability(
+        "oadev", measurement.in_words(), tau, value, lower, upper, scale.terms.tolist()
+    )
+
+
+def _taus(tables: Tables, tv: float | None, breaks: np.ndarray) -> list[float]:
+    """The octaves, and Tv among them if the record can show it."""
+    taus = oadev(tables.phase, tables.dt, breaks=breaks).tau.tolist()
+    m = round((tv or 0) / tables.dt)
+    within = taus[0] < m * tables.dt < taus[-1]
+    shown = within and np.isfinite(second_differences(tables.phase[:, None], m)).any()
+    return sorted({*taus, m * tables.dt}) if shown else taus
+
+
+def _contributions(tables: Tables, model: Clocks, tau: float) -> list[Contribution]:
+    faults = collections.Counter(entry.clock for entry in tables.events if entry.event in _FAULTS)
+    weights = tables.weights[np.isfinite(tables.phase)].mean(axis=0)
+    readings = np.isfinite(tables.offsets).sum(axis=0)
+    noise = np.sqrt(np.asarray(model.allan_variance(tau)))
+    clocks = []
+    for name, weight, read, ratio in zip(
+        tables.names, weights, readings, noise / noise.min(), strict=True
+    ):
+        causes = {
+            f"{ratio:,.0f} times the noise of the best clock": ratio >= 3,
+            f"{faults[name]} faults": faults[name] > read / 50,
+            f"only {read} readings": read < len(tables.mjd) / 10,
+        }
+        why = (
+            ", ".join(cause for cause, holds in causes.items() if holds)
+            or "the algorithm prefers others"
+        )
+        idle = abs(weight) < _NEGLIGIBLE / len(weights)
+        clocks.append(Contribution(name, weight, int(read), faults[name], why if idle else None))
+    return clocks

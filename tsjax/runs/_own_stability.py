@@ -1,0 +1,111 @@
+"""The stability of the scale itself, which that against the reference hides."""
+
+import dataclasses
+import itertools
+import warnings
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from tsjax._base.units import format_duration
+from tsjax.algorithms import Minimax
+from tsjax.clocks import Clocks
+from tsjax.runs._options import ScaleOptions
+from tsjax.runs._summary import Curve, Modelled, OwnStability, Setup
+from tsjax.runs._tables import Tables, readings_of
+from tsjax.stability import envelope, second_differences
+from tsjax.study import difference, halves, modelled, share_of_whole
+
+_FEWEST_CLOCKS = 4
+# Beyond this many clocks, some are left out that change the variance by at most this share in all.
+_ALWAYS, _NEGLIGIBLE = 12, 0.02
+# Minimax is worth a word if it gains this much at some τ, and more than it loses at any.
+_CLEARLY = 1.3
+# The model's figures at these τ cost no more than one, and spare a growing run their compilation.
+_OCTAVES = 2.0 ** np.arange(11)
+
+
+def own_stability(
+    tables: Tables, model: Clocks, setup: Setup, taus: Curve, earlier: OwnStability | None
+) -> OwnStability:
+    """`earlier` is the result for a shorter run with this model. What still holds of it is kept."""
+    options, dt = setup.options, tables.dt
+    single = np.sqrt(np.asarray(model.allan_variance(taus)))
+    envelope = np.sum(single**-2, axis=1) ** -0.5
+    kept = _that_matter(tables, single / envelope[:, None], options)
+    model = model.select(*itertools.compress(model.names, kept))
+    readings, members = readings_of(tables)[:, kept], None
+    if np.isfinite(readings).any(axis=0).sum() >= _FEWEST_CLOCKS:
+        members = halves(model, readings, dt)
+    names, sides = list(model.names), None if members is None else members[1].astype(int).tolist()
+
+    known = (
+        earlier.model if earlier and (earlier.clocks, earlier.halves) == (names, sides) else None
+    )
+    if known is None or not set(taus) <= set(known.tau):
+        known = _modelled(options, model, members, dt, np.union1d(taus, dt * _OCTAVES))
+    shown, measured = np.isin(known.tau, taus), None
+    if members is not None and known.share is not None:
+        scales = [_of_half(options, model, half).build(model) for half in members]
+        breaks = setup.measurement.own_breaks(readings)
+        with warnings.catch_warnings(action="ignore"):
+            apart = difference(scales, members, readings, tables.weights[:, kept], dt, breaks)
+            steps = np.rint(taus / dt).astype(int).tolist()
+            squares = [np.nanmean(second_differences(apart[:, None], m) ** 2) for m in steps]
+        measured = known.share[shown] * np.sqrt(np.divide(squares, 2)) / taus
+    expected = None if known.expected is None else known.expected[shown]
+    return OwnStability(taus, names, sides, expected, measured, known, single.min(axis=1), envelope)
+
+
+def _modelled(
+    options: ScaleOptions, model: Clocks, members: np.ndarray | None, dt: float, taus: np.ndarray
+) -> Modelled:
+    unguarded = dataclasses.replace(options, guard=False, max_weight=None)
+    whole = modelled(unguarded.build(model), dt, taus)
+    if members is None:
+        return Modelled(taus, whole, None)
+    scales = [_of_half(unguarded, model, half).build(model) for half in members]
+    return Modelled(taus, whole, share_of_whole(whole, scales, members, dt, taus))
+
+
+def _that_matter(
+    tables: Tables, noise: Float[np.ndarray, "taus clocks"], options: ScaleOptions
+) -> Bool[np.ndarray, " clocks"]:
+    """Of many clocks, those that could help the scale or do harm it. A filter may cost N³."""
+    weights = np.abs(tables.weights).mean(axis=0)
+    parts = np.maximum(noise**-2, (weights * noise) ** 2).max(axis=0)
+    parts[np.array(tables.names, object) == options.reference] = np.inf
+    order, kept = np.argsort(parts), np.ones(len(parts), bool)
+    spare = order[: max(len(parts) - _ALWAYS, 0)]
+    kept[spare[np.cumsum(parts[spare]) < _NEGLIGIBLE]] = False
+    return kept | (options.max_weight is not None and options.max_weight * kept.sum() < 2)
+
+
+def minimax_advice(own: OwnStability | None, model: Clocks, dt: float) -> list[str]:
+    if own is None or own.expected is None:
+        return []
+    model = model.select(*own.clocks)
+    taus, expected = own.tau, own.expected
+    # Minimax takes the drift out, and is then about as good as the envelope at best.
+    best = np.asarray(envelope(model.replace(drift=None), taus))
+    if (
+        not np.any(expected > _CLEARLY * best)
+        or (other := modelled(Minimax(model), dt, taus)) is None
+    ):
+        return []
+    gain = expected / other
+    if not gain.max() > max(_CLEARLY, 1 / gain.min()):
+        return []
+    return [
+        f"By the model, --algorithm minimax would be {gain.max():.1f} times as steady at "
+        f"{format_duration(taus[gain.argmax()])}."
+    ]
+
+
+def _of_half(options: ScaleOptions, model: Clocks, half: np.ndarray) -> ScaleOptions:
+    """A half has twice the cap, and the ensemble as its reference if it lacks that clock."""
+    if options.max_weight is not None:
+        options = dataclasses.replace(options, max_weight=min(2 * options.max_weight, 1))
+    if options.reference in np.array(model.names, object)[~half]:
+        options = dataclasses.replace(options, reference="ensemble")
+    return options
