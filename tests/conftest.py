@@ -91,3 +91,10 @@ def tsjax(capsys, tmp_path, monkeypatch):
         return exit.value.code or 0, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def numpy_promotion():
+    """For private functions, and for steps as users write them."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield

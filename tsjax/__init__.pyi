@@ -54,7 +54,11 @@ from .io import read as read
 from .io import read_clocks as read_clocks
 from .io import save_state as save_state
 from .io import write_clocks as write_clocks
+from .jobs import export as export
+from .runs import Alarm as Alarm
+from .runs import ClockStatus as ClockStatus
 from .runs import Run as Run
+from .runs import Status as Status
 from .runs import load_run as load_run
 from .runs import run_scale as run_scale
 from .stability import Cleaned as Cleaned

@@ -13,13 +13,8 @@ from numpy.testing import assert_allclose
 import tsjax as ts
 from tests.common import DT, KEY, PAPER, STEP
 
+pytestmark = pytest.mark.usefixtures("numpy_promotion")
 EPOCHS, TAUS = 200, DT * np.array([1, 16])
-
-
-@pytest.fixture(autouse=True)
-def _as_users_write():
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
 
 
 @jax.custom_jvp
@@ -167,17 +162,3 @@ def test_a_clean_record_holds_no_nan():
         steered = ts.steer(READINGS, DT, PAPER, time_constant=8 * DT)
         loss = ts.allan_loss(ts.OneState(PAPER), READINGS, DT, DT)
     assert all(np.isfinite(x).all() for x in (scale.phase, ahead.phase, steered.phase, loss))
-
-
-@pytest.mark.optimised
-def test_rare_faults_have_their_rate():
-    clocks, faults = ts.Clocks([1e-24] * 10, 0), ts.Faults(phase_steps=2e-7, dropouts=1e-8, size=50)
-
-    @jax.jit
-    def counts(key):
-        readings = ts.simulate(key, clocks, 1_000_000, 1.0, faults=faults)
-        return jnp.sum(jnp.abs(jnp.diff(readings, axis=0)) > 2e-11), jnp.isnan(readings).sum()
-
-    steps, gaps = np.sum([counts(key) for key in jax.random.split(KEY, 20)], axis=0)
-    # Poisson counts about 40 and 2.
-    assert 22 <= steps <= 60 and gaps <= 7

@@ -181,8 +181,8 @@ def test_clocks_toml(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("rwfm", "rwmf", "'H1'.*Did you mean `rwfm`"),
-        ("5e-25", "-5e-25", "'H1'.*`wfm`"),
+        ("rwfm", "rwmf", "'H1'.*Did you mean 'rwfm'"),
+        ("5e-25", "-5e-25", "'H1'.*'wfm'"),
         ("5e-25", "true", "one number"),
         ("format = 1", "format = 2", "Upgrade"),
         ('"1d"', '"1 week"', "duration"),

@@ -106,13 +106,13 @@ def test_a_variant_reads_as_the_clean_file(read, variant):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("date,A\n03/04/2024,1\n04/04/2024,2\n", "'03/04/2024'.*--date-order"),
-        ('mjd,A\n60000,"1,234"\n60001,"2,345"\n', "'1,234'.*--decimal"),
+        ("date,A\n03/04/2024,1\n04/04/2024,2\n", "'03/04/2024'.*`date_order`"),
+        ('mjd,A\n60000,"1,234"\n60001,"2,345"\n', "'1,234'.*`decimal"),
         (CLEAN.replace("3.75", "3.7x"), "line 4.*'3.7x'"),
         (CLEAN.replace("1.5", "1.5x"), "1.5x"),
         (dated("2024-03-{}").replace("1.5", "about 1.5"), "line 2.*'about 1.5'"),
         (CLEAN.replace("60380", "inf"), "line 2.*infinite"),
-        ("date,A\n45362,1\n45363,2\n", "--time-unit mjd or excel"),
+        ("date,A\n45362,1\n45363,2\n", "time_unit='mjd'"),
         (CLEAN.replace("3.75", "inf"), "line 4.*infinite"),
         (CLEAN.replace("60382", ""), "line 4.*time is missing"),
         (CLEAN.replace("[ns]", "[furlong]"), "'furlong'"),
@@ -121,8 +121,8 @@ def test_a_variant_reads_as_the_clean_file(read, variant):
         (CLEAN + "60384,1,2,3\n", "line 6.*more cells"),
         (SPACED.replace("NaN", ""), "line 3.*2 cells of 3"),
         ("mjd,A\n60000,1.5e-9\n60001,1.6e-9\n60002,1.7", "middle of a number"),
-        ("A,B\n1e-9,2e-9\n3e-9,1e-9\n2e-9,2e-9\n", "--dt"),
-        ("t [s],f [Hz]\n0,10000000.1\n1,10000000.2\n", "--nominal"),
+        ("A,B\n1e-9,2e-9\n3e-9,1e-9\n2e-9,2e-9\n", "`dt`"),
+        ("t [s],f [Hz]\n0,10000000.1\n1,10000000.2\n", "`nominal`"),
         (
             "date,A\n2024-01-01 00:00:00,1\n2024-01-01 00:00:30,1\n2042-01-01 "
             "00:01:00,1\n2024-01-01 00:01:30,1\n",

@@ -48,6 +48,9 @@ def test_interface_holds(release):
         elif (name, release) == ("stability --kind", "0.1.0"):
             # It may be repeated now.
             assert now[name] == [f"[{then[0]}]", then[1], True]
+        elif name == "scale files":
+            # --back-to needs none.
+            assert now[name] == [then[0], False, then[2]]
         elif then is not None:
             assert now[name] == then, name
 

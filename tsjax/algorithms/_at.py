@@ -49,7 +49,8 @@ def _average(
     errors = jnp.where(epoch.linked, errors - advance, 0)
     # A clock looks better than it is against a scale that holds it, by 1 − w in variance.
     observed = divide(errors**2, (1 - weights) * epoch.span * _noise(epoch.clocks))
-    gain = jnp.where(epoch.measured & (weights < 1), 1 / (1 + epoch.steps(memory) / epoch.span), 0)
+    own = epoch.measured if epoch.stand_in is None else epoch.measured & ~epoch.stand_in
+    gain = jnp.where(own & (weights < 1), 1 / (1 + epoch.steps(memory) / epoch.span), 0)
     return Step(advance, weights), errors, state.level + gain * (observed - state.level)
 
 

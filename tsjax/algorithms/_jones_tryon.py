@@ -25,7 +25,7 @@ class JonesTryon(AbstractAlgorithm):
 
     Args:
         clocks: the noise model.
-        states: 2, or 3 to estimate drift too.
+        states: 2, or 3 to estimate drift too. The model's `drift_error` is then its prior.
         reduction: what is done about the covariance of the unobservable common state.
             `None` and `"brown"` (the GPS composite clock) give a scale that follows the clock
             that is best in the long term. `"greenhall"` (Kred) and `"combined"` give one that is
@@ -52,7 +52,7 @@ class JonesTryon(AbstractAlgorithm):
         weights = epoch.weights(step_variance(epoch.clocks))
         noise = process_noise(epoch.clocks, self.states)
         predicted = kalman.predict(state, noise, epoch)  # (13), (14)
-        if self.states == 3 and epoch.clocks.drift is None:
+        if self.states == 3 and epoch.clocks.drift is None and epoch.clocks.drift_error is None:
             predicted = with_new_drifts(predicted, epoch, weights)
         # Even without a reduction the common part goes: it would only cost digits as it grew.
         common = kalman.common_covariance(predicted.covariance, weights)
@@ -72,8 +72,11 @@ class JonesTryon(AbstractAlgorithm):
 def prior(clocks: Clocks, states: int) -> Estimate:
     """Rates that `clocks` gives are exact. The driver has the others learnt from the readings."""
     size, zero = len(clocks), zeros_for(clocks)
-    mean = jnp.stack([zero, zero + or_zero(clocks.frequency), zero + or_zero(clocks.drift)])
-    return Estimate(mean[:states], jnp.zeros((states, size, states, size), zero.dtype))
+    mean = jnp.stack([zero, zero + or_zero(clocks.frequency), zero])
+    covariance = jnp.zeros((states, size, states, size), zero.dtype)
+    if states == 3 and clocks.drift_error is not None:
+        covariance = covariance.at[2, :, 2].set(jnp.diag(clocks.drift_error**2))
+    return Estimate(mean[:states], covariance)
 
 
 def with_new_drifts(estimate: Estimate, epoch: Epoch, weights: Float[Array, " clocks"]) -> Estimate:

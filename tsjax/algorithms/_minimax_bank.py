@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from tsjax._base.arrays import seldom
 from tsjax.algorithms._minimax_design import POLES, design, pole_gains
-from tsjax.clocks import Clocks, or_zero, step_variance, zeros_for
+from tsjax.clocks import Clocks, step_variance, zeros_for
 from tsjax.engine import SETTLE, Epoch, Guard, Step, most_weight
 
 # The members are reviewed after this many epochs. One that was of no use for as many of its own
@@ -86,7 +86,7 @@ class Movement(NamedTuple):
     """Of the clocks in one step. A clock that is away, or whose rate is young, has none."""
 
     errors: Float[Array, "*epochs clocks"]
-    # The changes of the rates, less the model's drift.
+    # The changes of the rates.
     learnt: Float[Array, "*epochs clocks"]
     # What the filters add to the weighted mean, and its part that is that mean's drift.
     ahead: Float[Array, "*epochs"]
@@ -110,7 +110,7 @@ def filtered(bank: Bank, epoch: Epoch, taus: Float[Array, " taus"]) -> tuple[Ban
     settled = epoch.usable & epoch.linked & (epoch.age >= SETTLE)
     errors = jnp.where(settled, errors - mean, 0)
 
-    change = epoch.rates - bank.rates - or_zero(epoch.clocks.drift)
+    change = epoch.rates - bank.rates
     shared = bank.weights @ change
     learnt = jnp.where(bank.settled, change - shared, 0)
     rate = bank.rate + shared + learnt @ c.sum(axis=1)

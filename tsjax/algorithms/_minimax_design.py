@@ -78,6 +78,9 @@ def _variance_forms(
         lines, m = line_frequencies(clocks.period, clocks.amplitudes), taus[:, None, None]
         variances = (2 * clocks.amplitudes * jnp.sin(jnp.pi * lines * m) ** 2 / m) ** 2
         forms += jnp.einsum("mih,ihab->miab", variances, _products(lines, gains))
+    if clocks.drift_error is not None:
+        # It enters by the clock's share in the long term, which is its weight in the last band.
+        forms = forms.at[:, :, -1, -1].add((clocks.drift_error * taus[:, None]) ** 2 / 2)
     # The bands sum to one, so the sum of a form is the clock's own variance.
     precision = jnp.sum(members / forms.sum(axis=(2, 3)), axis=1)
     return forms * precision[:, None, None, None]

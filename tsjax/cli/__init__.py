@@ -15,12 +15,14 @@ from tsjax._base.jax.settings import set_up_jax
 from tsjax.cli import (
     _demo,
     _devices,
+    _export,
     _fit,
     _inspect,
     _predict,
     _scale,
     _simulate,
     _stability,
+    _status,
     _steer,
     _study,
     _tune,
@@ -51,6 +53,8 @@ def _wrapped(command: Callable[..., None]) -> Callable[..., None]:
             warnings.showwarning = lambda message, *_, **__: tell("Warning", message)
             try:
                 command(**options)
+            except typer.Exit:
+                raise
             except (InputError, OSError, MemoryError, RuntimeError) as error:
                 tell("Error", _explained(error))
                 raise typer.Exit(2) from None
@@ -60,6 +64,7 @@ def _wrapped(command: Callable[..., None]) -> Callable[..., None]:
 
 for _command in (
     *(_demo.demo, _inspect.inspect, _stability.stability, _fit.fit, _scale.scale),
+    *(_status.status, _export.export),
     *(_predict.predict, _steer.steer, _tune.tune, _study.study, _simulate.simulate),
     _devices.devices,
 ):

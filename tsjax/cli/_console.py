@@ -106,6 +106,10 @@ def deliver(
     alone = [file for name, file in files.items() if out and Path(name).suffix == out.suffix]
     if out is None:
         say(f"Add --out DIR to write {', '.join(files)}.")
+    elif out.suffix.lower() in (".pdf", ".svg") and not out.is_dir():
+        if output.draw is None:
+            raise InputError(f"This command draws its figures as .png, not as {out.suffix}.")
+        write_file(out, output.draw(out.suffix[1:].lower()), overwrite)
     elif len(alone) == 1 and not out.is_dir() and provenance.command != "demo":
         write_file(out, ts.io.content(alone[0]), overwrite)
     else:

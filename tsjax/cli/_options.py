@@ -36,6 +36,7 @@ Files = Annotated[
 Series = Annotated[
     list[Path], typer.Argument(help="Clock files, or a results folder of `tsjax scale`.")
 ]
+Folder = Annotated[Path, typer.Argument(help="A results folder of `tsjax scale`.")]
 SeriesModel = Annotated[
     Path | None, option("The noise of each series. [default: fitted]", "--clocks", metavar="FILE")
 ]
@@ -66,7 +67,10 @@ Period = Annotated[
 NoPeriod = Annotated[bool, option("Fit no periodic terms.", "--no-period")]
 DriftFree = Annotated[
     list[str] | None,
-    option("Clocks without drift; may be repeated. [default: those that agree]", metavar="GLOB"),
+    option(
+        "Clocks without drift, or reference; may be repeated. [default: those that agree]",
+        metavar="GLOB",
+    ),
 ]
 
 
@@ -99,6 +103,10 @@ class Reading:
     select: Annotated[
         list[str] | None, option("Keep the clocks that match; may be repeated.", metavar="GLOB")
     ] = None
+    since: Annotated[
+        str | None, option("Leave out all before this MJD or ISO date.", metavar="DATE")
+    ] = None
+    until: Annotated[str | None, option("Leave out all after this one.", metavar="DATE")] = None
     dt: Annotated[
         float | None, duration("The sampling interval, where the file has no times or uneven ones.")
     ] = None
@@ -143,7 +151,9 @@ class Reading:
     def after(self, stored: Any, names: tuple[str, ...], files: list[Path]) -> Any:
         """Read as a run's earlier files were read, but for the options that are given now."""
         fields = [field.name for field in dataclasses.fields(self)]
-        options = {name: stored[name] for name in fields if name in stored} | self.given()
+        lasting = set(fields) - {"since", "until"}
+        options = {name: stored[name] for name in fields if name in lasting & stored.keys()}
+        options |= self.given()
         patterns = options.pop("select", [])
         record = ts.io.read_with(files, ts.io.Options(**options), True, patterns)
         return ts.runs.select_again(ts.runs.rename_as_stored(record, names), patterns)
@@ -153,10 +163,11 @@ class Reading:
         if not ts.jobs.is_results(files):
             record = self.read(files, guarded=guarded)
             return record, ts.io.origin_of(record).inputs
-        if idle := self.given().keys() - {"select"}:
+        if idle := self.given().keys() - {"select", "since", "until"}:
             raise InputError(f"`{min(idle)}` is about files, not a results folder.")
         (offsets,) = ts.io.describe_files(files[0] / "offsets.csv")
-        return ts.jobs.against_scale(files[0], self.select), (offsets._replace(path=str(files[0])),)
+        record = ts.io.within(ts.jobs.against_scale(files[0], self.select), self.since, self.until)
+        return record, (offsets._replace(path=str(files[0])),)
 
 
 def reads_files(command: Callable[..., None]) -> Callable[..., None]:

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+import typer
+
 import tsjax as ts
 from tsjax._base.errors import InputError, warn
 from tsjax.algorithms import REALISABLE
@@ -10,12 +12,17 @@ from tsjax.cli import _options as shared
 from tsjax.cli._console import progress, say, show
 from tsjax.cli._options import Reading, duration, option
 
+_ALARMS = 6
+
 
 @shared.reads_files
 def scale(
-    files: shared.Files,
     out: Annotated[Path, option("The folder for the results.", metavar="DIR")],
     reading: Reading,
+    files: Annotated[
+        list[Path] | None,
+        typer.Argument(help="Clock files of any known format. --back-to needs none."),
+    ] = None,
     algorithm: Annotated[
         str | None, option(f"{', '.join(REALISABLE)}. [default: one-state]")
     ] = None,
@@ -57,6 +64,17 @@ def scale(
     max_weight: Annotated[
         float | None, option("The most weight for one clock, such as 0.3.")
     ] = None,
+    memory: Annotated[
+        float | None, duration("How far the guard looks for slow faults. [default: about 30d]")
+    ] = None,
+    no_memory: Annotated[bool, option("Test one epoch at a time.", "--no-memory")] = False,
+    align: Annotated[
+        str | None,
+        option(
+            "Start on the time and rate of the reference, or of some clocks.",
+            metavar="reference|GLOB",
+        ),
+    ] = None,
     flicker: shared.Flicker = None,
     period: shared.Period = None,
     no_period: shared.NoPeriod = False,
@@ -67,12 +85,24 @@ def scale(
     refit: Annotated[
         bool, option("With --resume: fit the model again, on the whole run.", "--refit")
     ] = False,
+    revise: Annotated[
+        bool, option("With --resume: take readings that differ from the stored ones.", "--revise")
+    ] = False,
+    back_to: Annotated[
+        float | None, option("With --resume: first drop all after this date.", metavar="MJD")
+    ] = None,
     overwrite: shared.Overwrite = False,
     as_json: shared.Json = False,
 ) -> None:
     """Form a time scale from measured clocks."""
-    if refit and not resume:
-        raise InputError("--refit renews the model of a stored run, so it needs --resume.")
+    if not resume and (refit or revise or back_to is not None):
+        raise InputError(
+            "--refit, --revise and --back-to change a stored run, so they need --resume."
+        )
+    if not files and back_to is None:
+        raise InputError("Give the clock files.")
+    if memory and no_memory:
+        raise InputError("--memory cannot go with --no-memory.")
     given = {"algorithm": algorithm, "tv": tv, "tau": tau, "reference": reference, "states": states}
     given |= {
         "interval": interval,
@@ -80,34 +110,63 @@ def scale(
         "threshold": threshold,
         "max_weight": max_weight,
     }
+    given |= {"memory": False if no_memory else memory, "align": align}
     fitting: Any = shared.fitting(flicker, period, no_period, drift_free).flags()
-    earlier = ts.load_run(out) if resume and out.is_dir() and ts.io.read_summary(out) else None
-    if resume and earlier is None:
-        warn(f"{out} holds no results to resume, so a new run starts.")
 
-    with progress("Forming the scale"):
-        if earlier is None:
-            options = ts.runs.ScaleOptions.from_flags(
-                given | fitting | {"flicker": flicker and None}
-            )
-            record = reading.read(files, guarded=options.guard)
-            ts.io.claim(out, ts.runs.first_provenance(record, clocks, options), overwrite)
-            run = ts.runs.start_run(record, clocks, options)
-        else:
-            stored = ts.runs.summary_of(earlier).setup.provenance.options
-            ts.runs.check_same_options(stored, given if refit else given | fitting)
-            record = reading.after(stored, earlier.names, files)
-            run = earlier.extend(record, clocks=clocks, refit=refit, **fitting if refit else {})
-    if run is earlier:
-        say(f"{out} already holds these epochs. Nothing has changed.")
-        show([], run.summary, as_json)
-        return
+    # The lock holds from loading to saving, so that two commands extend the run in turn.
+    with ts.io.locked(out):
+        earlier = ts.load_run(out) if resume and out.is_dir() and ts.io.read_summary(out) else None
+        with progress("Forming the scale"):
+            if earlier is None:
+                if resume:
+                    _check_new_start(out, refit or revise or back_to is not None)
+                flags = given | fitting | {"flicker": flicker and None}
+                run = _start(reading, files or [], clocks, flags, out, overwrite)
+            else:
+                stored = ts.runs.summary_of(earlier).setup.provenance.options
+                ts.runs.check_same_options(stored, given if refit else given | fitting)
+                run = earlier if back_to is None else earlier.until(back_to)
+                if files:
+                    changes = {"refit": refit, "revise": revise} | (fitting if refit else {})
+                    run = run.extend(
+                        reading.after(stored, run.names, files), clocks=clocks, **changes
+                    )
+        if earlier is not None and run is earlier:
+            say(f"{out} already holds these epochs. Nothing has changed.")
+            show([], run.summary, as_json)
+            return
+        with progress("Writing"):
+            run.save(out, overwrite=overwrite)
+    _tell(run, earlier, out, as_json)
+    if resume and earlier is None:
+        warn(f"{out} held no run to resume, so a NEW run was started, with a new time and rate.")
+
+
+def _start(
+    reading: Reading, files: list[Path], clocks: Path | None, flags: Any, out: Path, overwrite: bool
+) -> Any:
+    options = ts.runs.ScaleOptions.from_flags(flags)
+    record = reading.read(files, guarded=options.guard)
+    ts.io.claim(out, ts.runs.first_provenance(record, clocks, options), overwrite)
+    return ts.runs.start_run(record, clocks, options)
+
+
+def _check_new_start(out: Path, changes_a_run: bool) -> None:
+    if changes_a_run or (out / "state.npz").exists():
+        raise InputError(f"{out} holds no run to resume: it has no summary.json.")
+
+
+def _tell(run: Any, earlier: Any, out: Path, as_json: bool) -> None:
     if earlier is not None and (new := run.names[len(earlier.names) :]):
         say(f"New clocks: {', '.join(new)}.")
-    with progress("Writing"):
-        run.save(out, overwrite=overwrite)
     say(f"Wrote the scale, summary.json and report.html to {out}.")
-    summary = ts.runs.summary_of(run)
-    show(ts.report.run_sections(summary), run.summary, as_json)
+    summary, status = ts.runs.summary_of(run), run.status()
+    sections = ts.report.run_sections(summary)
+    if earlier is not None:
+        # The day's news comes first, and the weights of the day replace those of the whole run.
+        sections = [*ts.report.present_status(status).sections, *sections[:2]]
+    show(sections, run.summary, as_json)
+    for alarm in status.alarms[:_ALARMS] if as_json or earlier is None else ():
+        warn(alarm.message)
     for advice in summary.advice:
         say(advice)

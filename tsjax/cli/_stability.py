@@ -14,7 +14,7 @@ _KINDS = ["oadev"]
 
 @shared.reads_files
 def stability(
-    files: shared.Files,
+    files: shared.Series,
     reading: Reading,
     kind: Annotated[list[str], option(f"May be repeated: {', '.join(ESTIMATORS)}, psd.")] = _KINDS,
     tau: Annotated[
@@ -27,7 +27,7 @@ def stability(
     ] = False,
     out: Annotated[
         Path | None,
-        option("A folder, or one file: NAME.html, NAME.png or NAME.csv.", metavar="PATH"),
+        option("A folder, or one file: NAME.html, .png, .pdf, .svg or .csv.", metavar="PATH"),
     ] = None,
     overwrite: shared.Overwrite = False,
     as_json: shared.Json = False,
@@ -38,8 +38,8 @@ def stability(
     flags = {"kind": kinds if kinds[1:] else kinds[0], "tau": tau, "level": level, "hat": hat}
     flags |= ({"correct_bias": True} if correct_bias else {}) | reading.given()
     with progress("Measuring"):
-        record = reading.read(files, guarded=False)
-        provenance = begin("stability", ts.io.origin_of(record).inputs, flags, out, overwrite)
+        record, inputs = reading.series(files, guarded=False)
+        provenance = begin("stability", inputs, flags, out, overwrite)
         found = ts.jobs.measure_stability(record, options)
     output = ts.report.present_stability(record, found, options, provenance)
     deliver(output, provenance, out, overwrite, as_json)

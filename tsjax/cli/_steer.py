@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Annotated
 
 import tsjax as ts
+from tsjax._base.errors import InputError
 from tsjax.cli import _options as shared
 from tsjax.cli._console import begin, deliver, progress
 from tsjax.cli._options import Reading, duration, option
@@ -31,8 +32,18 @@ def steer(
         float | None, duration("Between corrections. [default: the sampling interval]")
     ] = None,
     applied: Annotated[
-        Path | None, option("Times, and the whole correction in force from each.", metavar="FILE")
+        Path | None,
+        option(
+            "For readings of the steered output: times, and the correction from each.",
+            metavar="FILE",
+        ),
     ] = None,
+    log: Annotated[
+        Path | None, option("The same table, for readings of the free clock.", metavar="FILE")
+    ] = None,
+    append: Annotated[
+        bool, option("Add the correction to --log, and start that if need be.", "--append")
+    ] = False,
     max_step: Annotated[float | None, option("The largest change of the correction.")] = None,
     max_correction: Annotated[float | None, option("The largest whole correction.")] = None,
     resolution: Annotated[float | None, option("Corrections are multiples of this.")] = None,
@@ -47,15 +58,26 @@ def steer(
         time_constant, max_step, max_correction, resolution, gain, cost, delay, interval, guard
     )
     options.check()
+    if (applied and log) or (append and not log):
+        raise InputError("Give either --applied or --log. --append needs --log.")
+    table = applied or (log if log and (log.exists() or not append) else None)
     flags = options._asdict() | {
         "applied": applied and str(applied),
         "clocks": clocks and str(clocks),
     }
+    flags |= {"log": str(log)} if log and table else {}
     with progress("Steering"):
         record, inputs = reading.series(files, guard)
-        inputs += ts.io.describe_files(applied, clocks)
+        inputs += ts.io.describe_files(table, clocks)
         provenance = begin("steer", inputs, flags | reading.given(), out, overwrite)
-        history = None if applied is None else ts.io.read_applied(applied, reading.options())
-        free = ts.jobs.free_running(record, history)
-        found = ts.jobs.steer_record(free, ts.jobs.noise_of(free, clocks), history, options)
+        history = None if table is None else ts.io.read_applied(table, reading.options())
+        if ts.jobs.is_results(files):
+            ts.jobs.warn_if_unaligned(files[0])
+        # A new log means a clock that has never been corrected.
+        so_far = history or (ts.io.no_corrections(record.mjd[0]) if log else None)
+        free = ts.jobs.free_running(record, so_far, logged=bool(log))
+        model = ts.jobs.noise_of(free, clocks)
+        found = ts.jobs.steer_record(free, model, so_far, options, logged=bool(log))
     deliver(ts.report.present_steering(found, provenance), provenance, out, overwrite, as_json)
+    if log and append:
+        ts.jobs.log_correction(log, found.now, history)

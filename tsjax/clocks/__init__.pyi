@@ -2,6 +2,7 @@ from . import presets as presets
 from ._faults import Event as Event
 from ._faults import EventKind as EventKind
 from ._faults import Faults as Faults
+from ._faults import faults_per_step as faults_per_step
 from ._model import TERMS as TERMS
 from ._model import Clocks as Clocks
 from ._model import noise_levels as noise_levels
@@ -31,4 +32,5 @@ from ._variances import reading_noise as reading_noise
 from ._variances import step_variance as step_variance
 from ._variances import white_noise as white_noise
 from ._variances import with_noise_scaled as with_noise_scaled
+from ._variances import without_drift as without_drift
 from ._variances import zeros_for as zeros_for

@@ -2,17 +2,18 @@
 
 import enum
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from tsjax._base.arrays import delay, integrate
 from tsjax._base.checks import Numbers, is_traced, non_negative, positive
 from tsjax._base.errors import InputError
-from tsjax.clocks._random import uniform
+from tsjax.clocks._random import normal, uniform
 
 
 class EventKind(enum.IntEnum):
@@ -22,6 +23,8 @@ class EventKind(enum.IntEnum):
     OUTLIER = 3
     PHASE_STEP = 4
     FREQUENCY_STEP = 5
+    DRIFT_STEP = 6
+    NOISE_CHANGE = 7
 
 
 class Event(NamedTuple):
@@ -45,6 +48,10 @@ class Faults(eqx.Module):
         size: the size of outliers and steps, of either sign, in standard deviations of the
             clock's own noise over one epoch.
         gap: the length of a gap, in epochs.
+        drift_steps: the chance that the drift steps.
+        drift_size: the size of such a step, of either sign, in 1/s.
+        noise_changes: the chance that a clock turns noisy, for good.
+        noise_factor: how many times as noisy it then is over one epoch, by more white noise.
     """
 
     dropouts: Float[Array, ""]
@@ -53,6 +60,11 @@ class Faults(eqx.Module):
     frequency_steps: Float[Array, ""]
     size: Float[Array, ""]
     gap: Float[Array, ""]
+    # The chance and the size of each slow fault, or `None`, which costs nothing.
+    drift_steps: Float[Array, ""] | None
+    drift_size: Float[Array, ""] | None
+    noise_changes: Float[Array, ""] | None
+    noise_factor: Float[Array, ""] | None
 
     def __init__(
         self,
@@ -63,6 +75,10 @@ class Faults(eqx.Module):
         frequency_steps: Numbers = 0.0,
         size: Numbers = 20.0,
         gap: Numbers = 1.0,
+        drift_steps: Numbers | None = None,
+        drift_size: Numbers = 5e-21,
+        noise_changes: Numbers | None = None,
+        noise_factor: Numbers = 4.0,
     ) -> None:
         self.dropouts = _chance("dropouts", dropouts)
         self.outliers = _chance("outliers", outliers)
@@ -70,6 +86,22 @@ class Faults(eqx.Module):
         self.frequency_steps = _chance("frequency_steps", frequency_steps)
         self.size = non_negative("size", size)
         self.gap = positive("gap", gap)
+        self.drift_steps = self.drift_size = self.noise_changes = self.noise_factor = None
+        if drift_steps is not None:
+            self.drift_steps = _chance("drift_steps", drift_steps)
+            self.drift_size = non_negative("drift_size", drift_size)
+        if noise_changes is not None:
+            self.noise_changes = _chance("noise_changes", noise_changes)
+            self.noise_factor = positive("noise_factor", noise_factor)
+            if not is_traced(self.noise_factor) and np.min(np.asarray(self.noise_factor)) < 1:
+                raise InputError(f"`noise_factor` must be at least 1, not {noise_factor}.")
+
+
+def faults_per_step(faults: Faults | None, dt: Array | float, unit: Array) -> Faults | None:
+    """With time in steps of `dt`, and phase in units of `unit`."""
+    if faults is None or faults.drift_size is None:
+        return faults
+    return eqx.tree_at(lambda f: f.drift_size, faults, faults.drift_size * dt * dt / unit)
 
 
 def _chance(name: str, value: Numbers) -> Float[Array, ""]:
@@ -104,4 +136,22 @@ def draw_faults(
     present = jax.lax.cond(faults.gap > 1, outside_long_gaps, lambda: ~begins)
     outliers, steps = strikes(1, faults.outliers), faults.phase_steps + faults.frequency_steps > 0
     jumps = jax.lax.cond(steps, with_steps, lambda jumps: jumps, outliers - delay(outliers))
+    jumps += _slow_faults(jax.random.fold_in(key, 2), faults, sigma, epochs)
     return jnp.where(jnp.isnan(sum(jax.tree.leaves(faults))), jnp.nan, jumps), present
+
+
+def _slow_faults(
+    key: PRNGKeyArray, faults: Faults, sigma: Float[Array, " clocks"], epochs: int
+) -> Any:
+    draw, total = partial(uniform, key, (2, len(sigma), epochs)), jnp.zeros((), sigma.dtype)
+    if faults.drift_steps is not None and faults.drift_size is not None:
+        draws, size = draw(0), faults.drift_size.astype(sigma.dtype)
+        drift = integrate(
+            jnp.where(jnp.abs(draws) <= faults.drift_steps, jnp.sign(draws) * size, 0)
+        )
+        total += integrate(drift) - drift / 2
+    if faults.noise_changes is not None and faults.noise_factor is not None:
+        noisy = jnp.cumsum(jnp.abs(draw(1)) <= faults.noise_changes, axis=1) > 0
+        more = (jnp.sqrt(faults.noise_factor**2 - 1) * sigma).astype(sigma.dtype)[:, None]
+        total += noisy * more * normal(jax.random.fold_in(key, 2), len(sigma), epochs)
+    return total

@@ -17,8 +17,8 @@ from tsjax.clocks._data_sheet import levels
 from tsjax.clocks._terms import NOISE, Term, checked_amplitudes, line_power, power_series
 
 # The power of time in the unit of each term that is no noise, beside that of phase.
-_TREND = {"phase": 0, "frequency": 1, "drift": 2, "amplitudes": 0}
-TERMS = (*NOISE, "phase", "frequency", "drift", "period", "amplitudes")
+_TREND = {"phase": 0, "frequency": 1, "drift": 2, "drift_error": 2, "amplitudes": 0}
+TERMS = (*NOISE, "phase", "frequency", "drift", "drift_error", "period", "amplitudes")
 
 
 class Clocks(eqx.Module):
@@ -36,7 +36,9 @@ class Clocks(eqx.Module):
         phase: the phase at the first epoch, in s.
         frequency: the fractional frequency at the first epoch. `None` simulates as zero, and
             tells a filter that it has to learn the rates.
-        drift: the frequency drift, in 1/s.
+        drift: the frequency drift, in 1/s. Every algorithm takes it out.
+        drift_error: one standard deviation of that, in 1/s. `None` means exact. `simulate` draws
+            from it, and filters and predictions allow for it.
         period: of a periodic term of phase, in s.
         amplitudes: of that term, `(clocks, harmonics)`, in s. `simulate` draws their angles.
         names: distinct names; by default C1, C2 and so on.
@@ -57,6 +59,7 @@ class Clocks(eqx.Module):
     drift: Float[Array, " clocks"] | None
     period: Float[Array, " clocks"] | None
     amplitudes: Float[Array, "clocks harmonics"] | None
+    drift_error: Float[Array, " clocks"] | None
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
@@ -70,12 +73,13 @@ class Clocks(eqx.Module):
         phase: Numbers | None = None,
         frequency: Numbers | None = None,
         drift: Numbers | None = None,
+        drift_error: Numbers | None = None,
         period: Numbers | None = None,
         amplitudes: Numbers | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
-        values = wfm, rwfm, wpm, ffm, rrfm, phase, frequency, drift, period
-        checks = dict.fromkeys(NOISE, non_negative) | {"period": positive}
+        values = wfm, rwfm, wpm, ffm, rrfm, phase, frequency, drift, drift_error, period
+        checks = dict.fromkeys((*NOISE, "drift_error"), non_negative) | {"period": positive}
         terms = {
             term: checks.get(term, finite)(term, value)
             for term, value in zip(TERMS, values, strict=False)
@@ -129,7 +133,8 @@ class Clocks(eqx.Module):
     def phase_variance(self, time: Any = 1.0) -> Float[Array, " clocks"]:
         """The variance that each clock's phase gathers in `time` (equations 6, 7 and 44).
 
-        Periodic terms count as they do in the Allan variance at τ = `time`.
+        Periodic terms count as they do in the Allan variance at τ = `time`, and the error of the
+        drift as it does in a prediction.
         """
         return gathered_variance(self, time)
 
@@ -172,7 +177,8 @@ class Clocks(eqx.Module):
 def gathered_variance(clocks: Clocks, time: Any) -> Any:
     levels = noise_levels(clocks)
     gathered = {term.power: term.gathered * level for term, level in levels if term.gathered}
-    return power_series(gathered, time) + periodic_power(clocks, time, 2) / 2
+    drifted = 0.0 if clocks.drift_error is None else (clocks.drift_error * time * time / 2) ** 2
+    return power_series(gathered, time) + periodic_power(clocks, time, 2) / 2 + drifted
 
 
 @compiled
@@ -189,8 +195,9 @@ def variance_by_term(clocks: Clocks, tau: Array, order: int = 2) -> dict[str, Ar
         parts[term.title] = power_series(
             {abs(term.power - 2): level}, 1 / tau if term.power < 2 else tau
         )
-    if clocks.drift is not None and order == 2:
-        parts["drift"] = (clocks.drift * tau) ** 2 / 2
+    drifts = [drift for drift in (clocks.drift, clocks.drift_error) if drift is not None]
+    if drifts and order == 2:
+        parts["drift"] = sum((drift * tau) ** 2 / 2 for drift in drifts)
     if clocks.period is not None:
         parts["periodic"] = periodic_power(clocks, tau, order, tau) / math.factorial(order)
     return parts
@@ -247,6 +254,8 @@ def per_step(clocks: Clocks, dt: Float[Array, ""], unit: Float[Array, ""]) -> Cl
         if term == "period":
             terms[term] = jnp.where(value > 0, value / dt, jnp.nan)
             continue
+        if term == "drift_error":
+            value = jnp.where(value >= 0, value, jnp.nan)
         # One factor at a time, since dt⁵ and unit² can leave the range of float32.
         value = jnp.where(value >= 0, value / unit, jnp.nan) if term in NOISE else value
         for _ in range(NOISE[term].power if term in NOISE else _TREND[term]):

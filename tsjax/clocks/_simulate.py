@@ -12,7 +12,7 @@ from tsjax._base.arrays import delay, divide, integrate, power_of_two, resolves,
 from tsjax._base.checks import Numbers, count, duration, floats, instance, numpy_for, resolved
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import compiled
-from tsjax.clocks._faults import Faults, draw_faults
+from tsjax.clocks._faults import Faults, draw_faults, faults_per_step
 from tsjax.clocks._model import Clocks, noise_levels, or_zero, per_step
 from tsjax.clocks._random import normal
 from tsjax.clocks._terms import draw_lines
@@ -76,7 +76,7 @@ def _simulate(
 ) -> tuple[Float[Array, "epochs clocks"], Bool[Array, "..."]]:
     unit = phase_unit(clocks, dt)
     model = per_step(clocks, dt, unit)
-    increments, present = draw(key, model, epochs, faults)
+    increments, present = draw(key, model, epochs, faults_per_step(faults, dt, unit))
     readings = unit * integrate(increments).T + or_zero(clocks.phase)
     enough = jnp.array(True)
     if readings.dtype == jnp.float32:
@@ -120,6 +120,9 @@ def draw_increments(
         total += mix(model.frequency[:, None])
     if model.drift is not None:
         total += mix(model.drift[:, None]) * (step - 0.5)
+    if model.drift_error is not None:
+        unknown = normal(jax.random.fold_in(key, 6), len(model), 1).astype(dtype)
+        total += mix(model.drift_error[:, None] * unknown) * (step - 0.5)
     total *= moving
     for term, level in noise_levels(model):
         if term.increments is not None:

@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from tsjax.clocks._model import Clocks, noise_levels
+from tsjax.clocks._model import Clocks, noise_levels, or_zero
 from tsjax.clocks._terms import line_frequencies
 from tsjax.clocks._variances import reading_noise
 
@@ -28,7 +28,7 @@ _MOTION = np.array([[1, 1, 0.5], [0, 1, 1], [0, 0, 1]])
 class StateSpace(NamedTuple):
     transition: Float[Array, "states states"]
     noise: Float[Array, "states states"]
-    # The covariance that the stationary states have before any reading.
+    # The covariance that the drift and the stationary states have before any reading.
     prior: Float[Array, "states states"]
     # What a reading sees of the states.
     observed: Float[Array, " states"]
@@ -46,7 +46,7 @@ def state_space(clock: Clocks) -> StateSpace:
     return StateSpace(
         transition.at[0, 3 : 3 + len(poles)].set(1),
         block_diag(walk, jnp.diag(stationary * renewed)),
-        block_diag(np.zeros((3, 3)), jnp.diag(stationary)),
+        jnp.diag(jnp.r_[0, 0, or_zero(clock.drift_error) ** 2, stationary]),
         ahead(clock, 0.0)[0],
     )
 

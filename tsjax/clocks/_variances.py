@@ -54,3 +54,10 @@ def with_noise_scaled(clocks: Clocks, factor: Any) -> Clocks:
     return eqx.tree_at(
         lambda c: [getattr(c, name) for name in names], clocks, replace_fn=lambda x: x * factor
     )
+
+
+def without_drift(clocks: Clocks) -> Clocks:
+    """The clocks once their drift is taken out. It stays known, as zero, and keeps its error."""
+    if clocks.drift is None:
+        return clocks
+    return eqx.tree_at(lambda c: c.drift, clocks, jnp.zeros_like(clocks.drift))

@@ -3,7 +3,9 @@ from ._law import law_of as law_of
 from ._law import lqg_gains as lqg_gains
 from ._predict import Prediction as Prediction
 from ._predict import predict as predict
+from ._predict import predict_with_doubts as predict_with_doubts
 from ._steer import Steering as Steering
 from ._steer import replay as replay
 from ._steer import schedule as schedule
 from ._steer import steer as steer
+from ._tracker import Doubts as Doubts

@@ -14,7 +14,7 @@ from tsjax._base.checks import Numbers, constant, duration, floats, is_traced, n
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import compiled
 from tsjax.clocks import Clocks
-from tsjax.control._tracker import Series, checked_phase, extrapolated, in_steps, tracked
+from tsjax.control._tracker import Doubts, Series, checked_phase, extrapolated, in_steps, tracked
 from tsjax.engine import Guard
 
 
@@ -43,8 +43,8 @@ def predict(
 ) -> Prediction:
     """Predict each series by a Kalman filter with states for every term of its model.
 
-    Offsets, rates and the angles of periodic terms are learnt from the readings. The model's drift
-    is taken as known, and the error allows for no error of the model.
+    Offsets, rates and the angles of periodic terms are learnt from the readings. The error allows
+    for the model's `drift_error`, and takes its noise levels as known.
 
     Args:
         phase: `(epochs,)` or `(epochs, clocks)`, in seconds, with NaN for a missing reading.
@@ -64,6 +64,17 @@ def predict(
         >>> predict([0.0, 1.0, 2.0], 1, [10], Clocks(wfm=1e-2, rwfm=0)).phase
         Array([12.], dtype=float64)
     """
+    return predict_with_doubts(phase, dt, horizons, clocks, guard, breaks)[0]
+
+
+def predict_with_doubts(
+    phase: Numbers,
+    dt: Numbers,
+    horizons: Numbers,
+    clocks: Clocks | None,
+    guard: Guard | None,
+    breaks: Numbers | None,
+) -> tuple[Prediction, Doubts]:
     seconds, times = duration("dt", dt), positive("horizons", horizons)
     if times.ndim > 1 or not times.size:
         raise InputError(f"`horizons` must be a list of seconds, but has shape {times.shape}.")
@@ -75,22 +86,22 @@ def predict(
         empty = max(1 << (len(columns) - 1).bit_length(), 256) - len(columns)
         columns, cuts = (constant(np.pad(x, ((empty, 0), (0, 0)))) for x in (columns, cuts))
     start = constant(np.array(empty))
-    found = _predict(columns, start, seconds, times, model, guard, cuts)
+    *found, doubts = _predict(columns, start, seconds, times, model, guard, cuts)
     if np.ndim(phase) == 1:
-        return Prediction(times, *(floats("phase", numpy_for(x).ravel(x)) for x in found))
-    return Prediction(times, *found)
+        return Prediction(times, *(floats("phase", numpy_for(x).ravel(x)) for x in found)), doubts
+    return Prediction(times, *found), doubts
 
 
 @compiled
 def _predict(
     phase: Array, start: Array, dt: Array, horizons: Array, clocks: Clocks, guard: Any, breaks: Any
-) -> tuple[Array, Array]:
+) -> Any:
     phase = jnp.where(jnp.arange(len(phase))[:, None] < start, jnp.nan, phase)
 
-    def one(series: Series) -> tuple[Array, Array]:
+    def one(series: Series) -> Any:
         track, _ = tracked(series, guard)
         mean, variance = jax.vmap(partial(extrapolated, track, series.clock))(horizons / dt)
-        return series.unit * mean, series.unit * root(jnp.maximum(variance, 0))
+        return series.unit * mean, series.unit * root(jnp.maximum(variance, 0)), Doubts.of(track)
 
-    mean, error = jax.vmap(one, out_axes=1)(in_steps(phase, dt, clocks, breaks))
-    return jnp.where(jnp.isnan(error), jnp.nan, mean), error
+    mean, error, doubts = jax.vmap(one, out_axes=(1, 1, 0))(in_steps(phase, dt, clocks, breaks))
+    return jnp.where(jnp.isnan(error), jnp.nan, mean), error, doubts

@@ -15,7 +15,15 @@ from tsjax._base.jax.compiling import compiled
 from tsjax._base.units import format_duration
 from tsjax.clocks import Clocks
 from tsjax.control._law import Law, law_of
-from tsjax.control._tracker import Series, Track, checked_phase, extrapolated, in_steps, tracked
+from tsjax.control._tracker import (
+    Doubts,
+    Series,
+    Track,
+    checked_phase,
+    extrapolated,
+    in_steps,
+    tracked,
+)
 from tsjax.engine import Guard
 
 
@@ -79,7 +87,7 @@ def steer(
     late, every = schedule(step, delay, interval, len(columns))
     bounds = {"max_step": max_step, "max_correction": max_correction, "resolution": resolution}
     law = law_of(every * step, time_constant, gains, **bounds)
-    result, _ = replay(columns, step, model, law, late, every, guard, cuts)
+    result, *_ = replay(columns, step, model, law, late, every, guard, cuts)
     return jax.tree.map(lambda x: x[:, 0], result) if np.ndim(phase) == 1 else result
 
 
@@ -104,7 +112,7 @@ def schedule(dt: float, delay: Numbers, interval: Numbers | None, epochs: int) -
 
 def _foreseen(
     series: Series, dt: float, late: int, every: int, guard: Guard | None
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Doubts]:
     """The free clock's phase at each epoch, and its rate over the interval from there, in SI."""
 
     def look(track: Track) -> tuple[Array, Array]:
@@ -114,8 +122,8 @@ def _foreseen(
     def on_arrival(x: Array) -> Array:
         return jnp.pad(x, (late, 0), constant_values=jnp.nan)[: len(x)]
 
-    phase, rate = tracked(series, guard, look)[1]
-    return on_arrival(phase), on_arrival(rate)
+    track, (phase, rate) = tracked(series, guard, look)
+    return on_arrival(phase), on_arrival(rate), Doubts.of(track)
 
 
 @compiled
@@ -128,8 +136,8 @@ def replay(
     every: int,
     guard: Any,
     breaks: Any,
-) -> tuple[Steering, tuple[Array, Array]]:
-    """Also gives the last estimates of each free clock's phase and rate."""
+) -> tuple[Steering, tuple[Array, Array], Doubts]:
+    """Also gives the last estimates of each free clock's phase and rate, and the doubts of them."""
 
     def epoch(state: tuple[Array, Array], row: Any) -> tuple[Any, Any]:
         (correction, added), (due, free_phase, free_rate) = state, row
@@ -139,13 +147,14 @@ def replay(
         return (correction, added + correction * dt), (correction, added)
 
     def one(series: Series) -> Any:
-        rows = jnp.arange(len(phase)) % every == 0, *_foreseen(series, dt, late, every, guard)
+        *foreseen, doubts = _foreseen(series, dt, late, every, guard)
+        rows = jnp.arange(len(phase)) % every == 0, *foreseen
         found = jax.lax.scan(epoch, (jnp.zeros(()), jnp.zeros(())), rows)[1]
         # A wrong traced value is NaN, which must not pass for a gap.
         sound = ~jnp.isnan(sum(map(jnp.sum, jax.tree.leaves((series.clock, law)))))
-        return jax.tree.map(lambda x: jnp.where(sound, x, jnp.nan), (*found, *rows[1:]))
+        return jax.tree.map(lambda x: jnp.where(sound, x, jnp.nan), (*found, *foreseen)), doubts
 
-    corrections, added, free, rate = jax.vmap(one, out_axes=1)(
+    (corrections, added, free, rate), doubts = jax.vmap(one, out_axes=(1, 0))(
         in_steps(phase, jnp.asarray(dt), clocks, breaks)
     )
-    return Steering(corrections, phase + added), (free[-1], rate[-1])
+    return Steering(corrections, phase + added), (free[-1], rate[-1]), doubts

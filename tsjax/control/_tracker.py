@@ -46,6 +46,19 @@ class Track(NamedTuple):
     has_rate: Bool[Array, ""]
     span: Float[Array, ""]
     rejections: Rejections
+    # Readings since the guard last found a step.
+    since_step: Float[Array, ""]
+
+
+class Doubts(NamedTuple):
+    """Of each series: how many of its last readings were dropped, and how many follow a step."""
+
+    dropped: Float[Array, "*series"]
+    since_step: Float[Array, "*series"]
+
+    @staticmethod
+    def of(track: Track) -> "Doubts":
+        return Doubts(track.rejections.number, track.since_step)
 
 
 class Series(NamedTuple):
@@ -106,7 +119,9 @@ def tracked(
         return track, look(track)
 
     mean = jnp.zeros_like(system.observed).at[2].set(drift)
-    start = Track(mean, system.prior, zero, zero > 0, zero > 0, zero, Rejections(*[zero] * 4))
+    start = Track(
+        mean, system.prior, zero, zero > 0, zero > 0, zero, Rejections(*[zero] * 4), zero + jnp.inf
+    )
     with jax.default_matmul_precision("highest"):
         return jax.lax.scan(epoch, start, (series.phase, series.breaks))
 
@@ -168,8 +183,10 @@ def _screened(
     tested, inside = read & track.has_phase & track.has_rate, innovation**2 <= limit * variance
     decision = decide(track.rejections, innovation, inside, variance, track.span, tested, limit)
     read &= ~decision.dropped
+    stepped = decision.events.kind >= EventKind.PHASE_STEP
     track = track._replace(
-        has_phase=track.has_phase & (decision.events.kind < EventKind.PHASE_STEP),
+        has_phase=track.has_phase & ~stepped,
+        since_step=jnp.where(stepped, track.rejections.number, track.since_step) + read,
         has_rate=track.has_rate & ~decision.relearn,
         rejections=with_decision(track.rejections, decision, track.span, read),
     )

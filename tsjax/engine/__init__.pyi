@@ -21,6 +21,7 @@ from ._result import Events as Events
 from ._result import State as State
 from ._result import TimeScale as TimeScale
 from ._result import spliced as spliced
+from ._result import standing_of as standing_of
 from ._scan import changes_of as changes_of
 from ._scan import scan as scan
 from .routes._blocks import Blocks as Blocks

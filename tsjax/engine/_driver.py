@@ -4,13 +4,21 @@ It works on increments rather than readings, which keeps the detail of a large p
 without an accepted reading holds its offset from the scale until it has one again.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from tsjax.clocks import Clocks, periodic_power, step_variance, zeros_for
+from tsjax.clocks import (
+    Clocks,
+    periodic_power,
+    step_variance,
+    with_noise_scaled,
+    without_drift,
+    zeros_for,
+)
 from tsjax.engine._availability import Availability, usable
 from tsjax.engine._epoch import Epoch, Step
 from tsjax.engine._guard import (
@@ -20,8 +28,10 @@ from tsjax.engine._guard import (
     detect,
     detects,
     most_weight,
+    reach,
     with_decision,
 )
+from tsjax.engine._memory import Memory, Observation, empty_memory, remember, stand_in
 from tsjax.engine._rates import Forecast, learn_rates
 from tsjax.engine._result import Events
 
@@ -49,6 +59,9 @@ class Tracking(NamedTuple):
     expected: Float[Array, " clocks"]
     # How far the scale lags behind the steadiest mean of the clocks.
     lag: Float[Array, " clocks"]
+    # The rate that drift and slow faults have given each clock. It is taken out of each change.
+    ramp: Float[Array, " clocks"]
+    memory: Memory | None
 
 
 class _Screening(NamedTuple):
@@ -57,22 +70,24 @@ class _Screening(NamedTuple):
     read: Bool[Array, " clocks"]
     linked: Bool[Array, " clocks"]
     usable: Bool[Array, " clocks"]
+    regular: Bool[Array, " clocks"]
     events: Events
 
 
-def start(clocks: Clocks) -> Tracking:
+def start(clocks: Clocks, guard: Guard | None) -> Tracking:
     zero, never = zeros_for(clocks), jnp.zeros(len(clocks), jnp.int32)
     age = zero if clocks.frequency is None else zero + jnp.inf
     availability = Availability(never.astype(bool), never, never)
+    memory = None if guard is None or guard.memory is None else empty_memory(zero)
     return Tracking(
-        availability, Rejections(zero, zero, zero, zero), zero, age, zero, zero, zero, zero, zero
+        availability, Rejections(*[zero] * 4), zero, age, zero, zero, zero, zero, zero, zero, memory
     )
 
 
 def take_epoch(
     step: Callable[[Any, Epoch], tuple[Any, Step]],
     guard: Guard | None,
-    clocks: Clocks,
+    model: Clocks,
     dt: Float[Array, ""],
     carry: tuple[Tracking, Any],
     row: Row,
@@ -80,12 +95,18 @@ def take_epoch(
     """Add the row, forecast it, screen it, ask the algorithm, and learn from its answer."""
     tracking, state = carry
     complete = row.present is None and not detects(guard)
-    here = jnp.ones(len(clocks), bool) if row.present is None else row.present
-    first = ~tracking.availability.seen.any()
+    here = jnp.ones(len(model), bool) if row.present is None else row.present
+    first, memory = ~tracking.availability.seen.any(), tracking.memory
+    clocks, most = without_drift(model), most_weight(guard, dt.dtype)
+    clocks = clocks if memory is None else with_noise_scaled(clocks, memory.noise.level)
 
     tracking = _add(tracking, row, complete)
-    forecast = _forecast(tracking, clocks)
+    forecast = own = _forecast(tracking, clocks)
     tracking, screening = _screen(tracking, forecast, here, guard, complete)
+    if memory is not None:
+        others = stand_in(memory, forecast, tracking.span, screening.usable, most)
+        tracking = tracking._replace(increments=tracking.increments + others.shift)
+        forecast = forecast._replace(errors=forecast.errors + others.shift)
     epoch = Epoch(
         clocks=clocks,
         dt=dt,
@@ -98,11 +119,24 @@ def take_epoch(
         linked=screening.linked,
         usable=screening.usable,
         first=first,
-        max_weight=most_weight(guard, dt.dtype),
+        max_weight=most,
         complete=complete,
+        stand_in=None if memory is None else memory.suspects,
     )
     state, answer = step(state, epoch)
-    return (_learn(tracking, forecast, epoch, answer), state), (answer, screening.events)
+    tracking, events = _learn(tracking, forecast, epoch, answer), screening.events
+    if memory is not None:
+        seen = Observation(
+            epoch, own, screening.regular, others, answer.weights, tracking.rates, events
+        )
+        memory, stepped, events = remember(memory, seen, model, *reach(guard, dt))
+        tracking = tracking._replace(ramp=tracking.ramp + stepped + memory.drift, memory=memory)
+        answer = dataclasses.replace(answer, weights=others.shared_out(answer.weights))
+    if model.drift is not None:
+        # The drift counts from the first reading, and the first step has half of it.
+        share = jnp.where(first, here.any() / 2, 1).astype(dt.dtype)
+        tracking = tracking._replace(ramp=tracking.ramp + share * model.drift)
+    return (tracking, state), (answer, events)
 
 
 def _add(tracking: Tracking, row: Row, complete: bool) -> Tracking:
@@ -115,7 +149,7 @@ def _add(tracking: Tracking, row: Row, complete: bool) -> Tracking:
         tracking = tracking._replace(span=zero, increments=zero, expected=zero, lag=zero)
     return tracking._replace(
         span=tracking.span + 1,
-        increments=tracking.increments + row.change,
+        increments=tracking.increments + (row.change - tracking.ramp),
         expected=tracking.expected + tracking.rates,
     )
 
@@ -140,19 +174,26 @@ def _screen(
     tracking = tracking._replace(availability=availability.after(here))
     decision = accept_all(forecast.errors)
     if complete:
-        return tracking, _Screening(here, availability.seen, here, decision.events)
+        return tracking, _Screening(
+            here, availability.seen, here, availability.seen, decision.events
+        )
 
-    read, linked = here, availability.regular(here)
+    read = here
+    linked = regular = availability.regular(here)
     if guard is not None and detects(guard):
         errors, _, variance = forecast
-        decision = detect(guard, rejections, errors, variance, tracking.span, linked & (age > 0))
+        tested = regular & (age > 0)
+        tested = tested if tracking.memory is None else tested & ~tracking.memory.suspects
+        decision = detect(guard, rejections, errors, variance, tracking.span, tested)
         read = here & ~decision.dropped
         linked &= read & (rejections.number == 0)
         rejections = with_decision(rejections, decision, tracking.span, read)
     age = jnp.where(availability.stale(here) | decision.relearn, 0, age)
     faults = decision.events
     events = Events(faults.kind + availability.events(here), faults.size, faults.delay)
-    screening = _Screening(read, linked, usable(read, linked, availability.seen, age), events)
+    screening = _Screening(
+        read, linked, usable(read, linked, availability.seen, age), regular, events
+    )
     return tracking._replace(rejections=rejections, age=age), screening
 
 

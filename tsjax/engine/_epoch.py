@@ -20,7 +20,8 @@ class Epoch(eqx.Module):
     everything is of order one. Nothing is NaN.
 
     Attributes:
-        clocks: the algorithm's clocks, in these units.
+        clocks: the algorithm's clocks, in these units. Their drift is zero, since the driver has
+            taken it out of the increments. A guard with a memory rescales their noise.
         dt: the length of a step, in seconds.
         increments: each clock's change since its last accepted reading, less what the scale
             has advanced in between. Zero for a clock that is not `read`.
@@ -33,6 +34,8 @@ class Epoch(eqx.Module):
         usable: the clock's offset and rate are known, so it may have weight.
         first: the scale has not started before this epoch.
         complete: known at trace time: no reading of the run is, or ever was, missing or dropped.
+        stand_in: the clock is under suspicion, and its increment is the mean of the others' in its
+            place. `None` unless the guard has a memory.
     """
 
     clocks: Clocks
@@ -48,6 +51,7 @@ class Epoch(eqx.Module):
     first: Bool[Array, ""]
     max_weight: Float[Array, ""] | None
     complete: bool = eqx.field(static=True)
+    stand_in: Bool[Array, " clocks"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def errors(self) -> Float[Array, " clocks"]:

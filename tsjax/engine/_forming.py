@@ -84,10 +84,18 @@ def form(
             length = max(_BLOCK_READINGS // len(model), 1)
             blocks = linearise(algorithm, model, dt, len(readings), length, corrections=True)
             steps = blocks.steps(rows.change)
-        if route.name == "mean":
+        # A chunk does not know how far the drift has come, and has run the scan anyway.
+        if route.name == "mean" and (epochs is None or model.drift is None):
             fixed: Any = fixed_weights(algorithm, model, dt)
             steps = Step(steps.advance, jnp.broadcast_to(fixed, readings.shape))
             phase = jnp.matmul(readings, fixed, precision="highest")
+            if model.drift is not None:
+                phase -= (
+                    unit
+                    * jnp.sum(fixed * model.drift)
+                    / 2
+                    * jnp.arange(len(phase), dtype=dtype) ** 2
+                )
         else:
             phase = _summed(steps.advance, state)
 
@@ -120,8 +128,11 @@ def _summed(advances: Float[Array, " epochs"], state: State) -> Float[Array, " e
 
 
 def _in_seconds(events: Events, unit: Float[Array, ""], dt: Float[Array, ""]) -> Events:
-    per_second = jnp.where(events.kind == EventKind.FREQUENCY_STEP, 1 / dt, 1)
-    return Events(events.kind, events.size * unit * per_second, events.delay)
+    kinds = EventKind.FREQUENCY_STEP, EventKind.DRIFT_STEP, EventKind.NOISE_CHANGE
+    factor = jnp.select(
+        [events.kind == kind for kind in kinds], [unit / dt, unit / dt / dt, 1], unit
+    )
+    return Events(events.kind, events.size * factor, events.delay)
 
 
 def in_chunks(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from tsjax._base.arrays import cast, divide
-from tsjax._base.checks import Numbers, is_traced, positive
+from tsjax._base.checks import Numbers, duration, is_traced, positive
 from tsjax._base.errors import InputError
 from tsjax.clocks import EventKind
 from tsjax.engine._epoch import inverse_weights
@@ -28,12 +28,23 @@ class Guard(eqx.Module):
         threshold: a prediction error beyond this many standard deviations is a fault.
         max_weight: the most weight that a clock may have. Where too few clocks are left for
             that, they weigh the same.
+        memory: the longest averaging time at which to look for faults, in seconds. With it, the
+            guard also finds steps of frequency and of drift that no single epoch shows, gives back
+            the frequency that the scale took from them, and follows each clock's noise. That needs
+            three clocks. `None` tests one epoch at a time.
     """
 
     threshold: Float[Array, ""]
     max_weight: Float[Array, ""] | None
+    memory: Float[Array, ""] | None
 
-    def __init__(self, threshold: Numbers = 5.0, max_weight: Numbers | None = None) -> None:
+    def __init__(
+        self,
+        threshold: Numbers = 5.0,
+        max_weight: Numbers | None = None,
+        memory: Numbers | None = None,
+    ) -> None:
+        self.memory = None if memory is None else duration("memory", memory)
         self.threshold = positive("threshold", threshold)
         most: Any = None if max_weight is None else positive("max_weight", max_weight)
         if most is not None and not is_traced(most) and np.max(np.asarray(most)) > 1:
@@ -55,6 +66,12 @@ def limits(guard: Guard, dtype: Any) -> tuple[Float[Array, ""], Float[Array, ""]
     return cast((checked.threshold, checked.max_weight), dtype)
 
 
+def reach(guard: Any, dt: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """Of a guard with a memory: that memory in steps, and its limit on a squared error."""
+    steps = duration("memory", guard.memory) / dt
+    return steps.astype(dt.dtype), limits(guard, dt.dtype)[0] ** 2
+
+
 def most_weight(guard: Guard | None, dtype: Any) -> Float[Array, ""] | None:
     return None if guard is None else limits(guard, dtype)[1]
 
@@ -63,7 +80,7 @@ def without_detection(guard: Guard | None) -> Guard | None:
     """The guard as it acts while there are no faults."""
     if guard is None or guard.max_weight is None:
         return None
-    return CapAlone(guard.threshold, guard.max_weight)
+    return CapAlone(guard.threshold, guard.max_weight, None)
 
 
 def detects(guard: Guard | None) -> bool:

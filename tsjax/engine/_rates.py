@@ -37,9 +37,8 @@ def learn_rates(
     centre = steadiest @ errors
     scatter = (noise + steadiest**2 @ noise) / span**2
     gain = jnp.where(epoch.measured, divide(variance, variance + scatter), epoch.fresh)
-    drift = or_zero(clocks.drift)
-    given = epoch.read.any() * (or_zero(clocks.frequency) + drift / 2)
-    change = jnp.where(epoch.first, given, gain * (errors - centre) / span + drift)
+    given = epoch.read.any() * or_zero(clocks.frequency)
+    change = jnp.where(epoch.first, given, gain * (errors - centre) / span)
     wander = rate_wander(clocks, span)
     variance = jnp.where(epoch.fresh, scatter, (1 - gain) * variance)
     started = ~epoch.first | epoch.read.any()

@@ -21,8 +21,8 @@ class Events(eqx.Module):
 
     Attributes:
         kind: an `EventKind`.
-        size: in seconds, or in fractional frequency for a frequency step; zero for joins and
-            departures.
+        size: in seconds; in fractional frequency for a frequency step; in 1/s for a drift step;
+            for a change of noise, its deviation over the model's. Zero for joins and departures.
         delay: how many epochs earlier the event began.
     """
 
@@ -39,8 +39,11 @@ class Events(eqx.Module):
         if kind.ndim != 2:
             raise InputError(f"`tolist` takes the events of one run, not a batch {kind.shape}.")
         for k, clock in np.argwhere(delay > 0):
+            if delay[k, clock] <= k and kind[k - delay[k, clock], clock] != EventKind.OUTLIER:
+                # A slow fault, which no dropped reading began.
+                continue
             earlier = kind[max(k - delay[k, clock], 0) : k, clock]
-            earlier[earlier == EventKind.OUTLIER] = EventKind.NONE
+            earlier[np.flatnonzero(earlier == EventKind.OUTLIER)[:2]] = EventKind.NONE
         return sorted(
             Event(k - int(delay[k, i]), i, EventKind(kind[k, i]), float(size[k, i]), k)
             for k, i in np.argwhere(kind).tolist()
@@ -142,3 +145,14 @@ class TimeScale(eqx.Module):
 
     def __repr__(self) -> str:
         return f"<TimeScale with offsets and weights of shape {np.shape(self.weights)}>"
+
+
+def standing_of(state: State | None, clocks: int) -> tuple[np.ndarray, np.ndarray]:
+    """By a guard's memory: which clocks are on probation; and of each noisy one, its deviation
+    over its model's, which is zero for the others."""
+    if state is None or (memory := state._carry[0].memory) is None:
+        return np.zeros(clocks, bool), np.zeros(clocks)
+    level, noisy, length = map(
+        np.asarray, (memory.noise.level, memory.noise.noisy, memory.probation.length)
+    )
+    return length > 0, noisy * np.sqrt(level)

@@ -14,7 +14,7 @@ from tsjax._base.checks import FLOAT64
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import on_cpu
 from tsjax._base.jax.kernels import as_one_kernel
-from tsjax.clocks import Clocks, zeros_for
+from tsjax.clocks import Clocks, without_drift, zeros_for
 from tsjax.engine._driver import Row, start, take_epoch
 from tsjax.engine._epoch import Step
 from tsjax.engine._equations import AbstractEquations
@@ -48,7 +48,7 @@ def scan(
     unroll = _UNROLL if on_cpu.value is False else 1
     carry, (steps, events) = jax.lax.scan(epoch, carry, rows, unroll=unroll)
     with jax.default_matmul_precision("highest"):
-        return carry, algorithm.finish(steps, model, dt), events
+        return carry, algorithm.finish(steps, without_drift(model), dt), events
 
 
 def epoch_function(algorithm: AbstractEquations, model: Clocks, dt: Array | float) -> Callable:
@@ -73,8 +73,9 @@ def initial_carry(algorithm: AbstractEquations, model: Clocks, dt: Array | float
         )
     seconds = jnp.asarray(dt, zero.dtype)
     with jax.default_matmul_precision("highest"):
-        state = cast(jax.tree.map(jnp.asarray, algorithm._begin(model, seconds)), zero.dtype)
-    tracking = start(model)
+        state = algorithm._begin(without_drift(model), seconds)
+    state = cast(jax.tree.map(jnp.asarray, state), zero.dtype)
+    tracking = start(model, algorithm.guard)
 
     def stepped(state: Any) -> Any:
         carry, row = (tracking, state), Row(zero, zero == 0)

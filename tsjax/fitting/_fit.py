@@ -12,6 +12,7 @@ from tsjax._base.arrays import own_breaks
 from tsjax._base.checks import (
     FLOAT64,
     Numbers,
+    checked_breaks,
     constant,
     floats,
     is_traced,
@@ -29,6 +30,7 @@ from tsjax.fitting._start import first_levels
 from tsjax.stability import Hat
 
 _FEWEST_EPOCHS = 10
+_REFERENCE = "reference"
 
 
 class Fit(eqx.Module):
@@ -93,8 +95,9 @@ def fit(
 ) -> Fit:
     """Fit a clock model to the differences between clocks.
 
-    The guard takes out outliers and steps. Measurement noise, flicker, periodic terms and drift
-    are kept only where the record shows them. White noise or random walk that it cannot tell from
+    The guard takes out outliers and steps. Measurement noise, flicker and periodic terms are kept
+    only where the record shows them, and every drift has its `drift_error`.
+    White noise or random walk that it cannot tell from
     zero is set to the least that it could have seen.
 
     Args:
@@ -104,8 +107,8 @@ def fit(
         flicker: look for a flicker floor.
         period: of periodic terms, in seconds, or several to choose from. `None` searches for
             them, and `False` fits none.
-        drift_free: names or globs of the clocks that have no drift. By default the zero of drift
-            is where most clocks agree.
+        drift_free: names or globs of the clocks that have no drift, or `"reference"` for the
+            reference of the readings. By default the zero of drift is where most clocks agree.
         breaks: as in `Record.breaks`. No term spans one, but for a change of reference.
 
     Returns:
@@ -116,6 +119,10 @@ def fit(
     """
     record, dt = _checked(readings), static_duration("dt", dt)
     labels = np.array(Clocks(np.ones(record.shape[1]), 0, names=names).names, dtype=object)
+    patterns = [drift_free] if isinstance(drift_free, str) else drift_free or ()
+    if _REFERENCE in patterns and _REFERENCE not in labels:
+        options = {"flicker": flicker, "period": period}
+        return _with_reference(record, dt, labels.tolist(), patterns, breaks, options)
     periods = _periods(period, dt, len(record))
     start, copies = first_levels(record)
     fitted = np.isfinite(start[0]) & ~copies
@@ -164,6 +171,10 @@ def fit(
     said = [note.format(listed(labels[which])) for note, which in notes.items() if which.any()]
     if periods and "period" not in terms:
         said.append("No clock shows a periodic term of the given period.")
+    # A drift that could not be fitted may be as large as any.
+    seen = np.isfinite(errors["drift"])
+    widest = np.hypot(terms["drift"], errors["drift"])[seen].max()
+    terms["drift_error"] = np.where(seen, errors["drift"], widest)
     kept: dict[str, Any] = {
         term: v for term, v in terms.items() if term not in ("wpm", "ffm") or v.any()
     }
@@ -172,6 +183,32 @@ def fit(
     return Fit(
         Clocks(**kept, names=list(labels)), errors, tuple(said), hat, for_all(found.misfit, np.nan)
     )
+
+
+def _with_reference(
+    record: np.ndarray,
+    dt: float,
+    names: list[str],
+    drift_free: Sequence[str],
+    breaks: Any,
+    options: Any,
+) -> Fit:
+    """The reference is one more clock, which reads zero; unless one of the clocks already does."""
+    others = [pattern for pattern in drift_free if pattern != _REFERENCE]
+    is_reference = np.isfinite(record).any(axis=0) & ~np.nan_to_num(record).any(axis=0)
+    if is_reference.any():
+        free = [names[is_reference.argmax()], *others]
+        return fit(record, dt, names=names, drift_free=free, breaks=breaks, **options)
+    cuts = checked_breaks(breaks, record.shape)
+    # A change of reference breaks every clock.
+    cuts = None if cuts is None else np.column_stack([cuts, cuts.all(axis=1)])
+    wider = np.column_stack([record, np.zeros(len(record))])
+    whole: Any = fit(
+        wider, dt, names=[*names, _REFERENCE], drift_free=drift_free, breaks=cuts, **options
+    )
+    hat = Hat(whole.measured.tau, constant(np.asarray(whole.measured.variance)[:, :-1]))
+    errors = {term: error[:-1] for term, error in whole.errors.items()}
+    return Fit(whole.clocks.select(*names), errors, whole.notes, hat, whole.misfit[:-1])
 
 
 def _in_seconds(term: str, unit: float, dt: float) -> float:

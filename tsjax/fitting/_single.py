@@ -65,6 +65,5 @@ def _one(phase: np.ndarray, dt: Numbers, name: str) -> Clocks:
     whole: dict[str, Any] = {term: terms[term].sum(axis=0)[None] for term in terms}
     if "period" in terms:
         whole["period"] = terms["period"][:1]
-    whole["drift"] = whole["drift"] if whole["drift"].any() else None
     del whole["frequency"]
     return Clocks(**whole, names=[name])

@@ -10,7 +10,7 @@ from tsjax.fitting._levels import unit_variances
 from tsjax.fitting._moments import Octave
 from tsjax.fitting._segments import Segments
 
-# Clocks agree within this many standard errors, and a smaller drift is none.
+# Clocks agree within this many standard errors.
 _AGREE = 2.5
 
 
@@ -34,23 +34,23 @@ def drifts(
 
 
 def against_zero(
-    drift: np.ndarray, error: np.ndarray, drift_free: Bool[np.ndarray, " clocks"] | None
+    drift: np.ndarray, own: np.ndarray, drift_free: Bool[np.ndarray, " clocks"] | None
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Drifts against the `drift_free` clocks, or those that agree; their errors; that zero."""
-    members = (_agreeing(drift, error) if drift_free is None else drift_free) & np.isfinite(error)
+    members = (_agreeing(drift, own) if drift_free is None else drift_free) & np.isfinite(own)
     if not members.any():
         raise InputError("The drift-free clocks have too few readings to give the zero of drift.")
-    weights = members / error**2 / np.sum(members / error**2)
-    zero, known = weights @ drift, np.where(np.isfinite(error), error, 0)
-    own = error
-    error = np.sqrt(np.maximum((1 - 2 * weights) * own**2 + weights**2 @ known**2, 0))
-    # A vague zero must not hide how two good clocks drift apart.
-    shown = np.abs(drift - zero) > _AGREE * np.where(members, error, own)
-    return (
-        np.where(shown & ~(members & (drift_free is not None)), drift - zero, 0),
-        error,
-        float(zero),
-    )
+    # A maser may agree only because the zero is vague. So none counts for more than a typical one.
+    least = np.median(own[members]) if drift_free is None else 0
+    weights = members / np.maximum(own, least) ** 2
+    weights /= weights.sum()
+    zero, known = weights @ drift, np.where(np.isfinite(own), own, 0)
+    error = np.sqrt(np.maximum((1 - 2 * weights) * known**2 + weights**2 @ known**2, 0))
+    error = np.where(np.isfinite(own), error, np.inf)
+    # An estimate within its own error is mostly noise, and is drawn to zero. It keeps its error.
+    named = members & (drift_free is not None)
+    kept = ~named * (1 - 1 / np.maximum(np.abs(drift - zero) / own, 1) ** 4)
+    return kept * (drift - zero), np.where(named, 0, error), float(zero)
 
 
 def _agreeing(drift: np.ndarray, error: np.ndarray) -> Bool[np.ndarray, " clocks"]:

@@ -1,6 +1,8 @@
 from ._applied import Applied as Applied
+from ._applied import no_corrections as no_corrections
 from ._applied import read_applied as read_applied
 from ._join import station_names as station_names
+from ._mending import within as within
 from ._origin import Flag as Flag
 from ._origin import Flags as Flags
 from ._origin import InputFile as InputFile
@@ -19,8 +21,13 @@ from ._record import phase_of as phase_of
 from ._record import with_origin as with_origin
 from ._samples import describe_time as describe_time
 from ._source import Options as Options
+from .formats._bipm_clocks import ClockStep as ClockStep
+from .formats._bipm_clocks import bipm_text as bipm_text
+from .formats._rinex import rinex_text as rinex_text
+from .store._atomic import locked as locked
 from .store._atomic import write_whole as write_whole
 from .store._clocks_toml import clocks_text as clocks_text
+from .store._clocks_toml import parse_clocks as parse_clocks
 from .store._clocks_toml import read_clocks as read_clocks
 from .store._clocks_toml import write_clocks as write_clocks
 from .store._folder import Contents as Contents

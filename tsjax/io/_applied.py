@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from tsjax._base.errors import InputError
+from tsjax._base.units import DAY
 from tsjax.io._source import Options
 from tsjax.io._text import read_text
 from tsjax.io.tables import _times
@@ -52,3 +53,7 @@ def read_applied(path: Path, options: Options) -> Applied:
     except ValueError as error:
         raise InputError(f"Cannot read {path}: {error}") from None
     return Applied(time[order], values[order])
+
+
+def no_corrections(mjd: float) -> Applied:
+    return Applied(np.array([mjd * DAY]), np.zeros(1))

@@ -14,7 +14,7 @@ from tsjax._base.errors import InputError, warn
 from tsjax._base.progress import report
 from tsjax.io import formats
 from tsjax.io._join import join
-from tsjax.io._mending import cleaned, unwrapped, without_drift
+from tsjax.io._mending import cleaned, unwrapped, within, without_drift
 from tsjax.io._origin import Origin, describe_files
 from tsjax.io._pairs import as_pairs, from_pairs
 from tsjax.io._record import FileFacts, Record, details_of, with_details, with_origin
@@ -45,6 +45,8 @@ def read(
     clean: bool = False,
     remove_drift: bool = False,
     select: Sequence[str] | None = None,
+    since: float | str | None = None,
+    until: float | str | None = None,
 ) -> Record:
     """Read clock files of any known format, compressed or not.
 
@@ -66,6 +68,7 @@ def read(
         clean: take out outliers and steps, and list them in `Record.removed`.
         remove_drift: take out each clock's parabola.
         select: names or globs of the clocks to keep. The other columns need not suit the options.
+        since, until: the first and the last epoch to keep, as an MJD or as an ISO date.
 
     Returns:
         Each clock minus the reference, in seconds, on an even grid.
@@ -78,7 +81,7 @@ def read(
     patterns = [select] if isinstance(select, str) else select and list(select)
     options = Options(
         *(dt, unit, frequency, nominal, time_unit, date_order, decimal, encoding),
-        *(timestamps, wrap, pairs, clean, remove_drift, patterns),
+        *(timestamps, wrap, pairs, clean, remove_drift, patterns, since, until),
     )
     return read_with(paths, options)
 
@@ -94,6 +97,7 @@ def read_with(
     paths = [file for path in paths for file in _files(path)]
     files = _all_samples(paths, dataclasses.replace(options, select=options.select or wanted))
     record = join([(p, as_pairs(s) if options.pairs else s) for p, s in files], options.dt)
+    record = within(record, options.since, options.until)
     frequency = files[0][1].frequency
     about = tuple(FileFacts(p, s.format, s.unit, s.sign, s.time_system) for p, s in files)
     literal = {name: old for _, samples in files for name, old in samples.literal.items()}

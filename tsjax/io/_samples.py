@@ -88,6 +88,10 @@ def seconds_of(moment: datetime.datetime) -> float:
     return (moment - _MJD_ZERO).total_seconds()
 
 
+def moment_of(seconds: float) -> datetime.datetime:
+    return _MJD_ZERO + datetime.timedelta(seconds=seconds)
+
+
 def calendar_seconds(fields: list[str]) -> float:
     """From year, month, day, hour, minute and second."""
     year, month, day, hour, minute = map(int, fields[:5])

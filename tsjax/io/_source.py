@@ -32,6 +32,8 @@ class Options:
     clean: bool = False
     remove_drift: bool = False
     select: Sequence[str] | None = None
+    since: float | str | None = None
+    until: float | str | None = None
 
     def __post_init__(self) -> None:
         choices = {

@@ -1,9 +1,11 @@
+from ._export import export as export
 from ._fitting import TuningOptions as TuningOptions
 from ._fitting import find_tv as find_tv
 from ._fitting import fit_record as fit_record
 from ._inputs import against_scale as against_scale
 from ._inputs import is_results as is_results
 from ._inputs import noise_of as noise_of
+from ._inputs import warn_if_unaligned as warn_if_unaligned
 from ._inspection import Inspection as Inspection
 from ._inspection import inspect_record as inspect_record
 from ._prediction import SURE as SURE
@@ -26,4 +28,5 @@ from ._steering import Correction as Correction
 from ._steering import Replay as Replay
 from ._steering import SteeringOptions as SteeringOptions
 from ._steering import free_running as free_running
+from ._steering import log_correction as log_correction
 from ._steering import steer_record as steer_record

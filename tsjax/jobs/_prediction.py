@@ -11,9 +11,10 @@ import numpy as np
 from tsjax._base.errors import warn
 from tsjax._base.units import format_duration
 from tsjax.clocks import Clocks
-from tsjax.control import Prediction, predict
+from tsjax.control import Prediction, predict_with_doubts
 from tsjax.engine import Guard
 from tsjax.io import Record
+from tsjax.jobs._inputs import warn_of_doubts
 
 # A clock is within a tolerance while this many standard deviations are.
 SURE = 2
@@ -56,9 +57,11 @@ def predict_record(record: Record, model: Clocks, options: PredictionOptions) ->
     searched = np.geomspace(record.dt / 10, max(span, longest), _POINTS)
     grids = np.array(options.horizon), np.linspace(0, longest, 61)[1:], searched
     guard = Guard() if options.guard else None
-    whole = predict(
-        record.readings, record.dt, np.concatenate(grids), model, guard=guard, breaks=record.breaks
+    horizons = np.concatenate(grids)
+    whole, doubts = predict_with_doubts(
+        record.readings, record.dt, horizons, model, guard, record.breaks
     )
+    warn_of_doubts(record.names, doubts)
     ends = np.cumsum([len(grid) for grid in grids])
     asked, curve, far = (
         jax.tree.map(lambda x, a=a, b=b: np.asarray(x)[a:b], whole)

@@ -4,19 +4,24 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from tsjax._base.checks import constant
-from tsjax._base.errors import InputError
+from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
 from tsjax._base.words import listed
 from tsjax.clocks import Clocks
 from tsjax.control import Law, law_of, lqg_gains, replay, schedule
 from tsjax.engine import Guard
-from tsjax.io import Applied, Record
-from tsjax.stability import oadev
+from tsjax.io import Applied, Record, write_whole
+from tsjax.jobs._inputs import warn_of_doubts
+from tsjax.stability import bridged, oadev
+
+# Readings, or corrections, that show whether the readings hold the corrections.
+_FEWEST = 5
 
 
 class SteeringOptions(NamedTuple):
@@ -82,8 +87,9 @@ class Advice(NamedTuple):
     phase: np.ndarray
 
 
-def free_running(record: Record, applied: Applied | None) -> Record:
-    """The one clock of `record`, as it would have run without its corrections."""
+def free_running(record: Record, applied: Applied | None, logged: bool = False) -> Record:
+    """The one clock of `record`, as it would have run without its corrections. If they are only
+    `logged`, it did run so."""
     if len(record.names) != 1:
         raise InputError(f"Choose the clock to steer with `select`: {listed(record.names, 30)}.")
     if applied is None:
@@ -91,13 +97,54 @@ def free_running(record: Record, applied: Applied | None) -> Record:
     times = record.mjd * DAY
     if applied.time[0] > times[-1] + 1000 * DAY or applied.time[-1] < times[0] - 10_000 * DAY:
         raise InputError("The corrections and the readings are not dated alike. Give both as MJDs.")
+    _check_kind(record, applied, logged)
+    if logged:
+        return record
     return dataclasses.replace(record, readings=record.readings - applied.added(times)[:, None])
 
 
+def _check_kind(record: Record, applied: Applied, logged: bool) -> None:
+    """Steering leaves a clock near its target's rate. So the corrections cancel the rate of a free
+    clock's readings, and those of a steered one have none to cancel."""
+    phase, times = bridged(record.readings[:, 0], record.breaks[:, 0]), record.mjd * DAY
+    read = np.flatnonzero(np.isfinite(phase) & (times >= applied.time[0]))
+    if len(read := read[len(read) // 2 :]) < _FEWEST:
+        return
+    moved, added = (np.diff(x[read[[0, -1]]])[0] for x in (phase, applied.added(times)))
+    if not logged and abs(moved + added) < abs(moved) / 3:
+        raise InputError(
+            "The readings are those of a free clock: the corrections would cancel their rate, and "
+            "so are not in them. Give the corrections as `log`, not as `applied`."
+        )
+    if logged and abs(moved) < abs(added) / 10 and len(applied.time) > _FEWEST:
+        warn(
+            "The readings show little of the rate that the log corrects. If they are of the "
+            "steered output, give the corrections as `applied`."
+        )
+
+
+def log_correction(path: Path, now: Correction, applied: Applied | None) -> None:
+    """Add the correction to the log, unless that has a row for this time or a later one."""
+    if applied is not None and applied.time[-1] > now.mjd * DAY - 1e-3:
+        warn(f"{path} already reaches MJD {now.mjd:.10g}, and stays as it is.")
+        return
+    before = path.read_bytes().rstrip() if applied is not None else b"mjd,correction"
+    if not before.lower().startswith(b"mjd,"):
+        raise InputError(
+            f"`append` needs a log that starts with the headings mjd,correction: {path}."
+        )
+    write_whole(path, before + f"\n{float(now.mjd)!r},{now.correction!r}\n".encode())
+
+
 def steer_record(
-    free: Record, model: Clocks, applied: Applied | None, options: SteeringOptions
+    free: Record,
+    model: Clocks,
+    applied: Applied | None,
+    options: SteeringOptions,
+    logged: bool = False,
 ) -> Advice:
-    """Now is `delay` after the last epoch."""
+    """Now is `delay` after the last epoch. Corrections that are `logged` are in no reading, and
+    so count from their first."""
     dt, epochs = free.dt, len(free.mjd)
     late, every = schedule(dt, options.delay or 0.0, options.interval, epochs)
     law = options.law(every * dt)
@@ -106,16 +153,19 @@ def steer_record(
     padding = (early, late), (0, 0)
     phase = constant(np.pad(free.readings, padding, constant_values=np.nan))
     guard, breaks = Guard() if options.guard else None, np.pad(free.breaks, padding)
-    result, estimates = replay(phase, dt, model, law, late, every, guard, breaks)
+    result, estimates, doubts = replay(phase, dt, model, law, late, every, guard, breaks)
     corrections, after = (np.asarray(x)[early:, 0] for x in (result.corrections, result.phase))
     offset, rate = (float(x[0]) for x in estimates)
     if math.isnan(offset):
         raise InputError("The clock's rate is not known yet. It needs two more good readings.")
+    warn_of_doubts(free.names, doubts)
     mjd = np.append(free.mjd, free.mjd[-1] + dt / DAY * np.arange(1, late + 1))
     if applied is None:
         last, added = float(corrections[-2]), dt * float(corrections[:-1].sum())
     else:
-        last, added = applied.before(mjd[-1] * DAY), float(applied.added(mjd * DAY)[-1])
+        first = min(mjd[0] * DAY, applied.time[0]) if logged else mjd[0] * DAY
+        last = applied.before(mjd[-1] * DAY)
+        added = float(applied.added(np.array([first, mjd[-1] * DAY]))[-1])
     correction = float(law.next(last, offset + added, rate + last))
     settling = late + _settling(law, every, dt, free.readings[:, 0], after)
     now = Correction(

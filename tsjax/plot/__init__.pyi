@@ -1,4 +1,5 @@
 from ._over_time import frequency as frequency
+from ._over_time import frequency_panels as frequency_panels
 from ._over_time import phase as phase
 from ._over_time import prediction as prediction
 from ._over_time import weights as weights
@@ -12,6 +13,7 @@ from ._sigma_tau import terms as terms
 from ._style import panel as panel
 from ._style import panels as panels
 from ._style import png as png
+from ._style import render as render
 from ._style import stacked as stacked
 from ._tuning import descent as descent
 from ._tuning import tuning as tuning

@@ -1,18 +1,23 @@
 """Phase and weights over time."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tsjax._base.checks import Numbers
+from tsjax._base.units import DAY
 from tsjax.control import Prediction
 from tsjax.plot import _style as style
 from tsjax.stability import without_polynomial
 
 _PHASE_UNITS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9, "ps": 1e-12}
 _BINS = 600
+_MARKS = {"outlier": "x", "phase_step": "s", "frequency_step": "v", "drift_step": "D"}
+_MARKS |= {"noise_change": "*", "join": ">", "leave": "<"}
 
 
 def phase(
@@ -119,6 +124,49 @@ def weights(
     ax.grid(False)
     ax.figure.colorbar(shown, ax=ax, label="Weight (%)", extend="max")
     return ax
+
+
+def frequency_panels(
+    offsets: np.ndarray,
+    mjd: np.ndarray,
+    names: Sequence[str],
+    shown: Sequence[int],
+    events: Sequence[tuple[float, str, str]],
+) -> Figure:
+    """A panel for each `shown` clock, with its `events`: each a date, a clock and a kind."""
+    columns = 1 if len(shown) <= 4 else 2
+    rows = -(-len(shown) // columns)
+    figure = Figure(figsize=(7.2, 1.15 * rows + 0.7), dpi=150)
+    figure.subplots_adjust(
+        0.08, 0.72 / figure.get_figheight(), 0.98, 1 - 0.25 / figure.get_figheight(), 0.18, 0.55
+    )
+    every, marked = max(len(mjd) // _BINS, 1), {}
+    for k, i in enumerate(shown):
+        ax = style.axes(figure.add_subplot(rows, columns, k + 1))
+        read = np.flatnonzero(np.isfinite(offsets[:, i]))[::-every][::-1]
+        rate = np.diff(offsets[read, i]) / np.diff(mjd[read] * DAY)
+        rate = 1e15 * (rate - np.median(rate)) if len(rate) else rate
+        ax.plot(mjd[read[1:]], rate, color=style.colour(i), linewidth=0.7)
+        for kind, marker in _MARKS.items():
+            if dates := [when for when, name, event in events if (name, event) == (names[i], kind)]:
+                look: Any = {"marker": marker, "color": "k", "markersize": 4, "linestyle": "none"}
+                at_top = ax.get_xaxis_transform()
+                (marked[kind],) = ax.plot(
+                    dates, [1] * len(dates), transform=at_top, clip_on=False, **look
+                )
+        ax.set_title(style.label(names[i]), size=8, loc="left", pad=5, y=1)
+        ax.set_xlim(mjd[0], mjd[-1])
+        ax.ticklabel_format(axis="x", useOffset=False)
+        ax.locator_params(nbins=3)
+        ax.tick_params(labelsize=7, labelbottom=k >= len(shown) - columns)
+    figure.supylabel("Frequency, in 1e-15", size=9, x=0)
+    figure.text(0.53, 0.36 / figure.get_figheight(), "MJD", size=9, ha="center")
+    if marked:
+        labels = [kind.replace("_", " ") for kind in marked]
+        figure.legend(
+            marked.values(), labels, loc="lower center", ncols=7, fontsize=7, frameon=False
+        )
+    return figure
 
 
 def _time(ax: Axes, epochs: int, dt: float, start_mjd: float | None) -> np.ndarray:

@@ -62,8 +62,7 @@ def sigma_tau(
         yscale="log" if np.isfinite(values).any() else ax.get_yscale(),
         ylabel=ESTIMATORS[deviation.kind].title + unit,
     )
-    # Among many clocks there is no free place, so the legend covers the worst.
-    style.legend(ax, loc="upper right" if len(ax.lines) > 3 * style.NAMED else "best")
+    style.legend(ax)
     return ax
 
 
@@ -120,7 +119,7 @@ def fit(clocks: Clocks, measured: Hat, *, ax: Axes | None = None) -> Axes:
         ax.plot(fine / unit, model[:, i], label=style.label(clocks.names[i]), markevery=[], **look)
         ax.plot(tau / unit, points[:, i], **look)[0].set_linestyle("none")
     ax.set(yscale="log", ylabel="Allan deviation: model (lines), measured (points)")
-    style.legend(ax, ncols=2)
+    style.legend(ax)
     return ax
 
 
@@ -133,7 +132,7 @@ def curve(
     bars = None if bounds is None else np.abs([value - bounds[0], bounds[1] - value])
     look = dict[str, Any](color="black", linewidth=1.6, marker="o", markersize=3.5) | look
     ax.errorbar(x, value, bars, label=name, elinewidth=0.9, capsize=2, zorder=4, **look)
-    style.legend(ax, loc="upper right" if len(ax.lines) > 3 * style.NAMED else "best")
+    style.legend(ax)
 
 
 def terms(clocks: Clocks, name: str, measured: Hat, *, ax: Axes | None = None) -> Axes:

@@ -1,5 +1,6 @@
 """What all figures share: lines that differ in grey too, readable units, and plain labels."""
 
+import functools
 import io
 import re
 import warnings
@@ -7,19 +8,31 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import LogFormatter, LogFormatterSciNotation
 
-from tsjax._base.errors import InputError
+from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, HOUR, MINUTE
 from tsjax._base.words import printable
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5D3A9B", "#8C6D31")
+# Okabe and Ito's colours and some of Tol's, which colour-blind readers can tell apart.
+_COLOURS: tuple[str, ...] = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#5D3A9B",
+    "#8C6D31",
+)
+_COLOURS += ("#882255", "#44AA99", "#999933", "#332288")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-_MARKERS = "os^Dv<>PX*h"
+_MARKERS = "os^Dv<>PX*hp"
 _STRETCHES = 4000
 NAMED = len(_COLOURS)
 CROWD: dict[str, Any] = {"color": "0.72", "linewidth": 0.6, "zorder": 1}
@@ -62,19 +75,62 @@ class _PlainPowers(LogFormatter):
 
 
 def png(figure: Any) -> bytes:
+    return render(figure, "png")
+
+
+def render(figure: Any, kind: str) -> bytes:
+    """As a file of this kind: png, pdf or svg."""
     for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
         if isinstance(axis.get_major_formatter(), LogFormatterSciNotation):
             axis.set(major_formatter=_PlainPowers(), minor_formatter=_PlainPowers())
+    _find_fonts(figure)
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        # `savefig` would draw it twice.
-        FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})
+        if kind == "png":
+            # `savefig` would draw it twice.
+            FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})
+        else:
+            figure.savefig(buffer, format=kind)
     return buffer.getvalue()
 
 
+def _find_fonts(figure: Any) -> None:
+    """Names may be in any script. Give each a font that has it, or say that none does."""
+    legends = [ax.get_legend() for ax in figure.axes if ax.get_legend()] + figure.legends
+    texts = [text for legend in legends for text in legend.get_texts()]
+    texts += [text for ax in figure.axes for text in ax.get_children() if isinstance(text, Text)]
+    texts += [text for ax in figure.axes if ax.images for text in ax.get_yticklabels()]
+    for text in (text for text in texts if not text.get_text().isascii()):
+        usual = font_manager.findfont(text.get_fontproperties())
+        if not (lacking := frozenset(map(ord, text.get_text())) - _glyphs(usual)):
+            continue
+        fonts = (
+            font for font in font_manager.fontManager.ttflist if "Last Resort" not in font.name
+        )
+        if (name := next((f.name for f in fonts if lacking <= _glyphs(f.fname)), None)) is None:
+            warn(
+                "No installed font has all the letters of the names, so the figures show "
+                "boxes for them. Install one, such as Noto Sans CJK."
+            )
+        else:
+            text.set_fontfamily([*text.get_fontfamily(), name])
+
+
+@functools.cache
+def _glyphs(path: str) -> frozenset[int]:
+    try:
+        return frozenset(font_manager.get_font(path).get_charmap())
+    except (OSError, RuntimeError):
+        return frozenset()
+
+
+def colour(i: int) -> str:
+    return _COLOURS[i % NAMED]
+
+
 def line(i: int, markers: bool = False) -> dict[str, Any]:
-    style = {"color": _COLOURS[i % NAMED], "linestyle": _DASHES[i % len(_DASHES)], "linewidth": 1.2}
+    style = {"color": colour(i), "linestyle": _DASHES[i % len(_DASHES)], "linewidth": 1.2}
     return style | ({"marker": _MARKERS[i % len(_MARKERS)], "markersize": 3.5} if markers else {})
 
 
@@ -104,7 +160,7 @@ def draw_many(
         rows = slice(None) if (known[1:] & known[:-1]).any() else known
         style: dict[str, Any]
         if i in named:
-            style = line(used + named.index(i), markers) | {"label": names and label(names[i])}
+            style = line(used + i, markers) | {"label": names and label(names[i])}
         else:
             style = CROWD | {"label": f"{len(others)} others" if i == others[0] else None}
         ax.plot(*_thinned(np.asarray(x)[rows], columns[rows, i]), **style)
@@ -120,10 +176,10 @@ def _thinned(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def legend(ax: Axes, **options: Any) -> None:
+    """Beside the axes, where it covers no curve."""
     if ax.get_legend_handles_labels()[1]:
-        ax.legend(
-            **{"fontsize": 8, "framealpha": 0.85, "edgecolor": "none", "handlelength": 3} | options
-        )
+        beside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
+        ax.legend(**{"fontsize": 8, "frameon": False, "handlelength": 2.5} | beside | options)
 
 
 def time_unit(seconds: float) -> tuple[float, str]:

@@ -9,7 +9,7 @@ from tsjax._base.words import printable
 from tsjax.io import Contents, Json, Origin, Provenance
 
 # The flags that are on unless --no- turns them off.
-_ON = ("guard", "flicker", "period")
+_ON = ("guard", "flicker", "period", "memory")
 
 
 class Table(NamedTuple):
@@ -24,6 +24,8 @@ class Section(NamedTuple):
     figures: Mapping[str, Callable[[], bytes]] | None = None
     table: Table | None = None
     code: Sequence[str] = ()
+    # "good" or "bad" for a verdict, which a page sets off in colour.
+    tone: str = ""
 
 
 class Output(NamedTuple):
@@ -33,6 +35,8 @@ class Output(NamedTuple):
     files: Contents
     # What summary.json holds after the provenance.
     data: Json
+    # Draws its figure as a file of a kind such as pdf, where that may be asked for.
+    draw: Callable[[str], bytes] | None = None
 
 
 def page(title: str, sections: Sequence[Section], provenance: Provenance) -> bytes:
@@ -63,7 +67,7 @@ def _settings(provenance: Provenance) -> Section:
 def _command(name: str, step: Origin, resume: bool) -> str:
     paths = [file.path or "FILE" for file in step.inputs]
     # The files of these options are the last of the inputs.
-    of_options = sum(step.options.get(option) in paths for option in ("applied", "clocks"))
+    of_options = sum(step.options.get(option) in paths for option in ("applied", "log", "clocks"))
     words = ["tsjax", name, *paths[: len(paths) - of_options]]
     for option, value in step.options.items():
         flag = option.replace("_", "-")

@@ -5,19 +5,25 @@ from functools import cache, partial
 
 import numpy as np
 
-from tsjax._base.units import format_duration
+from tsjax._base.units import DAY, format_duration
 from tsjax._base.words import number
 from tsjax.io import Contents
 from tsjax.report._page import Section, Table, page
 from tsjax.report._run_figures import (
     draw_against_reference,
     draw_against_scale,
+    draw_frequencies,
     draw_overview,
     draw_weights,
 )
-from tsjax.runs import Summary, Tables
+from tsjax.report._status import event_table, verdict
+from tsjax.runs import OwnStability, Status, Summary, Tables
 
 _PRINTED_CLOCKS, _LISTED_EVENTS = 12, 200
+_FREQUENCIES = (
+    "Each clock against the scale, less its own mean, with its events marked. Of many clocks, "
+    "those with recent events and the heaviest."
+)
 _OWN = (
     "Above: the scale's own stability. What all clocks share is in none of these curves. The "
     "envelope is the best that fixed weights give at each τ, by the model."
@@ -36,7 +42,7 @@ def run_sections(summary: Summary) -> list[Section]:
     ]
 
 
-def run_files(tables: Tables, summary: Summary) -> Contents:
+def run_files(tables: Tables, summary: Summary, status: Status) -> Contents:
     def drawn(figure: Callable[..., bytes]) -> Callable[[], bytes]:
         return cache(partial(figure, tables, summary))
 
@@ -69,7 +75,11 @@ def run_files(tables: Tables, summary: Summary) -> Contents:
     if summary.assessment.own_stability:
         caption = f"{_OWN} Below: the scale minus {against}."
     lead = [*_lead(summary), *summary.advice]
+    over_time = {_FREQUENCIES: drawn(draw_frequencies)} if len(tables.mjd) > 2 else None
     sections = [
+        verdict(status),
+        Section("Each clock's frequency", figures=over_time),
+        _events(tables, [_tally(summary)]),
         Section("Result", lead, {caption: overview}, _own_table(summary)),
         stability,
         Section(
@@ -78,7 +88,6 @@ def run_files(tables: Tables, summary: Summary) -> Contents:
             {"The weights over time.": drawn(draw_weights)},
             _weights(summary),
         ),
-        _events(tables, [_tally(summary)]),
     ]
     return {
         "scale.png": overview,
@@ -97,7 +106,11 @@ def _lead(summary: Summary) -> list[str]:
     ]
     if (own := found.own_stability) is None:
         return text
-    at = _leading(summary, own.tau)
+    return text + [line for at in _headline(summary, own.tau) for line in _own_words(own, at)]
+
+
+def _own_words(own: OwnStability, at: int) -> list[str]:
+    text = []
     sources = {"from split halves": own.measured, "by the model": own.expected}
     values = [
         f"{curve[at]:.2e} {source}"
@@ -112,10 +125,12 @@ def _lead(summary: Summary) -> list[str]:
     return text
 
 
-def _leading(summary: Summary, taus: np.ndarray) -> int:
-    """The τ to speak of: the one asked for, or else the shortest."""
-    options = summary.setup.options
-    return int(np.abs(taus - (options.tv or (options.tau or [0])[0])).argmin())
+def _headline(summary: Summary, taus: np.ndarray) -> list[int]:
+    """The τ to speak of: the one asked for, or else the shortest; and a long one."""
+    options, found = summary.setup.options, summary.assessment
+    first = int(np.abs(taus - (options.tv or (options.tau or [0])[0])).argmin())
+    longest = int(np.searchsorted(taus, found.epochs * found.dt / 4, side="right")) - 1
+    return sorted({first, max(longest, 0)} if first != longest else {0, first})
 
 
 def _own_table(summary: Summary) -> Table | None:
@@ -134,11 +149,18 @@ def _own_table(summary: Summary) -> Table | None:
 def _against_reference(summary: Summary) -> list[str]:
     if (stability := summary.assessment.stability) is None:
         return []
-    at, clocks = _leading(summary, stability.tau), summary.assessment.clocks
-    text = [
-        f"Against {stability.against}, its Allan deviation is {stability.value[at]:.2e} at "
-        f"{format_duration(stability.tau[at])}."
-    ]
+    clocks, trend = summary.assessment.clocks, summary.assessment.against_reference
+    values = (
+        f"{stability.value[at]:.2e} at {format_duration(stability.tau[at])}"
+        for at in _headline(summary, stability.tau)
+    )
+    text = [f"Against {stability.against}, its Allan deviation is {', and '.join(values)}."]
+    if trend is not None and trend.rate is not None and trend.drift is not None:
+        text.append(
+            f"It ends {trend.offset * 1e9:+.4g} ns from that reference. Over the run its rate "
+            f"against it is {trend.rate:+.2e}, or {trend.rate * DAY * 1e9:+.3g} ns a day, and its "
+            f"drift {trend.drift * DAY:+.1e} a day."
+        )
     reference = summary.setup.measurement.reference or ""
     if summary.setup.measurement.reference_changes:
         return [*text, "The reference changes within the record, and no term spans that."]
@@ -193,16 +215,10 @@ def _tally(summary: Summary) -> str:
 
 
 def _events(tables: Tables, text: list[str]) -> Section:
-    weight = dict(zip(tables.names, tables.weights.mean(axis=0), strict=True))
-    shown = sorted(sorted(tables.events, key=lambda entry: -weight[entry.clock])[:_LISTED_EVENTS])
+    shown = tables.events[::-1][:_LISTED_EVENTS]
     if len(shown) < len(tables.events):
         text = [
             *text,
-            f"These are {len(shown)} events of the heaviest clocks. events.csv has all.",
+            f"These are the last {len(shown)}. events.csv has all.",
         ]
-    rows = [[f"{e.mjd:.5f}", e.clock, e.event.replace("_", " "), number(e.size)] for e in shown]
-    return Section(
-        "Events",
-        text,
-        table=Table(["MJD", "clock", "event", "size (s, or fractional frequency)"], rows),
-    )
+    return Section("Events, newest first", text, table=event_table(shown))

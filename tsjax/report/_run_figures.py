@@ -9,10 +9,11 @@ from tsjax import plot
 from tsjax.runs import OwnStability, Summary, Tables, readings_of
 from tsjax.stability import Deviation, oadev, without_polynomial
 
+_PANELS = 12
 _OWN_CURVES: dict[str, tuple[str, dict[str, Any]]] = {
     "best_clock": ("best single clock", {"color": "0.6", "marker": ""}),
     "envelope": ("envelope of fixed weights", {"color": "0.3", "marker": "", "linestyle": "--"}),
-    "expected": ("scale, by the model", {"color": "#0072B2", "marker": ""}),
+    "expected": ("scale, by the model", {"color": "0.1", "marker": ""}),
     "measured": ("scale, from split halves", {"linestyle": "none", "markersize": 5}),
 }
 
@@ -23,6 +24,20 @@ def draw_overview(tables: Tables, summary: Summary) -> bytes:
     if own is not None:
         _own(own, axes[0]).set_title("The scale's own stability", size=10)
     _phase(tables, axes[-1]).set_title("Scale − reference, less a straight line", size=10)
+    return plot.png(figure)
+
+
+def draw_frequencies(tables: Tables, summary: Summary) -> bytes:
+    recent = [entry.clock for entry in tables.events[::-1] if entry.mjd > tables.mjd[-1] - 1]
+    heaviest = [tables.names[i] for i in np.argsort(-np.abs(tables.weights[-1]))]
+    chosen = list(dict.fromkeys([*recent[: _PANELS // 2], *heaviest]))[:_PANELS]
+    figure = plot.frequency_panels(
+        tables.offsets,
+        tables.mjd,
+        tables.names,
+        sorted(map(tables.names.index, chosen)),
+        [entry[:3] for entry in tables.events],
+    )
     return plot.png(figure)
 
 

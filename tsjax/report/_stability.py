@@ -68,7 +68,8 @@ def present_stability(
         "report.html": partial(_page, record, sheets, provenance),
     }
     sections = [*(_section(record, sheet) for sheet in sheets), *_removed(record)]
-    return Output(sections, files, data | ({"removed": record.removed} if record.removed else {}))
+    data |= {"removed": record.removed} if record.removed else {}
+    return Output(sections, files, data, partial(_picture, [sheet.draw for sheet in sheets], 4.2))
 
 
 def _sheet(record: Record, statistic: Statistic, options: StabilityOptions) -> _Sheet:
@@ -135,11 +136,13 @@ def _draw(figure: str, *arguments: Any, **options: Any) -> Any:
     return getattr(plot, figure)(*arguments, **options)
 
 
-def _picture(drawings: Sequence[Callable[..., Any]], height: float = 4.2) -> bytes:
+def _picture(
+    drawings: Sequence[Callable[..., Any]], height: float = 4.2, kind: str = "png"
+) -> bytes:
     figure, axes = plot.stacked(len(drawings), height=height)
     for draw, ax in zip(drawings, axes, strict=True):
         draw(ax=ax)
-    return plot.png(figure)
+    return plot.render(figure, kind)
 
 
 def _page(record: Record, sheets: Sequence[_Sheet], provenance: Provenance) -> bytes:

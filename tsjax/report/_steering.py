@@ -56,7 +56,8 @@ def _advice(now: Correction) -> list[str]:
     if (first := now.correction_if_never_steered) is not None:
         text.append(
             "This holds for a clock that has followed the replay. If it has never been steered, "
-            f"start with {spelt(first)}. If it has been steered otherwise, give --applied."
+            f"start with {spelt(first)}. Once you steer, give what you set: as --log "
+            "if the readings are of the free clock, or as --applied if of the steered output."
         )
     return text
 

@@ -7,26 +7,28 @@ import numpy as np
 
 from tsjax._base.errors import InputError, warn
 from tsjax.clocks import Clocks
+from tsjax.runs._operation import Scale
 from tsjax.runs._own_stability import own_stability
 from tsjax.runs._summary import (
     Assessment,
     Contribution,
     Measurement,
     OwnStability,
-    Setup,
     Stability,
+    Trend,
 )
 from tsjax.runs._tables import Tables
-from tsjax.stability import oadev, second_differences, with_interval
+from tsjax.stability import bridged, oadev, second_differences, with_interval
 
-_FAULTS = ("outlier", "phase_step", "frequency_step")
+_FAULTS = ("outlier", "phase_step", "frequency_step", "drift_step")
 # A clock with less than this share of an equal weight counts as having none.
 _NEGLIGIBLE = 0.01
 _SUSPECT = 0.05
 
 
-def assess(tables: Tables, model: Clocks, setup: Setup, earlier: OwnStability | None) -> Assessment:
+def assess(scale: Scale, earlier: OwnStability | None) -> Assessment:
     """`earlier` is of a shorter run with this model. What still holds of it is kept."""
+    tables, model, _, setup, _ = scale
     counts, tv = collections.Counter(entry.event for entry in tables.events), setup.options.tv
     if sum(counts[kind] for kind in _FAULTS) > _SUSPECT * np.isfinite(tables.offsets).sum():
         warn(
@@ -34,9 +36,32 @@ def assess(tables: Tables, model: Clocks, setup: Setup, earlier: OwnStability | 
             "model does not understate their noise."
         )
     stability = _stability(tables, tv, setup.measurement)
-    own = None if stability is None else own_stability(tables, model, setup, stability.tau, earlier)
+    own = None if stability is None else own_stability(scale, stability.tau, earlier)
+    if own is not None and (discord := own.discord(len(tables.mjd), tables.dt)):
+        warn(discord)
     clocks, ends = _contributions(tables, model, tv or tables.dt), tables.mjd[[0, -1]].tolist()
-    return Assessment(tables.dt, len(tables.mjd), ends, own, stability, clocks, counts)
+    return Assessment(
+        tables.dt,
+        len(tables.mjd),
+        ends,
+        own,
+        stability,
+        clocks,
+        counts,
+        _trend(tables, setup.measurement),
+    )
+
+
+def _trend(tables: Tables, measurement: Measurement) -> Trend | None:
+    if not len(known := np.flatnonzero(np.isfinite(tables.phase))):
+        return None
+    breaks = measurement.breaks_against_reference(tables.mjd, tables.phase)
+    phase, time = bridged(tables.phase, breaks)[known], tables.dt * (known - known.mean())
+    if len(known) < 3:
+        return Trend(float(tables.phase[known[-1]]), None, None)
+    powers = np.polynomial.Polynomial.fit(time, phase, 2).convert().coef
+    rate, half_drift = np.pad(powers, (0, 3))[1:3].tolist()
+    return Trend(float(tables.phase[known[-1]]), rate, 2 * half_drift)
 
 
 def _stability(tables: Tables, tv: float | None, measurement: Measurement) -> Stability | None:
@@ -70,7 +95,7 @@ def _contributions(tables: Tables, model: Clocks, tau: float) -> list[Contributi
     faults = collections.Counter(entry.clock for entry in tables.events if entry.event in _FAULTS)
     weights = tables.weights[np.isfinite(tables.phase)].mean(axis=0)
     readings = np.isfinite(tables.offsets).sum(axis=0)
-    noise = np.sqrt(np.asarray(model.allan_variance(tau)))
+    noise = np.sqrt(np.asarray(model.replace(drift=None).allan_variance(tau)))
     clocks = []
     for name, weight, read, ratio in zip(
         tables.names, weights, readings, noise / noise.min(), strict=True

@@ -10,10 +10,14 @@ from jaxtyping import Float, Int
 from tsjax._base import limits
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, format_duration
+from tsjax._base.words import listed
 from tsjax.engine import State
 from tsjax.io import Origin, Record, details_of, origin_of, station_names, with_origin
 from tsjax.runs._summary import Setup
-from tsjax.runs._tables import Tables
+from tsjax.runs._tables import Tables, readings_of, widened
+
+# Readings that differ by less than this, in seconds, are the same.
+_SAME = 1e-16
 
 
 def select_again(record: Record, patterns: Sequence[str]) -> Record:
@@ -83,8 +87,7 @@ def later_readings(tables: Tables, state: State, record: Record, repeated: bool)
     """What `record` holds after `tables`, on their grid and with their clocks first."""
     rows, read = rows_of(tables, record) - len(tables.mjd), np.isfinite(record.readings).any(axis=1)
     new = read & (rows >= 0)
-    arrivals = np.isfinite(record.readings[new]).any(axis=0)
-    names = tuple(dict.fromkeys(tables.names + tuple(np.array(record.names, object)[arrivals])))
+    names = in_order_of_arrival(tables.names, record.names, record.readings[new])
     epochs = rows[new].max(initial=-1) + 1
     gap = rows[new].min(initial=epochs)
     if epochs * len(names) > limits.CELLS or gap > max(100_000, len(tables.mjd)):
@@ -102,6 +105,17 @@ def later_readings(tables: Tables, state: State, record: Record, repeated: bool)
             raise InputError("The new readings have no dates, so nothing says where they go on.")
         warn(f"{covered} epochs are not after the results, and are left out.")
     return dataclasses.replace(record, mjd=mjd, names=names, readings=readings, dt=tables.dt)
+
+
+def in_order_of_arrival(
+    known: tuple[str, ...], names: tuple[str, ...], readings: np.ndarray
+) -> tuple[str, ...]:
+    """The `known` clocks, and then the others of `names` that are read."""
+    read = np.isfinite(readings)
+    firsts = {
+        name: column.argmax() for name, column in zip(names, read.T, strict=True) if column.any()
+    }
+    return tuple(dict.fromkeys([*known, *sorted(firsts, key=firsts.__getitem__)]))
 
 
 def rows_of(tables: Tables, record: Record) -> Int[np.ndarray, " epochs"]:
@@ -134,3 +148,58 @@ def _phase_so_far(tables: Tables, state: State, record: Record) -> Float[np.ndar
     start = on_grid(record, rows, 1, tables.names)[0]
     joined = np.isfinite(start) & np.isfinite(tables.offsets[-1])
     return np.where(joined, np.asarray(state._readings) - start, 0)
+
+
+def with_readings(tables: Tables, record: Record) -> Tables:
+    """Tables that hold their readings, from `record` if the folder did not keep them."""
+    if tables.readings is not None:
+        return tables
+    readings = on_grid(record, rows_of(tables, record), len(tables.mjd), tables.names)
+    if (lacking := (np.isnan(readings) & np.isfinite(tables.offsets)).any(axis=1)).any():
+        first, last = tables.mjd[lacking][[0, -1]]
+        raise InputError(
+            "This folder does not keep its readings, which this needs. Give the earlier "
+            f"files too, this once: those from MJD {first:.10g} to {last:.10g}."
+        )
+    readings[np.isnan(tables.offsets)] = np.nan
+    return dataclasses.replace(tables, readings=readings)
+
+
+def corrected(tables: Tables, record: Record) -> Record | None:
+    """The stored readings with those of `record` in their place, or `None` if no one differs."""
+    rows, stored = rows_of(tables, record), readings_of(tables)
+    inside = rows[np.isfinite(record.readings).any(axis=1) & (rows >= 0) & (rows < len(stored))]
+    names = tuple(dict.fromkeys(tables.names + record.names))
+    given, stored = on_grid(record, rows, len(stored), names), widened(stored, len(names), np.nan)
+    covered = np.isin(np.arange(len(stored)), inside)[:, None] & np.isin(names, record.names)
+    if record.integrated:
+        # Phase that was summed from frequencies has an offset of its own.
+        given, stored = (np.diff(x, axis=0, prepend=np.nan) for x in (given, stored))
+        covered &= np.isfinite(given)
+    # A folder that does not keep its readings has them only with the filter's corrections.
+    close = _SAME if tables.readings is not None else np.inf
+    differs = covered & ~np.isclose(given, stored, rtol=1e-12, atol=close, equal_nan=True)
+    if not differs.any():
+        return None
+    readings = np.where(differs, given, stored)
+    return dataclasses.replace(record, mjd=tables.mjd, names=names, readings=readings, dt=tables.dt)
+
+
+def differences(tables: Tables, right: Record) -> tuple[int, str]:
+    """The first epoch at which the `right` readings are not the stored ones, and words for all."""
+    stored = widened(readings_of(tables), len(right.names), np.nan)
+    if right.integrated:
+        stored = np.diff(stored, axis=0, prepend=np.nan)
+    differs = (right.readings != stored) & ~(np.isnan(right.readings) & np.isnan(stored))
+    rows, size = (
+        np.flatnonzero(differs.any(axis=1)),
+        np.nan_to_num(np.abs(right.readings - stored)).max(),
+    )
+    names = listed(
+        name for name, some in zip(right.names, differs.any(axis=0), strict=True) if some
+    )
+    return int(rows[0]), (
+        f"{differs.sum():,} readings of {names} differ from the stored ones, from MJD "
+        f"{right.mjd[rows[0]]:.10g} to {right.mjd[rows[-1]]:.10g}, "
+        + (f"by up to {size * 1e9:.4g} ns." if size else "by a gap in one of the two.")
+    )

@@ -8,6 +8,7 @@ import numpy as np
 
 from tsjax._base.checks import Numbers, positive
 from tsjax._base.errors import InputError
+from tsjax._base.units import DAY
 from tsjax.algorithms import IDEALISED, SETTINGS, build, check_settings
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, Guard
@@ -52,6 +53,9 @@ class ScaleOptions:
     states: int | None = None
     interval: float | None = None
     max_weight: float | None = None
+    # A run keeps the memory that it chose at its start. An older one has none.
+    memory: float | Literal[False] | None = None
+    align: str | None = None
     fit: FitOptions = dataclasses.field(default_factory=FitOptions)
 
     def __post_init__(self) -> None:
@@ -62,9 +66,14 @@ class ScaleOptions:
                 "`guard` is True or False here. Set it with `threshold` and `max_weight`."
             )
         check_settings(self.algorithm, **self._settings())
-        if self.max_weight is not None and not self.guard:
+        for name in ("max_weight", "memory"):
+            if getattr(self, name) and not self.guard:
+                raise InputError(
+                    f"`{name}` is part of the guard, so it cannot go with `guard=False`."
+                )
+        if self.memory is True or not isinstance(self.align, str | None):
             raise InputError(
-                "`max_weight` is part of the guard, so it cannot go with `guard=False`."
+                '`memory` is in seconds, and `align` is "reference" or a glob of clocks.'
             )
         self._guard()
 
@@ -86,10 +95,15 @@ class ScaleOptions:
         )
 
     def _guard(self) -> Guard:
-        return Guard(self.threshold, self.max_weight)
+        return Guard(self.threshold, self.max_weight, None if self.memory is False else self.memory)
 
     def _settings(self) -> dict[str, Flag]:
         return {name: getattr(self, name) for name in SETTINGS}
+
+
+def suitable_memory(dt: float) -> float:
+    """A month, which a maser's drift needs to show; but some dozens to a thousand steps."""
+    return float(np.clip(30 * DAY, 64 * dt, 1024 * dt))
 
 
 def as_list(name: str, durations: Numbers | None) -> list[float] | None:

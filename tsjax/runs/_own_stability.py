@@ -9,9 +9,10 @@ from jaxtyping import Bool, Float
 
 from tsjax._base.units import format_duration
 from tsjax.algorithms import Minimax
-from tsjax.clocks import Clocks
+from tsjax.clocks import Clocks, without_drift
+from tsjax.runs._operation import Scale
 from tsjax.runs._options import ScaleOptions
-from tsjax.runs._summary import Curve, Modelled, OwnStability, Setup
+from tsjax.runs._summary import Curve, Modelled, OwnStability
 from tsjax.runs._tables import Tables, readings_of
 from tsjax.stability import envelope, second_differences
 from tsjax.study import difference, halves, modelled, share_of_whole
@@ -25,16 +26,20 @@ _CLEARLY = 1.3
 _OCTAVES = 2.0 ** np.arange(11)
 
 
-def own_stability(
-    tables: Tables, model: Clocks, setup: Setup, taus: Curve, earlier: OwnStability | None
-) -> OwnStability:
+def own_stability(scale: Scale, taus: Curve, earlier: OwnStability | None) -> OwnStability:
     """`earlier` is the result for a shorter run with this model. What still holds of it is kept."""
-    options, dt = setup.options, tables.dt
+    tables, model, _, setup, past = scale
+    options, dt = dataclasses.replace(setup.options, memory=None), tables.dt
+    # The halves get the readings as the scale had them: less the drifts that were believed at the
+    # time, and without what the guard kept out.
+    readings = readings_of(tables) - past.drifted(model, len(tables.mjd), dt)
+    readings[(tables.weights == 0) & (np.cumsum(tables.weights != 0, axis=0) > 0)] = np.nan
+    model = without_drift(model)
     single = np.sqrt(np.asarray(model.allan_variance(taus)))
     envelope = np.sum(single**-2, axis=1) ** -0.5
     kept = _that_matter(tables, single / envelope[:, None], options)
     model = model.select(*itertools.compress(model.names, kept))
-    readings, members = readings_of(tables)[:, kept], None
+    readings, members = readings[:, kept], None
     if np.isfinite(readings).any(axis=0).sum() >= _FEWEST_CLOCKS:
         members = halves(model, readings, dt)
     names, sides = list(model.names), None if members is None else members[1].astype(int).tolist()

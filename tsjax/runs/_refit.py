@@ -1,6 +1,5 @@
-"""A model for a run: the first, and a new one that takes over without a step."""
+"""A model for a run: the first, when a new one is due, and how it takes over without a step."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,53 +7,65 @@ import numpy as np
 from jaxtyping import Float
 
 import tsjax.fitting
-from tsjax._base.errors import InputError, warn
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, State, spliced
-from tsjax.io import Record
-from tsjax.runs._continuation import on_grid, rows_of
 from tsjax.runs._summary import Setup
 from tsjax.runs._tables import Tables
 from tsjax.stability import octaves, second_differences
 
-# A record of this many times the epochs that the model was fitted on can give a better one.
+# A run is fitted again when it has grown by a quarter, or a young clock's readings have doubled;
+# but on no fewer new epochs, or readings of that clock, than this.
+_GROWTH, _FEWEST = 1.25, 32
+# An older run hears of a refit at this many times the epochs that its model was fitted on.
 _GROWN = 3
 
 
 def fit_model(
-    readings: np.ndarray, dt: float, names: Sequence[str], setup: Setup
+    readings: np.ndarray, dt: float, names: Sequence[str], setup: Setup, steps: Any = False
 ) -> tuple[Clocks, Setup]:
-    """The model by the run's options, and the setup with the notes of that fit."""
+    """The model by the run's options, and the setup with the notes of that fit. No term of the fit
+    spans one of the `steps`."""
     options: Any = setup.options.fit.flags()
-    breaks = setup.measurement.own_breaks(readings)
+    breaks = (np.isnan(readings) & setup.measurement.integrated) | steps
     result = tsjax.fitting.fit(readings, dt, names=names, breaks=breaks, **options)
-    for note in result.notes:
-        warn(note)
     return result.clocks, setup._replace(notes=result.notes, fitted_epochs=len(readings))
 
 
+def next_fit(readings: np.ndarray, names: Sequence[str], setup: Setup) -> int | None:
+    """How many of the `readings` the next fit is made on. That depends on no later one, so a run
+    is fitted at the same epochs however it is extended."""
+    fitted = np.array([name not in setup.given for name in names])
+    if setup.first_epochs is None or not fitted.any():
+        return None
+    last = setup.fitted_epochs or setup.first_epochs
+    read = np.isfinite(readings[:, fitted])
+    had = read[:last].sum(axis=0)
+    doubled = (had + np.cumsum(read[last:], axis=0) >= np.maximum(2 * had, _FEWEST)).any(axis=1)
+    due = int(_GROWTH * last)
+    due = min(due, last + 1 + int(doubled.argmax())) if doubled.any() else due
+    return max(due, last + _FEWEST)
+
+
+def with_given(fitted: Clocks, model: Clocks, given: Sequence[str]) -> Clocks:
+    """`fitted`, but for the `given` clocks, which stay as `model` has them."""
+    if not (kept := [name for name in model.names if name in given]):
+        return fitted
+    known = model.select(*kept)
+    fitted = tsjax.fitting.on_zero_of(known, fitted)
+    rest = fitted.select(*(name for name in model.names if name not in given))
+    whole = Clocks.concatenate(known, rest).select(*model.names)
+    # Rates count at the first epoch, so they come from whatever gave the first clocks.
+    return whole.replace(frequency=(model if model.names[0] in given else fitted).frequency)
+
+
 def refit_advice(setup: Setup, now: int) -> list[str]:
-    if (epochs := setup.fitted_epochs) is None or now < _GROWN * epochs:
+    epochs = setup.fitted_epochs
+    if setup.first_epochs is not None or epochs is None or now < _GROWN * epochs:
         return []
     return [
         f"The model was fitted on {epochs:,} epochs, and the run now has {now:,}. "
         "--resume --refit fits it again, with no step in the scale."
     ]
-
-
-def with_readings(tables: Tables, record: Record) -> Tables:
-    """Tables that hold their readings, from `record` if the folder did not keep them."""
-    if tables.readings is not None:
-        return tables
-    readings = on_grid(record, rows_of(tables, record), len(tables.mjd), tables.names)
-    if (lacking := (np.isnan(readings) & np.isfinite(tables.offsets)).any(axis=1)).any():
-        first, last = tables.mjd[lacking][[0, -1]]
-        raise InputError(
-            "This folder does not keep its readings, which `refit=True` needs. Give the earlier "
-            f"files too, this once: those from MJD {first:.10g} to {last:.10g}."
-        )
-    readings[np.isnan(tables.offsets)] = np.nan
-    return dataclasses.replace(tables, readings=readings)
 
 
 def take_over(

@@ -1,47 +1,65 @@
 """A time scale of measured clocks, from its first readings to its folder and on."""
 
 import dataclasses
-import hashlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
 
 import tsjax.fitting
 import tsjax.report
-from tsjax._base.checks import FLOAT64, Numbers, instance
+from tsjax._base.checks import FLOAT64, Numbers, finite, instance
 from tsjax._base.errors import InputError, warn
+from tsjax._base.units import DAY
 from tsjax._base.xarray import dataset
+from tsjax.algorithms import ALGORITHMS
 from tsjax.clocks import Clocks, steadiest
 from tsjax.engine import State
 from tsjax.io import (
-    Flags,
-    InputFile,
     Origin,
-    Provenance,
     Record,
     clocks_text,
     describe_extent,
-    describe_files,
     load_state,
+    locked,
     origin_of,
     read_clocks,
     read_summary,
     state_bytes,
     write_results,
 )
+from tsjax.runs import _operation as operation
 from tsjax.runs._assessment import assess
-from tsjax.runs._continuation import continue_phase, later_readings, rename_as_stored, select_again
-from tsjax.runs._options import FitOptions, ScaleOptions, as_list
+from tsjax.runs._continuation import (
+    continue_phase,
+    corrected,
+    differences,
+    later_readings,
+    rename_as_stored,
+    select_again,
+    with_readings,
+)
+from tsjax.runs._operation import Scale
+from tsjax.runs._options import FitOptions, ScaleOptions, as_list, suitable_memory
 from tsjax.runs._own_stability import minimax_advice
-from tsjax.runs._refit import fit_model, refit_advice, take_over, with_readings
+from tsjax.runs._past import FILE as PAST
+from tsjax.runs._past import Past, read_past
+from tsjax.runs._provenance import (
+    Model,
+    extension_flags,
+    first_provenance,
+    model_of,
+    origin_with,
+    resumed,
+)
+from tsjax.runs._refit import refit_advice
+from tsjax.runs._revision import go_back, revised
+from tsjax.runs._status import Status, status_of
 from tsjax.runs._summary import Measurement, OwnStability, Setup, Summary
-from tsjax.runs._tables import Tables, appended, no_tables, read_tables, table_files, widened
-
-Model: TypeAlias = Clocks | str | os.PathLike
+from tsjax.runs._tables import Tables, read_tables, table_files
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -65,6 +83,7 @@ class Run(Tables):
     clocks: Clocks
     summary: dict[str, Any]
     state: State | None
+    _past: Past = dataclasses.field(default=Past(), kw_only=True)
 
     def __repr__(self) -> str:
         extent = describe_extent(self.names, self.mjd, self.dt)
@@ -77,15 +96,21 @@ class Run(Tables):
         *,
         clocks: Model | None = None,
         refit: bool = False,
+        revise: bool = False,
         **fitting: Any,
     ) -> "Run":
         """The longer run, with the same options. Epochs that this one covers are left out.
+
+        A fitted model is fitted again whenever the run has grown by a quarter, with no step in the
+        scale. The result is the same however the readings are divided among extensions.
 
         Args:
             record: later readings. The run's own `select` applies, unless the record has one.
             clocks: a model, or its file, for the clocks that are new. By default they are fitted.
             refit: fit the model again on the whole run. The scale keeps its past, and goes on
                 with its phase and its frequency.
+            revise: take readings that differ from the stored ones in their place, and form the
+                scale again from the first of them. Without it they only give a warning.
             fitting: with `refit`, another `flicker`, `period` or `drift_free`.
 
         Returns:
@@ -95,38 +120,73 @@ class Run(Tables):
             InputError: the record does not continue the run, or the algorithm looks ahead.
         """
         instance("record", record, Record)
-        changes = _extension_flags(clocks, refit, FitOptions.of(**fitting))
-        if self.state is None:
-            raise InputError(
-                "The run has no saved state. The smoother and algos look ahead and leave none: "
-                "start a new run on all the files."
-            )
-        before, assessment, _ = summary_of(self)
+        changes = extension_flags(clocks, refit, FitOptions.of(**fitting))
+        scale, (before, assessment, _) = _operating(self), summary_of(self)
+        assert self.state is not None
         record = rename_as_stored(record, self.names)
         if "select" not in origin_of(record).options:
             patterns: Any = before.provenance.options.get("select", ())
             record = select_again(record, patterns)
-        step = _origin(record, clocks, changes)
+        step = origin_with(record, clocks, {**changes, "revise": True} if revise else changes)
         setup = before._replace(
-            provenance=_resumed(before.provenance, step),
+            provenance=resumed(before.provenance, step),
             measurement=before.measurement.followed_by(record, self.mjd, self.dt),
+            earlier_epochs=len(self.mjd),
         )
-        repeated = all(map(before.provenance.has_input, origin_of(record).inputs))
         joined = continue_phase(record, self, self.state, setup)
-        later = later_readings(self, self.state, joined, refit or repeated)
+        right = corrected(self, joined)
+        repeated = all(map(before.provenance.has_input, origin_of(record).inputs))
+        quiet = refit or revise or repeated or right is not None
+        later = later_readings(self, self.state, joined, quiet)
+        new = later.names[len(self.names) :]
+        given = None if clocks is None or not new else model_of(clocks, new)
+        scale = scale._replace(setup=setup)
+        if right is not None and revise:
+            scale = revised(scale._replace(tables=with_readings(self, record)), right, given)
+            later = later_readings(scale.tables, self.state, joined, quiet)
+        elif right is not None:
+            _, words = differences(self, right)
+            warn(f"{words} The stored ones stay. To take the new ones, give `revise=True`.")
         if refit:
-            tables = with_readings(self, record)
-            past = widened(tables.readings, len(later.names), np.nan)
-            model, setup = fit_model(np.vstack([past, later.readings]), self.dt, later.names, setup)
-            breaks = setup.measurement.own_breaks(past)
-            state = take_over(tables, past, setup.options.build(model), breaks)
-            return _formed(tables, later, model, state, setup)
-        if not len(later.mjd):
+            scale = operation.refit(
+                scale._replace(tables=with_readings(scale.tables, record)), later
+            )
+        elif not len(later.mjd) and not (revise and right):
             return self
         if clocks is not None and not before.provenance.has_input(step.inputs[-1]):
             warn(f"{step.options['clocks']} is used for new clocks only.")
-        model = _grown(self.clocks, later, clocks)
-        return _formed(self, later, model, self.state, setup, assessment.own_stability)
+        scale = operation.grow(scale, later, given) if len(later.mjd) else scale
+        same_model = scale.past.models == self._past.models and scale.model.names == self.names
+        return _assessed(scale, assessment.own_stability if same_model else None)
+
+    def until(self, mjd: float) -> "Run":
+        """The run as it was after its last epoch at or before `mjd`, ready to go on from there.
+
+        Raises:
+            InputError: the date is before the run, or the folder did not keep its readings.
+        """
+        date = float(finite("mjd", mjd))
+        epochs = int(np.searchsorted(self.mjd, date + 1e-6 * self.dt / DAY, side="right"))
+        if epochs == len(self.mjd):
+            return self
+        if np.isfinite(self.phase[:epochs]).sum() < 2:
+            raise InputError(
+                f"The run starts at MJD {self.mjd[0]:.10g}, and needs two epochs by {mjd}."
+            )
+        if self.readings is None:
+            raise InputError("This folder does not keep its readings, so it cannot go back.")
+        scale = go_back(_operating(self), epochs)
+        provenance, measurement = scale.setup[:2]
+        setup = scale.setup._replace(
+            provenance=resumed(provenance, Origin((), {"back_to": date})),
+            measurement=measurement.until(date),
+            earlier_epochs=None,
+        )
+        return _assessed(scale._replace(setup=setup), None)
+
+    def status(self) -> Status:
+        """How each clock stands now, with the alarms."""
+        return status_of(_scale_of(self), summary_of(self).assessment)
 
     def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Write the results folder, whole or not at all.
@@ -138,7 +198,8 @@ class Run(Tables):
         """
         files = {**table_files(self), "clocks.toml": clocks_text(self.clocks).encode()}
         state = {} if self.state is None else {"state.npz": state_bytes(self.state)}
-        page = tsjax.report.run_files(self, summary_of(self))
+        state[PAST] = self._past.as_bytes()
+        page = tsjax.report.run_files(self, summary_of(self), self.status())
         write_results(Path(folder), {**files, **page, **state}, self.summary, overwrite)
 
     def to_xarray(self) -> Any:
@@ -172,6 +233,8 @@ def run_scale(
     flicker: bool = True,
     period: Numbers | None = None,
     drift_free: Sequence[str] | None = None,
+    memory: float | Literal[False] | None = None,
+    align: str | None = None,
 ) -> Run:
     """Fit the clocks of a record, form their scale, and measure it, as `tsjax scale` does.
 
@@ -188,6 +251,10 @@ def run_scale(
         threshold: the guard's limit, in standard deviations.
         max_weight: the most weight for one clock.
         flicker, period, drift_free: as in `fit`.
+        memory: of the guard, in seconds, or `False` for none. By default 30 days, but 64 to 1024
+            steps.
+        align: `"reference"`, or a glob of clocks. The straight line through the scale minus that
+            target, over this record, is taken out for good.
 
     Returns:
         The run, which `Run.save` writes and `Run.extend` carries on.
@@ -198,36 +265,27 @@ def run_scale(
     options = ScaleOptions(
         *(algorithm, guard, threshold, tv, as_list("tau", tau), reference, states, interval),
         max_weight=max_weight,
+        memory=memory,
+        align=align,
         fit=FitOptions.of(None if flicker else False, period, drift_free),
     )
     return start_run(record, clocks, options)
 
 
-def first_provenance(record: Record, clocks: Model | None, options: ScaleOptions) -> Provenance:
-    """What identifies the run before it is formed. Refuses what cannot be one."""
-    instance("record", record, Record)
-    if clocks is not None and (idle := options.fit.flags()):
-        raise InputError(f"`{min(idle)}` is about the fit, and `clocks` skips that.")
-    if len(record.names) < 2:
-        raise InputError(f"A time scale needs two clocks or more, not only {record.names[0]}.")
-    if np.isnan(record.dt):
-        raise InputError("The files hold a single epoch. Give the sampling interval with `dt`.")
-    step = _origin(record, clocks, options.flags())
-    return Provenance("scale", step.inputs, step.options, (step,))
-
-
 def start_run(record: Record, clocks: Model | None, options: ScaleOptions) -> Run:
     provenance = first_provenance(record, clocks, options)
-    setup = Setup(provenance, Measurement.of(record))
-    if clocks is None:
-        model, setup = fit_model(record.readings, record.dt, record.names, setup)
-    else:
-        model = _model_of(clocks, record.names)
+    _need_float64()
+    given = None if clocks is None else model_of(clocks, record.names)
+    scale = operation.start(record, given, Setup(provenance, Measurement.of(record)))
+    # The summary keeps these choices, so that a resumed run stays with them.
+    chosen = dict(provenance.options)
     if options.algorithm == "two-stage" and options.reference is None:
-        # The summary keeps the choice, so that a resumed run stays with it.
-        chosen = {**provenance.options, "reference": steadiest(model, record.dt)}
-        setup = setup._replace(provenance=provenance._replace(options=chosen))
-    return _formed(no_tables(record.dt), record, model, None, setup)
+        chosen["reference"] = steadiest(scale.model, record.dt)
+    if options.guard and options.memory is None and ALGORITHMS[options.algorithm].kind.causal:
+        chosen["memory"] = suitable_memory(record.dt)
+    setup = scale.setup._replace(provenance=provenance._replace(options=chosen))
+    scale = operation.align(operation.form(scale._replace(setup=setup), record))
+    return _assessed(scale, None, first=True)
 
 
 def load_run(folder: str | os.PathLike) -> Run:
@@ -236,90 +294,58 @@ def load_run(folder: str | os.PathLike) -> Run:
     Raises:
         InputError: the folder holds no scale, or its files were changed.
     """
-    folder = Path(folder)
-    stored: Any = read_summary(folder) if folder.is_dir() else None
-    if stored is None:
-        raise InputError(f"{folder} holds no results: it has no summary.json.")
-    if stored["command"] != "scale":
-        raise InputError(f"{folder} holds the results of `tsjax {stored['command']}`, not a scale.")
-    _need_float64()
-    kept = "readings.csv" in stored.pop("files", ())
-    try:
-        setup, assessment, _ = Summary.from_json(stored)
-    except (KeyError, TypeError, ValueError):
-        raise InputError(f"{folder / 'summary.json'} was changed, so it cannot go on.") from None
-    model, state = read_clocks(folder / "clocks.toml"), None
-    tables = read_tables(folder, model.names, assessment.dt, assessment.epochs, kept)
-    if (folder / "state.npz").exists():
-        state = load_state(folder / "state.npz", setup.options.build(model))
-    return Run(**vars(tables), clocks=model, summary=stored, state=state)
+    with locked(folder := Path(folder)):
+        stored: Any = read_summary(folder) if folder.is_dir() else None
+        if stored is None:
+            raise InputError(f"{folder} holds no results: it has no summary.json.")
+        if (command := stored["command"]) != "scale":
+            raise InputError(f"{folder} holds the results of `tsjax {command}`, not a scale.")
+        _need_float64()
+        files = stored.pop("files", ())
+        try:
+            setup, assessment, _ = Summary.from_json(stored)
+        except (KeyError, TypeError, ValueError):
+            raise InputError(
+                f"{folder / 'summary.json'} was changed, so it cannot go on."
+            ) from None
+        model, state = read_clocks(folder / "clocks.toml"), None
+        kept, past = "readings.csv" in files, read_past(folder) if PAST in files else Past()
+        tables = read_tables(folder, model.names, assessment.dt, assessment.epochs, kept)
+        if (folder / "state.npz").exists():
+            state = load_state(folder / "state.npz", setup.options.build(model))
+    return Run(**vars(tables), clocks=model, summary=stored, state=state, _past=past)
 
 
 def summary_of(run: Run) -> Summary:
     return Summary.from_json(run.summary)
 
 
-def _formed(
-    tables: Tables,
-    record: Record,
-    model: Clocks,
-    state: State | None,
-    setup: Setup,
-    earlier: OwnStability | None = None,
-) -> Run:
+def _scale_of(run: Run) -> Scale:
+    tables = Tables(
+        **{field.name: getattr(run, field.name) for field in dataclasses.fields(Tables)}
+    )
+    return Scale(tables, run.clocks, run.state, summary_of(run).setup, run._past)
+
+
+def _operating(run: Run) -> Scale:
     _need_float64()
-    first = state is None
-    if len(record.mjd) or first:
-        breaks = setup.measurement.own_breaks(record.readings)
-        scale = setup.options.build(model)(record.readings, record.dt, state=state, breaks=breaks)
-        tables, state = appended(tables, record, scale), scale.state
-    assessment = assess(tables, model, setup, earlier)
-    advice = refit_advice(setup, len(tables.mjd))
+    if run.state is None:
+        raise InputError(
+            "The run has no saved state. The smoother and algos look ahead and leave none: "
+            "start a new run on all the files."
+        )
+    return _scale_of(run)
+
+
+def _assessed(scale: Scale, earlier: OwnStability | None, first: bool = False) -> Run:
+    tables, model, state, setup, past = scale
+    assessment, advice = assess(scale, earlier), refit_advice(setup, len(tables.mjd))
     if first and state is not None and setup.options.algorithm != "minimax":
-        advice += minimax_advice(assessment.own_stability, model, record.dt)
+        advice += minimax_advice(assessment.own_stability, model, tables.dt)
     summary = Summary(setup, assessment, tuple(advice)).as_json()
-    columns = {field.name: getattr(tables, field.name) for field in dataclasses.fields(Tables)}
-    return Run(**columns, clocks=model, summary=summary, state=state)
-
-
-def _origin(record: Record, clocks: Model | None, options: Flags) -> Origin:
-    """The inputs and options of one command."""
-    files, reading = origin_of(record)
-    if clocks is None:
-        return Origin(files, {**options, **reading})
-    if isinstance(clocks, Clocks):
-        model = InputFile("", hashlib.sha256(clocks_text(clocks).encode()).hexdigest())
-    else:
-        (model,) = describe_files(clocks)
-    return Origin((*files, model), {**options, **reading, "clocks": model.path or "FILE"})
-
-
-def _resumed(earlier: Provenance, step: Origin) -> Provenance:
-    new = tuple(file for file in step.inputs if not earlier.has_input(file))
-    lasting = {k: v for k, v in step.options.items() if k not in ("clocks", "refit")}
-    options = {**earlier.options, **lasting}
-    return Provenance("scale", earlier.inputs + new, options, (*earlier.steps, step))
-
-
-def _extension_flags(clocks: Model | None, refit: bool, fitting: FitOptions) -> Flags:
-    if refit and clocks is not None:
-        raise InputError("`refit=True` fits every clock, so it cannot go with `clocks`.")
-    if (changes := fitting.flags()) and not refit:
-        raise InputError(f"`{min(changes)}` changes the fit. Add `refit=True`.")
-    return {**changes, "refit": True} if refit else {}
-
-
-def _model_of(clocks: Model, names: Sequence[str]) -> Clocks:
-    return (clocks if isinstance(clocks, Clocks) else read_clocks(clocks)).select(*names)
+    return Run(**vars(tables), clocks=model, summary=summary, state=state, _past=past)
 
 
 def _need_float64() -> None:
     if jnp.result_type(float) != jnp.float64:
         raise InputError(f"Measured clocks need float64. Turn it on with {FLOAT64}.")
-
-
-def _grown(model: Clocks, record: Record, clocks: Model | None) -> Clocks:
-    if not (new := record.names[len(model) :]):
-        return model
-    given = None if clocks is None else _model_of(clocks, new)
-    return tsjax.fitting.with_newcomers(model, record.readings, record.dt, record.names, given)

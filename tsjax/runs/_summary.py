@@ -7,11 +7,13 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from tsjax._base.units import DAY
-from tsjax.io import Json, Provenance, Record, Removed, breaks_of, plain_data
+from tsjax._base.units import DAY, format_duration
+from tsjax.io import Json, Provenance, Record, Removed, breaks_of, details_of, plain_data
 from tsjax.runs._options import ScaleOptions
 
 Curve: TypeAlias = Float[np.ndarray, " taus"]
+# A measured deviation may be this many times the expected one, and its sampling error on top.
+_DISCORD = 1.5
 
 
 class Measurement(NamedTuple):
@@ -22,10 +24,16 @@ class Measurement(NamedTuple):
     integrated: bool
     rates_removed: Mapping[str, float]
     removed: tuple[Removed, ...]
+    # That the dates are in, where all the files say the same.
+    time_system: str | None = None
 
     @staticmethod
     def of(record: Record) -> "Measurement":
-        return Measurement(*(getattr(record, name) for name in Measurement._fields))
+        systems = {file.dates for file in details_of(record).files}
+        shared: Any = (getattr(record, name) for name in Measurement._fields[:-1])
+        return Measurement(*shared)._replace(
+            time_system=systems.pop() if len(systems) == 1 else None
+        )
 
     def in_words(self) -> str:
         return "the reference of the readings" + (f" ({self.reference})" if self.reference else "")
@@ -36,6 +44,16 @@ class Measurement(NamedTuple):
 
     def breaks_against_reference(self, mjd: np.ndarray, phase: np.ndarray) -> np.ndarray:
         return breaks_of(mjd, phase, self.reference_changes, self.integrated)
+
+    def until(self, mjd: float) -> "Measurement":
+        changes = tuple(change for change in self.reference_changes if change <= mjd)
+        names = (self.reference or "").split(", then ")
+        undone = len(self.reference_changes) - len(changes)
+        return self._replace(
+            reference=", then ".join(names[: max(len(names) - undone, 1)]) or None,
+            reference_changes=changes,
+            removed=tuple(fault for fault in self.removed if fault.mjd <= mjd),
+        )
 
     def followed_by(self, record: Record, mjd: np.ndarray, dt: float) -> "Measurement":
         """Of a run on the dates `mjd`, once `record` has extended it."""
@@ -57,6 +75,7 @@ class Measurement(NamedTuple):
             record.integrated,
             self.rates_removed,
             self.removed + record.removed,
+            self.time_system,
         )
 
 
@@ -94,6 +113,28 @@ class OwnStability(NamedTuple):
     best_clock: Curve
     envelope: Curve
 
+    def discord(self, epochs: int, dt: float) -> str | None:
+        """Words for where the scale is worse than its model expects, beyond chance."""
+        if self.measured is None or self.expected is None:
+            return None
+        chance = 1 + 4 * np.sqrt(self.tau / (epochs * dt))
+        ratio = np.nan_to_num(self.measured / self.expected)
+        if not (ratio > _DISCORD * chance).any():
+            return None
+        at = np.argmax(ratio / chance)
+        return (
+            f"At {format_duration(self.tau[at])} the scale measures {ratio[at]:.1f} times what its "
+            "model expects, so the model does not describe the clocks."
+        )
+
+
+class Trend(NamedTuple):
+    """Scale − reference: the last offset, and the mean rate and the drift of a parabola."""
+
+    offset: float
+    rate: float | None
+    drift: float | None
+
 
 class Contribution(NamedTuple):
     """Of one clock, over the whole run. `no_weight` says why it has none."""
@@ -115,6 +156,7 @@ class Assessment(NamedTuple):
     stability: Stability | None
     clocks: list[Contribution]
     events: Mapping[str, int]
+    against_reference: Trend | None
 
 
 class Setup(NamedTuple):
@@ -125,6 +167,11 @@ class Setup(NamedTuple):
     # What the last fit could not determine, and on how many epochs it was made.
     notes: tuple[str, ...] = ()
     fitted_epochs: int | None = None
+    # The length of the first record; `None` for an older run, which is fitted again only on demand.
+    first_epochs: int | None = None
+    # The clocks whose model the user gave, and the epochs before the last extension.
+    given: tuple[str, ...] = ()
+    earlier_epochs: int | None = None
 
     @property
     def options(self) -> ScaleOptions:
@@ -139,7 +186,7 @@ class Summary(NamedTuple):
     def as_json(self) -> Any:
         setup = self.setup
         found = {**setup.provenance.as_json(), **setup.measurement._asdict()}
-        found |= {"notes": setup.notes, "fitted_epochs": setup.fitted_epochs}
+        found |= {name: getattr(setup, name) for name in Setup._fields[2:]}
         return plain_data(found | self.assessment._asdict() | {"advice": self.advice})
 
     @staticmethod
@@ -153,6 +200,7 @@ class Summary(NamedTuple):
             data.get("integrated", False),
             data.get("rates_removed", {}),
             tuple(Removed(**fault) for fault in data.get("removed", ())),
+            data.get("time_system"),
         )
         # A folder that does not say was fitted on no more than it holds, or given its model.
         at_most = None if "clocks" in provenance.options else data["epochs"]
@@ -166,8 +214,17 @@ class Summary(NamedTuple):
             _with_curves(Stability, data["stability"]),
             [Contribution(**clock) for clock in data["clocks"]],
             data["events"],
+            _with_curves(Trend, data.get("against_reference")),
         )
-        setup = Setup(provenance, measurement, tuple(data["notes"]), fitted_epochs)
+        setup = Setup(
+            provenance,
+            measurement,
+            tuple(data["notes"]),
+            fitted_epochs,
+            data.get("first_epochs"),
+            tuple(data.get("given", ())),
+            data.get("earlier_epochs"),
+        )
         return Summary(setup, assessment, tuple(data.get("advice", ())))
 
 

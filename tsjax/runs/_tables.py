@@ -89,7 +89,7 @@ def appended(tables: Tables, record: Record, scale: TimeScale) -> Tables:
     for event in scale.events.tolist():
         kind, name = event.kind.name.lower(), record.names[event.clock]
         when = float(mjd[len(tables.mjd) + event.epoch])
-        if event.epoch < 0:
+        if event.epoch < 0 and any(e[:3] == (when, name, "outlier") for e in events):
             # The earlier run took the start of this step for an outlier.
             events = [e for e in events if (e.clock, e.event) != (name, "outlier") or e.mjd < when]
         events.append(Entry(when, name, kind, np.nan if kind in ("join", "leave") else event.size))
@@ -107,3 +107,12 @@ def appended(tables: Tables, record: Record, scale: TimeScale) -> Tables:
 
 def widened(table: Any, columns: int, fill: float) -> Float[np.ndarray, "epochs columns"]:
     return np.pad(table, ((0, 0), (0, columns - table.shape[1])), constant_values=fill)
+
+
+def first_rows(tables: Tables, epochs: int, clocks: int, events: list[Entry]) -> Tables:
+    def part(table: Any) -> Any:
+        return None if table is None else table[:epochs, :clocks]
+
+    mjd, phase = tables.mjd[:epochs], tables.phase[:epochs]
+    offsets, weights, readings = map(part, (tables.offsets, tables.weights, tables.readings))
+    return Tables(tables.names[:clocks], tables.dt, mjd, phase, offsets, weights, events, readings)

@@ -12,7 +12,15 @@ from tsjax._base.arrays import cast, integrate, resolves, rms
 from tsjax._base.checks import FLOAT64
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import each
-from tsjax.clocks import Clocks, Faults, draw, draw_increments, per_step, phase_unit
+from tsjax.clocks import (
+    Clocks,
+    Faults,
+    draw,
+    draw_increments,
+    faults_per_step,
+    per_step,
+    phase_unit,
+)
 from tsjax.engine import (
     AbstractAlgorithm,
     Blocks,
@@ -62,7 +70,7 @@ class Trial(eqx.Module):
     def simulate(
         self, keys: Shaped[PRNGKeyArray, " runs"], truth: Clocks, epochs: int, faults: Faults | None
     ) -> Row:
-        model = self.in_steps(truth)
+        model, faults = self.in_steps(truth), faults_per_step(faults, self.dt, self.unit)
         changes, present = each(lambda key: draw(key, model, epochs, faults), keys)
         return Row(changes.mT.astype(self.dtype), None if present is None else present.mT)
 
@@ -75,7 +83,8 @@ class Trial(eqx.Module):
         )
         if route.name == "mean":
             weights = fixed_weights(algorithm, model, self.dt)
-            return each(lambda run: self._variances(jnp.sum(run * weights, axis=1)), runs.change)
+            drift = self._mean_drift(weights, runs.change.shape[1])
+            return each(lambda run: self._variances(jnp.sum(run * weights, 1) - drift), runs.change)
         if route.name == "lanes":
             advances = advances_in_lanes(algorithm, model, self.dt, runs)
         else:
@@ -106,7 +115,14 @@ class Trial(eqx.Module):
                 return jnp.asarray(sum(weights[i] * x[i] for i in range(len(x))))
             return jnp.matmul(weights, x, precision="highest")
 
-        return each(lambda key: self._variances(draw_increments(key, model, epochs, mix)), keys)
+        drift = self._mean_drift(weights, epochs)
+        return each(lambda k: self._variances(draw_increments(k, model, epochs, mix) - drift), keys)
+
+    def _mean_drift(self, weights: Any, epochs: int) -> Any:
+        """What the driver would take out of each step of a mean."""
+        if (drift := self.model.drift) is None:
+            return 0.0
+        return jnp.sum(weights * drift) * (jnp.arange(epochs, dtype=self.dtype) - 0.5)
 
     def per_second(self) -> Float[Array, " taus"]:
         """What turns the root of such a variance into a deviation in SI units."""

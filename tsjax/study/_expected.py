@@ -20,7 +20,7 @@ from tsjax._base.checks import (
 )
 from tsjax._base.errors import InputError, warn
 from tsjax._base.jax.compiling import compiled, promoting
-from tsjax.clocks import Clocks, kernel, line_frequencies, spectra
+from tsjax.clocks import Clocks, kernel, line_frequencies, or_zero, spectra
 from tsjax.engine import AbstractAlgorithm, is_sound, responses
 from tsjax.stability import factors, overlapping_variances
 from tsjax.study._ensemble import Trial, check_truth, trial
@@ -49,7 +49,9 @@ class Expectation(eqx.Module):
         near = np.abs(lag) <= 0.75 * np.abs(lag).max()
         both = jnp.stack([found.weights, found.weights * near[:, None]])
         variances = _noise(both, truth, m, order, 2 * self.epochs) + _lines(both, truth, m, order)
-        variances += (found.drift * m) ** 2 / 2 * (order == 2)
+        # A clock's unknown drift enters by its share in the long term.
+        unknown = jnp.sum((both.sum(axis=1) * or_zero(truth.drift_error)) ** 2, axis=1)
+        variances += (found.drift**2 + unknown[:, None]) * m**2 / 2 * (order == 2)
         sound = is_sound(setup.algorithm, model) & jnp.all(m >= 1)
         if found.missed is not None:
             phase = integrate(integrate(found.missed))

@@ -46,6 +46,9 @@ def modelled(
     if among is not None:
         on_host = jax.tree.map(np.asarray, believed)
         without = with_noise_scaled(on_host, np.where(among, 1, _ABSENT)).replace()
+        if without.drift_error is not None:
+            unknown = np.where(among, 1, _ABSENT**0.5) * np.asarray(without.drift_error)
+            without = without.replace(drift_error=unknown)
         algorithm = eqx.tree_at(lambda a: a.clocks, algorithm, without)
     longest = round(taus.max() / dt)
     epochs = max(4 * longest, int(settling(longest) * min(_FEW_CLOCKS / len(truth), 1) ** 2))

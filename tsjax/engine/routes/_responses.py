@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from tsjax.clocks import Clocks, draw_increments, or_zero, zeros_for
+from tsjax.clocks import Clocks, draw_increments, or_zero, without_drift, zeros_for
 from tsjax.engine._driver import Row
 from tsjax.engine._equations import AbstractEquations
 from tsjax.engine._guard import without_detection
@@ -42,7 +42,7 @@ def responses(
         algorithm = eqx.tree_at(lambda a: a.guard, algorithm, without_detection(algorithm.guard))
     drift = or_zero(truth.drift) + zeros_for(truth)
     if (fixed := fixed_weights(algorithm, model, dt)) is not None:
-        return Responses(fixed[None], fixed @ drift)
+        return Responses(fixed[None], fixed @ (drift - or_zero(model.drift)))
 
     bends = jax.jit(lambda changes: _bends(algorithm, model, dt, changes))
     time = jnp.maximum(jnp.arange(epochs, dtype=drift.dtype) - 0.5, 0)[:, None]
@@ -76,7 +76,7 @@ def _bends(
             1
         ]
         steps = jax.tree.map(lambda x: x.reshape(len(changes), *x.shape[2:]), steps)
-    advances = algorithm.finish(steps, model, dt).advance
+    advances = algorithm.finish(steps, without_drift(model), dt).advance
     return jnp.diff(advances, prepend=advances[:1])
 
 

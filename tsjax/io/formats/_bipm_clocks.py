@@ -2,8 +2,11 @@
 
 import math
 import re
+from typing import NamedTuple
 
-from tsjax._base.errors import warn
+import numpy as np
+
+from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
 from tsjax.io._samples import REVERSED, Collector, Samples, bad_line
 from tsjax.io._source import Source
@@ -45,3 +48,41 @@ def parse(source: Source) -> Samples:
         raise bad_line(number, line, "the file seems to end in the middle of a row")
     about = {"format": "BIPM clock file", "unit": "ns", "sign": REVERSED, "time_system": "UTC"}
     return found.samples(reference=f"UTC({laboratory})", **about)
+
+
+class ClockStep(NamedTuple):
+    """Of a clock, by its code: in seconds, and in fractional frequency. Positive is ahead."""
+
+    mjd: float
+    code: str
+    phase: float
+    frequency: float
+
+
+def bipm_text(
+    lab: str,
+    acronym: str,
+    days: np.ndarray,
+    codes: list[str],
+    readings: np.ndarray,
+    steps: list[ClockStep],
+) -> str:
+    """For `readings` of each clock minus UTC(k), on these `days`."""
+
+    def field(nanoseconds: float, decimals: int, code: str) -> str:
+        if len(text := f"{nanoseconds:z9.{decimals}f}") > 9:
+            raise InputError(f"{text} ns, of the clock {code}, is too wide for the BIPM's columns.")
+        return text
+
+    lines = []
+    for day, row in zip(days, -1e9 * readings, strict=True):
+        cells = [
+            f"{code} {field(x, 1, code)}" for code, x in zip(codes, row, strict=True) if x == x
+        ]
+        lines += [
+            " ".join([f"{day:5.0f}", lab, *cells[k : k + 5]]) for k in range(0, len(cells), 5)
+        ]
+    for mjd, code, phase, frequency in steps:
+        sizes = f"{field(1e9 * phase, 1, code)} {field(1e9 * DAY * frequency, 3, code)}"
+        lines.append(f"{mjd:8.2f} {code} {sizes}    {acronym:<4} {lab}")
+    return "".join(line + "\n" for line in lines)

@@ -1,4 +1,4 @@
-"""RINEX clock files, versions 2.00 to 3.04."""
+"""RINEX clock files, versions 2.00 to 3.04. The last is written too."""
 
 import dataclasses
 import itertools
@@ -8,12 +8,17 @@ import re
 import numpy as np
 
 from tsjax._base.errors import InputError, warn
-from tsjax.io._samples import Collector, Samples, bad_line, calendar_seconds
+from tsjax._base.units import DAY
+from tsjax._base.words import listed, repeated
+from tsjax._version import VERSION
+from tsjax.io._record import Record
+from tsjax.io._samples import Collector, Samples, bad_line, calendar_seconds, moment_of
 from tsjax.io._source import Source
 
 # Analysis centres add a line to their reference, to align it with GPS time. One that stays this
 # near to zero, in seconds, and this near to a line, still is the reference.
 _NEAR, _STRAIGHT = 1e-5, 2e-12
+_SATELLITE = re.compile(r"[GRECJIS]\d\d")
 _WHOLE = re.compile(r"[EeDd][+-]\d{2,3}$")
 
 
@@ -101,3 +106,52 @@ def _reads_zero(samples: Samples, declared: tuple[tuple[float, str], ...]) -> bo
             )
             return False
     return True
+
+
+def rinex_text(record: Record, system: str | None) -> str:
+    """Version 3.04, for readings against a time scale. A satellite is known by its name."""
+    names = _short_names(record.names)
+    satellites = [name for name in names if _SATELLITE.fullmatch(name)]
+    stations = [name for name in names if name not in satellites]
+    kinds = ["AR"] * bool(stations) + ["AS"] * bool(satellites)
+    letters = {name[0] for name in satellites}
+    if system is None:
+        warn("The files do not name the time system of their dates, so the header says UTC.")
+    header = [
+        (
+            f"{'3.04':<21}{'C':<21}{'M' if len(letters) > 1 else ''.join(letters)}",
+            "RINEX VERSION / TYPE",
+        ),
+        (f"tsjax {VERSION}", "PGM / RUN BY / DATE"),
+        ("Each clock is against a time scale of an ensemble.", "COMMENT"),
+        (f"   {system or 'UTC'}", "TIME SYSTEM ID"),
+        (f"{len(kinds):6}" + "".join(f"    {kind}" for kind in kinds), "# / TYPES OF DATA"),
+        ("TSJ  tsjax", "ANALYSIS CENTER"),
+    ]
+    header += [(f"{len(stations):6}", "# OF SOLN STA / TRF")] if stations else []
+    header += [(name, "SOLN STA NAME / NUM") for name in stations]
+    header += [(f"{len(satellites):6}", "# OF SOLN SATS")] if satellites else []
+    header += [
+        (" ".join(satellites[k : k + 16]), "PRN LIST") for k in range(0, len(satellites), 16)
+    ]
+    lines = [f"{text:<65}{label:<20}" for text, label in [*header, ("", "END OF HEADER")]]
+    order = [names.index(name) for name in stations + satellites]
+    for mjd, row in zip(record.mjd.tolist(), record.readings[:, order].tolist(), strict=True):
+        moment = moment_of(round(mjd * DAY, 5))
+        stamp = f"{moment:%Y %m %d %H %M} {moment.second + moment.microsecond / 1e6:9.6f}"
+        lines += [
+            f"{'AR' if k < len(stations) else 'AS'} {names[i]:<9} {stamp}  1   {bias:19.12E}"
+            for k, (i, bias) in enumerate(zip(order, row, strict=True))
+            if bias == bias
+        ]
+    return "".join(line + "\n" for line in lines)
+
+
+def _short_names(names: tuple[str, ...]) -> list[str]:
+    """RINEX has room for nine plain characters, and does not tell capitals from small letters."""
+    short = [re.sub(r"[^!-~]", "_", name)[:9] for name in names]
+    clashes = repeated([name.upper() for name in short])
+    short = [f"{s[:4]}_{i + 1:04}" if s.upper() in clashes else s for i, s in enumerate(short)]
+    if changed := [f"{old} as {new}" for old, new in zip(names, short, strict=True) if old != new]:
+        warn(f"RINEX has no room for some names, and writes {listed(changed, 30)}.")
+    return short

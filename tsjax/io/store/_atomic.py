@@ -1,13 +1,17 @@
-"""Writing that leaves the old files or the new ones, whenever it is killed."""
+"""Writing that leaves the old files or the new ones, whenever it is killed or meets another."""
 
+import contextlib
 import ctypes
 import os
 import shutil
 import sys
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-_READY, _STALE = ".tsjax-ready", ".stale"
+_DRAFT, _READY, _STALE = ".tsjax-draft", ".tsjax-ready", ".stale"
+# For each folder that this thread has locked, what releases it.
+_held = threading.local()
 
 
 def write_whole(path: Path, data: bytes) -> None:
@@ -25,6 +29,27 @@ def write_whole(path: Path, data: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Wait until no other process or thread works in `folder`, and finish what a killed one left.
+
+    The lock is the kernel's, on the folder itself, so it ends with its process. It may be nested.
+    """
+    folder, held = folder.resolve(), _held.__dict__
+    if str(folder) in held or not folder.is_dir():
+        yield
+        return
+    with contextlib.ExitStack() as held[str(folder)]:
+        try:
+            # The folder may be exchanged while this waits, and then the new one is to be locked.
+            while not _lock(folder, held[str(folder)]):
+                pass
+            recover(folder)
+            yield
+        finally:
+            del held[str(folder)]
+
+
 def write_folder(folder: Path, files: Mapping[str, bytes], stale: tuple[str, ...] = ()) -> None:
     """Replace these files of a folder together, remove the `stale` ones, and keep all others.
 
@@ -33,18 +58,20 @@ def write_folder(folder: Path, files: Mapping[str, bytes], stale: tuple[str, ...
     """
     folder = folder.resolve()
     folder.mkdir(parents=True, exist_ok=True)
-    draft = folder / ".tsjax-draft"
-    shutil.rmtree(draft, ignore_errors=True)
-    draft.mkdir()
-    for name, data in files.items():
-        _write(draft / name, data)
-    if not _exchange(folder, draft, {*files, *stale}):
+    with locked(folder):
+        draft = folder / _DRAFT
+        shutil.rmtree(draft, ignore_errors=True)
+        draft.mkdir()
+        for name, data in files.items():
+            _write(draft / name, data)
         _write(draft / _STALE, "\n".join(set(stale) - set(files)).encode())
-        draft.rename(folder / _READY)
+        if not _exchange(folder, draft, {*files, *stale}):
+            draft.rename(folder / _READY)
         recover(folder)
 
 
 def recover(folder: Path) -> None:
+    _clear_twin(folder)
     if not (ready := folder / _READY).is_dir():
         return
     if (stale := ready / _STALE).exists():
@@ -73,18 +100,52 @@ def _exchange(folder: Path, draft: Path, replaced: set[str]) -> bool:
         or any(o.is_dir() for o in others)
     ):
         return False
-    twin = folder.with_name(f".{folder.name}.tsjax-draft")
-    shutil.rmtree(twin, ignore_errors=True)
+    twin = _twin_of(folder)
     try:
         twin.mkdir()
+        _lock(twin, _held.__dict__[str(folder)])
         # Where the owner cannot be kept, this fails, and the files are moved instead.
         os.chown(twin, folder.stat().st_uid, folder.stat().st_gid)
         shutil.copystat(folder, twin)
         for file in (*others, *draft.iterdir()):
-            os.link(file, twin / file.name, follow_symlinks=False)
+            if file != draft / _STALE:
+                os.link(file, twin / file.name, follow_symlinks=False)
         here, swap = -100, 2  # AT_FDCWD and RENAME_EXCHANGE
         return ctypes.CDLL(None).renameat2(here, bytes(twin), here, bytes(folder), swap) == 0
     except (OSError, AttributeError):
         return False
-    finally:
-        shutil.rmtree(twin, ignore_errors=True)
+
+
+def _twin_of(folder: Path) -> Path:
+    return folder.parent / f".{folder.name}{_DRAFT}"
+
+
+def _clear_twin(folder: Path) -> None:
+    """After an exchange it is the old folder, where a user may just have put a file."""
+    twin = _twin_of(folder)
+    if (stale := twin / _DRAFT / _STALE).exists():
+        ours = {_DRAFT, *os.listdir(stale.parent), *stale.read_text().splitlines()}
+        for entry in twin.iterdir():
+            kept = folder / entry.name
+            if entry.name not in ours and (
+                not os.path.lexists(kept) or entry.lstat().st_mtime_ns > kept.lstat().st_mtime_ns
+            ):
+                entry.replace(kept)
+        stale.unlink()
+    shutil.rmtree(twin, ignore_errors=True)
+
+
+def _lock(folder: Path, release: contextlib.ExitStack) -> bool:
+    """Whether what is locked still has this name. Windows and some network disks have no lock."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    descriptor = os.open(folder, os.O_RDONLY)
+    with contextlib.suppress(OSError):
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+    if same := os.path.samestat(os.fstat(descriptor), folder.stat()):
+        release.callback(os.close, descriptor)
+    else:
+        os.close(descriptor)
+    return same

@@ -14,7 +14,8 @@ from tsjax.clocks import NOISE, TERMS, Clocks, present_terms
 from tsjax.io._text import read_text
 from tsjax.io.store._atomic import write_whole
 
-FORMAT = 1
+# Format 2 adds `drift_error`. A model without it is still written as format 1.
+FORMATS = ("1", "2")
 
 
 def read_clocks(path: str | os.PathLike) -> Clocks:
@@ -24,7 +25,7 @@ def read_clocks(path: str | os.PathLike) -> Clocks:
         InputError: the file is no clock model. The message names the clock and the key.
     """
     try:
-        return _parse(tomllib.loads(read_text(Path(path))))
+        return parse_clocks(read_text(Path(path)))
     except ValueError as error:
         # Its keys are no arguments, so they stand in quotes.
         cause = str(error).replace("`", "'")
@@ -45,14 +46,15 @@ def clocks_text(clocks: Clocks) -> str:
     tables = (
         tomli_w.dumps({"name": name} | row) for name, row in zip(clocks.names, rows, strict=True)
     )
-    return f"format = {FORMAT}\n" + "".join(f"\n[[clock]]\n{table}" for table in tables)
+    version = 1 if clocks.drift_error is None else 2
+    return f"format = {version}\n" + "".join(f"\n[[clock]]\n{table}" for table in tables)
 
 
-def _parse(document: dict[str, Any]) -> Clocks:
-    document = _known(document, ("format", "clock"))
-    if str(version := document.get("format", FORMAT)) not in (f"{FORMAT}", f"{FORMAT}.0"):
+def parse_clocks(text: str) -> Clocks:
+    document = _known(tomllib.loads(text), ("format", "clock"))
+    if str(version := document.get("format", 1)).removesuffix(".0") not in FORMATS:
         raise InputError(
-            f"it has format {version!r}, and this tsjax reads {FORMAT}. Upgrade tsjax."
+            f"it has format {version!r}, and this tsjax reads up to {FORMATS[-1]}. Upgrade tsjax."
         )
     tables = document.get("clock")
     if not tables or not isinstance(tables, list) or not all(isinstance(t, dict) for t in tables):

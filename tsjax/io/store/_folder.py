@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 from tsjax._base.errors import InputError
 from tsjax._version import VERSION
 from tsjax.io._origin import Flags, InputFile, Origin
-from tsjax.io.store._atomic import recover, write_folder
+from tsjax.io.store._atomic import locked, write_folder
 from tsjax.io.store._plain_text import Json, json_text, plain_data
 
 _FORMAT = 1
@@ -58,11 +58,12 @@ class Provenance(NamedTuple):
 
 
 def read_summary(folder: Path) -> Json | None:
-    recover(folder)
-    if not (path := folder / "summary.json").exists():
-        return None
+    with locked(folder):
+        if not (path := folder / "summary.json").exists():
+            return None
+        text = path.read_bytes()
     try:
-        summary = json.loads(path.read_bytes())
+        summary = json.loads(text)
         if (version := summary["format"]) == _FORMAT:
             Provenance.from_json(summary)
     except (ValueError, KeyError, TypeError):
@@ -91,16 +92,17 @@ def claim(out: Path | None, provenance: Provenance, overwrite: bool) -> None:
 def write_results(out: Path, files: Contents, summary: Json, overwrite: bool) -> None:
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file, and the results need a folder.")
-    claim(out, Provenance.from_json(summary), overwrite)
-    ours = (out / "summary.json").exists()
-    if not overwrite and not ours and (taken := [name for name in files if (out / name).exists()]):
-        raise InputError(
-            f"{out / taken[0]} exists. Give `overwrite=True`, or choose another folder."
-        )
-    stale = _listed_files(out) if ours else ()
     made = {name: content(file) for name, file in files.items()}
     made["summary.json"] = json_text({**summary, "files": [*files]}).encode()
-    write_folder(out, made, stale)
+    out.mkdir(parents=True, exist_ok=True)
+    with locked(out):
+        claim(out, Provenance.from_json(summary), overwrite)
+        ours, taken = (out / "summary.json").exists(), [n for n in files if (out / n).exists()]
+        if taken and not overwrite and not ours:
+            raise InputError(
+                f"{out / taken[0]} exists. Give `overwrite=True`, or choose another folder."
+            )
+        write_folder(out, made, _listed_files(out) if ours else ())
 
 
 def content(file: bytes | Callable[[], bytes]) -> bytes:

@@ -13,10 +13,11 @@ import numpy as np
 
 from tsjax._base.checks import FLOAT64, constant
 from tsjax._base.errors import InputError
+from tsjax.algorithms import JonesTryon
 from tsjax.engine import AbstractAlgorithm, State, initial_state
 from tsjax.io.store._atomic import write_whole
 
-FORMAT = 2
+FORMAT = 3
 # The names that format 1 had for the driver's arrays.
 _FORMAT_1 = {
     "carry.0.roster.seen": "carry.0.availability.seen",
@@ -57,7 +58,7 @@ def load_state(path: str | os.PathLike, algorithm: AbstractAlgorithm) -> State:
         version, names, kind = about["format"], tuple(about["names"]), about["algorithm"]
     except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
         raise InputError(f"{path} is not a saved state of tsjax, or is damaged.") from None
-    if version not in (1, FORMAT):
+    if version not in range(1, FORMAT + 1):
         raise InputError(
             f"{path} has format {version}, and this tsjax reads up to {FORMAT}. Upgrade tsjax."
         )
@@ -66,6 +67,8 @@ def load_state(path: str | os.PathLike, algorithm: AbstractAlgorithm) -> State:
         arrays.pop("allow_pickle", None)
         arrays = {_FORMAT_1.get(name, name): array for name, array in arrays.items()}
         arrays["gain"] = np.zeros_like(arrays.get("phase", 0.0))
+    if version < 3 and "carry.0.rates" in arrays:
+        _from_format_2(arrays, algorithm)
     if any(constant(array).dtype == jnp.float32 != array.dtype for array in arrays.values()):
         raise InputError(f"{path} holds a run in float64. Turn it on with {FLOAT64}.")
     like = jax.eval_shape(lambda: initial_state(algorithm, jnp.ones(()), float))
@@ -89,3 +92,18 @@ def _named(state: State) -> dict:
         jax.tree_util.keystr(path, simple=True, separator=".").lstrip("_"): leaf
         for path, leaf in jax.tree.leaves_with_path(state)
     }
+
+
+def _from_format_2(arrays: dict[str, np.ndarray], algorithm: AbstractAlgorithm) -> None:
+    """Its rates held what the drift had done so far. The driver takes out what comes on top."""
+    arrays["carry.0.ramp"] = np.zeros_like(arrays["carry.0.rates"])
+    mean, drift = arrays.get("carry.1.mean"), algorithm.clocks.drift
+    if (
+        isinstance(algorithm, JonesTryon)
+        and drift is not None
+        and mean is not None
+        and len(mean) == 3
+    ):
+        # Its drift states held the model's drift too.
+        in_steps = np.asarray(drift)[: mean.shape[1]] * arrays["dt"] ** 2 / arrays["unit"]
+        mean += np.outer([0, 0.5, -1], in_steps)

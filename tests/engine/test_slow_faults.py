@@ -1,0 +1,158 @@
+"""Drift is taken out, and a guard with a memory finds what no single epoch shows."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import tsjax as ts
+from tests import oracles
+from tests.common import ALGORITHMS, DAY, DT, FIVE, KEY, STEP
+
+pytestmark = pytest.mark.optimised
+MASERS, GUARD = ts.Clocks([1e-26] * 4, 1.5e-36, ffm=2.5e-31), ts.Guard(memory=30 * DAY)
+HOUR, EPOCHS, ONSET = ts.HOUR, 160 * 24 + 1, 60 * 24
+SINCE = np.maximum(np.arange(EPOCHS) - ONSET, 0) * HOUR
+FAULTS = {"frequency": 6.8e-15 * SINCE, "drift": 5.4e-21 * SINCE**2 / 2}
+TAUS = [HOUR, DAY, 10 * DAY]
+
+
+@pytest.fixture(scope="module")
+def records():
+    simulate = jax.vmap(lambda key: ts.simulate(key, MASERS, EPOCHS, HOUR))
+    return np.asarray(simulate(jax.random.split(KEY, 100)))
+
+
+def scales(algorithm, records, fault=0.0):
+    found = [
+        algorithm(record + np.outer(fault + 0 * SINCE, [1, 0, 0, 0]), HOUR) for record in records
+    ]
+    return np.array([scale.phase for scale in found]), found
+
+
+def over_envelope(phases, clocks):
+    variances = np.asarray(ts.oadev(phases.T, HOUR, TAUS).value) ** 2
+    return np.sqrt(variances.mean(axis=1)) / ts.envelope(clocks, TAUS)
+
+
+@pytest.mark.parametrize("name", ALGORITHMS)
+def test_every_algorithm_takes_the_drift_out(name):
+    drift = np.array([3, -1, 0, 20, 5]) * 1e-20
+    readings = oracles.simulate(0, FIVE, 300, DT)
+    readings[100:140, 3] = readings[200] = np.nan
+    drifting = readings + drift * (DT * np.arange(300)[:, None]) ** 2 / 2
+    plain = ALGORITHMS[name](FIVE.replace(drift=0.0), guard=ts.Guard())(readings, DT)
+    found = ALGORITHMS[name](FIVE.replace(drift=drift), guard=ts.Guard())(drifting, DT)
+    assert_allclose(found.phase, plain.phase, rtol=0, atol=1e-6 * STEP)
+
+
+def test_the_faster_routes_take_the_drift_out():
+    clocks = FIVE.replace(drift=np.array([3, -1, 0, 20, 5]) * 1e-20)
+    readings, algorithm = ts.simulate(KEY, clocks, 5000, DT), ts.OneState(clocks)
+    expected = ts.OneState(FIVE)(ts.simulate(KEY, FIVE, 5000, DT), DT).phase
+    for call in (algorithm, eqx.filter_jit(algorithm)):
+        assert_allclose(call(readings, DT).phase, expected, rtol=0, atol=1e-4 * STEP)
+    size = {"ensembles": 2, "epochs": 500, "dt": DT}
+    studies = (ts.monte_carlo(KEY, ts.OneState(c), c, **size).mean for c in (clocks, FIVE))
+    assert_allclose(*studies, rtol=1e-6)
+    assert_allclose(
+        ts.allan_loss(algorithm, readings, DT, 99 * DT),
+        2 * np.log(ts.oadev(expected, DT, 99 * DT).value),
+    )
+
+
+def test_an_unknown_drift_enters_by_the_share_in_the_long_term():
+    clocks, tau = FIVE.replace(drift_error=[1e-20, 0, 0, 0, 1e-22]), 200 * DAY
+    weights = np.asarray(ts.OneState(clocks)(np.zeros((1, 5)), DT).weights[0])
+    closed = np.sqrt(weights**2 @ np.asarray(clocks.allan_variance(tau)))
+    assert_allclose(
+        ts.expected_deviation(ts.OneState(clocks), clocks, tau, dt=DT), closed, rtol=1e-3
+    )
+    aware, blind = (
+        ts.expected_deviation(ts.Minimax(c), clocks, tau, dt=DT) for c in (clocks, FIVE)
+    )
+    assert aware < 1.2 * ts.envelope(clocks, tau) < blind / 2
+
+
+def test_three_states_learn_a_drift_from_its_prior():
+    truth = FIVE.replace(drift=[5e-20, 0, 0, 0, 0])
+    readings = oracles.simulate(0, truth, 3000, DT)
+    bends = {}
+    for error in (0.0, 5e-20):
+        believed = FIVE.replace(drift_error=[error, 0, 0, 0, 0])
+        phase = ts.JonesTryon(believed, states=3, reduction="greenhall")(readings, DT).phase
+        bends[error] = float(ts.oadev(phase[1000:], DT, 100 * DAY).value[0])
+    assert bends[5e-20] < bends[0.0] / 10
+
+
+@pytest.mark.parametrize("kind", [ts.OneState, ts.Minimax])
+def test_slow_faults_of_four_masers(kind, records):
+    algorithm = kind(MASERS, guard=GUARD)
+    sound, results = scales(algorithm, records)
+    assert over_envelope(sound, MASERS).max() < 1.08
+    assert sum(len(scale.events.tolist()) for scale in results) < len(records) * 160 / 365
+
+    for name, most in {"frequency": 2.5e-9, "drift": 11e-9}.items():
+        phases, results = scales(algorithm, records, FAULTS[name])
+        assert np.sqrt(np.mean((phases - sound)[:, -1] ** 2)) < most
+        named = [{(e.clock, e.kind.name) for e in scale.events.tolist()} for scale in results]
+        assert np.mean([(0, f"{name.upper()}_STEP") in found for found in named]) > 0.9
+        weights = np.array([scale.weights for scale in results])
+        assert_allclose(weights.sum(axis=2), 1)
+        assert np.median(weights[:, :, 0].min(axis=1)) == 0 and np.median(weights[:, -1, 0]) > 0.24
+        assert np.abs(np.diff(phases, 2)).max() < 10 * np.diff(sound, 2).std()
+
+    noisy = records.copy()
+    noisy[:, ONSET:, 0] += 15**0.5 * records[::-1, : EPOCHS - ONSET, 1]
+    phases, results = scales(algorithm, noisy)
+    worse = jax.tree.map(lambda level: level * np.array([16.0, 1, 1, 1]), MASERS)
+    assert over_envelope(phases[:, ONSET + 240 :], worse).max() < 1.2
+    assert all((scale.events.kind[:, 0] == ts.EventKind.NOISE_CHANGE).any() for scale in results)
+
+
+@pytest.mark.parametrize("name", ["two-stage-ensemble", "jones-tryon", "kred", "at1"])
+def test_other_algorithms_give_the_frequency_back(name, records):
+    algorithm = ALGORITHMS[name](MASERS, guard=GUARD)
+    moved = (
+        scales(algorithm, records[:20], FAULTS["frequency"])[0] - scales(algorithm, records[:20])[0]
+    )
+    # Without a memory it is 14.7 ns.
+    assert np.median(np.abs(moved[:, -1])) < 3e-9
+
+
+def test_known_rates_gaps_and_a_cap_raise_no_alarm(records):
+    clocks = MASERS.replace(frequency=[2e-12, -1e-12, 0, 3e-12])
+    readings = records[0] + np.outer(HOUR * np.arange(EPOCHS), clocks.frequency)
+    readings[np.random.default_rng(0).random(readings.shape) < 0.02] = np.nan
+    readings[500:900, 2] = readings[2000:2100] = np.nan
+    scale = ts.OneState(clocks, guard=ts.Guard(max_weight=0.5, memory=30 * DAY))(readings, HOUR)
+    assert [e for e in scale.events.tolist() if e.kind > ts.EventKind.LEAVE] == []
+
+
+def test_two_clocks_are_not_blamed(records):
+    readings = records[0, :, :2] + np.outer(FAULTS["drift"], [1, 0])
+    assert ts.OneState(MASERS.select("C1", "C2"), guard=GUARD)(readings, HOUR).events.tolist() == []
+
+
+def test_a_memory_resumes_and_works_under_jit_vmap_and_grad(records, tmp_path):
+    batch = (records[:2] + np.outer(FAULTS["frequency"], [1, 0, 0, 0]))[:, 1200:1600]
+    algorithm = ts.OneState(MASERS, guard=GUARD)
+    whole = algorithm(batch[0], HOUR)
+    (found,) = whole.events.tolist()
+    ts.save_state(tmp_path / "state", algorithm(batch[0, : found.decided + 5], HOUR).state)
+    rest = algorithm(
+        batch[0, found.decided + 5 :], HOUR, state=ts.load_state(tmp_path / "state", algorithm)
+    )
+    assert_allclose(rest.phase, whole.phase[found.decided + 5 :], rtol=0, atol=1e-18)
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(factor):
+        scaled = eqx.tree_at(lambda a: a.clocks.wfm, algorithm, MASERS.wfm.at[1].multiply(factor))
+        return jnp.log(jnp.var(jnp.diff(jax.vmap(lambda r: scaled(r, HOUR).phase)(batch[:, :200]))))
+
+    assert_allclose(loss(1.2)[1], (loss(1.2001)[0] - loss(1.1999)[0]) / 2e-4, rtol=1e-3)
+    batched = jax.jit(jax.vmap(lambda r: algorithm(r, HOUR).phase))(batch)
+    assert_allclose(batched[0], whole.phase, rtol=0, atol=1e-18)

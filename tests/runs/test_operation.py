@@ -1,0 +1,195 @@
+"""A run as a laboratory operates it: growing, failing, being corrected, and going back."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import tsjax as ts
+from tests import oracles
+from tests.common import DAY, worst_bend
+
+pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("ignore::UserWarning")]
+DT, A_DAY = 6 * ts.HOUR, 4
+TRUTH = ts.Clocks(
+    [5e-26] * 5 + [6e-23] * 3,
+    [1.5e-36] * 5 + [1e-38] * 3,
+    drift=np.array([1, 3, 3, 30, -8, 0, 0, 0]) * 1e-21,
+    frequency=np.array([2, -2, 1, 2, 1, 0, 0, 0]) * 1e-12,
+    names=["H1", "H2", "H3", "H4", "H5", "Cs1", "Cs2", "Cs3"],
+)
+SOUND = oracles.simulate(0, TRUTH, 240 * A_DAY, DT)
+
+
+def days(readings, first, last=None, names=TRUTH.names):
+    rows = slice(first * A_DAY, last and last * A_DAY)
+    read = np.isfinite(readings[rows]).any(axis=0)
+    mjd = 60000 + np.arange(len(readings)) / A_DAY
+    return ts.Record(mjd[rows], tuple(np.array(names)[read].tolist()), readings[rows][:, read], DT)
+
+
+def assert_same(run, other):
+    assert run.names == other.names
+    assert [entry[:3] for entry in run.events] == [entry[:3] for entry in other.events]
+    assert_allclose(run.phase, other.phase, rtol=0, atol=1e-14)
+    assert_allclose(run.weights, other.weights, atol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def first():
+    return ts.run_scale(days(SOUND, 0, 40))
+
+
+def test_200_days_one_by_one():
+    readings, time = SOUND.copy(), DT * np.arange(len(SOUND))
+    readings[: 50 * A_DAY, 4] = readings[55 * A_DAY + 1, 5] = np.nan
+    readings[60 * A_DAY + 1, 1] += 2e-9
+    readings[70 * A_DAY + 1 :, 0] += 3e-9
+    readings[:, 2] += 5e-13 * np.maximum(time - 90 * DAY, 0)
+    readings[110 * A_DAY : 113 * A_DAY, 6] = np.nan
+    readings[:, 3] += 4e-20 * np.maximum(time - 130 * DAY, 0) ** 2 / 2
+    readings[200 * A_DAY : 202 * A_DAY] = readings[200 * A_DAY - 1]
+    readings[215 * A_DAY :, 1] += 2e-10 * np.random.default_rng(0).normal(size=100).cumsum()
+    readings[238 * A_DAY :, 2:] = np.nan
+    run = start = ts.run_scale(days(readings, 0, 40))
+    alarms = {}
+    for day in range(40, 240):
+        run = run.extend(days(readings, day, day + 1))
+        for alarm in run.status().alarms:
+            alarms.setdefault((alarm.clock, alarm.kind), []).append(day)
+    assert_same(run, start.extend(days(readings, 40)))
+
+    assert alarms.pop(("H1", "phase_step")) == [70]
+    assert alarms.pop(("H3", "frequency_step")) == [90]
+    assert alarms.pop(("Cs2", "silent")) == [110, 111, 112, 238, 239]
+    assert alarms.pop((None, "frozen")) == [200, 201]
+    assert alarms.pop((None, "too_few_clocks")) == [238, 239]
+    assert 130 < alarms[("H4", "drift_step")][0] < 175
+    assert 215 <= alarms[("H2", "noisy")][0] <= 222 and alarms[("H2", "noisy")][-1] == 239
+    for (clock, kind), when in alarms.items():
+        of_a_fault = {"H4": range(130, 175), "H2": range(215, 240)}.get(clock, ())
+        assert all(day in of_a_fault or (kind == "silent" and day >= 238) for day in when), (
+            clock,
+            kind,
+        )
+    # The newcomer has its drift, and its weight.
+    assert abs(run.clocks.select("H5").drift[0] + 8e-21) < 3e-21
+    assert run.weights[190 * A_DAY, run.names.index("H5")] > 0.1
+
+
+def test_a_growing_run_improves_its_model_without_a_step(first):
+    run = first.extend(days(SOUND, 40))
+    assert (
+        run.summary["fitted_epochs"] > 0.8 * len(SOUND)
+        and run.summary["options"]["memory"] == 30 * DAY
+    )
+    assert np.all(np.asarray(run.clocks.drift_error) < np.asarray(first.clocks.drift_error) / 2)
+    assert worst_bend(run.phase) < 5 and ts.oadev(run.phase[160:], DT, 32 * DAY).value < 3e-15
+
+
+def test_a_given_model_stays_and_its_newcomer_is_fitted():
+    readings, known = SOUND.copy(), TRUTH.select(*TRUTH.names[:3], *TRUTH.names[4:])
+    readings[: 45 * A_DAY, 3] = np.nan
+    run = ts.run_scale(days(readings, 0, 40), clocks=known).extend(days(readings, 40, 120))
+    for term in ("wfm", "rwfm", "drift", "frequency"):
+        assert_array_equal(getattr(run.clocks, term)[:-1], getattr(known, term))
+    assert_allclose(run.clocks.drift[-1], 30e-21, atol=3e-21)
+
+
+@pytest.mark.parametrize("target", ["reference", "Cs*"])
+def test_alignment(target):
+    run = ts.run_scale(days(SOUND, 0, 40), align=target)
+    longer = run.extend(days(SOUND, 40, 60))
+    apart = longer.phase - (0 if target == "reference" else SOUND[:240, 5:].mean(axis=1))
+    assert_allclose(np.polyfit(np.arange(160), apart[:160], 1), 0, atol=1e-15)
+    assert abs(apart[-1]) < 5e-8 and worst_bend(longer.phase) < 5
+    assert_allclose(longer.offsets + longer.phase[:, None], SOUND[:240], rtol=0, atol=1e-15)
+    trend = longer.summary["against_reference"]
+    assert trend["offset"] == longer.phase[-1]
+    assert_allclose(
+        [trend["drift"] / 2, trend["rate"]],
+        np.polyfit(DT * (np.arange(240) - 119.5), longer.phase, 2)[:2],
+    )
+
+
+def test_a_wrong_drift_shows_in_the_scales_own_stability():
+    with pytest.warns(ts.TsjaxWarning, match="times what its model expects"):
+        run = ts.run_scale(days(SOUND, 0), clocks=TRUTH.replace(drift=None), memory=False)
+    assert [alarm.kind for alarm in run.status().alarms] == ["unstable"]
+
+
+def test_the_reference_may_be_the_zero_of_drift():
+    drifting = SOUND + 1e-20 * (DT * np.arange(len(SOUND))[:, None]) ** 2 / 2
+    found = ts.fit_clocks(drifting, DT, drift_free=["reference"])
+    assert len(found) == 8
+    assert_allclose(found.drift, TRUTH.drift + 1e-20, atol=1.5e-21)
+    against_h4 = ts.fit_clocks(SOUND - SOUND[:, 3:4], DT, drift_free="reference")
+    assert_allclose(against_h4.drift, TRUTH.drift - 30e-21, atol=1.5e-21)
+
+
+@pytest.mark.parametrize("day", [20, 57])
+def test_corrected_readings(first, day, tmp_path):
+    wrong = SOUND.copy()
+    wrong[day * A_DAY : (day + 2) * A_DAY, 1] += 5e-9
+    ts.run_scale(days(wrong, 0, 40)).extend(days(wrong, 40, 70)).save(tmp_path)
+    stored, right = ts.load_run(tmp_path), days(SOUND, day - 1, 72)
+    with pytest.warns(ts.TsjaxWarning, match=rf"8 readings of H2 .* {60000 + day} to .* 5 ns"):
+        assert_array_equal(stored.extend(right).phase[:280], stored.phase)
+    revised = stored.extend(right, revise=True)
+    assert_same(revised, first.extend(days(SOUND, 40, 72)))
+    revised.save(tmp_path)
+
+
+def test_going_back(first, tsjax):
+    readings = SOUND.copy()
+    readings[:, 2] += 3e-13 * np.maximum(DT * np.arange(len(SOUND)) - 52 * DAY, 0)
+    run = first.extend(days(readings, 40, 90))
+    run.save("run")
+    assert tsjax("scale", "--resume", "--back-to", 60054.75, "--out", "run")[0] == 0
+    assert_same(ts.load_run("run"), first.extend(days(readings, 40, 55)))
+    assert_same(ts.load_run("run").extend(days(readings, 55, 90)), run)
+    with pytest.raises(ts.InputError, match="starts at MJD 60000"):
+        run.until(59000)
+
+
+def test_status_on_the_command_line(first, tsjax):
+    first.extend(days(SOUND, 40, 41)).save("run")
+    status, output, _ = tsjax("status", "run")
+    assert status == 0 and "All is well" in output
+
+    bad = SOUND[164:168] + np.outer(5e-13 * DT * np.arange(4), np.arange(8) == 1)
+    bad[:, 6] = np.nan
+    header = ",".join(["mjd", *TRUTH.names])
+    np.savetxt("day.csv", np.c_[60041 + np.arange(4) / 4, bad], delimiter=",", header=header)
+    status, output, _ = tsjax("scale", "day.csv", "--resume", "--out", "run")
+    assert status == 0 and "H2 stepped in frequency by +5e-13" in output
+    status, output, _ = tsjax("status", "run", "--json")
+    found = json.loads(output)
+    assert status == 1
+    assert {(a["clock"], a["kind"]) for a in found["alarms"]} == {
+        ("H2", "frequency_step"),
+        ("Cs2", "silent"),
+    }
+    assert [c["weight"] for c in found["clocks"] if c["name"] in ("H2", "Cs2")] == [0, 0]
+    assert ts.load_run("run").summary["own_stability"]["measured"][0] < 1e-15
+    assert tsjax("status", "run", "--ignore", "H2", "--ignore", "Cs*")[0] == 0
+    assert "in alarm" in tsjax("predict", "run", "--select", "H2", "--horizon", "1d")[2]
+    assert (
+        "NEW run"
+        in tsjax("scale", "day.csv", "--clocks", "run/clocks.toml", "--resume", "--out", "typo")[2]
+    )
+
+    assert tsjax("stability", "run", "--select", "H1", "--out", "plot.pdf")[0] == 0
+    assert Path("plot.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize("name", ["one-state", "kred", "minimax", "at1"])
+def test_an_older_run_takes_its_drift_out_from_now_on(name, tmp_path):
+    released = Path(__file__).parents[1] / "released"
+    shutil.copytree(released / f"runs-0.2.0/drifting-{name}", tmp_path / "run")
+    run = ts.load_run(tmp_path / "run").extend(ts.read(released / "runs/second.csv"))
+    assert "memory" not in run.summary["options"] and len(run.mjd) == 48
+    assert worst_bend(run.phase[4:]) < 4

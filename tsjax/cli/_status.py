@@ -1,0 +1,32 @@
+"""`tsjax status`"""
+
+import fnmatch
+from typing import Annotated
+
+import typer
+
+import tsjax as ts
+from tsjax.cli import _options as shared
+from tsjax.cli._console import show
+from tsjax.cli._options import option
+
+
+def status(
+    folder: shared.Folder,
+    ignore: Annotated[
+        list[str] | None,
+        option("Clocks that raise no alarm, such as one that was retired.", metavar="GLOB"),
+    ] = None,
+    as_json: shared.Json = False,
+) -> None:
+    """Say how a run stands. The exit status is 0 if all is well, and 1 with alarms."""
+
+    def counts(clock: str | None) -> bool:
+        return clock is None or not any(fnmatch.fnmatchcase(clock, glob) for glob in ignore or ())
+
+    found = ts.load_run(folder).status()
+    found = found._replace(alarms=[alarm for alarm in found.alarms if counts(alarm.clock)])
+    output = ts.report.present_status(found)
+    show(output.sections, output.data, as_json)
+    if found.alarms:
+        raise typer.Exit(1)
