@@ -18,6 +18,7 @@ from tsjax.clocks import steadiest
 STATIONS = ["ALGO", "WTZR", "KOUR", "KOKV", "HOB2", "CEBR", "HRAO", "ONSA", "NRC1", "MDVJ", "KHAJ"]
 FIGURES = Path(__file__).parents[1] / "docs/figures"
 OCTAVES = 2 ** np.arange(9)
+OPERATED = ("one-state", "kred", "at1", "minimax")
 
 
 def row(name, values, digits=".2f"):
@@ -86,13 +87,85 @@ def gps(data):
         row(f"minimax, week {week + 1} alone", split_halves(days, dt, ["minimax"], 7)["minimax"])
 
 
+def part(record, rows):
+    return ts.Record(record.mjd[rows], record.names, record.readings[rows], record.dt)
+
+
+def operate(record, days, **options):
+    """Fitted on the first days, and extended over the rest."""
+    first = round(days * ts.DAY / record.dt)
+    run = ts.run_scale(part(record, slice(first)), **options)
+    return run.extend(part(record, slice(first, None))), first
+
+
+def laboratory(data):
+    """As operated after 40 days: Allan deviations over the rest against the reference, in 1e-15."""
+    record, taus = ts.read(data / "laboratory/ensemble.csv", unit="ns"), ts.DAY * np.array([0.25, 4, 32])
+    for name in OPERATED:
+        run, first = operate(record, 40, algorithm=name, align="reference")
+        row(name, [*1e15 * ts.oadev(run.phase[first:], run.dt, taus).value, 1e9 * run.phase[-1]])
+    mean = np.mean(record.select("Cs*").readings[first:], axis=1)
+    row("the caesiums' plain mean", 1e15 * ts.oadev(mean, record.dt, taus).value)
+    for entry in run.events:
+        print(f"day {entry.mjd - run.mjd[0]:.2f}: {entry.clock} {entry.event} {entry.size:.2g}")
+
+
+def masers(data):
+    """The real over the stated error of the laboratory's masers at 1, 10 and 30 days, r.m.s."""
+    record, ahead = ts.read(data / "laboratory/ensemble.csv", unit="ns").select("H*"), np.array([4, 40, 120])
+    ratios = []
+    for end in range(240, len(record.mjd) - ahead[-1], 12):
+        found = ts.predict(record.readings[:end], record.dt, ahead * record.dt, guard=ts.Guard())
+        ratios.append((record.readings[end - 1 + ahead] - found.phase) / found.error)
+    row("real masers", np.sqrt(np.nanmean(np.square(ratios), axis=(0, 2))))
+    truth, ratios = ts.presets.masers(1).replace(wfm=1e-26, ffm=2.5e-31, rwfm=1.5e-36), []
+    for key in jax.random.split(jax.random.key(0), 150):
+        phase = np.asarray(ts.simulate(key, truth.replace(drift=3e-21), 360, record.dt))[:, 0]
+        found = ts.predict(phase[:240], record.dt, ahead * record.dt)
+        ratios.append((phase[239 + ahead] - found.phase) / found.error)
+    row("150 simulated masers", np.sqrt(np.mean(np.square(ratios), axis=0)))
+
+
+def simulated(_):
+    """Eight simulated laboratories of 400 days, as operated after 40, in 1e-15."""
+    drifts, dt = np.array([1, 3, 3, 30] + [0] * 6) * 1e-21, 6 * ts.HOUR
+    levels = np.repeat([[5e-26, 1.5e-36, 2.5e-31, 2e-12], [6e-23, 1e-38, 2.5e-29, 0]], [4, 6], 0).T
+    truth = ts.Clocks(*levels[:2], ffm=levels[2], frequency=levels[3], drift=drifts)
+    for name in ("one-state", "minimax"):
+        variances = []
+        for seed in range(8):
+            readings = np.asarray(ts.simulate(jax.random.key(seed), truth, 1600, dt))
+            record = ts.Record(60000 + np.arange(1600) / 4, truth.names, readings, dt)
+            run, first = operate(record, 40, algorithm=name)
+            variances.append(ts.oadev(run.phase[first:], dt, dt * np.array([1, 16, 128])).value ** 2)
+        row(name, 1e15 * np.sqrt(np.mean(variances, axis=0)))
+
+
+def operated_halves(data, names=OPERATED):
+    """`split_halves`, with each half operated after 7 days and judged on the other 15."""
+    record = ts.read(*data.glob("gps-22-days/*"))
+    taus, first = record.dt * OCTAVES, 7 * 96
+    variance, halves = hat(record.readings[first:], record.dt, taus), (0, 1)
+    best = np.sqrt(sum(1 / np.nansum(1 / variance[:, half::2], axis=1) for half in halves))
+    ratios = {}
+    for name in names:
+        even, odd = (
+            operate(record.select(*record.names[half::2]), 7, algorithm=name)[0] for half in halves
+        )
+        apart = ts.detrend((even.phase - odd.phase)[first:], 2)
+        ratios[name] = np.asarray(ts.oadev(apart, record.dt, taus).value) / best
+        row(name, ratios[name])
+    return ratios
+
+
 def fit(data):
     """The r.m.s. factor between the fitted curves and the cornered hat, over the GPS clocks."""
     record = ts.read(*data.glob("gps-22-days/*"))
     taus = record.dt * np.array([*OCTAVES[:8], 192])
     variance = hat(record.readings, record.dt, taus)
     for name, options in {"all terms": {}, "without": {"flicker": False, "period": False}}.items():
-        clocks = ts.fit_clocks(record.readings, record.dt, **options).replace(drift=None)
+        clocks = ts.fit_clocks(record.readings, record.dt, **options)
+        clocks = clocks.replace(drift=None, drift_error=None)
         logs = np.log(np.asarray(clocks.allan_variance(taus)) / variance) / 2
         row(name, np.exp(np.sqrt(np.nanmean(logs**2, axis=1))))
 
@@ -147,7 +220,8 @@ def figures(data):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    tables = {table.__name__: table for table in (outside, gps, fit, prediction, figures)}
+    every = laboratory, simulated, operated_halves, gps, outside, fit, prediction, masers, figures
+    tables = {table.__name__: table for table in every}
     for table in sys.argv[2:] or list(tables)[:-1]:
         print(f"\n{table}")
         tables[table](Path(sys.argv[1]))

@@ -99,3 +99,5 @@ from .tuning import tune as tune
 from .tuning import tune_tv as tune_tv
 
 __version__: str
+from .fitting import log_likelihood as log_likelihood
+from .tuning import leave_one_out_loss as leave_one_out_loss

@@ -115,5 +115,6 @@ def test_algos(guard):
     )
     readings = oracles.simulate(2, clocks, 600, DT)
     scale = ts.Algos(clocks, interval=5 * DAY, guard=guard)(readings, DT)
-    assert_allclose(scale.phase, oracles.algos(readings, clocks, DT, 30), **CLOSE)
+    known = np.asarray(clocks.drift)[None] * (DT * np.arange(600)[:, None]) ** 2 / 2
+    assert_allclose(scale.phase, oracles.algos(readings - known, clocks, DT, 30), **CLOSE)
     assert scale.weights.max() == pytest.approx(4 / 8)

@@ -129,5 +129,5 @@ def test_the_report_in_a_browser(scale):
         assert [url for url in requests if not url.startswith("data:")] == [address]
         assert page.locator("script").count() == 0
         assert NAMES[0] in page.inner_text("body")
-        assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 4
+        assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 5
         assert page.evaluate("document.documentElement.scrollWidth") <= 375

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import tsjax as ts
 from tests import oracles
-from tests.common import ALGORITHMS, DAY, DT, FIVE, KEY, STEP
+from tests.common import ALGORITHMS, DAY, DT, FIVE, KEY, STEP, worst_bend
 
 pytestmark = pytest.mark.optimised
 MASERS, GUARD = ts.Clocks([1e-26] * 4, 1.5e-36, ffm=2.5e-31), ts.Guard(memory=30 * DAY)
@@ -156,3 +156,14 @@ def test_a_memory_resumes_and_works_under_jit_vmap_and_grad(records, tmp_path):
     assert_allclose(loss(1.2)[1], (loss(1.2001)[0] - loss(1.1999)[0]) / 2e-4, rtol=1e-3)
     batched = jax.jit(jax.vmap(lambda r: algorithm(r, HOUR).phase))(batch)
     assert_allclose(batched[0], whole.phase, rtol=0, atol=1e-18)
+
+
+@pytest.mark.parametrize("wpm", [None, 3e-21])
+@pytest.mark.parametrize("name", ["one-state", "two-stage", "two-stage-ensemble", "kred", "at1", "minimax"])
+def test_weights_that_follow_the_noise_do_not_step_the_scale(name, wpm):
+    clocks = FIVE.replace(wpm=wpm)
+    readings = oracles.simulate(0, clocks.replace(frequency=np.arange(5) * 1e-11), 600, DT)
+    readings[300:, 1] += 3 * STEP * np.random.default_rng(1).normal(size=300).cumsum()
+    scale = ALGORITHMS[name](clocks, guard=GUARD)(readings, DT)
+    assert (scale.events.kind[:, 1] == ts.EventKind.NOISE_CHANGE).any()
+    assert worst_bend(scale.phase[20:]) < 8

@@ -9,6 +9,10 @@ from tsjax.io.store import _atomic
 OLD, NEW = {"a": b"old", "b": b"old", "stale": b"old"}, {"a": b"new", "b": b"new", "c": b"new"}
 
 
+def files_in(folder):
+    return {file.name: file.read_bytes() for file in folder.iterdir() if file.is_file()}
+
+
 def killed_at(line, folder):
     """Whether a process that writes NEW dies, with no clean-up, at its `line`-th line."""
     if (child := os.fork()) == 0:
@@ -38,9 +42,8 @@ def test_a_kill_at_any_line_leaves_the_old_files_or_the_new(tmp_path, subfolder)
         if subfolder:
             (folder / "plots").mkdir()
         killed = killed_at(line, folder)
-        if subfolder:
-            _atomic.recover(folder)
-        found = {file.name: file.read_bytes() for file in folder.iterdir() if file.is_file()}
+        with _atomic.locked(folder):
+            found = files_in(folder)
         assert found.pop("notes") == b"mine"
         assert found == NEW or (killed and found == OLD)
         if not killed:
@@ -58,3 +61,41 @@ def test_a_folder_keeps_its_owner_group_and_mode(tmp_path):
     _atomic.write_folder(folder, NEW)
     found = folder.stat()
     assert (found.st_uid, found.st_gid, found.st_mode & 0o7777) == (1234, 5678, 0o2770)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_first_save_that_is_killed_leaves_nothing_or_all(tmp_path):
+    for line in itertools.count():
+        (folder := tmp_path / str(line)).joinpath("plots").mkdir(parents=True)
+        killed = killed_at(line, folder)
+        with _atomic.locked(folder):
+            assert files_in(folder) in ({}, NEW)
+        _atomic.write_folder(folder, NEW)
+        assert sorted(os.listdir(folder)) == [*NEW, "plots"]
+        if not killed:
+            break
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_writers_that_collide_mix_and_lose_nothing(tmp_path):
+    _atomic.write_folder(folder := tmp_path / "results", dict.fromkeys("abc", b"first"))
+    children = []
+    for writer in range(3):
+        if (child := os.fork()) == 0:
+            failed = True
+            try:
+                for turn in range(30):
+                    _atomic.write_folder(folder, dict.fromkeys("abc", bytes([writer, turn])))
+                failed = False
+            finally:
+                os._exit(failed)
+        children.append(child)
+    for note in range(100):
+        with _atomic.locked(folder):
+            (folder / f"note {note}").write_bytes(b"mine")
+            assert len({(folder / name).read_bytes() for name in "abc"}) == 1
+    assert [os.waitpid(child, 0)[1] for child in children] == [0] * 3
+    assert list(files_in(folder).values()).count(b"mine") == 100
+    assert os.listdir(tmp_path) == ["results"]

@@ -60,7 +60,7 @@ def test_a_refit_leaves_no_step(algorithm, tmp_path):
     readings = oracles.simulate(1, truth, 1200, DT)
     first = ts.run_scale(record(readings, slice(60)), algorithm=algorithm)
     grown = first.extend(record(readings, slice(60, 600)))
-    assert "--refit" in grown.summary["advice"][0]
+    assert grown.summary["fitted_epochs"] > 480
     grown.save(tmp_path)
     run = ts.load_run(tmp_path).extend(record(readings, slice(600, 900)), refit=True)
     run = run.extend(record(readings, slice(900, None)))

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from tsjax._base.checks import checked_breaks, is_traced, numpy_for
+from tsjax._base.jax import meshes
 from tsjax._base.jax.compiling import on_cpu
 
 _T = TypeVar("_T")
@@ -59,7 +60,7 @@ def _sums_before(x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
     if not on_cpu.value or x.dtype != jnp.float64:
         return delay(integrate(x))
     terms = jnp.moveaxis(x, -1, 0)
-    sums = jax.lax.scan(lambda total, term: (total + term, total), jnp.zeros_like(terms[0]), terms)
+    sums = meshes.scan(lambda total, term: (total + term, total), jnp.zeros_like(terms[0]), terms)
     return jnp.moveaxis(sums[1], 0, -1)
 
 
@@ -84,7 +85,7 @@ def by_gaps(
     if gaps is not None:
         return general(x) if gaps else complete(x)
     anywhere = eqxi.unvmap_any(~jnp.isfinite(jnp.sum(x)))
-    return jax.lax.cond(anywhere, jax.checkpoint(general), complete, x)
+    return meshes.cond(anywhere, jax.checkpoint(general), complete, x)
 
 
 def resolves(size: Array, detail: Array) -> Bool[Array, "..."]:
@@ -107,7 +108,7 @@ def seldom(
     """
 
     def plain(wanted: Array, kept: Array, arguments: Any) -> Array:
-        return jax.lax.cond(wanted, lambda: function(*arguments), lambda: kept)
+        return meshes.cond(wanted, lambda: function(*arguments), lambda: kept)
 
     def for_all(wanted: Array, kept: Array, arguments: Any) -> Array:
         return jnp.where(wanted, function(*arguments), kept)
@@ -118,7 +119,7 @@ def seldom(
         lambda primals, tangents: jax.jvp(partial(for_all, primals[0]), primals[1:], tangents[1:])
     )
     anyone = eqxi.unvmap_any(wanted)
-    return jax.lax.cond(
+    return meshes.cond(
         anyone, jax.checkpoint(one_by_one), lambda _, kept, __: kept, wanted, kept, arguments
     )
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from tsjax._base.arrays import divide
 from tsjax._base.checks import Numbers, static_duration
+from tsjax._base.jax import meshes
 from tsjax._base.units import DAY
 from tsjax.clocks import Clocks, step_variance
 from tsjax.engine import (
@@ -98,7 +99,7 @@ class Algos(AbstractAlgorithm):
 
         zero, history = jnp.zeros(size, dtype), jnp.zeros((_HISTORY, size), dtype)
         start = _Past(zero, zero, zero, history, history.astype(bool))
-        _, (ahead, weights) = jax.lax.scan(interval, start, jax.tree.map(split, steps.info))
+        _, (ahead, weights) = meshes.scan(interval, start, jax.tree.map(split, steps.info))
         ahead, weights = ahead.ravel()[:epochs], weights.reshape(-1, size)[:epochs]
         formed = weights.any(axis=1, keepdims=True)
         return Step(steps.advance + ahead, jnp.where(formed, weights, steps.weights))

@@ -12,6 +12,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
+from tsjax._base.jax import meshes
 from tsjax.clocks import (
     reading_noise,
 )
@@ -161,7 +162,7 @@ def whitening(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     rows = jnp.hstack([covariance, eye])
     if size > _TINY:
-        return jax.lax.scan(eliminate, rows, jnp.arange(size))[1]
+        return meshes.scan(eliminate, rows, jnp.arange(size))[1]
     found = []
     for k in range(size):
         rows, row = eliminate(rows, k)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from tsjax._base.jax import meshes
 from tsjax.clocks import Clocks, line_frequencies, noise_levels, quadrature
 
 POLES = 13
@@ -56,7 +57,7 @@ def design(
 
     start = jnp.full(asked, 1 / asked, taus.dtype), jnp.full((len(members), 2), 1e-3, taus.dtype)
     rounds = _ROUNDS if most is None else _CAPPED_ROUNDS
-    return jnp.diff(jax.lax.scan(round_, start, length=rounds)[1][-1], axis=1, prepend=0)
+    return jnp.diff(meshes.scan(round_, start, length=rounds)[1][-1], axis=1, prepend=0)
 
 
 def _variance_forms(
@@ -108,4 +109,4 @@ def _inverse(matrix: Float[Array, "*batch poles poles"]) -> Float[Array, "*batch
         rest = jnp.where(pivot | pivot[:, None], 0, a)
         return rest - row[..., :, None] * row[..., None, :] / size, None
 
-    return -scale * jax.lax.scan(sweep, scale * matrix + ridge, jnp.eye(POLES, dtype=bool))[0]
+    return -scale * meshes.scan(sweep, scale * matrix + ridge, jnp.eye(POLES, dtype=bool))[0]

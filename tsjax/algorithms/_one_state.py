@@ -33,10 +33,11 @@ def with_rates(
 
     The paper predicts no rates, so its estimates lag behind clocks that have one. That is
     harmless until the set of clocks changes. From then on the rates are predicted, and the
-    estimates start again from the last readings.
+    estimates start again from the last readings. Under a guard with a memory, which moves the
+    weights, they are predicted from the start.
     """
     learnt = state.learnt.after(epoch, weights)
-    unbroken = state.unbroken & epoch.usable.all()
+    unbroken = state.unbroken & epoch.usable.all() & (epoch.stand_in is None)
     given = jnp.where(epoch.first, 0, or_zero(epoch.clocks.frequency) + jnp.zeros_like(weights))
     mean, rates, age = state.estimate.mean, given - weights @ given, jnp.full_like(given, jnp.inf)
     if not epoch.complete:

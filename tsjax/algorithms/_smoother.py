@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from tsjax._base.arrays import delay, integrate
+from tsjax._base.jax import meshes
 from tsjax.algorithms import _kalman as kalman
 from tsjax.algorithms._jones_tryon import greenhall, greenhall_weights, prior
 from tsjax.algorithms._minimax import band
@@ -108,7 +109,7 @@ def backward(steps: Step, clocks: Clocks) -> Step:
         return kalman.transform(kalman.TRANSITION[:2, :2].T, adjoint), learnt
 
     nothing = jnp.zeros((2, len(clocks)), steps.advance.dtype)
-    _, (common, phases) = jax.lax.scan(back, nothing, steps.info, reverse=True)
+    _, (common, phases) = meshes.scan(back, nothing, steps.info, reverse=True)
     # The scale keeps its start, at the weighted mean of the first readings.
     advance = steps.advance - common.at[0].set(0)
     if phases is None or steps.corrections is None:

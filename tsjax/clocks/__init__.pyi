@@ -25,6 +25,7 @@ from ._state_space import StateSpace as StateSpace
 from ._state_space import ahead as ahead
 from ._state_space import state_space as state_space
 from ._terms import NOISE as NOISE
+from ._terms import Term as Term
 from ._terms import line_frequencies as line_frequencies
 from ._variances import process_noise as process_noise
 from ._variances import rate_wander as rate_wander

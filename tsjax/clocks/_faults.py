@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from tsjax._base.arrays import delay, integrate
 from tsjax._base.checks import Numbers, is_traced, non_negative, positive
 from tsjax._base.errors import InputError
+from tsjax._base.jax import meshes
 from tsjax.clocks._random import normal, uniform
 
 
@@ -133,9 +134,9 @@ def draw_faults(
         began = jax.lax.cummax(jnp.where(begins, epoch, -1), axis=1)
         return (began < 0) | (epoch - began >= faults.gap)
 
-    present = jax.lax.cond(faults.gap > 1, outside_long_gaps, lambda: ~begins)
+    present = meshes.cond(faults.gap > 1, outside_long_gaps, lambda: ~begins)
     outliers, steps = strikes(1, faults.outliers), faults.phase_steps + faults.frequency_steps > 0
-    jumps = jax.lax.cond(steps, with_steps, lambda jumps: jumps, outliers - delay(outliers))
+    jumps = meshes.cond(steps, with_steps, lambda jumps: jumps, outliers - delay(outliers))
     jumps += _slow_faults(jax.random.fold_in(key, 2), faults, sigma, epochs)
     return jnp.where(jnp.isnan(sum(jax.tree.leaves(faults))), jnp.nan, jumps), present
 

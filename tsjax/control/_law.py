@@ -18,6 +18,7 @@ from tsjax._base.checks import (
     positive,
 )
 from tsjax._base.errors import InputError
+from tsjax._base.jax import meshes
 from tsjax._base.jax.compiling import compiled
 from tsjax._base.units import format_duration
 
@@ -128,6 +129,6 @@ def _lqg(interval: Array, phase_cost: Array, frequency_cost: Array, steer_cost: 
 
     with jax.default_matmul_precision("highest"):
         start = motion, jnp.outer(push, push), cost
-        (*_, value), _ = jax.lax.scan(doubled, start, length=_DOUBLINGS)
+        (*_, value), _ = meshes.scan(doubled, start, length=_DOUBLINGS)
         gains = push @ value @ motion / (1 + push @ value @ push)
     return gains / jnp.stack([interval, 1])

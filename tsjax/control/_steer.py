@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from tsjax._base.checks import Numbers, is_traced, non_negative, static_duration
 from tsjax._base.errors import InputError
+from tsjax._base.jax import meshes
 from tsjax._base.jax.compiling import compiled
 from tsjax._base.units import format_duration
 from tsjax.clocks import Clocks
@@ -149,7 +150,7 @@ def replay(
     def one(series: Series) -> Any:
         *foreseen, doubts = _foreseen(series, dt, late, every, guard)
         rows = jnp.arange(len(phase)) % every == 0, *foreseen
-        found = jax.lax.scan(epoch, (jnp.zeros(()), jnp.zeros(())), rows)[1]
+        found = meshes.scan(epoch, (jnp.zeros(()), jnp.zeros(())), rows)[1]
         # A wrong traced value is NaN, which must not pass for a gap.
         sound = ~jnp.isnan(sum(map(jnp.sum, jax.tree.leaves((series.clock, law)))))
         return jax.tree.map(lambda x: jnp.where(sound, x, jnp.nan), (*found, *foreseen)), doubts

@@ -21,6 +21,7 @@ from tsjax._base.checks import (
     numpy_for,
 )
 from tsjax._base.errors import InputError
+from tsjax._base.jax import meshes
 from tsjax.clocks import (
     Clocks,
     EventKind,
@@ -123,7 +124,7 @@ def tracked(
         mean, system.prior, zero, zero > 0, zero > 0, zero, Rejections(*[zero] * 4), zero + jnp.inf
     )
     with jax.default_matmul_precision("highest"):
-        return jax.lax.scan(epoch, start, (series.phase, series.breaks))
+        return meshes.scan(epoch, start, (series.phase, series.breaks))
 
 
 def extrapolated(track: Track, clock: Clocks, steps: Any) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 from ._algorithm import AbstractAlgorithm as AbstractAlgorithm
 from ._algorithm import check_algorithm as check_algorithm
+from ._algorithm import checked_inputs as checked_inputs
 from ._algorithm import checked_readings as checked_readings
 from ._availability import SETTLE as SETTLE
 from ._driver import Row as Row

@@ -1,6 +1,10 @@
 """The base of every algorithm, and the checks on what it is given."""
 
+from typing import Any
+
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -50,6 +54,7 @@ class AbstractAlgorithm(AbstractEquations):
         *,
         state: State | None = None,
         breaks: Numbers | None = None,
+        inputs: Any = None,
     ) -> TimeScale:
         """Form the scale.
 
@@ -61,6 +66,8 @@ class AbstractAlgorithm(AbstractEquations):
                 then stand last; one that has gone keeps its column, of NaN.
             breaks: as in `Record.breaks`. A clock takes a new offset after one. The scale runs
                 through a change of reference.
+            inputs: an array, or a pytree of them, with the epochs on axis 0. Your own `step` finds
+                each row in `epoch.inputs`.
 
         Returns:
             The scale, with each clock's offset and weight, the events, and the state to go on from.
@@ -76,17 +83,17 @@ class AbstractAlgorithm(AbstractEquations):
             raise InputError(f"{name} looks ahead, so it cannot resume. Run the whole record.")
         if state is not None:
             check_state(state, name, self._settings(), self.clocks.names, seconds)
-        cuts = own_breaks(breaks, readings)
+        cuts, inputs = own_breaks(breaks, readings), checked_inputs(inputs, readings.shape[:1])
         complete = state is None and self.guard is None and cuts is None
         gaps = has_gaps(readings) if complete else True
-        start = initial_state(self, seconds, readings.dtype)
+        start = initial_state(self, seconds, readings.dtype, inputs)
         start = start if state is None else continued(start, state)
         warn_if_slow(self, start, len(readings))
-        if is_eager() and not revises(self) and readings.dtype == np.float64:
+        if is_eager() and not revises(self) and readings.dtype == np.float64 and inputs is None:
             return in_chunks(self, readings, seconds, start, gaps, cuts)
         # A scale that looks ahead may need the value of dt to lay out its intervals.
         known = None if self.causal or is_traced(dt) else float(np.asarray(dt))
-        scale, enough = form(self, readings, seconds, known, start, gaps, cuts)
+        scale, enough = form(self, readings, seconds, known, start, gaps, cuts, inputs)
         return eqx.tree_at(lambda s: s.phase, scale, resolved("the readings", scale.phase, enough))
 
 
@@ -114,3 +121,20 @@ def checked_readings(
         )
     no_infinity("readings", readings)
     return readings
+
+
+def checked_inputs(inputs: Any, leading: tuple[int, ...]) -> Any:
+    """Each leaf as an array that starts with the `leading` axes. A list is one array."""
+
+    def checked(leaf: Any) -> Array:
+        array = jnp.asarray(leaf)
+        if array.shape[: len(leading)] != leading:
+            raise InputError(
+                f"Each array of `inputs` must start with the axes {leading} of the readings, but "
+                f"one has shape {array.shape}."
+            )
+        if not is_traced(array) and not np.isfinite(np.asarray(array)).all():
+            raise InputError("`inputs` must be finite. Fill their gaps, and add a mask if need be.")
+        return array
+
+    return jax.tree.map(checked, inputs, is_leaf=lambda x: isinstance(x, list))

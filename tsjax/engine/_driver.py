@@ -44,6 +44,8 @@ class Row(NamedTuple):
     # `None` for a run in which every reading is there.
     present: Bool[Array, "*epochs clocks"] | None = None
     breaks: Bool[Array, "*epochs clocks"] | None = None
+    # Whatever else the caller has measured, for the algorithm.
+    inputs: Any = None
 
 
 class Tracking(NamedTuple):
@@ -122,6 +124,7 @@ def take_epoch(
         max_weight=most,
         complete=complete,
         stand_in=None if memory is None else memory.suspects,
+        inputs=row.inputs,
     )
     state, answer = step(state, epoch)
     tracking, events = _learn(tracking, forecast, epoch, answer), screening.events

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from tsjax._base.arrays import divide
+from tsjax._base.jax import meshes
 from tsjax.clocks import Clocks
 
 _FEW = 16
@@ -36,6 +37,7 @@ class Epoch(eqx.Module):
         complete: known at trace time: no reading of the run is, or ever was, missing or dropped.
         stand_in: the clock is under suspicion, and its increment is the mean of the others' in its
             place. `None` unless the guard has a memory.
+        inputs: this epoch's part of the `inputs` of the call, such as a temperature, as given.
     """
 
     clocks: Clocks
@@ -52,6 +54,7 @@ class Epoch(eqx.Module):
     max_weight: Float[Array, ""] | None
     complete: bool = eqx.field(static=True)
     stand_in: Bool[Array, " clocks"] | None = eqx.field(default=None, kw_only=True)
+    inputs: Any = eqx.field(default=None, kw_only=True)
 
     @property
     def errors(self) -> Float[Array, " clocks"]:
@@ -132,7 +135,7 @@ def cap(
         growth = growth_with(weights > weights[:, None]).max()
     else:
         none = jnp.zeros_like(among)
-        sets = jax.lax.while_loop(lambda s: jnp.any(s[0] != s[1]), hold_more, (~none, none))
+        sets = meshes.while_loop(lambda s: jnp.any(s[0] != s[1]), hold_more, (~none, none))
         held = sets[1]
         # Where all are held, the lightest stands just at the cap.
         lightest = jnp.min(jnp.where(held, weights, jnp.inf))

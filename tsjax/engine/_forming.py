@@ -40,10 +40,12 @@ _CUBIC_COST, _LONG = 5e-10, 60.0
 
 
 @compiled
-def initial_state(algorithm: AbstractEquations, dt: Float[Array, ""], dtype: Any) -> State:
+def initial_state(
+    algorithm: AbstractEquations, dt: Float[Array, ""], dtype: Any, inputs: Any = None
+) -> State:
     clocks = algorithm.clocks
     unit = phase_unit(clocks, dt)
-    carry = initial_carry(algorithm, cast(per_step(clocks, dt, unit), dtype), dt)
+    carry = initial_carry(algorithm, cast(per_step(clocks, dt, unit), dtype), dt, inputs)
     zero, kind = jnp.zeros(len(clocks), dtype), type(algorithm).__name__
     settings = tuple(algorithm._settings().items())
     return State(carry, zero, zero[0], unit, dt, zero[0], clocks.names, kind, settings)
@@ -58,6 +60,7 @@ def form(
     state: State,
     gaps: bool | None,
     breaks: Any,
+    inputs: Any = None,
     epochs: Int[Array, ""] | None = None,
 ) -> tuple[TimeScale, Bool[Array, ""]]:
     """The scale from `state` on, and whether the precision of the readings is enough for it.
@@ -74,12 +77,19 @@ def form(
             changes, last = jnp.diff(readings, axis=0, prepend=state._readings[None]), readings[end]
         else:
             changes, last = changes_of(readings, state._readings)
-        rows = Row(changes / unit, None if complete else ~jnp.isnan(readings), breaks)
+        rows = Row(changes / unit, None if complete else ~jnp.isnan(readings), breaks, inputs)
         # After a faster route nothing but the state needs the scan, and `jit` drops it if nobody
         # asks for that.
         carry, steps, events = scan(algorithm, model, known_dt or dt, rows, state._carry, epochs)
         ensembles = None if gaps is None else 1
-        route = choose_route(algorithm, model, dt, complete=complete, ensembles=ensembles)
+        route = choose_route(
+            algorithm,
+            model,
+            dt,
+            complete=complete,
+            ensembles=ensembles,
+            has_inputs=inputs is not None,
+        )
         if route.name == "blocks":
             length = max(_BLOCK_READINGS // len(model), 1)
             blocks = linearise(algorithm, model, dt, len(readings), length, corrections=True)
@@ -152,7 +162,7 @@ def in_chunks(
         padded = constant(np.pad(rows, padding, mode="edge"))
         cuts = None if breaks is None else np.pad(breaks[start : start + length], padding)
         epochs = constant(np.array(len(rows), np.int32))
-        scale, _ = form(algorithm, padded, dt, None, state, gaps, cuts, epochs)
+        scale, _ = form(algorithm, padded, dt, None, state, gaps, cuts, None, epochs)
         state, series = scale.state, (scale.phase, scale.offsets, scale.weights, scale.events)
         parts.append(jax.tree.map(np.asarray, series))
         report("Forming the scale", (start + len(rows)) / len(record))

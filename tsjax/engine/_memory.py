@@ -31,8 +31,9 @@ from tsjax.engine._result import Events
 # The quick mean of the squared errors spans this many readings, and none counts for over 3σ.
 _QUICK, _CLIP = 48, 9.0
 # Ratios of variance: a quick mean outside the first pair is a change of noise, and a level inside
-# the second is the model's. The third bounds a level.
-_CHANGED, _AS_MODELLED, _POSSIBLE = (0.4, 2.0), (0.5, 1.4), (1 / 16, 1e12)
+# the second is the model's. The third bounds a level. A clock that only moves with the others
+# looks quiet too, so less noise needs more evidence than more does.
+_CHANGED, _AS_MODELLED, _POSSIBLE = (0.4, 2.0), (0.25, 1.4), (1 / 16, 1e12)
 # A suspect's recent departure is a mean over this many readings.
 _RECENT = 8
 # From this level on, a clock counts as noisy.
@@ -195,7 +196,8 @@ def _follow_noise(
     quick = noise.quick + trust * (seen - noise.quick) / _QUICK
     slow = noise.slow + trust * (seen - noise.slow) / count
 
-    changed = (quick < _CHANGED[0] * noise.level) | (quick > _CHANGED[1] * noise.level)
+    fallen = quick < jnp.where(noise.level > 1, _CHANGED[0], _CHANGED[0] / 2) * noise.level
+    changed = fallen | (quick > _CHANGED[1] * noise.level)
     slow, count = jnp.where(changed, quick, slow), jnp.where(changed, _QUICK / 2, count)
     tolerance = 1.15 + 4 * jnp.sqrt(2 / count)
     moved = changed | (slow > tolerance * noise.level) | (tolerance * slow < noise.level)
@@ -245,6 +247,8 @@ def _verdict(
     suspected = ((probation.found_over == 0) | (3 * count > most)) & (slope * probation.found > 0)
     drifts = jnp.abs(slope) > jnp.where(suspected, 1.5, 3.5) * error
     level = divide(total + probation.found * probation.found_over, count + probation.found_over)
+    # A false alarm must leave no step in the clock, or that would raise the next.
+    level = jnp.where(mean * probation.found > probation.found**2 / 2, level, 0)
     rate = jnp.where(drifts, mean + slope * (probation.passed - 1 - middle), level)
     return jnp.where(over, rate, 0), jnp.where(over & drifts, slope, 0), over
 

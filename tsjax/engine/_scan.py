@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from tsjax._base.arrays import cast
 from tsjax._base.checks import FLOAT64
 from tsjax._base.errors import InputError
+from tsjax._base.jax import meshes
 from tsjax._base.jax.compiling import on_cpu
 from tsjax._base.jax.kernels import as_one_kernel
 from tsjax.clocks import Clocks, without_drift, zeros_for
@@ -36,7 +37,7 @@ def scan(
     With `stop` it takes only so many rows, which spares a growing record its compilation. It then
     has no gradient, and the later results are zero.
     """
-    carry = initial_carry(algorithm, model, dt) if carry is None else carry
+    carry = initial_carry(algorithm, model, dt, rows.inputs) if carry is None else carry
     epoch = epoch_function(algorithm, model, dt)
     if stop is not None:
         carry, (steps, events) = as_one_kernel(
@@ -46,7 +47,7 @@ def scan(
 
     # A GPU pays for each launch, and fuses across the epochs that are written out.
     unroll = _UNROLL if on_cpu.value is False else 1
-    carry, (steps, events) = jax.lax.scan(epoch, carry, rows, unroll=unroll)
+    carry, (steps, events) = meshes.scan(epoch, carry, rows, unroll=unroll)
     with jax.default_matmul_precision("highest"):
         return carry, algorithm.finish(steps, without_drift(model), dt), events
 
@@ -64,7 +65,9 @@ def epoch_function(algorithm: AbstractEquations, model: Clocks, dt: Array | floa
     return epoch
 
 
-def initial_carry(algorithm: AbstractEquations, model: Clocks, dt: Array | float) -> Any:
+def initial_carry(
+    algorithm: AbstractEquations, model: Clocks, dt: Array | float, inputs: Any = None
+) -> Any:
     zero = zeros_for(model)
     if algorithm._needs_float64() and zero.dtype != jnp.float64:
         raise InputError(
@@ -78,7 +81,8 @@ def initial_carry(algorithm: AbstractEquations, model: Clocks, dt: Array | float
     tracking = start(model, algorithm.guard)
 
     def stepped(state: Any) -> Any:
-        carry, row = (tracking, state), Row(zero, zero == 0)
+        first = jax.tree.map(lambda x: x[0], inputs)
+        carry, row = (tracking, state), Row(zero, zero == 0, inputs=first)
         (_, state), _ = take_epoch(algorithm.step, algorithm.guard, model, seconds, carry, row)
         return state
 
@@ -103,7 +107,7 @@ def changes_of(
         now = jnp.where(jnp.isnan(row), last, row)
         return now, now - last
 
-    return jax.lax.scan(hold, last, readings)[::-1]
+    return meshes.scan(hold, last, readings)[::-1]
 
 
 def _as_type_of(old: Array, new: Any) -> Array:
@@ -127,4 +131,4 @@ def _until(stop: Int[Array, ""], epoch: Callable, carry: Any, rows: Row) -> Any:
 
     shapes = jax.eval_shape(epoch, carry, row(0))[1]
     blank = jax.tree.map(lambda x: jnp.zeros((len(rows.change), *x.shape), x.dtype), shapes)
-    return jax.lax.fori_loop(0, stop, one, (carry, blank))
+    return meshes.fori_loop(stop, one, (carry, blank))

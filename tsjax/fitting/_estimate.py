@@ -40,13 +40,19 @@ def estimate(
 ) -> Estimates:
     if not (found := octaves_of(series)):
         raise InputError(TOO_LITTLE)
-    levels, lines, noise = fit_levels(found, start, flicker), None, series
+    parabolas = drifts(found, start)[0] * np.arange(len(series.phase))[:, None] ** 2 / 2
+    levels, lines, noise = (
+        fit_levels(series.less(parabolas).joined(start), start, flicker),
+        None,
+        series,
+    )
     periods = find_periods(series, levels.values) if periods is None else periods
     # Lines inflate the noise that they are judged against. So first take out the likely ones.
     for options in ({"shown": 2.0}, {}) if periods else ():
         lines = fit_lines(series, levels.values, periods, **options)
         noise = series.less(lines.own() + lines.common)
-        levels = fit_levels(found := octaves_of(noise), levels.values, flicker)
+        levels = fit_levels(noise.less(parabolas).joined(start), levels.values, flicker)
+    found = found if lines is None else octaves_of(noise)
 
     terms = {name: (levels.values[:, k], levels.errors[:, k]) for k, name in enumerate(FITTED)}
     drift, error, zero = against_zero(*drifts(found, levels.values), drift_free)

@@ -25,12 +25,13 @@ from tsjax._base.units import format_duration
 from tsjax._base.words import listed, matching
 from tsjax.clocks import NOISE, Clocks
 from tsjax.fitting._estimate import TOO_LITTLE, estimate
+from tsjax.fitting._likelihood import FEWEST_EPOCHS
 from tsjax.fitting._segments import without_faults
 from tsjax.fitting._start import first_levels
 from tsjax.stability import Hat
 
-_FEWEST_EPOCHS = 10
 _REFERENCE = "reference"
+_MOST_OF_THE_WEIGHT = 2 / 3
 
 
 class Fit(eqx.Module):
@@ -95,9 +96,9 @@ def fit(
 ) -> Fit:
     """Fit a clock model to the differences between clocks.
 
-    The guard takes out outliers and steps. Measurement noise, flicker and periodic terms are kept
-    only where the record shows them, and every drift has its `drift_error`.
-    White noise or random walk that it cannot tell from
+    The guard takes out outliers and steps, and the noise levels maximise `log_likelihood`.
+    Measurement noise, flicker and periodic terms are kept only where the record shows them, and
+    every drift has its `drift_error`. White noise or random walk that the fit cannot tell from
     zero is set to the least that it could have seen.
 
     Args:
@@ -157,13 +158,18 @@ def fit(
         worst = value.max() if term in ("wfm", "rwfm", "ffm", "period") else 0
         terms[term], errors[term] = factor * for_all(value, worst), factor * for_all(error, np.inf)
     vague = {term: fitted & (errors[term] > terms[term] / 2) for term in ("wfm", "rwfm")}
+    # Random walk matters where it would give one clock most of the weight in the long term.
+    long_term = 1 / (terms["rwfm"] * len(record) * dt / 3 + terms["ffm"])
+    vague["rwfm"] &= long_term > _MOST_OF_THE_WEIGHT * long_term.sum()
     notes = {
         "{} repeat another clock, and are modelled as the worst.": copies,
         "{} have too few readings to fit, and are modelled as the worst.": ~fitted & ~copies,
         "Two clocks show only the sum of their noise, so {} get half each.": fitted
         & (fitted.sum() == 2),
         "The record cannot determine the white noise (wfm) of {} to within half.": vague["wfm"],
-        "The record cannot determine the random walk (rwfm) of {} to within half.": vague["rwfm"],
+        "The long term rests on the random walk (rwfm) of {}, which the record hides.": vague[
+            "rwfm"
+        ],
         "The fit did not converge for {}, which do not follow the model well.": for_all(
             found.unsettled, False
         ),
@@ -238,9 +244,9 @@ def _checked(readings: Numbers) -> Float[np.ndarray, "epochs clocks"]:
     record = floats("readings", readings)
     if record.dtype != jnp.float64:
         raise InputError(f"A fit needs float64 readings, after {FLOAT64}.")
-    if record.ndim != 2 or record.shape[1] < 2 or len(record) < _FEWEST_EPOCHS:
+    if record.ndim != 2 or record.shape[1] < 2 or len(record) < FEWEST_EPOCHS:
         raise InputError(
-            f"A fit needs readings of shape (epochs, clocks), with at least {_FEWEST_EPOCHS} "
+            f"A fit needs readings of shape (epochs, clocks), with at least {FEWEST_EPOCHS} "
             f"epochs and two clocks, not {record.shape}."
         )
     no_infinity("readings", record)

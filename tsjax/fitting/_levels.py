@@ -1,106 +1,39 @@
-"""Noise levels by Fisher scoring on the octaves, with only the terms that the record shows."""
+"""The noise levels of greatest likelihood, with only the terms that the record shows.
 
+The frequencies are gathered in bands, and the maximum is found by Fisher scoring on the host. That
+takes some ten steps, and compiles nothing for a record of a new length.
+"""
+
+import itertools
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 import scipy.optimize
 import scipy.special
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from tsjax.clocks import NOISE, quadrature
-from tsjax.fitting._moments import Octave, score
+from tsjax.clocks import NOISE
+from tsjax.fitting._likelihood import periodogram
+from tsjax.fitting._moments import score
 
-# Keeps what the record cannot determine where it is, on an information of unit diagonal.
-_RIDGE = 1e-8
 FITTED = ("wfm", "rwfm", "wpm", "ffm")
 _WFM, _RWFM, _WPM, _FFM = range(4)
+_BANDS_PER_OCTAVE = 4
+# Keeps what the record cannot determine where it is, on an information of unit diagonal.
+_RIDGE = 1e-8
 # The clocks of most weight disturb each other's estimates, and are solved for together.
 _CORE = 12
 _ITERATIONS, _SETTLED = 40, 0.05
-# No real clock follows the model to better than about this share of its variance.
-_MISFIT = 0.15
-# The octaves count 1.3 degrees of freedom for each τ in the record. Random walk has only 0.93.
-_WALK_FREEDOM = 1.3 / 0.93
+# An octave of a real clock's spectrum is off by a share, however long the record: typically, and
+# at most.
+_MISFIT, _WORST = 0.15, 0.35
+# The degrees of freedom of a frequency, less what the taper costs.
+_FREEDOM = 2 / 1.1
 _SIGNIFICANT = 3.0
 # Random walk that a flicker floor hides is set to this share of what could have been seen.
 _UNDER_FLICKER = 0.05
-
-
-class Problem:
-    """Weighted least squares for a change of the levels.
-
-    Args:
-        design: the relative change of each variance with each level.
-        gradient, information: the score of those relative changes, and its expectation's slope.
-        weight: of each variance.
-        freedom: its degrees of freedom.
-    """
-
-    def __init__(
-        self,
-        design: Float[np.ndarray, "octaves clocks terms"],
-        gradient: Float[np.ndarray, "octaves clocks"],
-        weight: Float[np.ndarray, "octaves clocks"],
-        freedom: Float[np.ndarray, "octaves clocks"],
-        information: Float[np.ndarray, "octaves clocks clocks"],
-    ) -> None:
-        self.shape, self.joint, self.freedom = design.shape[1:], information, freedom
-        self.design, self.weight = design * np.sqrt(weight)[..., None], weight
-        self.gradient = np.einsum("mik,mi->ik", self.design, np.sqrt(weight) * gradient).ravel()
-        whole = np.einsum("mik,mij,mjl->ikjl", self.design, information, self.design)
-        self.information = whole.reshape(len(self.gradient), -1)
-
-    def move(self, lowest: np.ndarray, free: np.ndarray) -> Float[np.ndarray, "clocks terms"]:
-        """The best change that is nowhere below `lowest`."""
-        free, scale, values, vectors = self._balanced(free)
-        matrix = np.sqrt(values)[:, None] * vectors.T
-        target = vectors.T @ (self.gradient[free] * scale) / np.sqrt(values)
-        bound, move = lowest.ravel()[free] / scale, np.zeros(len(free))
-        if free.any():
-            above = scipy.optimize.nnls(matrix, target - matrix @ bound, maxiter=100 * len(bound))[
-                0
-            ]
-            move[free] = (above + bound) * scale
-        return np.maximum(move.reshape(self.shape), lowest)
-
-    def gains(self, move: Float[np.ndarray, "clocks terms"]) -> Float[np.ndarray, " clocks"]:
-        """Each clock's part in the fall of χ²."""
-        return np.abs(np.sum(move * (self.information @ move.ravel()).reshape(self.shape), axis=1))
-
-    def errors(
-        self, free: np.ndarray, correlation: np.ndarray
-    ) -> Float[np.ndarray, "3 clocks terms"]:
-        """Standard errors, the same were all other levels known, and the change with no bound.
-
-        The octaves are correlated, and weighted as if they were not: hence the sandwich.
-        """
-        free, scale, values, vectors = self._balanced(free)
-        inverse = (vectors / values) @ vectors.T * np.outer(scale, scale)
-        sizes, axes = np.linalg.eigh(self.joint)
-        roots = axes * np.sqrt(np.maximum(sizes, 0))[:, None] @ axes.mT
-        spread = np.sqrt(2 * self.weight / np.where(self.freedom > 0, self.freedom, 1))
-        noise = np.einsum("mik,mi,mij->ikmj", self.design, spread, roots).reshape(
-            len(free), len(roots), -1
-        )[free]
-        scatter = np.einsum("amj,bmj->ab", noise, correlation @ noise)
-        # What no octave shows has no scatter, and is unknown all the same.
-        unseen = (vectors**2 @ (_RIDGE / values**2)) * scale**2
-        found = np.full((3, len(free)), [[np.inf], [np.inf], [0]])
-        found[0, free] = np.sqrt(np.maximum(np.diag(inverse @ scatter @ inverse), 0) + unseen)
-        found[1, free] = np.sqrt(np.diag(scatter)) * scale**2
-        found[2, free] = inverse @ self.gradient[free]
-        return found.reshape(3, *self.shape)
-
-    def _balanced(self, free: np.ndarray) -> tuple[np.ndarray, ...]:
-        free = free.ravel() & (np.diag(self.information) > 0)
-        scale = np.diag(self.information)[free] ** -0.5
-        values, vectors = np.linalg.eigh(
-            self.information[np.ix_(free, free)] * np.outer(scale, scale)
-        )
-        return free, scale, np.maximum(values, 0) + _RIDGE, vectors
 
 
 class Levels(NamedTuple):
@@ -113,49 +46,88 @@ class Levels(NamedTuple):
     unsettled: Bool[np.ndarray, " clocks"]
 
 
-def unit_variances(
-    found: Sequence[Octave],
-) -> tuple[Float[np.ndarray, "octaves clocks terms"], ...]:
-    """For a level of one: the Allan variance at each octave, and the part in the terms' mean."""
-    grid = quadrature(max(octave.extent.max() for octave in found))
-    s = 2 * np.sin(np.pi * grid.frequency)
-    shapes = np.transpose([NOISE[name].spectrum(s) for name in FITTED])
-    whole, in_mean = [], []
-    for octave in found:
-        weights = grid.allan(np.array(float(octave.m)))
-        extents, which = np.unique(octave.extent, return_inverse=True)
-        averaging = grid.lobes(extents, 2) / (extents[:, None] * s / 2) ** 2
-        in_mean.append((weights * averaging @ shapes)[which])
-        whole.append(np.broadcast_to(weights @ shapes, in_mean[-1].shape))
-    return np.array(whole), np.array(in_mean)
+class _Bands(NamedTuple):
+    # Of each band: the real and the imaginary parts as rows, and which of them count.
+    rows: list[tuple[np.ndarray, np.ndarray]]
+    # Their variance for a level of one.
+    curves: Float[np.ndarray, "bands clocks terms"]
+    freedom: Float[np.ndarray, "bands clocks"]
+    misfit: Any = _MISFIT
+
+
+class _Quadratic(NamedTuple):
+    """The likelihood near the present levels of some clocks, in levels of unit information."""
+
+    clocks: Any
+    free: Bool[np.ndarray, "clocks terms"]
+    scale: Float[np.ndarray, " free"]
+    gradient: Float[np.ndarray, " free"]
+    information: Float[np.ndarray, "free free"]
 
 
 def fit_levels(
-    found: Sequence[Octave], start: Float[np.ndarray, "clocks terms"], flicker: bool
+    phase: Float[np.ndarray, "epochs clocks"],
+    start: Float[np.ndarray, "clocks terms"],
+    flicker: bool,
 ) -> Levels:
-    whole, in_mean = unit_variances(found)
-    curves, free = np.maximum(whole - in_mean, whole / 100), np.ones(start.shape, bool)
+    bands, free = _bands(phase), np.ones(start.shape, bool)
     free[:, _FFM] = flicker
-    levels = _maximise(found, curves, start, free)
+    levels = _maximise(bands, start, free)
+    # The many high frequencies would outvote the few low ones wherever the model is a little wrong.
+    bands = bands._replace(misfit=_misfit(bands, levels.values))
+    levels = _maximise(bands, levels.values, free)
     errors = levels.errors
     # Filters pay O(N³) for measurement noise, so it needs clear evidence.
     free[:, _WPM] = levels.evidence[:, _WPM] > _SIGNIFICANT
-    levels = _maximise(found, curves, levels.values, free)
+    levels = _maximise(bands, levels.values, free)
     errors, resolution = np.where(free, levels.errors, errors), levels.resolution
     if flicker:
         free[:, _FFM] = _shows_flicker(levels)
         # Beside flicker, random walk needs evidence of its own, or it would take a part of that.
         free[:, _RWFM] = ~free[:, _FFM] | (levels.evidence[:, _RWFM] > 1.5)
         resolution[:, _RWFM] *= np.where(free[:, _RWFM], 1, _hidden_share(resolution[:, _RWFM]))
-        levels = _maximise(found, curves, levels.values, free)
+        levels = _maximise(bands, levels.values, free)
     values = levels.values.copy()
-    least = np.nan_to_num(resolution[:, :_WPM], posinf=0)
+    least = np.nan_to_num(resolution[:, :_WPM], posinf=0) * [1, 0.5]
     values[:, :_WPM] = np.maximum(values[:, :_WPM], least)
     # An error grows with its level, so that of a low estimate would be too small.
-    higher = levels.values + free * np.nan_to_num(np.minimum(levels.errors, levels.values))
-    errors = np.where(free, _errors(found, curves, higher, free)[0], errors)
-    errors[:, _RWFM] *= math.sqrt(_WALK_FREEDOM)
+    higher = levels.values + free * np.minimum(levels.errors, levels.values) / 2
+    errors = np.where(free, _errors(bands, higher, free)[0], errors)
     return levels._replace(values=values, errors=errors)
+
+
+def _bands(phase: Float[np.ndarray, "epochs clocks"]) -> _Bands:
+    found = periodogram(phase)
+    heard = found.response > 0
+    heard &= heard.sum(axis=1, keepdims=True) > 1
+    lowest = np.rint(2 ** (1 + np.arange(_BANDS_PER_OCTAVE * 40) / _BANDS_PER_OCTAVE)) - 2
+    edges = np.unique(np.minimum(lowest, len(heard)).astype(int))
+    rows = []
+    for band in itertools.starmap(slice, itertools.pairwise(edges)):
+        values = math.sqrt(2) * heard[band] * found.values[band]
+        rows.append((np.vstack([values.real, values.imag]), np.tile(1.0 * heard[band], (2, 1))))
+
+    def summed(x: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(heard * x, edges[:-1])
+
+    number = summed(np.ones(1))[..., None]
+    curves = np.stack([summed(found.expected(NOISE[name])) for name in FITTED], axis=2)
+    curves = np.where(number > 0, curves / np.maximum(number, 1), 1)
+    return _Bands(rows, curves, _FREEDOM * summed(found.response))
+
+
+def _misfit(bands: _Bands, values: np.ndarray) -> Float[np.ndarray, " clocks"]:
+    """By what share each clock's bands scatter about the model, beyond chance."""
+    gradient, own, _ = _scores(bands, values, np.arange(0))
+    sharpness = bands.freedom * own / 2
+    weight = (1 / _MISFIT**2 + sharpness) ** -2 * sharpness
+    excess = bands.freedom / 2 * gradient**2 / np.where(own > 0, own, 1) - 1
+    by_chance = 2 * np.sqrt(2 * np.sum(weight**2, axis=0))
+    clear = np.maximum(np.sum(weight * excess, axis=0) - by_chance, 0)
+    total = np.sum(weight * sharpness, axis=0)
+    return np.sqrt(
+        np.minimum(_BANDS_PER_OCTAVE * clear / np.where(total > 0, total, 1), _WORST**2)
+    )
 
 
 def _shows_flicker(levels: Levels) -> Bool[np.ndarray, " clocks"]:
@@ -174,34 +146,36 @@ def _hidden_share(resolution: Float[np.ndarray, " clocks"]) -> Float[np.ndarray,
     return np.clip(_UNDER_FLICKER * resolution / np.median(resolution), _UNDER_FLICKER, 1)
 
 
-def _maximise(
-    found: Sequence[Octave], curves: np.ndarray, start: np.ndarray, free: np.ndarray
-) -> Levels:
-    values = _tied(start * free)
-    # What the absent terms explained at the shortest τ goes to white noise, as a start.
-    values[:, _WFM] += np.sum(curves[0] * (start - values), axis=1) / curves[0, :, _WFM]
+def _maximise(bands: _Bands, start: np.ndarray, free: np.ndarray) -> Levels:
+    values, highest = _tied(start * free), bands.curves[-1]
+    # What the absent terms explained at the highest frequencies goes to white noise, as a start.
+    values[:, _WFM] += np.sum(highest * (start - values), axis=1) / highest[:, _WFM]
     for iteration in range(_ITERATIONS):
-        problems = _problems(found, curves, values)
         lowest = np.where(np.arange(len(FITTED)) == _WFM, -0.9 * values, -values)
-        move, gain = np.zeros_like(values), np.zeros(len(values))
-        for clocks, problem in problems:
-            move[clocks] = problem.move(lowest[clocks], free[clocks])
-            gain[clocks] = problem.gains(move[clocks])
+        move, gain = np.zeros((2, *values.shape))
+        for clocks, among, scale, gradient, information in _quadratics(bands, values, free):
+            at = clocks[among.nonzero()[0]], among.nonzero()[1]
+            bound, root = lowest[at] / scale, np.linalg.cholesky(information)
+            target = np.linalg.solve(root, gradient) - root.T @ bound
+            best = bound + scipy.optimize.nnls(root.T, target, maxiter=100 * len(bound))[0]
+            move[at], gain[at] = np.maximum(best * scale, lowest[at]), best * (information @ best)
         values = _tied(values + move * (1 if iteration < 8 else 0.5))
-        if gain.max() < _SETTLED:
+        if (gains := np.abs(gain.sum(axis=1))).max() < _SETTLED:
             break
-    errors, resolution, unbounded = _errors(found, curves, values, free)
-    return Levels(values, errors, resolution, (values + unbounded) / errors, gain > 10 * _SETTLED)
+    errors, resolution, unbounded = _errors(bands, values, free)
+    return Levels(values, errors, resolution, (values + unbounded) / errors, gains > 10 * _SETTLED)
 
 
 def _errors(
-    found: Sequence[Octave], curves: np.ndarray, values: np.ndarray, free: np.ndarray
+    bands: _Bands, values: np.ndarray, free: np.ndarray
 ) -> Float[np.ndarray, "3 clocks terms"]:
-    errors = np.zeros((3, *values.shape))
-    correlation = _correlation(np.array([octave.m for octave in found]))
-    for clocks, problem in _problems(found, curves, values):
-        errors[:, clocks] = problem.errors(free[clocks], correlation)
-    return np.array([_tied(part) for part in errors])
+    """Standard errors, the same were all other levels known, and the change with no bound."""
+    errors, resolution, unbounded = (np.full(values.shape, x) for x in (np.inf, np.inf, 0.0))
+    for clocks, among, scale, gradient, information in _quadratics(bands, values, free):
+        at, inverse = (clocks[among.nonzero()[0]], among.nonzero()[1]), np.linalg.inv(information)
+        errors[at], resolution[at] = scale * np.sqrt(np.diag(inverse)), scale
+        unbounded[at] = scale * (inverse @ gradient)
+    return np.array([_tied(errors), _tied(resolution), _tied(unbounded)])
 
 
 def _tied(values: np.ndarray) -> np.ndarray:
@@ -209,28 +183,36 @@ def _tied(values: np.ndarray) -> np.ndarray:
     return values[[0, 0]] if len(values) == 2 else values
 
 
-def _correlation(m: Int[np.ndarray, " octaves"]) -> Float[np.ndarray, "octaves octaves"]:
-    """Of overlapping Allan variances of one series, near enough for any frequency noise."""
-    return np.exp(-0.5 * np.abs(np.log2(m[:, None] / m)) ** 1.5)
+def _scores(bands: _Bands, values: np.ndarray, core: np.ndarray) -> tuple[np.ndarray, ...]:
+    variances = np.sum(bands.curves * values, axis=2)
+    scores = [score(*rows, v, core) for rows, v in zip(bands.rows, variances, strict=True)]
+    return tuple(map(np.array, zip(*scores, strict=True)))
 
 
-def _problems(
-    found: Sequence[Octave], curves: np.ndarray, values: np.ndarray
-) -> list[tuple[Any, Problem]]:
-    variance = np.sum(curves * values, axis=2)
-    freedom = np.array([octave.freedom for octave in found])
-    precision = (freedom > 0) / variance
-    order = np.argsort(-np.max(precision / precision.sum(axis=1, keepdims=True), axis=0))
-    core, others = order[:_CORE], order[_CORE:]
-    scores = [score(octave, v, core) for octave, v in zip(found, variance, strict=True)]
-    gradient, own, joint = map(np.array, zip(*scores, strict=True))
-    design, weight = curves / variance[..., None], freedom / (2 + freedom * _MISFIT**2)
+def _quadratics(bands: _Bands, values: np.ndarray, free: np.ndarray) -> list[_Quadratic]:
+    variance = np.sum(bands.curves * values, axis=2)
+    precision = (bands.freedom > 0) / variance
+    shares = precision / np.maximum(precision.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    core, others = np.split(np.argsort(-shares.max(axis=0)), [_CORE])
+    gradient, own, joint = _scores(bands, values, core)
+    # Bands of one octave are off together.
+    weight = bands.freedom / (2 + bands.freedom * _BANDS_PER_OCTAVE * bands.misfit**2)
+    design = bands.curves / variance[..., None] * np.sqrt(weight)[..., None]
 
-    def problem(clocks: Any, information: np.ndarray) -> tuple[Any, Problem]:
-        some = design[:, clocks], gradient[:, clocks], weight[:, clocks], freedom[:, clocks]
-        return clocks, Problem(*some, information)
+    def quadratic(clocks: np.ndarray, joint: np.ndarray) -> _Quadratic:
+        some = design[:, clocks]
+        slope = np.einsum("bik,bi->ik", some, (np.sqrt(weight) * gradient)[:, clocks]).ravel()
+        whole = np.einsum("bik,bij,bjl->ikjl", some, joint, some).reshape(len(slope), -1)
+        among = free[clocks].ravel() & (np.diag(whole) > 0)
+        scale = np.diag(whole)[among] ** -0.5
+        sizes, axes = np.linalg.eigh(whole[np.ix_(among, among)] * np.outer(scale, scale))
+        information = axes * (np.maximum(sizes, 0) + _RIDGE) @ axes.T
+        among = among.reshape(len(clocks), -1)
+        return _Quadratic(clocks, among, scale, slope[among.ravel()] * scale, information)
 
     if len(values) == 2:
-        gradient = gradient.sum(axis=1, keepdims=True)
-        return [problem([0], joint.sum(axis=(1, 2), keepdims=True))]
-    return [problem(core, joint), *(problem([i], own[:, i, None, None]) for i in others)]
+        gradient = gradient.sum(axis=1, keepdims=True) + 0 * gradient
+        groups = [(np.arange(1), joint.sum(axis=(1, 2), keepdims=True))]
+    else:
+        groups = [(core, joint), *((np.array([i]), own[:, i, None, None]) for i in others)]
+    return [found for found in itertools.starmap(quadratic, groups) if found.free.any()]

@@ -25,7 +25,7 @@ class Octave(NamedTuple):
     m: int
     terms: Float[np.ndarray, "rows clocks"]
     present: Float[np.ndarray, "rows clocks"]
-    # The mean that was taken off the terms, as a drift; and the steps over which they reach.
+    # The mean of the terms, as a drift; and the steps over which they reach.
     drift: Float[np.ndarray, " clocks"]
     extent: Float[np.ndarray, " clocks"]
     freedom: Float[np.ndarray, " clocks"]
@@ -40,7 +40,7 @@ class Score(NamedTuple):
     joint: Float[np.ndarray, "core core"]
 
 
-def octaves_of(series: Segments, *, centred: bool = True) -> list[Octave]:
+def octaves_of(series: Segments) -> list[Octave]:
     read = np.isfinite(series.phase)
     paces = {
         int(np.median(np.diff(np.flatnonzero(column)))) for column in read.T if column.sum() > 1
@@ -49,7 +49,7 @@ def octaves_of(series: Segments, *, centred: bool = True) -> list[Octave]:
     steps = sorted(
         {pace * m for pace in _distinct(paces) for m in octaves(longest // pace) if pace <= longest}
     )
-    found = (_octave(series, m, max(p for p in paces if m % p == 0), centred) for m in steps)
+    found = (_octave(series, m, max(p for p in paces if m % p == 0)) for m in steps)
     return [octave for octave in found if octave.freedom.any()]
 
 
@@ -58,7 +58,7 @@ def _distinct(paces: set[int]) -> list[int]:
     return list({pace.bit_length(): pace for pace in sorted(paces, reverse=True)}.values())
 
 
-def _octave(series: Segments, m: int, pace: int, centred: bool) -> Octave:
+def _octave(series: Segments, m: int, pace: int) -> Octave:
     terms = series.differences(m)
     present = np.isfinite(terms)
     present &= present.sum(axis=0) >= _FEWEST_TERMS
@@ -73,14 +73,18 @@ def _octave(series: Segments, m: int, pace: int, centred: bool) -> Octave:
     if (most := max(_OVERLAP * pace * len(rows) // m, _FEWEST_ROWS)) < len(rows):
         rows = np.random.default_rng(m).choice(rows, most, replace=False)
     present = present[rows] & (freedom > 0)
-    terms = np.where(present, terms[rows] - centred * drift * m**2, 0) / (math.sqrt(2) * m)
+    terms = np.where(present, terms[rows], 0) / (math.sqrt(2) * m)
     return Octave(m, terms, present.astype(float), drift, extent.astype(float), freedom)
 
 
 def score(
-    octave: Octave, variance: Float[np.ndarray, " clocks"], core: Int[np.ndarray, " core"]
+    terms: Float[np.ndarray, "rows clocks"],
+    present: Float[np.ndarray, "rows clocks"],
+    variance: Float[np.ndarray, " clocks"],
+    core: Int[np.ndarray, " core"],
 ) -> Score:
-    terms, present, precision = octave.terms, octave.present, 1 / variance
+    """The slope of `log_likelihood` in closed form, for rows that share their `variance`."""
+    precision = 1 / variance
     total = present @ precision
     share = np.divide(1, total, where=total > 0, out=np.zeros_like(total))
     centre, number = terms @ precision * share, np.maximum(present.sum(axis=0), 1)
@@ -98,11 +102,11 @@ def measured(
     series: Segments, variances: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[np.ndarray, ...]:
     """τ, each clock's variance and its degrees of freedom: against the others, less their share."""
-    found = octaves_of(series, centred=False)
+    found = octaves_of(series)
     m = np.array([octave.m for octave in found], float)
     rows, freedom = [], []
     for octave, variance in zip(found, variances(m), strict=True):
-        gradient, own, _ = score(octave, variance, np.arange(0))
+        gradient, own, _ = score(octave.terms, octave.present, variance, np.arange(0))
         rows.append(variance * (1 + gradient / np.where(own > 0, own, np.nan)))
         freedom.append(octave.freedom * own)
     return m, np.array(rows), np.array(freedom)

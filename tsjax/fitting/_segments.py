@@ -39,8 +39,38 @@ class Segments(NamedTuple):
             found.append(np.r_[np.nan, rate, np.nan][np.searchsorted(read, steps, side="right")])
         return np.transpose(found)
 
+    def joined(self, levels: np.ndarray) -> Float[np.ndarray, "epochs clocks"]:
+        """The phase in one piece, by the white noise and random walk that `levels` start with."""
+        phase = self.phase.copy()
+        for column, segment, (wfm, rwfm, *_) in zip(phase.T, self.segment.T, levels, strict=True):
+            read = np.flatnonzero(np.isfinite(column))
+            if len(read) and segment[read[0]] != segment[read[-1]]:
+                column[read] = _joined(read, column[read], segment[read], wfm, rwfm)
+        return phase
+
     def less(self, phase: Float[np.ndarray, "epochs #clocks"]) -> "Segments":
         return Segments(self.phase - phase, self.segment)
+
+
+def _joined(
+    time: np.ndarray, phase: np.ndarray, segment: np.ndarray, wfm: float, rwfm: float
+) -> np.ndarray:
+    """Each segment goes on at the rate before it. Where its own is clearly another, that is taken
+    for a step of frequency, and taken out."""
+    memory, whole, level = np.sqrt(wfm / rwfm) + 1, np.zeros(len(time)), None
+    for own in np.split(np.arange(len(time)), np.flatnonzero(np.diff(segment)) + 1):
+        first, last = own[0], max(own[0] - 1, 0)
+        earlier = min(np.searchsorted(time, time[last] - memory), max(last - 1, 0))
+        later = np.clip(np.searchsorted(time, time[first] + memory), first, own[-1])
+        past, ahead = time[last] - time[earlier], time[later] - time[first]
+        before = (whole[last] - whole[earlier]) / max(past, 1)
+        if ahead:
+            step = (phase[later] - phase[first]) / ahead - before
+            variance = wfm / max(past, 1) + wfm / ahead + rwfm * (time[later] - time[earlier])
+            level = step if level is None or (step - level) ** 2 > 9 * variance else level
+        bridge = whole[last] + before * (time[first] - time[last])
+        whole[own] = bridge + phase[own] - phase[first] - (level or 0) * (time[own] - time[first])
+    return whole
 
 
 class _Screened(NamedTuple):

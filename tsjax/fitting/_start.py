@@ -9,26 +9,9 @@ import scipy
 import scipy.optimize
 from jaxtyping import Bool, Float
 
-from tsjax.stability import octaves, second_differences, separate
+from tsjax.stability import octaves, second_differences, separate, typical_square
 
-_PARTNERS, _FEWEST_TERMS, _MOST_TERMS = 8, 6, 4000
-
-
-def typical_square(terms: Float[np.ndarray, "terms series"]) -> Float[np.ndarray, " series"]:
-    """The mean square about the median, without what lies far out. NaN for too few terms."""
-    if len(terms) < _FEWEST_TERMS:
-        return np.full(terms.shape[1], np.nan)
-    number = np.isfinite(terms).sum(axis=0)
-
-    def quantile(x: np.ndarray, q: float) -> np.ndarray:
-        return np.take_along_axis(np.sort(x, axis=0), (q * number).astype(int)[None], axis=0)
-
-    squares = (terms - quantile(terms, 0.5)) ** 2
-    # Coarse readings can be mostly equal, and then nothing counts as far out.
-    limit = 16 * quantile(squares, 0.75)
-    kept = squares <= np.where(limit > 0, limit, np.inf)
-    mean = np.where(kept, squares, 0).sum(axis=0) / np.maximum(kept.sum(axis=0), 1)
-    return np.where(number >= _FEWEST_TERMS, mean, np.nan)
+_PARTNERS, _MOST_TERMS = 8, 4000
 
 
 def first_levels(

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from tsjax._base.errors import InputError
-from tsjax.fitting._levels import unit_variances
+from tsjax.clocks import NOISE, quadrature
+from tsjax.fitting._levels import FITTED
 from tsjax.fitting._moments import Octave
 from tsjax.fitting._segments import Segments
 
@@ -23,7 +24,7 @@ def drifts(
         np.array([octave.drift for octave in found]),
     )
     seen = np.array([octave.freedom > 0 for octave in found])
-    variance = np.where(seen, 2 * np.sum(unit_variances(found)[1] * levels, axis=2) / m**2, np.inf)
+    variance = np.where(seen, 2 * np.sum(_in_the_mean(found) * levels, axis=2) / m**2, np.inf)
     best, least = variance.argmin(axis=0), variance.min(axis=0)
     drift = each[best, np.arange(len(best))]
     # Each octave sees its own part of the provisional scale's noise. All clocks together show it.
@@ -31,6 +32,18 @@ def drifts(
         shared = np.average(each - drift, axis=1, weights=1 / variance)
         drift = (each - shared[:, None])[best, np.arange(len(best))]
     return np.where(np.isfinite(least), drift, 0), np.sqrt(least)
+
+
+def _in_the_mean(found: Sequence[Octave]) -> Float[np.ndarray, "octaves clocks terms"]:
+    """For a level of one, the part of each octave's Allan variance that is in its terms' mean."""
+    grid = quadrature(max(octave.extent.max() for octave in found))
+    s = 2 * np.sin(np.pi * grid.frequency)
+    shapes, parts = np.transpose([NOISE[name].spectrum(s) for name in FITTED]), []
+    for octave in found:
+        extents, which = np.unique(octave.extent, return_inverse=True)
+        averaging = grid.lobes(extents, 2) / (extents[:, None] * s / 2) ** 2
+        parts.append((grid.allan(np.array(float(octave.m))) * averaging @ shapes)[which])
+    return np.array(parts)
 
 
 def against_zero(

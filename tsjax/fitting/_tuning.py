@@ -1,10 +1,11 @@
 """Tuning on measured clocks."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from tsjax._base.arrays import has_gaps
 from tsjax._base.checks import Numbers, static_duration
@@ -14,13 +15,13 @@ from tsjax._base.units import format_duration
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, checked_readings
 from tsjax.fitting._fit import fit_clocks
-from tsjax.fitting._start import typical_square
-from tsjax.stability import factors, second_differences
+from tsjax.stability import factors, member_reference
 from tsjax.tuning import (
     Optimizer,
     Search,
     Tuning,
     as_runs,
+    left_out,
     optimise,
     prepare,
     shares,
@@ -50,9 +51,10 @@ def tune_tv_on_readings(
     """Find the best Tv for measured clocks. `Tuning.source` says how.
 
     A reference outside the ensemble adds the same variance at every Tv, so the descent runs on
-    the first half of the readings, and is judged on the second. A reference that is a member
-    would draw all the weight, and a short record says too little. In those cases it runs on
-    simulations of `clocks`, which are fitted to the readings unless given.
+    the first half of the readings, and is judged on the second. Where the reference is a member,
+    the loss is `leave_one_out_loss`, and the deviations are against the clocks that judge. A short
+    record says too little, and so do two clocks. Then it runs on simulations of `clocks`, which
+    are fitted to the readings unless given.
 
     Returns:
         As `tune_tv`.
@@ -65,8 +67,8 @@ def tune_tv_on_readings(
     record = checked_readings(readings, algorithm.clocks)
     half, names = len(record) // 2, algorithm.clocks.names
 
-    reason = None
-    if member := _member_reference(np.asarray(record)):
+    reason, member = None, member_reference(np.asarray(record))
+    if member and len(names) < 3:
         reason = f"The reference is, or follows, {', '.join(names[i] for i in member)}"
     elif half < _TAUS_PER_HALF * longest:
         reason = (
@@ -94,31 +96,18 @@ def tune_tv_on_readings(
     learning = eqx.tree_at(lambda a: a.clocks, algorithm, untimed)
     setup = prepare(learning, dt, tau, kind, half // blocks, record.dtype)
     later = record[half : half + half // blocks * blocks].reshape(blocks, -1, len(names))
-    complete = not has_gaps(record)
+
+    def runs(batch: Any) -> Any:
+        if member:
+            return left_out(setup, batch, np.arange(len(names)))
+        return as_runs(setup, batch, not has_gaps(record))
+
     result = optimise(
         setup,
-        as_runs(setup, record[None, :half], complete),
-        as_runs(setup, later, complete),
+        runs(record[None, :half]),
+        runs(later),
         shares(weights, len(setup.factors)),
         Search(the_tv, True, optimizer, steps),
     )
     tuned = eqx.tree_at(the_tv, algorithm, result.tv)
     return dataclasses.replace(result, algorithm=tuned, source="measurements")
-
-
-def _member_reference(readings: Float[np.ndarray, "epochs clocks"]) -> list[int]:
-    """The clocks that look steadier against the reference than an outside one would allow.
-
-    With an outside reference, the errors of two clocks share its noise and so cannot be
-    anticorrelated; and no clock is silent for a good part of the record.
-    """
-    terms = second_differences(readings, 1)
-    known, loud = np.isfinite(terms), typical_square(terms)
-    others = np.nanquantile(np.where(loud > 0, loud, np.nan), 0.25)
-    silent = np.sum(terms**2 < 1e-6 * others, axis=0) > 0.2 * known.sum(axis=0)
-    if silent.any():
-        return np.flatnonzero(silent).tolist()
-    best = np.argsort(loud)[:2]
-    both = terms[known[:, best].all(axis=1)][:, best]
-    shared = np.mean(np.sign(both[:, 0]) * np.sign(both[:, 1])) if len(both) else 0
-    return sorted(best.tolist()) if shared < -4 / np.sqrt(max(len(both), 1)) - 0.05 else []

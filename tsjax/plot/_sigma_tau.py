@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tsjax._base.checks import constant
+from tsjax._base.errors import InputError
 from tsjax.clocks import NOISE, Clocks, variance_by_term
 from tsjax.plot import _style as style
 from tsjax.stability import (
@@ -67,17 +68,20 @@ def sigma_tau(
 
 
 def study(
-    studies: Mapping[str, Study],
+    studies: Study | Mapping[str, Study],
     clocks: Clocks,
     dt: float,
     *,
+    labels: Sequence[str] | None = None,
     expected: Mapping[str, Any] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Allan deviations of studies by name, with the single clocks, the envelope and the limit.
 
-    `expected` has `expected_deviation` at the same τ, for some of those names.
+    `expected` has `expected_deviation` at the same τ, for some of those names. The result of
+    `sweep` gives a curve for each point, with `labels` in the order of the grid's rows.
     """
+    studies = _curves({"": studies} if isinstance(studies, Study) else studies, labels)
     ax, tau = style.axes(ax), np.asarray(next(iter(studies.values())).tau)
     unit = style.log_time_axis(ax, _TAU, tau[0])
     fine = np.unique(np.rint(np.geomspace(tau.min(), tau.max(), 40) / dt)) * dt
@@ -104,6 +108,19 @@ def study(
     ax.set(yscale="log", ylabel="Allan deviation against ideal time")
     style.legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
     return ax
+
+
+def _curves(studies: Mapping[str, Study], labels: Sequence[str] | None) -> dict[str, Study]:
+    curves = []
+    for name, result in studies.items():
+        deviations = np.asarray(result.deviations)
+        for point in np.ndindex(deviations.shape[:-2]):
+            label = f"{name or 'point'} {', '.join(map(str, point))}" if point else name or "scale"
+            tau = np.asarray(result.tau).reshape(-1, deviations.shape[-1])[0]
+            curves.append((label, Study(constant(tau), constant(deviations[point]))))
+    if labels is not None and len(set(labels)) != len(curves):
+        raise InputError(f"`labels` needs {len(curves)} different names, one for each curve.")
+    return {labels[i] if labels else label: curve for i, (label, curve) in enumerate(curves)}
 
 
 def fit(clocks: Clocks, measured: Hat, *, ax: Axes | None = None) -> Axes:

@@ -13,6 +13,7 @@ from tsjax.algorithms import IDEALISED, SETTINGS, build, check_settings
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, Guard
 from tsjax.io import Flag, Flags, plain_data
+from tsjax.runs._module import fingerprint, is_own, name_of, with_model
 
 
 class FitOptions(NamedTuple):
@@ -57,6 +58,9 @@ class ScaleOptions:
     memory: float | Literal[False] | None = None
     align: str | None = None
     fit: FitOptions = dataclasses.field(default_factory=FitOptions)
+    # A user's own algorithm, which the flags know by the fingerprint of its numbers alone.
+    module: AbstractAlgorithm | None = None
+    fingerprint: str | None = None
 
     def __post_init__(self) -> None:
         if self.algorithm == IDEALISED:
@@ -65,7 +69,8 @@ class ScaleOptions:
             raise InputError(
                 "`guard` is True or False here. Set it with `threshold` and `max_weight`."
             )
-        check_settings(self.algorithm, **self._settings())
+        if not is_own(self.algorithm):
+            check_settings(self.algorithm, **self._settings())
         for name in ("max_weight", "memory"):
             if getattr(self, name) and not self.guard:
                 raise InputError(
@@ -85,11 +90,24 @@ class ScaleOptions:
         own = [field.name for field in dataclasses.fields(ScaleOptions)]
         return ScaleOptions(**among(own), fit=FitOptions(**among(FitOptions._fields)))
 
+    def with_module(self, module: AbstractAlgorithm, clocks: object) -> "ScaleOptions":
+        """Refuses the options that a module brings itself."""
+        plain = ScaleOptions(align=self.align).flags()
+        given = [name for name, value in self.flags().items() if plain.get(name) != value]
+        if given := given + ["clocks"] * (clocks is not None):
+            raise InputError(f"`{given[0]}` cannot go with your own algorithm: set it in that.")
+        own: Any = {"module": module, "fingerprint": fingerprint(module)}
+        return dataclasses.replace(self, algorithm=name_of(module), **own)
+
     def flags(self) -> Flags:
         given = {name: value for name, value in vars(self).items() if value is not None}
-        return plain_data({**{k: v for k, v in given.items() if k != "fit"}, **self.fit.flags()})
+        return plain_data(
+            {**{k: v for k, v in given.items() if k not in ("fit", "module")}, **self.fit.flags()}
+        )
 
     def build(self, model: Clocks) -> AbstractAlgorithm:
+        if self.module is not None:
+            return with_model(self.module, model, self.guard)
         return build(
             self.algorithm, model, self._guard() if self.guard else None, **self._settings()
         )

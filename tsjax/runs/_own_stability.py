@@ -83,6 +83,8 @@ def _that_matter(
     order, kept = np.argsort(parts), np.ones(len(parts), bool)
     spare = order[: max(len(parts) - _ALWAYS, 0)]
     kept[spare[np.cumsum(parts[spare]) < _NEGLIGIBLE]] = False
+    # A user's own algorithm may hold numbers for each clock.
+    kept |= options.module is not None
     return kept | (options.max_weight is not None and options.max_weight * kept.sum() < 2)
 
 

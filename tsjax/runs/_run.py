@@ -17,7 +17,7 @@ from tsjax._base.units import DAY
 from tsjax._base.xarray import dataset
 from tsjax.algorithms import ALGORITHMS
 from tsjax.clocks import Clocks, steadiest
-from tsjax.engine import State
+from tsjax.engine import AbstractAlgorithm, State
 from tsjax.io import (
     Origin,
     Record,
@@ -31,6 +31,7 @@ from tsjax.io import (
     state_bytes,
     write_results,
 )
+from tsjax.runs import _module as own
 from tsjax.runs import _operation as operation
 from tsjax.runs._assessment import assess
 from tsjax.runs._continuation import (
@@ -84,6 +85,7 @@ class Run(Tables):
     summary: dict[str, Any]
     state: State | None
     _past: Past = dataclasses.field(default=Past(), kw_only=True)
+    _module: AbstractAlgorithm | None = dataclasses.field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         extent = describe_extent(self.names, self.mjd, self.dt)
@@ -121,7 +123,8 @@ class Run(Tables):
         """
         instance("record", record, Record)
         changes = extension_flags(clocks, refit, FitOptions.of(**fitting))
-        scale, (before, assessment, _) = _operating(self), summary_of(self)
+        scale = _operating(self)
+        before, assessment = scale.setup, summary_of(self).assessment
         assert self.state is not None
         record = rename_as_stored(record, self.names)
         if "select" not in origin_of(record).options:
@@ -196,9 +199,12 @@ class Run(Tables):
         Raises:
             InputError: the folder holds another run, or other files of these names.
         """
+        _need_module(self)
         files = {**table_files(self), "clocks.toml": clocks_text(self.clocks).encode()}
         state = {} if self.state is None else {"state.npz": state_bytes(self.state)}
         state[PAST] = self._past.as_bytes()
+        if self._module is not None:
+            state[own.FILE] = own.module_bytes(self._module)
         page = tsjax.report.run_files(self, summary_of(self), self.status())
         write_results(Path(folder), {**files, **page, **state}, self.summary, overwrite)
 
@@ -220,7 +226,7 @@ class Run(Tables):
 def run_scale(
     record: Record,
     *,
-    algorithm: str = "one-state",
+    algorithm: str | AbstractAlgorithm = "one-state",
     clocks: Model | None = None,
     tv: float | None = None,
     tau: Numbers | None = None,
@@ -240,7 +246,8 @@ def run_scale(
 
     Args:
         record: the readings, from `read`.
-        algorithm: its name on the command line, such as `"kred"`.
+        algorithm: its name on the command line, such as `"kred"`; or one of your own, which
+            brings its clocks and its guard.
         clocks: a model, or its file. By default it is fitted to the readings.
         tv: the averaging time at which one-state is steadiest, in seconds.
         tau: the averaging times that matter to minimax, in seconds.
@@ -262,13 +269,18 @@ def run_scale(
     Raises:
         InputError: the options do not go together, or the record is too short to fit.
     """
+    name = algorithm if isinstance(algorithm, str) else ScaleOptions.algorithm
     options = ScaleOptions(
-        *(algorithm, guard, threshold, tv, as_list("tau", tau), reference, states, interval),
+        *(name, guard, threshold, tv, as_list("tau", tau), reference, states, interval),
         max_weight=max_weight,
         memory=memory,
         align=align,
         fit=FitOptions.of(None if flicker else False, period, drift_free),
     )
+    if not isinstance(algorithm, str):
+        instance("record", record, Record)
+        record, model = own.for_module(record, algorithm)
+        options, clocks = options.with_module(algorithm, clocks), model
     return start_run(record, clocks, options)
 
 
@@ -276,20 +288,28 @@ def start_run(record: Record, clocks: Model | None, options: ScaleOptions) -> Ru
     provenance = first_provenance(record, clocks, options)
     _need_float64()
     given = None if clocks is None else model_of(clocks, record.names)
-    scale = operation.start(record, given, Setup(provenance, Measurement.of(record)))
+    scale = operation.start(
+        record, given, Setup(provenance, Measurement.of(record), module=options.module)
+    )
     # The summary keeps these choices, so that a resumed run stays with them.
     chosen = dict(provenance.options)
     if options.algorithm == "two-stage" and options.reference is None:
         chosen["reference"] = steadiest(scale.model, record.dt)
-    if options.guard and options.memory is None and ALGORITHMS[options.algorithm].kind.causal:
+    causal = options.module is None and ALGORITHMS[options.algorithm].kind.causal
+    if causal and options.guard and options.memory is None:
         chosen["memory"] = suitable_memory(record.dt)
     setup = scale.setup._replace(provenance=provenance._replace(options=chosen))
     scale = operation.align(operation.form(scale._replace(setup=setup), record))
     return _assessed(scale, None, first=True)
 
 
-def load_run(folder: str | os.PathLike) -> Run:
+def load_run(folder: str | os.PathLike, algorithm: AbstractAlgorithm | None = None) -> Run:
     """The run in a results folder of `tsjax scale` or `Run.save`.
+
+    Args:
+        folder: the folder.
+        algorithm: for a run of your own algorithm, one that is built alike. It gets the numbers
+            that were saved. Without it, such a run can be read, but cannot go on.
 
     Raises:
         InputError: the folder holds no scale, or its files were changed.
@@ -311,9 +331,16 @@ def load_run(folder: str | os.PathLike) -> Run:
         model, state = read_clocks(folder / "clocks.toml"), None
         kept, past = "readings.csv" in files, read_past(folder) if PAST in files else Past()
         tables = read_tables(folder, model.names, assessment.dt, assessment.epochs, kept)
-        if (folder / "state.npz").exists():
-            state = load_state(folder / "state.npz", setup.options.build(model))
-    return Run(**vars(tables), clocks=model, summary=stored, state=state, _past=past)
+        options = setup.options
+        if algorithm is not None:
+            module = own.read_module(
+                folder, algorithm, options.algorithm, options.fingerprint or ""
+            )
+            options = dataclasses.replace(options, module=module)
+        if (folder / "state.npz").exists() and (options.module or not options.fingerprint):
+            state = load_state(folder / "state.npz", options.build(model))
+    kept_back: Any = {"_past": past, "_module": options.module}
+    return Run(**vars(tables), clocks=model, summary=stored, state=state, **kept_back)
 
 
 def summary_of(run: Run) -> Summary:
@@ -324,11 +351,14 @@ def _scale_of(run: Run) -> Scale:
     tables = Tables(
         **{field.name: getattr(run, field.name) for field in dataclasses.fields(Tables)}
     )
-    return Scale(tables, run.clocks, run.state, summary_of(run).setup, run._past)
+    return Scale(
+        tables, run.clocks, run.state, summary_of(run).setup._replace(module=run._module), run._past
+    )
 
 
 def _operating(run: Run) -> Scale:
     _need_float64()
+    _need_module(run)
     if run.state is None:
         raise InputError(
             "The run has no saved state. The smoother and algos look ahead and leave none: "
@@ -343,7 +373,17 @@ def _assessed(scale: Scale, earlier: OwnStability | None, first: bool = False) -
     if first and state is not None and setup.options.algorithm != "minimax":
         advice += minimax_advice(assessment.own_stability, model, tables.dt)
     summary = Summary(setup, assessment, tuple(advice)).as_json()
-    return Run(**vars(tables), clocks=model, summary=summary, state=state, _past=past)
+    return Run(
+        **vars(tables), clocks=model, summary=summary, state=state, _past=past, _module=setup.module
+    )
+
+
+def _need_module(run: Run) -> None:
+    if own.is_own(name := run.summary["options"]["algorithm"]) and run._module is None:
+        raise InputError(
+            f"The run is of your {name}, and needs its code to go on or to be saved. "
+            "In Python, call load_run(folder, algorithm=module)."
+        )
 
 
 def _need_float64() -> None:

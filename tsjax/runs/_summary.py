@@ -1,5 +1,6 @@
 """What a run knows of itself, and the one place where that becomes summary.json."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from tsjax._base.units import DAY, format_duration
+from tsjax.engine import AbstractAlgorithm
 from tsjax.io import Json, Provenance, Record, Removed, breaks_of, details_of, plain_data
 from tsjax.runs._options import ScaleOptions
 
@@ -172,10 +174,13 @@ class Setup(NamedTuple):
     # The clocks whose model the user gave, and the epochs before the last extension.
     given: tuple[str, ...] = ()
     earlier_epochs: int | None = None
+    # A user's own algorithm, which is not written to the summary.
+    module: AbstractAlgorithm | None = None
 
     @property
     def options(self) -> ScaleOptions:
-        return ScaleOptions.from_flags(self.provenance.options)
+        flagged = ScaleOptions.from_flags(self.provenance.options)
+        return flagged if self.module is None else dataclasses.replace(flagged, module=self.module)
 
 
 class Summary(NamedTuple):
@@ -186,7 +191,7 @@ class Summary(NamedTuple):
     def as_json(self) -> Any:
         setup = self.setup
         found = {**setup.provenance.as_json(), **setup.measurement._asdict()}
-        found |= {name: getattr(setup, name) for name in Setup._fields[2:]}
+        found |= {name: getattr(setup, name) for name in Setup._fields[2:-1]}
         return plain_data(found | self.assessment._asdict() | {"advice": self.advice})
 
     @staticmethod

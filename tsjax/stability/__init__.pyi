@@ -28,7 +28,9 @@ from ._estimators import variances as variances
 from ._hat import Hat as Hat
 from ._hat import cornered_hat as cornered_hat
 from ._hat import hat_of as hat_of
+from ._hat import member_reference as member_reference
 from ._hat import separate as separate
+from ._hat import typical_square as typical_square
 from ._kinds import ALLAN_FAMILY as ALLAN_FAMILY
 from ._kinds import ESTIMATORS as ESTIMATORS
 from ._limits import envelope as envelope

@@ -13,6 +13,9 @@ from tsjax._base.checks import Numbers, floats, numpy_for
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import compiled, promoting
 from tsjax.stability._deviations import deviation
+from tsjax.stability._trend import second_differences
+
+_FEWEST_TERMS = 6
 
 
 class Hat(eqx.Module):
@@ -93,3 +96,40 @@ def separate(pairs: Float[Array, "clocks clocks"]) -> Float[Array, " clocks"]:
     with jax.default_matmul_precision("highest"):
         variance = unit * scale * (jnp.linalg.pinv(balanced) @ (scale * weights.sum(axis=1)))
     return jnp.where(alone, jnp.nan, variance)
+
+
+def typical_square(terms: Float[np.ndarray, "terms series"]) -> Float[np.ndarray, " series"]:
+    """The mean square about the median, without what lies far out. NaN for too few terms."""
+    if len(terms) < _FEWEST_TERMS:
+        return np.full(terms.shape[1], np.nan)
+    number = np.isfinite(terms).sum(axis=0)
+
+    def quantile(x: np.ndarray, q: float) -> np.ndarray:
+        return np.take_along_axis(np.sort(x, axis=0), (q * number).astype(int)[None], axis=0)
+
+    squares = (terms - quantile(terms, 0.5)) ** 2
+    # Coarse readings can be mostly equal, and then nothing counts as far out.
+    limit = 16 * quantile(squares, 0.75)
+    kept = squares <= np.where(limit > 0, limit, np.inf)
+    mean = np.where(kept, squares, 0).sum(axis=0) / np.maximum(kept.sum(axis=0), 1)
+    return np.where(number >= _FEWEST_TERMS, mean, np.nan)
+
+
+def member_reference(readings: Float[np.ndarray, "epochs clocks"]) -> list[int]:
+    """The clocks that look steadier against the reference than an outside one would allow.
+
+    With an outside reference, the errors of two clocks share its noise and so cannot be
+    anticorrelated; and no clock is silent for a good part of the record.
+    """
+    terms = second_differences(readings, 1)
+    known, loud = np.isfinite(terms), typical_square(terms)
+    if not (loud > 0).any():
+        return []
+    others = np.quantile(loud[loud > 0], 0.25)
+    silent = np.sum(terms**2 < 1e-6 * others, axis=0) > 0.2 * known.sum(axis=0)
+    if silent.any():
+        return np.flatnonzero(silent).tolist()
+    best = np.argsort(loud)[:2]
+    both = terms[known[:, best].all(axis=1)][:, best]
+    shared = np.mean(np.sign(both[:, 0]) * np.sign(both[:, 1])) if len(both) else 0
+    return sorted(best.tolist()) if shared < -4 / np.sqrt(max(len(both), 1)) - 0.05 else []

@@ -76,10 +76,9 @@ class Trial(eqx.Module):
 
     def measure(self, runs: Row, route: Route | None = None) -> Float[Array, "runs taus"]:
         """The variances of the scale of each run."""
-        algorithm, model, route = (
-            self.algorithm,
-            self.model,
-            route or self.route(runs.present is None),
+        algorithm, model, complete = self.algorithm, self.model, runs.present is None
+        route = route or choose_route(
+            algorithm, model, self.dt, complete=complete, has_inputs=runs.inputs is not None
         )
         if route.name == "mean":
             weights = fixed_weights(algorithm, model, self.dt)

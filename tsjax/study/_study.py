@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from tsjax._base.arrays import power_of_two
@@ -159,13 +159,17 @@ def monte_carlo(
     mesh = Mesh(np.array(devices()), ("ensembles",))
     share = -(-ensembles // jax.process_count())
     first, stride = share * jax.process_index(), tile * mesh.size
+    if not jax.sharding.get_abstract_mesh().empty:
+        work = jax.tree.map(lambda x: _on_every(mesh, x) if isinstance(x, jax.Array) else x, work)
     mine = np.empty((share, len(setup.factors)), setup.dtype)
     run = (
         _scanned_tiles if route.name in ("lanes", "scan") and ensembles * epochs >= _HOT else _tiles
     )
     for start in range(0, share, stride):
         batch = np.arange(first + start, first + start + stride, dtype=np.uint32)
-        done = np.asarray(run(work, batch, mesh))[: share - start]
+        # The study has a mesh of its own, whatever the caller has set.
+        with jax.set_mesh(None):
+            done = np.asarray(run(work, batch, mesh))[: share - start]
         mine[start : start + stride] = done
         if progress is not None:
             progress(min(len(done) * jax.process_count(), ensembles - start * jax.process_count()))
@@ -183,6 +187,10 @@ class _Work(NamedTuple):
     route: Route
     blocks: Blocks | None
     epochs: int
+
+
+def _on_every(mesh: Mesh, x: Array) -> Array:
+    return jax.device_put(x, NamedSharding(mesh, PartitionSpec()))
 
 
 def _on_the_host(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,6 +1,8 @@
 from ._descent import Optimizer as Optimizer
 from ._loss import allan_loss as allan_loss
 from ._loss import as_runs as as_runs
+from ._loss import leave_one_out_loss as leave_one_out_loss
+from ._loss import left_out as left_out
 from ._loss import log_parameters as log_parameters
 from ._loss import prepare as prepare
 from ._loss import shares as shares

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
+from tsjax._base.jax import meshes
+
 # The descent has converged after this many steps at which it is at a minimum. For sign steps,
 # which shrink only where the gradient turns, that means a small step. Any other optimiser may
 # only be slow, so there it means a small gradient.
@@ -112,7 +114,7 @@ def descend(
         record = Descent(best, least, losses, record.taken + 1, converged)
         return moved, optax.tree.where(valid, state, before), still, record
 
-    return jax.lax.while_loop(going, step, (start, rule.init(start), 0, record))[-1]
+    return meshes.while_loop(going, step, (start, rule.init(start), 0, record))[-1]
 
 
 def _value_and_grad(loss: Callable[[Any], Float[Array, ""]], params: Any) -> tuple[Array, Any]:

@@ -9,17 +9,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._base.arrays import by_gaps, has_gaps, resolves, rms
-from tsjax._base.checks import Numbers, floats, is_traced, non_negative, resolved, static_duration
-from tsjax._base.errors import InputError
+from tsjax._base.arrays import by_gaps, cast, has_gaps, resolves, rms
+from tsjax._base.checks import (
+    Numbers,
+    floats,
+    is_traced,
+    non_negative,
+    numpy_for,
+    resolved,
+    static_duration,
+)
+from tsjax._base.errors import InputError, warn
 from tsjax._base.jax.compiling import compiled, promoting
+from tsjax._base.words import listed
 from tsjax.clocks import (
     NOISE,
     Clocks,
+    or_zero,
     step_variance,
 )
-from tsjax.engine import AbstractAlgorithm, Row, changes_of, check_algorithm, checked_readings
-from tsjax.stability import choose_factors
+from tsjax.engine import (
+    AbstractAlgorithm,
+    Row,
+    changes_of,
+    check_algorithm,
+    checked_inputs,
+    checked_readings,
+)
+from tsjax.stability import choose_factors, member_reference
 from tsjax.study import Trial, trial
 
 
@@ -32,8 +49,12 @@ def allan_loss(
     *,
     weights: Numbers | None = None,
     kind: str = "oadev",
+    inputs: Any = None,
 ) -> Float[Array, ""]:
     """The logarithm of the Allan variance of the scale against the reference of the readings.
+
+    That must be ideal time, or a clock outside the ensemble. A member would win all the weight:
+    use `leave_one_out_loss` then.
 
     Args:
         algorithm: what forms the scale. Differentiate with respect to it, or anything in it.
@@ -42,6 +63,7 @@ def allan_loss(
         tau: one averaging time or several, whose logarithms are averaged.
         weights: of the averaging times in that mean.
         kind: the variance. `"ohdev"`, Hadamard's, is blind to drift.
+        inputs: for the algorithm's `step`, with the leading axes of `readings`.
 
     Returns:
         A scalar.
@@ -49,13 +71,66 @@ def allan_loss(
     Raises:
         InputError: the readings do not suit the algorithm, or are too short for `tau`.
     """
+    batch, inputs = _as_batch(algorithm, readings, inputs)
+    if not is_traced(batch) and (member := member_reference(np.asarray(batch)[0])):
+        warn(
+            f"The reference is, or follows, {listed([algorithm.clocks.names[i] for i in member])}, "
+            "and this loss would give that all the weight. Use leave_one_out_loss."
+        )
+    setup = prepare(algorithm, dt, tau, kind, batch.shape[1], batch.dtype)
+    found = _loss(setup, batch, inputs, shares(weights, len(setup.factors)), has_gaps(batch))
+    return resolved("the readings", *found)
+
+
+@promoting
+def leave_one_out_loss(
+    algorithm: AbstractAlgorithm,
+    readings: Numbers,
+    dt: Numbers,
+    tau: Numbers,
+    *,
+    weights: Numbers | None = None,
+    kind: str = "oadev",
+    inputs: Any = None,
+    judges: Numbers | None = None,
+) -> Float[Array, ""]:
+    """The loss for measured readings: each clock in turn judges the scale of the others.
+
+    A judge adds its own variance, which no weight can change. So the loss is least where
+    `allan_loss` against ideal time would be, and the reference may be anything.
+
+    Args:
+        algorithm, readings, dt, tau, weights, kind, inputs: as in `allan_loss`.
+        judges: the indices of the clocks that judge; by default all. Each costs one scale, so of
+            many clocks draw a few for each batch.
+
+    Returns:
+        The mean over the judges of the logarithm of the Allan variance, a scalar.
+
+    Raises:
+        InputError: there are under three clocks, or the readings are too short for `tau`.
+    """
+    batch, inputs = _as_batch(algorithm, readings, inputs)
+    if (size := batch.shape[2]) < 3:
+        raise InputError("Leaving one out needs three clocks or more: one of two has no weights.")
+    chosen = numpy_for(judges).ravel(np.arange(size) if judges is None else judges)
+    outside = not is_traced(chosen) and not np.isin(chosen, np.arange(size)).all()
+    if outside or not chosen.size or not jnp.issubdtype(chosen.dtype, jnp.integer):
+        raise InputError(f"`judges` must be indices of clocks, 0 to {size - 1}, not {judges}.")
+    setup = prepare(algorithm, dt, tau, kind, batch.shape[1], batch.dtype)
+    found = _left_out_loss(setup, batch, inputs, shares(weights, len(setup.factors)), chosen)
+    return resolved("the readings", *found)
+
+
+def _as_batch(algorithm: AbstractAlgorithm, readings: Numbers, inputs: Any) -> tuple[Array, Any]:
     check_algorithm(algorithm)
     batch = floats("readings", readings)
-    batch = batch if batch.ndim == 3 else batch[None]
-    checked_readings(batch, algorithm.clocks, batched=True)
-    setup = prepare(algorithm, dt, tau, kind, batch.shape[1], batch.dtype)
-    loss, enough = _loss(setup, batch, shares(weights, len(setup.factors)), has_gaps(batch))
-    return resolved("the readings", loss, enough)
+    checked_readings(batch, algorithm.clocks, batched=batch.ndim == 3)
+    inputs = checked_inputs(inputs, batch.shape[:-1])
+    if batch.ndim == 3:
+        return batch, inputs
+    with_axis = floats("readings", numpy_for(batch).expand_dims(batch, 0))
+    return with_axis, jax.tree.map(lambda x: x[None], inputs)
 
 
 def prepare(
@@ -78,12 +153,33 @@ def shares(weights: Numbers | None, taus: int) -> Float[Array, " taus"]:
     return given / given.sum()
 
 
-def as_runs(setup: Trial, batch: Float[Array, "runs epochs clocks"], complete: bool) -> Row:
+def as_runs(
+    setup: Trial, batch: Float[Array, "runs epochs clocks"], complete: bool, inputs: Any = None
+) -> Row:
     if complete:
         changes = jnp.diff(batch, axis=1, prepend=batch[:, :1])
     else:
         changes = jax.vmap(changes_of, (0, None))(batch, jnp.zeros_like(batch[0, 0]))[0]
-    return Row(changes / setup.unit.astype(batch.dtype), None if complete else ~jnp.isnan(batch))
+    present = None if complete else ~jnp.isnan(batch)
+    return Row(changes / setup.unit.astype(batch.dtype), present, inputs=inputs)
+
+
+def left_out(setup: Trial, batch: Array, judges: Any, inputs: Any = None) -> Row:
+    """For each of the `judges`, the runs of the others against it, once its drift is out."""
+    time = setup.dt * jnp.arange(batch.shape[1], dtype=batch.dtype)[:, None]
+    steady = batch - cast(or_zero(setup.algorithm.clocks.drift), batch.dtype) * time**2 / 2
+
+    def judged(judge: Array) -> Row:
+        is_judge = jnp.arange(batch.shape[2]) == judge
+        reference = jnp.take(steady, judge[None], axis=2, fill_value=jnp.nan)
+        return as_runs(setup, jnp.where(is_judge, jnp.nan, batch - reference), False, inputs)
+
+    return jax.vmap(judged)(jnp.asarray(judges))
+
+
+def measure_left_out(setup: Trial, runs: Row) -> Float[Array, "judges runs taus"]:
+    flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), runs)
+    return setup.measure(flat).reshape(*runs.change.shape[:2], -1)
 
 
 def log_variance(
@@ -94,20 +190,31 @@ def log_variance(
 
 @compiled
 def _loss(
-    setup: Trial, batch: Array, weights: Float[Array, " taus"], gaps: bool | None
+    setup: Trial, batch: Array, inputs: Any, weights: Float[Array, " taus"], gaps: bool | None
 ) -> tuple[Float[Array, ""], Array]:
     variances = by_gaps(
-        gaps,
-        lambda batch: setup.measure(as_runs(setup, batch, True)),
-        lambda batch: setup.measure(as_runs(setup, batch, False)),
+        gaps if setup.algorithm.guard is None or gaps is not None else True,
+        lambda batch: setup.measure(as_runs(setup, batch, True, inputs)),
+        lambda batch: setup.measure(as_runs(setup, batch, False, inputs)),
         batch,
     )
-    enough = jnp.array(True)
-    if batch.dtype == jnp.float32:
-        clocks = setup.algorithm.clocks
-        noise = jnp.sqrt(step_variance(clocks, setup.dt))
-        enough = resolves(rms(batch.swapaxes(0, 1)), noise).all()
-    return log_variance(setup, variances, weights), enough
+    return log_variance(setup, variances, weights), _has_digits(setup, batch)
+
+
+@compiled
+def _left_out_loss(
+    setup: Trial, batch: Array, inputs: Any, weights: Float[Array, " taus"], judges: Any
+) -> tuple[Float[Array, ""], Array]:
+    variances = measure_left_out(setup, left_out(setup, batch, judges, inputs))
+    losses = jax.vmap(lambda of_judge: log_variance(setup, of_judge, weights))(variances)
+    return losses.mean(), _has_digits(setup, batch)
+
+
+def _has_digits(setup: Trial, batch: Array) -> Array:
+    if batch.dtype != jnp.float32:
+        return jnp.array(True)
+    noise = jnp.sqrt(step_variance(setup.algorithm.clocks, setup.dt))
+    return resolves(rms(batch.swapaxes(0, 1)), noise).all()
 
 
 def log_parameters(

@@ -13,13 +13,14 @@ from jaxtyping import Array, Bool, Float
 
 from tsjax._base.checks import FLOAT64, constant, count, is_traced, positive
 from tsjax._base.errors import InputError, warn
+from tsjax._base.jax import meshes
 from tsjax._base.jax.compiling import compiled, promoting
 from tsjax._base.units import format_duration
 from tsjax.algorithms import TwoStage
 from tsjax.engine import AbstractAlgorithm, Row, check_algorithm
 from tsjax.study import Expectation, Trial, not_linear
 from tsjax.tuning._descent import Optimizer, begin, descend
-from tsjax.tuning._loss import log_variance
+from tsjax.tuning._loss import log_variance, measure_left_out
 
 _GRID = 33
 _AS_GOOD = 1.01
@@ -103,16 +104,21 @@ def with_tv(algorithm: AbstractAlgorithm, dt: float) -> AbstractAlgorithm:
     return eqx.tree_at(the_tv, algorithm, jnp.asarray(dt, float), is_leaf=lambda x: x is None)
 
 
-# What a scale is measured on: records, or the spectra that they would have.
+# What a scale is measured on: records, perhaps for each judge, or the spectra that they would have.
 Evidence: TypeAlias = Row | Expectation
 
 
 def _measure(setup: Trial, evidence: Evidence) -> Float[Array, "runs taus"]:
+    if isinstance(evidence, Row) and evidence.change.ndim == 4:
+        # Each judge's variances count relative to their mean, as in `leave_one_out_loss`.
+        variances = measure_left_out(setup, evidence)
+        means = jnp.nanmean(variances, axis=1, keepdims=True)
+        return jnp.mean(variances / means, axis=0) * jnp.exp(jnp.log(means).mean(axis=0))
     if isinstance(evidence, Row):
         return setup.measure(evidence)
-    if (variances := evidence.variances(setup)) is None:
+    if (expected := evidence.variances(setup)) is None:
         raise InputError(f"{not_linear(setup.algorithm)} Tune it without exact=True.")
-    return variances[:1]
+    return expected[:1]
 
 
 class Search(NamedTuple):
@@ -186,7 +192,7 @@ def _optimise(
             return down(loss, origin, record, within, wanted), None
 
         origins = jnp.stack([start, grid[profile.argmin()]])
-        record, _ = jax.lax.scan(again, begin(start, steps), origins)
+        record, _ = meshes.scan(again, begin(start, steps), origins)
         record = record._replace(converged=record.converged & (record.least < profile.min() + 1e-3))
         curve = jnp.stack([jnp.exp(grid), jnp.exp((profile - record.least) / 2)])
     else:

@@ -10,6 +10,8 @@ import equinox as eqx
 import jax
 import jax.extend.core
 
+from tsjax._base.jax.meshes import on_any_mesh, varying
+
 _T = TypeVar("_T")
 
 # Whether what is being traced will run on a CPU; `None` while that is open.
@@ -25,7 +27,7 @@ def by_platform(cpu: Callable[..., _T], elsewhere: Callable[..., _T], *arguments
 
     def knowing(answer: bool, route: Callable[..., _T]) -> _T:
         with on_cpu(answer):
-            return route(*arguments)
+            return varying(route)(*arguments)
 
     return jax.lax.platform_dependent(
         cpu=partial(knowing, True, cpu), default=partial(knowing, False, elsewhere)
@@ -89,7 +91,8 @@ def compiled(function: _F, *, hot: bool = False) -> _F:
 
     `hot` code runs long enough to be worth a slower compilation.
     """
-    plain, for_cpu = eqx.filter_jit(function), eqx.filter_jit(function, **_for_cpu(hot))
+    placed = on_any_mesh(function)
+    plain, for_cpu = eqx.filter_jit(placed), eqx.filter_jit(placed, **_for_cpu(hot))
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:

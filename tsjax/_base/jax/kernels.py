@@ -33,7 +33,8 @@ _PLAIN = {
 
 def as_one_kernel(loop: Callable[[], _T], clocks: int) -> _T:
     """`loop()`, within a `compiled` function that was called eagerly."""
-    if not on_cpu.value or clocks > _CLOCKS or jax.__version_info__[:2] != (0, 10):
+    meshed = not jax.sharding.get_abstract_mesh().empty
+    if meshed or not on_cpu.value or clocks > _CLOCKS or jax.__version_info__[:2] != (0, 10):
         return loop()
     program, shapes = jax.make_jaxpr(loop, return_shape=True)()
     run, layout = jaxpr_as_fun(program), jax.tree.structure(shapes)

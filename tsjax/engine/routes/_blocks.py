@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from tsjax._base.arrays import delay
+from tsjax._base.jax import meshes
 from tsjax._base.jax.compiling import by_platform
 from tsjax.clocks import Clocks, zeros_for
 from tsjax.engine._driver import Row
@@ -53,7 +54,7 @@ class Blocks(NamedTuple):
             )
 
         blank = jnp.zeros((len(series), self.unforced[0].size), series.dtype)
-        return jax.lax.fori_loop(0, len(series), block, (jnp.zeros(states, series.dtype), blank))[1]
+        return meshes.fori_loop(len(series), block, (jnp.zeros(states, series.dtype), blank))[1]
 
     def _at_once(self, states: int, series: Array) -> Array:
         """In a few large steps, for a GPU: an associative scan gives each block's first means."""
@@ -105,17 +106,17 @@ def linearise(
     # Under `jit`, it is traced once for its shapes and for the loop.
     @jax.jit
     def work(carry: Any) -> tuple[Any, Any, Array]:
-        after, (matrices, *rest) = jax.lax.scan(differentiated, carry, length=length)
+        after, (matrices, *rest) = meshes.scan(differentiated, carry, length=length)
         same = map(_is_same, pick(carry, means + gains), pick(after, means + gains))
         return after, Blocks(_composed(matrices, len(model)), *rest), jnp.array([True, *same]).all()
 
     def block(state: Any, _: None) -> tuple[Any, Blocks]:
         carry, last, settled = state
-        state = jax.lax.cond(settled, lambda carry: (carry, last, settled), work, carry)
+        state = meshes.cond(settled, lambda carry: (carry, last, settled), work, carry)
         return state, state[1]
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(work, start)[1])
-    return jax.lax.scan(block, (start, blank, jnp.array(False)), length=-(-epochs // length))[1]
+    return meshes.scan(block, (start, blank, jnp.array(False)), length=-(-epochs // length))[1]
 
 
 def _composed(
@@ -132,7 +133,7 @@ def _composed(
         return outputs[:states], outputs[states:]
 
     rows = matrices, eye[states:].reshape(length, size, -1)
-    means, results = jax.lax.scan(epoch, eye[:states], rows)
+    means, results = meshes.scan(epoch, eye[:states], rows)
     return jnp.vstack([means, results.reshape(-1, len(eye))]).T
 
 

@@ -35,6 +35,7 @@ def choose_route(
     complete: bool,
     ensembles: int | None = 1,
     differentiable: bool = True,
+    has_inputs: bool = False,
 ) -> Route:
     """The fastest route that is known to give what the scan gives.
 
@@ -43,7 +44,10 @@ def choose_route(
         complete: no reading is missing.
         ensembles: how many records share the model; `None` if a `vmap` may hide their number.
         differentiable: a gradient may be asked for.
+        has_inputs: the step is given more than the readings.
     """
+    if has_inputs:
+        return Route("scan", "no faster route carries inputs")
     if revises(algorithm):
         return Route("scan", "the algorithm revises its steps afterwards")
     if complete and not detects(algorithm.guard):

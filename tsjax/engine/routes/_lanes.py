@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from tsjax._base.jax import meshes
 from tsjax._base.jax.lanes import in_lanes
 from tsjax.clocks import Clocks
 from tsjax.engine._driver import Row
@@ -26,4 +27,4 @@ def advances_in_lanes(
 
     start = jax.tree.map(for_each_run, initial_carry(algorithm, model, dt))
     rows = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), batch)
-    return jax.lax.scan(partial(in_lanes, epoch), start, rows)[1].T
+    return meshes.scan(partial(in_lanes, epoch), start, rows)[1].T

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from tsjax._base.jax import meshes
 from tsjax.clocks import Clocks, draw_increments, or_zero, without_drift, zeros_for
 from tsjax.engine._driver import Row
 from tsjax.engine._equations import AbstractEquations
@@ -65,14 +66,14 @@ def _bends(
     """The second difference of the scale that ends at each epoch."""
 
     def chunk(carry: Any, changes: Array) -> Any:
-        carry, (steps, _) = jax.lax.scan(epoch_function(algorithm, model, dt), carry, Row(changes))
+        carry, (steps, _) = meshes.scan(epoch_function(algorithm, model, dt), carry, Row(changes))
         return carry, steps
 
     carry = initial_carry(algorithm, model, dt)
     if len(model) <= _STORED_CLOCKS:
         steps = chunk(carry, changes)[1]
     else:
-        steps = jax.lax.scan(jax.checkpoint(chunk), carry, changes.reshape(-1, _CHUNK, len(model)))[
+        steps = meshes.scan(jax.checkpoint(chunk), carry, changes.reshape(-1, _CHUNK, len(model)))[
             1
         ]
         steps = jax.tree.map(lambda x: x.reshape(len(changes), *x.shape[2:]), steps)

@@ -1,0 +1,95 @@
+"""The files that go out, and steering day after day."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import tsjax as ts
+from tests import oracles
+from tests.common import DAY
+
+pytestmark = pytest.mark.optimised
+DT, EPOCHS = 6 * ts.HOUR, 160
+CLOCKS = ts.Clocks(
+    [5e-26] * 4 + [6e-23], [1.5e-36] * 4 + [1e-38], names=["H1", "H2", "H3", "H4", "Cs1"]
+)
+MJD = 60000 + np.arange(EPOCHS) / 4
+
+
+def table(path, mjd, readings, names):
+    np.savetxt(path, np.c_[mjd, readings], delimiter=",", header=",".join(["mjd", *names]))
+
+
+@pytest.fixture
+def readings(tsjax):
+    found = oracles.simulate(0, CLOCKS, EPOCHS, DT) + np.array([1, -2, 3, 4, 5]) * 1e-7
+    found[101:, 1] += 4e-9
+    found[16, 2] = np.nan
+    table("lab.csv", MJD, found, CLOCKS.names)
+    assert tsjax("scale", "lab.csv", "--select", "H*", "--out", "run")[0] == 0
+    return found
+
+
+@pytest.mark.filterwarnings("ignore:Outliers")
+def test_rinex_holds_every_clock_against_the_scale(readings, tsjax):
+    assert tsjax("export", "run", "lab.csv", "--format", "rinex", "--out", "all.clk")[0] == 0
+    header, _, body = Path("all.clk").read_text().partition("END OF HEADER")
+    assert header.startswith("3.04") and header[65:85] == "RINEX VERSION / TYPE"
+    against = readings - ts.load_run("run").phase[:, None]
+    # By the columns of the standard, without our reader.
+    rows = [line for line in body.splitlines() if line.startswith("AR ")]
+    for name, column in zip(CLOCKS.names, against.T, strict=True):
+        values = [float(row[45:64]) for row in rows if row[3:12].strip() == name]
+        assert_allclose(values, column[np.isfinite(column)], rtol=1e-11)
+    assert rows[0][13:39].split()[:5] == ["2023", "02", "25", "00", "00"]
+    assert_allclose(ts.read("all.clk").select("H*", "CS1").readings, against, rtol=1e-11)
+    assert tsjax("export", "run", "--format", "rinex", "--out", "all.clk")[0] == 2
+
+
+def test_the_file_for_the_bipm(readings, tsjax):
+    options = ["--lab", 10099, "--code", "H2=1400902", "--code", "H3=1400903", "--acronym", "XY"]
+    status, _, messages = tsjax("export", "run", "--format", "bipm", *options, "--out", "lab.dat")
+    assert status == 0 and "UTC(k)" in messages
+    *lines, step = Path("lab.dat").read_text().splitlines()
+    assert [int(line[:5]) for line in lines] == list(range(60004, 60040, 5))
+    assert {line[5:20] for line in lines} == {" 10099 1400902 "}
+    assert_allclose([float(line[20:29]) for line in lines], -1e9 * readings[16::20, 1], atol=0.051)
+    assert "1400903" not in lines[0] and lines[1][30:37] == "1400903"
+    assert (step[:8], step[9:16], step[40:44].strip()) == ("60025.25", "1400902", "XY")
+    assert abs(float(step[17:26]) - 4) < 0.3
+
+    assert tsjax("export", "run", "--format", "bipm-daily", *options, "--out", "r.dat")[0] == 0
+    assert len(Path("r.dat").read_text().splitlines()) == 41
+
+
+def test_a_free_maser_is_steered_by_a_log(tsjax):
+    maser = ts.Clocks([5e-26], 1.5e-36, frequency=5e-14, names=["H1"])
+    free = oracles.simulate(0, maser, 40, DAY)
+    Path("maser.toml").write_text('format = 1\n[[clock]]\nname = "H1"\nwfm = 5e-26\nrwfm = 1.5e-36')
+    command = ["steer", "free.csv", "--time-constant", "3d", "--clocks", "maser.toml", "--json"]
+    for days in range(8, 41):
+        table("free.csv", 60000 + np.arange(days), free[:days], ["H1"])
+        status, output, messages = tsjax(*command, "--log", "set.csv", "--append")
+        assert status == 0, messages
+    log = np.loadtxt("set.csv", delimiter=",", skiprows=1)
+    stepper = free[-1, 0] + DAY * log[:-1, 1].sum()
+    assert abs(stepper) < 2e-9 and abs(log[-1, 1] + 5e-14) < 1e-14
+    assert_allclose(json.loads(output)["phase"], stepper, atol=1e-13)
+
+    assert "already reaches" in tsjax(*command, "--log", "set.csv", "--append")[2]
+    status, _, messages = tsjax(*command, "--applied", "set.csv")
+    assert status == 2 and "--log" in messages
+
+
+@pytest.mark.parametrize("command", [["predict", "--horizon"], ["steer", "--time-constant"]])
+@pytest.mark.parametrize("last", [1, 6])
+def test_a_fresh_jump_is_said(tsjax, command, last):
+    phase = oracles.simulate(0, CLOCKS.select("H1"), EPOCHS, DT)
+    table("sound.csv", MJD, phase, ["H1"])
+    phase[-last:, 0] += 2e-8 * np.arange(1, last + 1)
+    table("jumps.csv", MJD, phase, ["H1"])
+    assert "H1" not in tsjax(command[0], "sound.csv", command[1], "2d")[2]
+    assert "last" in tsjax(command[0], "jumps.csv", command[1], "2d")[2]
