@@ -100,7 +100,10 @@ def operate(record, days, **options):
 
 def laboratory(data):
     """As operated after 40 days: Allan deviations over the rest against the reference, in 1e-15."""
-    record, taus = ts.read(data / "laboratory/ensemble.csv", unit="ns"), ts.DAY * np.array([0.25, 4, 32])
+    record, taus = (
+        ts.read(data / "laboratory/ensemble.csv", unit="ns"),
+        ts.DAY * np.array([0.25, 4, 32]),
+    )
     for name in OPERATED:
         run, first = operate(record, 40, algorithm=name, align="reference")
         row(name, [*1e15 * ts.oadev(run.phase[first:], run.dt, taus).value, 1e9 * run.phase[-1]])
@@ -112,7 +115,10 @@ def laboratory(data):
 
 def masers(data):
     """The real over the stated error of the laboratory's masers at 1, 10 and 30 days, r.m.s."""
-    record, ahead = ts.read(data / "laboratory/ensemble.csv", unit="ns").select("H*"), np.array([4, 40, 120])
+    record, ahead = (
+        ts.read(data / "laboratory/ensemble.csv", unit="ns").select("H*"),
+        np.array([4, 40, 120]),
+    )
     ratios = []
     for end in range(240, len(record.mjd) - ahead[-1], 12):
         found = ts.predict(record.readings[:end], record.dt, ahead * record.dt, guard=ts.Guard())
@@ -137,7 +143,9 @@ def simulated(_):
             readings = np.asarray(ts.simulate(jax.random.key(seed), truth, 1600, dt))
             record = ts.Record(60000 + np.arange(1600) / 4, truth.names, readings, dt)
             run, first = operate(record, 40, algorithm=name)
-            variances.append(ts.oadev(run.phase[first:], dt, dt * np.array([1, 16, 128])).value ** 2)
+            variances.append(
+                ts.oadev(run.phase[first:], dt, dt * np.array([1, 16, 128])).value ** 2
+            )
         row(name, 1e15 * np.sqrt(np.mean(variances, axis=0)))
 
 

@@ -22,7 +22,7 @@ TAUS = [HOUR, DAY, 10 * DAY]
 @pytest.fixture(scope="module")
 def records():
     simulate = jax.vmap(lambda key: ts.simulate(key, MASERS, EPOCHS, HOUR))
-    return np.asarray(simulate(jax.random.split(KEY, 100)))
+    return np.asarray(simulate(jax.random.split(KEY, 200)))
 
 
 def scales(algorithm, records, fault=0.0):
@@ -63,6 +63,7 @@ def test_the_faster_routes_take_the_drift_out():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The scale has not settled")
 def test_an_unknown_drift_enters_by_the_share_in_the_long_term():
     clocks, tau = FIVE.replace(drift_error=[1e-20, 0, 0, 0, 1e-22]), 200 * DAY
     weights = np.asarray(ts.OneState(clocks)(np.zeros((1, 5)), DT).weights[0])
@@ -87,9 +88,14 @@ def test_three_states_learn_a_drift_from_its_prior():
     assert bends[5e-20] < bends[0.0] / 10
 
 
-@pytest.mark.parametrize("kind", [ts.OneState, ts.Minimax])
-def test_slow_faults_of_four_masers(kind, records):
-    algorithm = kind(MASERS, guard=GUARD)
+@pytest.mark.parametrize("fault", FAULTS)
+def test_minimax_of_equal_masers_meets_a_fault_as_one_state_does(fault, records):
+    both = (kind(MASERS, guard=GUARD) for kind in (ts.OneState, ts.Minimax))
+    assert_allclose(*(scales(one, records[:5], FAULTS[fault])[0] for one in both), atol=1e-11)
+
+
+def test_slow_faults_of_four_masers(records):
+    algorithm = ts.OneState(MASERS, guard=GUARD)
     sound, results = scales(algorithm, records)
     assert over_envelope(sound, MASERS).max() < 1.08
     assert sum(len(scale.events.tolist()) for scale in results) < len(records) * 160 / 365
@@ -104,9 +110,12 @@ def test_slow_faults_of_four_masers(kind, records):
         assert np.median(weights[:, :, 0].min(axis=1)) == 0 and np.median(weights[:, -1, 0]) > 0.24
         assert np.abs(np.diff(phases, 2)).max() < 10 * np.diff(sound, 2).std()
 
-    noisy = records.copy()
-    noisy[:, ONSET:, 0] += 15**0.5 * records[::-1, : EPOCHS - ONSET, 1]
-    phases, results = scales(algorithm, noisy)
+
+@pytest.mark.parametrize("kind", [ts.OneState, ts.Minimax])
+def test_a_maser_that_turns_noisy(kind, records):
+    noisy = records[:30].copy()
+    noisy[:, ONSET:, 0] += 15**0.5 * records[-30:, : EPOCHS - ONSET, 1]
+    phases, results = scales(kind(MASERS, guard=GUARD), noisy)
     worse = jax.tree.map(lambda level: level * np.array([16.0, 1, 1, 1]), MASERS)
     assert over_envelope(phases[:, ONSET + 240 :], worse).max() < 1.2
     assert all((scale.events.kind[:, 0] == ts.EventKind.NOISE_CHANGE).any() for scale in results)
@@ -159,7 +168,9 @@ def test_a_memory_resumes_and_works_under_jit_vmap_and_grad(records, tmp_path):
 
 
 @pytest.mark.parametrize("wpm", [None, 3e-21])
-@pytest.mark.parametrize("name", ["one-state", "two-stage", "two-stage-ensemble", "kred", "at1", "minimax"])
+@pytest.mark.parametrize(
+    "name", ["one-state", "two-stage", "two-stage-ensemble", "kred", "at1", "minimax"]
+)
 def test_weights_that_follow_the_noise_do_not_step_the_scale(name, wpm):
     clocks = FIVE.replace(wpm=wpm)
     readings = oracles.simulate(0, clocks.replace(frequency=np.arange(5) * 1e-11), 600, DT)

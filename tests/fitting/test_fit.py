@@ -69,8 +69,23 @@ def test_what_the_record_cannot_tell_is_said():
     few = np.where(np.arange(1000) < 3, readings[:, 1], np.nan)
     found = ts.fit(np.c_[readings, readings[:, 2], few], DT)
     notes = " ".join(found.notes)
-    for words in ("(wfm) of C1 to", "(rwfm) of", "C7 repeat", "C8 have too few"):
+    for words in ("(wfm) of C1 to", "C7 repeat", "C8 have too few"):
         assert words in notes
     assert found.clocks.wfm.min() > 0 and found.clocks.rwfm.min() > 0
     with pytest.raises(ValueError, match="at least 10 epochs"):
         ts.fit(readings[:5], DT)
+
+
+def test_random_walk_is_a_note_only_where_it_leads_the_long_term():
+    assert ts.fit(measured(0, ts.presets.masers(4), 300), DT).notes == ()
+    (note,) = ts.fit(
+        measured(0, SIX.replace(wfm=5e-25, rwfm=[1e-39] + [1e-34] * 5), 2000), DT
+    ).notes
+    assert "(rwfm) of C1," in note
+
+
+def test_a_strong_drift_is_not_taken_for_faults():
+    truth = ts.Clocks([5e-26] * 4, 1.5e-36, drift=[0, 0, 0, 1e-19])
+    found = ts.fit(oracles.simulate(0, truth, 1000, DT), DT).clocks
+    assert_allclose(found.drift, truth.drift, atol=1.2e-21)
+    assert_allclose(found.wfm, truth.wfm, rtol=0.25)

@@ -1,4 +1,4 @@
-"""Every term of the model, from phase without faults. Time is in steps."""
+"""Every term of the model, from the readings less their faults. Time is in steps."""
 
 from functools import partial
 from typing import NamedTuple
@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from tsjax._base.errors import InputError
-from tsjax.clocks import NOISE, line_frequencies, quadrature
+from tsjax.clocks import NOISE, Clocks, line_frequencies, quadrature
 from tsjax.fitting._levels import FITTED, fit_levels
 from tsjax.fitting._moments import measured, octaves_of
 from tsjax.fitting._periods import find_periods, fit_lines
-from tsjax.fitting._segments import Segments
+from tsjax.fitting._segments import without_faults
 from tsjax.fitting._trends import against_zero, drifts, first_rates
 
 TOO_LITTLE = (
@@ -32,15 +32,21 @@ class Estimates(NamedTuple):
 
 
 def estimate(
-    series: Segments,
+    readings: Float[np.ndarray, "epochs clocks"],
+    breaks: np.ndarray | None,
     start: Float[np.ndarray, "clocks terms"],
     flicker: bool,
     periods: list[float] | None,
     drift_free: np.ndarray | None,
 ) -> Estimates:
-    if not (found := octaves_of(series)):
-        raise InputError(TOO_LITTLE)
-    parabolas = drifts(found, start)[0] * np.arange(len(series.phase))[:, None] ** 2 / 2
+    model, time = Clocks(*start.T[:2], wpm=start[:, 2]), np.arange(len(readings))[:, None]
+    parabolas = np.zeros(readings.shape)
+    # The guard takes a strong drift for faults, so it looks again without that.
+    for _ in range(2):
+        series = without_faults(model, readings - parabolas, breaks).less(-parabolas)
+        if not (found := octaves_of(series)):
+            raise InputError(TOO_LITTLE)
+        parabolas = against_zero(*drifts(found, start), None)[0] * time**2 / 2
     levels, lines, noise = (
         fit_levels(series.less(parabolas).joined(start), start, flicker),
         None,
@@ -69,7 +75,6 @@ def estimate(
         series = series.less(lines.common)
 
     curve = partial(_allan_variance, {name: value for name, (value, _) in terms.items()})
-    time = np.arange(len(series.phase))[:, None]
     m, variance, freedom = measured(series.less(zero * time**2 / 2), curve)
     ratio = np.sqrt(np.where((freedom >= _TELLING) & (variance > 0), variance / curve(m), 1))
     misfit = ratio[np.abs(np.log(ratio)).argmax(axis=0), np.arange(len(drift))]

@@ -26,7 +26,6 @@ from tsjax._base.words import listed, matching
 from tsjax.clocks import NOISE, Clocks
 from tsjax.fitting._estimate import TOO_LITTLE, estimate
 from tsjax.fitting._likelihood import FEWEST_EPOCHS
-from tsjax.fitting._segments import without_faults
 from tsjax.fitting._start import first_levels
 from tsjax.stability import Hat
 
@@ -135,16 +134,10 @@ def fit(
         else np.isin(labels, matching(labels.tolist(), drift_free))[fitted]
     )
     unit = float(np.sqrt(start[:, fitted].sum(axis=0).min()))
-    wfm, rwfm, wpm = start[:, fitted] / unit**2
     cuts = own_breaks(breaks, record)
     cuts = None if cuts is None else cuts[:, fitted]
-    found = estimate(
-        without_faults(Clocks(wfm, rwfm, wpm=wpm), record[:, fitted] / unit, cuts),
-        np.transpose([wfm, rwfm, wpm, 0 * wpm]),
-        flicker,
-        periods,
-        zero,
-    )
+    levels = np.pad(start[:, fitted].T / unit**2, ((0, 0), (0, 1)))
+    found = estimate(record[:, fitted] / unit, cuts, levels, flicker, periods, zero)
 
     def for_all(values: np.ndarray, fill: Any) -> np.ndarray:
         whole = np.full((len(labels), *values.shape[1:]), fill, values.dtype)

@@ -15,7 +15,7 @@ import scipy.special
 from jaxtyping import Bool, Float
 
 from tsjax.clocks import NOISE
-from tsjax.fitting._likelihood import periodogram
+from tsjax.fitting._likelihood import LEFT_OUT, periodogram
 from tsjax.fitting._moments import score
 
 FITTED = ("wfm", "rwfm", "wpm", "ffm")
@@ -28,12 +28,12 @@ _CORE = 12
 _ITERATIONS, _SETTLED = 40, 0.05
 # An octave of a real clock's spectrum is off by a share, however long the record: typically, and
 # at most.
-_MISFIT, _WORST = 0.15, 0.35
+_MISFIT, _WORST = 0.15, 0.3
 # The degrees of freedom of a frequency, less what the taper costs.
 _FREEDOM = 2 / 1.1
 _SIGNIFICANT = 3.0
 # Random walk that a flicker floor hides is set to this share of what could have been seen.
-_UNDER_FLICKER = 0.05
+_UNDER_FLICKER = 0.1
 
 
 class Levels(NamedTuple):
@@ -88,7 +88,7 @@ def fit_levels(
         resolution[:, _RWFM] *= np.where(free[:, _RWFM], 1, _hidden_share(resolution[:, _RWFM]))
         levels = _maximise(bands, levels.values, free)
     values = levels.values.copy()
-    least = np.nan_to_num(resolution[:, :_WPM], posinf=0) * [1, 0.5]
+    least = np.nan_to_num(resolution[:, :_WPM], posinf=0)
     values[:, :_WPM] = np.maximum(values[:, :_WPM], least)
     # An error grows with its level, so that of a low estimate would be too small.
     higher = levels.values + free * np.minimum(levels.errors, levels.values) / 2
@@ -100,7 +100,9 @@ def _bands(phase: Float[np.ndarray, "epochs clocks"]) -> _Bands:
     found = periodogram(phase)
     heard = found.response > 0
     heard &= heard.sum(axis=1, keepdims=True) > 1
-    lowest = np.rint(2 ** (1 + np.arange(_BANDS_PER_OCTAVE * 40) / _BANDS_PER_OCTAVE)) - 2
+    lowest = (
+        np.rint(LEFT_OUT * 2 ** (np.arange(_BANDS_PER_OCTAVE * 40) / _BANDS_PER_OCTAVE)) - LEFT_OUT
+    )
     edges = np.unique(np.minimum(lowest, len(heard)).astype(int))
     rows = []
     for band in itertools.starmap(slice, itertools.pairwise(edges)):
@@ -125,9 +127,7 @@ def _misfit(bands: _Bands, values: np.ndarray) -> Float[np.ndarray, " clocks"]:
     by_chance = 2 * np.sqrt(2 * np.sum(weight**2, axis=0))
     clear = np.maximum(np.sum(weight * excess, axis=0) - by_chance, 0)
     total = np.sum(weight * sharpness, axis=0)
-    return np.sqrt(
-        np.minimum(_BANDS_PER_OCTAVE * clear / np.where(total > 0, total, 1), _WORST**2)
-    )
+    return np.sqrt(np.minimum(_BANDS_PER_OCTAVE * clear / np.where(total > 0, total, 1), _WORST**2))
 
 
 def _shows_flicker(levels: Levels) -> Bool[np.ndarray, " clocks"]:

@@ -29,8 +29,8 @@ from tsjax.clocks import (
 from tsjax.engine import SETTLE, checked_readings
 
 FEWEST_EPOCHS = 10
-# The share of the record that is tapered, and the lowest frequencies, which are left out.
-_TAPER, _LEFT_OUT = 0.15, 2
+# The share of the record that is tapered, and how many frequencies are left out: the mean alone.
+_TAPER, LEFT_OUT = 0.15, 1
 # A clock has no say at a frequency of which its gaps pass less than this, relative to the lowest.
 _PASSED = 0.4
 
@@ -123,7 +123,7 @@ def periodogram(phase: Any) -> Periodogram:
     used = np.unique(rung[rung >= 0]) if xp is np else np.arange(len(ladder))
     shares = xp.sum(taper[:, None, None] ** 2 * (rung[:, None] == used[:, None]), axis=0)
 
-    lengths, frequency = ladder[used], np.fft.rfftfreq(len(taper))[_LEFT_OUT:].astype(phase.dtype)
+    lengths, frequency = ladder[used], np.fft.rfftfreq(len(taper))[LEFT_OUT:].astype(phase.dtype)
     squares = (2 * xp.sin(np.pi * xp.outer(frequency, lengths))) ** 2
     leak = np.minimum(lengths**2 * np.sum(np.diff(np.pad(taper, 1)) ** 2), 2)
     response = squares / lengths**2 @ shares / (2 * np.sin(np.pi * frequency)[:, None]) ** 2
@@ -164,7 +164,7 @@ def _taper(size: int) -> Float[np.ndarray, " terms"]:
 
 def _transform(terms: Any, taper: np.ndarray) -> Any:
     tapered = taper[:, None] * (terms - taper @ terms / taper.sum())
-    return namespace(terms).fft.rfft(tapered, axis=0)[_LEFT_OUT:]
+    return namespace(terms).fft.rfft(tapered, axis=0)[LEFT_OUT:]
 
 
 def _line_power(model: Any, epochs: int) -> Float[Array, "frequencies clocks"]:

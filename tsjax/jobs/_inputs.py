@@ -32,7 +32,7 @@ def against_scale(folder: Path, select: Sequence[str] | None) -> Record:
     integrated = summary_of(run).setup.measurement.integrated
     record = Record(run.mjd, run.names, run.offsets, run.dt, "the scale", integrated)
     record, status = record.select(*select or ()), run.status()
-    for alarm in status.alarms[:_ALARMS] if select is None else status.alarms:
+    for alarm in status.alarms[:_ALARMS] if not select else status.alarms:
         if alarm.clock is None or alarm.clock in record.names:
             warn(f"The run is in alarm. {alarm.message}")
     for clock in status.clocks:

@@ -13,7 +13,7 @@ from tsjax.clocks import Clocks
 from tsjax.engine import State, spliced
 from tsjax.io import Record
 from tsjax.runs._past import LateEvent, Past
-from tsjax.runs._refit import fit_model, next_fit, take_over, with_given
+from tsjax.runs._refit import fit_model, next_fit, on_steady_zero, take_over, with_given
 from tsjax.runs._summary import Setup
 from tsjax.runs._tables import Tables, appended, no_tables, readings_of, widened
 
@@ -173,6 +173,8 @@ def _fitted_again(scale: Scale) -> Scale:
     except InputError as error:
         warn(f"The model stays as it was, since it could not be fitted again. {error}")
         return scale._replace(setup=scale.setup._replace(fitted_epochs=len(readings)))
+    if setup.options.fit.drift_free is None:
+        fitted = on_steady_zero(fitted, model, len(readings) * tables.dt)
     return _taken_over(scale._replace(setup=setup), with_given(fitted, model, setup.given))
 
 

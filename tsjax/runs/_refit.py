@@ -58,6 +58,23 @@ def with_given(fitted: Clocks, model: Clocks, given: Sequence[str]) -> Clocks:
     return whole.replace(frequency=(model if model.names[0] in given else fitted).frequency)
 
 
+def on_steady_zero(fitted: Clocks, model: Clocks, seconds: float) -> Clocks:
+    """`fitted` on a record so long, with the zero of drift that `model` has, unless it has news.
+
+    Each move of the zero bends the scale. That pays where the zero rests on noisy clocks, such as
+    caesiums, and is still what limits the best clocks' drifts; or where it was clearly wrong.
+    """
+    kept = tsjax.fitting.on_zero_of(model, fitted)
+    noise = fitted.replace(drift=None, drift_error=None).allan_variance(seconds / 2)
+    own = np.sqrt(2 * np.asarray(noise)) / (seconds / 2)
+    # Of the clocks that carry the long term: their errors against the zero, and on their own.
+    error, alone = (
+        np.average(np.asarray(x) ** 2, weights=own**-2) ** 0.5 for x in (fitted.drift_error, own)
+    )
+    moved = abs(np.asarray(kept.drift)[0] - np.asarray(fitted.drift)[0])
+    return fitted if error > 1.15 * alone or moved > 3 * error else kept
+
+
 def refit_advice(setup: Setup, now: int) -> list[str]:
     epochs = setup.fitted_epochs
     if setup.first_epochs is not None or epochs is None or now < _GROWN * epochs:
