@@ -16,8 +16,8 @@ import tsjax as ts
 from tests.common import DAY
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-EXPECTED = Path(__file__).parents[3] / "shared/cases/expected.toml"
-CASES = tomllib.loads(EXPECTED.read_text())["case"] if EXPECTED.exists() else [{"file": ""}]
+EXPECTED = sorted(Path(__file__).parents[3].glob("shared/cases/expected*.toml"))
+CASES = [c for path in EXPECTED for c in tomllib.loads(path.read_text())["case"]] or [{"file": ""}]
 ADVICE = ("--wrap", "--clean", "implausible", "`nominal`")
 
 
@@ -64,7 +64,7 @@ def test_the_other_cases(cases):
     ("files", "epochs", "first", "mean"),
     [
         ("javad/*", 177, -250.11, -254.96),
-        ("trimble/*", 177, 2197.37, 2192.55),
+        ("trimble/*", 177, 2197.37, 2192.52),
         ("GZGTR560.258", 89, -31.94, -34.12),
         ("GZSY8259.*", 324, -1085.9, -1071.2),
     ],

@@ -155,6 +155,7 @@ def test_going_back(first, tsjax):
         run.until(59000)
 
 
+@pytest.mark.filterwarnings("always::UserWarning")
 def test_status_on_the_command_line(first, tsjax):
     first.extend(days(SOUND, 40, 41)).save("run")
     status, output, _ = tsjax("status", "run")

@@ -110,7 +110,7 @@ class Reading:
     dt: Annotated[
         float | None, duration("The sampling interval, where the file has no times or uneven ones.")
     ] = None
-    unit: Annotated[str | None, option("Of a table's phase: s, ms, us, ns or ps.")] = None
+    unit: Annotated[str | None, option("Of a table's phase: s, ms, us, ns, ps or m.")] = None
     frequency: Annotated[bool, option("The table holds frequencies.", "--frequency")] = False
     nominal: Annotated[
         float | None, option("The nominal frequency, for data in hertz or in cycles.")
@@ -133,6 +133,13 @@ class Reading:
     remove_drift: Annotated[bool, option("Take out each clock's parabola.", "--remove-drift")] = (
         False
     )
+    signal: Annotated[str | None, option("Of CGGTTS files, such as L3P.")] = None
+    min_elevation: Annotated[float | None, option("Of CGGTTS tracks, in degrees.")] = None
+    min_track: Annotated[float | None, duration("The least length of a CGGTTS track.")] = None
+    max_dsg: Annotated[float | None, duration("The largest DSG of one, such as 5ns.")] = None
+    common_view: Annotated[
+        bool, option("Take the difference of two CGGTTS receivers.", "--common-view")
+    ] = False
 
     def given(self) -> dict[str, Any]:
         return {

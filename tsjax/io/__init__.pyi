@@ -1,6 +1,7 @@
 from ._applied import Applied as Applied
 from ._applied import no_corrections as no_corrections
 from ._applied import read_applied as read_applied
+from ._join import check_time_systems as check_time_systems
 from ._join import station_names as station_names
 from ._mending import within as within
 from ._origin import Flag as Flag
@@ -21,6 +22,7 @@ from ._record import phase_of as phase_of
 from ._record import with_origin as with_origin
 from ._samples import describe_time as describe_time
 from ._source import Options as Options
+from ._symptoms import check_clock_like as check_clock_like
 from .formats._bipm_clocks import ClockStep as ClockStep
 from .formats._bipm_clocks import bipm_text as bipm_text
 from .formats._rinex import rinex_text as rinex_text

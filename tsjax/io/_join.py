@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from jaxtyping import Float
@@ -14,7 +14,7 @@ from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
 from tsjax.io._grid import SLACK, check_size, find_grid
 from tsjax.io._record import Record
-from tsjax.io._samples import Samples, check_clocks, describe_time
+from tsjax.io._samples import TIME_SYSTEMS, Samples, check_clocks, describe_time
 
 
 def join(files: list[tuple[str, Samples]], dt: float | None) -> Record:
@@ -55,6 +55,10 @@ def join(files: list[tuple[str, Samples]], dt: float | None) -> Record:
         float(dt),
         reference if all(references) else None,
         reference_changes=tuple(map(float, changes)),
+        discontinuities=tuple(
+            sorted({(time / DAY, name) for part in parts for time, name in part.discontinuities})
+        ),
+        leap_seconds=tuple(sorted({leap / DAY for part in parts for leap in part.leaps})),
     )
 
 
@@ -85,6 +89,7 @@ def _alike(files: list[tuple[str, Samples]]) -> list[tuple[str, Samples]]:
         return dataclasses.replace(
             part,
             names=tuple(longer.get(name, name) for name in part.names),
+            discontinuities=tuple((t, longer.get(name, name)) for t, name in part.discontinuities),
             reference=part.reference and renamed(part.reference),
             declared=tuple((time, renamed(name)) for time, name in part.declared),
         )
@@ -114,13 +119,22 @@ def _changes(parts: list[Samples]) -> list[float]:
     return [time for _, time, _ in pairs]
 
 
-def _check_compatible(files: list[tuple[str, Samples]]) -> None:
-    systems = {part.time_system: name for name, part in files if part.time_system}
-    if len(systems) > 1:
+def check_time_systems(systems: Mapping[str, str | None]) -> None:
+    """Of each source of dates, by its name."""
+    found = {TIME_SYSTEMS[system]: (name, system) for name, system in systems.items() if system}
+    if len(found) > 1:
+        parts = [
+            f"{name} in GPS time" if system == "GPS" else f"{name} in {system}, {offset}"
+            for offset, (name, system) in found.items()
+        ]
         warn(
-            f"The dates of {systems['GPS']} are GPS time, and those of {systems['UTC']} are UTC, "
-            "which is 18 s behind since 2017. They are joined as written."
+            f"The dates are in different time systems: {'; and '.join(parts)}. They are joined as "
+            "written."
         )
+
+
+def _check_compatible(files: list[tuple[str, Samples]]) -> None:
+    check_time_systems({name: part.time_system for name, part in files})
     spans = [(name, part, part.time.min(), part.time.max()) for name, part in files]
     for (a, one, start_a, end_a), (b, other, start_b, end_b) in itertools.combinations(spans, 2):
         if one.frequency != other.frequency:

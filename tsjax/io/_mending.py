@@ -50,10 +50,24 @@ def cleaned(record: Record) -> Record:
 
 
 def without_drift(record: Record) -> Record:
-    """Less each clock's parabola, which is fitted through its breaks."""
+    """Less each clock's parabola. Phase is unknown across a break, so a clock that has any loses
+    the line through its frequencies instead."""
     phase = phase_of(record)
-    whole = bridged(phase, record.breaks)
-    return _with_phase(record, without_polynomial(whole, 2) + (phase - whole))
+    less, time = without_polynomial(phase, 2), np.arange(len(phase)) - len(phase) / 2
+    for i, segment in enumerate(np.cumsum(record.breaks, axis=0).T):
+        read = np.flatnonzero(np.isfinite(phase[:, i]))
+        if (unbroken := np.diff(segment[read]) == 0).all() or unbroken.sum() < 2:
+            continue
+        spans = np.diff(read)[unbroken]
+        rates, middles = (
+            np.diff(phase[read, i])[unbroken] / spans,
+            time[read[1:]][unbroken] - spans / 2,
+        )
+        drift, rate = np.polyfit(middles, rates, 1, w=np.sqrt(spans))
+        rest = phase[:, i] - rate * time - drift * time**2 / 2
+        rest = bridged(rest, record.breaks[:, i]) if record.integrated else rest
+        less[:, i] = rest - np.nanmean(rest)
+    return _with_phase(record, less)
 
 
 def _with_phase(record: Record, phase: np.ndarray, **changes: Any) -> Record:

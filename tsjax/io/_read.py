@@ -23,10 +23,12 @@ from tsjax.io._source import Options, Source
 from tsjax.io._summing import summed
 from tsjax.io._symptoms import check_faults
 from tsjax.io._text import read_text
+from tsjax.io.formats._cggtts import Tracks, as_readings
 from tsjax.io.formats._optical_link import YAML, entry_of
 from tsjax.io.tables._table import parse_table
 
 _MANY_CLOCKS = 12
+_OF_CGGTTS = ("min_elevation", "min_track", "max_dsg", "common_view")
 
 
 def read(
@@ -47,6 +49,11 @@ def read(
     select: Sequence[str] | None = None,
     since: float | str | None = None,
     until: float | str | None = None,
+    signal: str | None = None,
+    min_elevation: float | None = None,
+    min_track: float | None = None,
+    max_dsg: float | None = None,
+    common_view: bool = False,
 ) -> Record:
     """Read clock files of any known format, compressed or not.
 
@@ -69,6 +76,9 @@ def read(
         remove_drift: take out each clock's parabola.
         select: names or globs of the clocks to keep. The other columns need not suit the options.
         since, until: the first and the last epoch to keep, as an MJD or as an ISO date.
+        signal: of CGGTTS files, such as `"L3P"`. By default the one with most tracks.
+        min_elevation, min_track, max_dsg: limits on their tracks, in degrees, seconds and seconds.
+        common_view: give the difference of two receivers, over the satellites that both track.
 
     Returns:
         Each clock minus the reference, in seconds, on an even grid.
@@ -82,6 +92,7 @@ def read(
     options = Options(
         *(dt, unit, frequency, nominal, time_unit, date_order, decimal, encoding),
         *(timestamps, wrap, pairs, clean, remove_drift, patterns, since, until),
+        *(signal, min_elevation, min_track, max_dsg, common_view),
     )
     return read_with(paths, options)
 
@@ -95,13 +106,20 @@ def read_with(
     """`guarded` says whether a guard will deal with the faults. By default one does for files of
     many clocks, some of which always jump. The caller itself selects the `wanted` clocks."""
     paths = [file for path in paths for file in _files(path)]
-    files = _all_samples(paths, dataclasses.replace(options, select=options.select or wanted))
+    parsed = _all_samples(paths, dataclasses.replace(options, select=options.select or wanted))
+    files = [(path, part) for path, part in parsed if isinstance(part, Samples)]
+    if tracks := [(path, part) for path, part in parsed if isinstance(part, Tracks)]:
+        means, signal = as_readings(tracks, options)
+        # A run keeps the signal, and so cannot change to another overnight.
+        files, options = files + means, dataclasses.replace(options, signal=signal)
+    elif idle := [name for name in _OF_CGGTTS if getattr(options, name)]:
+        raise InputError(f"`{idle[0]}` is for CGGTTS files, and there are none.")
     record = join([(p, as_pairs(s) if options.pairs else s) for p, s in files], options.dt)
     record = within(record, options.since, options.until)
     frequency = files[0][1].frequency
     about = tuple(FileFacts(p, s.format, s.unit, s.sign, s.time_system) for p, s in files)
     literal = {name: old for _, samples in files for name, old in samples.literal.items()}
-    del files
+    del files, parsed
     if options.wrap is not None:
         if frequency:
             raise InputError("`wrap` is for phase, and the files hold frequencies.")
@@ -132,7 +150,9 @@ def _files(path: str | os.PathLike) -> list[str | os.PathLike]:
     return [f for f in files if f.suffix not in YAML and not f.name.startswith(".")] or [path]
 
 
-def _all_samples(paths: Sequence[str | os.PathLike], options: Options) -> list[tuple[str, Samples]]:
+def _all_samples(
+    paths: Sequence[str | os.PathLike], options: Options
+) -> list[tuple[str, Samples | Tracks]]:
     """The same warning from many files is given once."""
     files, notes = [], collections.defaultdict(list)
     for path in map(Path, paths):
@@ -152,15 +172,23 @@ def _all_samples(paths: Sequence[str | os.PathLike], options: Options) -> list[t
     return files
 
 
-def _parse(source: Source) -> Samples:
+def _parse(source: Source) -> Samples | Tracks:
     options = source.options
     if not source.text or source.text.isspace():
         raise InputError("it is empty.")
+    if re.search(r"^#.*TFEXVER", source.text[:5000], re.M | re.I):
+        raise InputError(
+            "it is in the BIPM's TFEX format, which tsjax does not read. Save its MJD and its values as a table."
+        )
     if known := next((module for module in formats.FORMATS if module.recognises(source)), None):
         samples = known.parse(source)
-        if options.unit or (not samples.frequency and (options.frequency or options.nominal)):
-            holds = "frequency" if samples.frequency else "phase"
-            warn(f"This format has its own unit, and holds {holds}.")
+        frequency = getattr(samples, "frequency", False)
+        if options.unit or (not frequency and (options.frequency or options.nominal)):
+            warn(
+                f"This format has its own unit, and holds {'frequency' if frequency else 'phase'}."
+            )
+        if isinstance(samples, Tracks):
+            return samples
     else:
         samples = parse_table(source)
     if not np.isfinite(samples.value).any():

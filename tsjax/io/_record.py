@@ -9,10 +9,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from tsjax._base.errors import InputError
-from tsjax._base.units import format_duration
+from tsjax._base.units import DAY, format_duration
 from tsjax._base.words import listed, matching
 from tsjax._base.xarray import dataset
 from tsjax.io._origin import InputFile, Origin
+
+# Dates are rounded, so allow them a few microseconds.
+_ROUNDING = 5e-11
 
 
 class FileFacts(NamedTuple):
@@ -59,6 +62,8 @@ class Record:
         removed: the faults that `clean=True` took out, each with `mjd`, `clock`, `event`, `size`.
         rates_removed: by name, a mean fractional frequency that is left out of the readings,
             since its ramp would have cost them their digits.
+        discontinuities: the MJD and the clock of each jump that the files declare.
+        leap_seconds: the MJD of each midnight that a leap second precedes. Later dates count it.
     """
 
     mjd: Float[np.ndarray, " epochs"]
@@ -70,6 +75,8 @@ class Record:
     reference_changes: tuple[float, ...] = ()
     removed: tuple[Removed, ...] = ()
     rates_removed: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    discontinuities: tuple[tuple[float, str], ...] = ()
+    leap_seconds: tuple[float, ...] = ()
     _details: Details = dataclasses.field(default=Details(), init=False)
     # Not an argument, so that a record that was changed by `dataclasses.replace` claims none.
     _origin: Origin | None = dataclasses.field(default=None, init=False)
@@ -78,9 +85,18 @@ class Record:
     def breaks(self) -> Bool[np.ndarray, "epochs clocks"]:
         """Where a clock's phase does not continue from the epoch before, for `breaks=`.
 
-        A missing frequency breaks that clock, and a change of reference all of them.
+        A missing frequency or a declared jump breaks that clock, and a change of reference all.
         """
-        return breaks_of(self.mjd, self.readings, self.reference_changes, self.integrated)
+        breaks = breaks_of(self.mjd, self.readings, self.reference_changes, self.integrated)
+        for mjd, name in self.discontinuities:
+            row = np.searchsorted(self.mjd, mjd - _ROUNDING)
+            if (
+                name in self.names
+                and row < len(self.mjd)
+                and mjd > self.mjd[0] - self.dt / DAY + _ROUNDING
+            ):
+                breaks[row, self.names.index(name)] = True
+        return breaks
 
     def __repr__(self) -> str:
         against = f" against {self.reference!r}" if self.reference else ""
@@ -137,8 +153,7 @@ def breaks_of(
     mjd: np.ndarray, phase: np.ndarray, changes: Sequence[float], integrated: bool
 ) -> Bool[np.ndarray, "epochs ..."]:
     breaks = np.isnan(phase) if integrated else np.zeros(np.shape(phase), bool)
-    # Dates are rounded, so allow them a few microseconds.
-    rows = np.searchsorted(mjd, np.array(changes) - 5e-11)
+    rows = np.searchsorted(mjd, np.array(changes) - _ROUNDING)
     breaks[rows[(rows > 0) & (rows < len(mjd))]] = True
     return breaks
 

@@ -11,10 +11,17 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from tsjax._base import limits
-from tsjax._base.errors import InputError
+from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
 
 REVERSED = "reference − clock, which is reversed"
+# How each stands to GPS time.
+TIME_SYSTEMS = {
+    **dict.fromkeys(("GPS", "GAL", "QZS", "IRN"), "level with GPS time"),
+    **dict.fromkeys(("BDT", "BDS"), "14 s behind GPS time"),
+    **dict.fromkeys(("UTC", "GLO"), "18 s behind GPS time since 2017"),
+    "TAI": "19 s ahead of GPS time",
+}
 _MJD_ZERO = datetime.datetime(1858, 11, 17)
 
 
@@ -37,12 +44,14 @@ class Samples:
     format: str = "table"
     unit: str = "s"
     sign: str = "clock − reference"
-    # "GPS" or "UTC", where the format or the file says which its dates are in.
+    # One of `TIME_SYSTEMS`, where the format or the file says which its dates are in.
     time_system: str | None = None
     # From when each reference that the file names holds, whether or not it reads zero.
     declared: tuple[tuple[float, str], ...] = ()
     # The midnights before which the file has a leap second. Its later times count that second.
     leaps: tuple[float, ...] = ()
+    # The time and the clock of each jump that the file declares.
+    discontinuities: tuple[tuple[float, str], ...] = ()
     # The name and the sign that a column has if its heading is taken for a plain name.
     literal: Mapping[str, tuple[str, int]] = dataclasses.field(default_factory=dict)
 
@@ -110,3 +119,9 @@ def describe_time(seconds: float) -> str:
 
 def bad_line(number: int, line: str, cause: object) -> InputError:
     return InputError(f"line {number}, {line.strip()[:100]!r}: {str(cause).rstrip('.')}.")
+
+
+def warn_of_jumps(jumps: list[tuple[float, str]]) -> None:
+    if jumps:
+        (time, name), more = jumps[0], f", and {len(jumps) - 1} more" * (len(jumps) > 1)
+        warn(f"It declares a jump of {name} at {describe_time(time)}{more}. No term spans one.")

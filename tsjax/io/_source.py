@@ -34,10 +34,15 @@ class Options:
     select: Sequence[str] | None = None
     since: float | str | None = None
     until: float | str | None = None
+    signal: str | None = None
+    min_elevation: float | None = None
+    min_track: float | None = None
+    max_dsg: float | None = None
+    common_view: bool = False
 
     def __post_init__(self) -> None:
         choices = {
-            "unit": ("s", "ms", "us", "µs", "ns", "ps", "fs"),
+            "unit": ("s", "ms", "us", "µs", "ns", "ps", "fs", "m"),
             "time_unit": ("mjd", "jd", "unix", "excel", "d", "h", "min", "s", "ms", "us", "ns"),
             "date_order": ("dmy", "mdy", "ymd"),
             "decimal": (".", ","),
@@ -45,12 +50,14 @@ class Options:
         for name, allowed in choices.items():
             if (value := getattr(self, name)) not in (None, *allowed):
                 raise InputError(f"`{name}` must be one of {' '.join(allowed)}, not {value!r}.")
-        for name in ("dt", "wrap"):
+        for name in ("dt", "wrap", "min_track", "max_dsg"):
             if (value := getattr(self, name)) is not None:
                 static_duration(name, value)
         if self.frequency and (self.timestamps or self.wrap):
             flag = "timestamps" if self.timestamps else "wrap"
             raise InputError(f"`{flag}` is for phase, so it cannot go with `frequency=True`.")
+        if self.min_elevation is not None and not 0 <= self.min_elevation <= 90:
+            raise InputError(f"`min_elevation` is in degrees, 0 to 90, not {self.min_elevation}.")
         if self.nominal is not None and not 0 < self.nominal < np.inf:
             raise InputError(
                 f"`nominal` must be a positive frequency in hertz, not {self.nominal}."

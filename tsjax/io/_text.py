@@ -23,6 +23,13 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_CONTAINERS = {
+    (0, b"PK\x03\x04"): "a zip archive or a workbook. Unpack it, or save the sheet as CSV",
+    (0, b"\xd0\xcf\x11\xe0"): "a workbook. Save the sheet as CSV",
+    (257, b"ustar"): "a tar archive. Unpack it, and give the files in it",
+    (0, b"7z\xbc\xaf"): "a 7z archive. Unpack it, and give the files in it",
+    (0, b"Rar!\x1a"): "a RAR archive. Unpack it, and give the files in it",
+}
 _CHUNK = 2**16
 
 
@@ -48,8 +55,9 @@ class _Sink:
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The text, with `\\n` for every line ending."""
     data = _unpack(path)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("it is a zip archive or a workbook. Unpack it, or save the sheet as CSV.")
+    for (place, mark), refusal in _CONTAINERS.items():
+        if data.startswith(mark, place):
+            raise InputError(f"it is {refusal}.")
     encoding = encoding or _encoding(data)
     try:
         text = data.decode(encoding)

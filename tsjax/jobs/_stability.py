@@ -1,5 +1,6 @@
 """The statistics of a record."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -48,7 +49,7 @@ def _statistic(record: Record, kind: str, options: StabilityOptions) -> Statisti
     estimator_of(kind)
     if options.hat:
         # A change of reference cancels in each pair.
-        breaks = record.breaks if record.integrated else None
+        breaks = dataclasses.replace(record, reference_changes=()).breaks
         return Statistic(kind, hat_of(phase, dt, options.tau, kind, breaks))
     found = with_interval(
         kind, phase, dt, options.tau, options.level, record.breaks, options.correct_bias

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tsjax import plot
+from tsjax.io import Record
 from tsjax.runs import OwnStability, Summary, Tables, readings_of
 from tsjax.stability import Deviation, oadev, without_polynomial
 
@@ -54,7 +55,12 @@ def draw_against_reference(tables: Tables, summary: Summary) -> bytes:
 
 def draw_against_scale(tables: Tables, summary: Summary) -> bytes:
     offsets = _deviation(
-        tables.offsets, tables, summary, summary.setup.measurement.own_breaks(tables.offsets)
+        tables.offsets,
+        tables,
+        summary,
+        summary.setup.measurement.own_breaks(
+            Record(tables.mjd, tables.names, tables.offsets, tables.dt)
+        ),
     )
     ax = plot.sigma_tau(offsets, names=tables.names, ax=plot.panel())
     return plot.png(_up_to(ax, np.fmin.reduce(np.asarray(offsets.value)[0])).figure)

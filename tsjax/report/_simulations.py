@@ -33,6 +33,7 @@ _SOURCES = {
         "reference, whose noise the deviations hold."
     ),
 }
+_COLUMNS = 5
 
 
 def present_study(found: Comparison, provenance: Provenance) -> Output:
@@ -54,13 +55,15 @@ def present_study(found: Comparison, provenance: Provenance) -> Output:
         + (f" The sampling error is at most {worst:.1%}." if ensembles > 1 else "")
     ]
     text += [_IDEALISED] if any(IDEALISED in label for label in studies) else []
-    text += [f"{i}: {label}" for i, label in enumerate(studies, 1)]
-    ratios = np.transpose([limit, *means.values()]) / envelope[:, None]
+    # A row for each algorithm has room for its name, and for so many τ.
+    shown = np.unique(np.rint(np.linspace(0, len(tau) - 1, _COLUMNS)).astype(int))
     rows = [
-        [format_duration(t), number(best), *(f"{ratio:.3f}" for ratio in row)]
-        for t, best, row in zip(tau, envelope, ratios, strict=True)
+        [label, *(f"{ratio:.3f}" for ratio in (mean / envelope)[shown])]
+        for label, mean in {"physical limit": limit, **means}.items()
     ]
-    table = Table(["τ", "envelope", "limit", *map(str, range(1, len(studies) + 1))], rows)
+    rows.insert(0, ["envelope", *map(number, envelope[shown])])
+    table = Table(["τ", *map(format_duration, tau[shown])], rows)
+    text += ["study.csv and --json hold every τ."] * (len(shown) < len(tau))
     sections = [Section("Result", text, {"The mean Allan deviation of each scale.": image}, table)]
     sheet = np.column_stack([tau, envelope, limit, *means.values()]).tolist()
     algorithms = [

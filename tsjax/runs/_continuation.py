@@ -12,8 +12,16 @@ from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, format_duration
 from tsjax._base.words import listed
 from tsjax.engine import State
-from tsjax.io import Origin, Record, details_of, origin_of, station_names, with_origin
-from tsjax.runs._summary import Setup
+from tsjax.io import (
+    Origin,
+    Record,
+    check_time_systems,
+    details_of,
+    origin_of,
+    station_names,
+    with_origin,
+)
+from tsjax.runs._summary import Measurement, Setup
 from tsjax.runs._tables import Tables, readings_of, widened
 
 # Readings that differ by less than this, in seconds, are the same.
@@ -58,8 +66,14 @@ def rename_as_stored(record: Record, names: Sequence[str]) -> Record:
         )
     if tuple(taken) == record.names:
         return record
+    new = dict(zip(record.names, taken, strict=True))
+    jumps = tuple((mjd, new.get(name, name)) for mjd, name in record.discontinuities)
     renamed = dataclasses.replace(
-        record, names=tuple(taken), readings=signs * record.readings, reference=reference
+        record,
+        discontinuities=jumps,
+        names=tuple(taken),
+        readings=signs * record.readings,
+        reference=reference,
     )
     return with_origin(renamed, origin_of(record))
 
@@ -203,3 +217,17 @@ def differences(tables: Tables, right: Record) -> tuple[int, str]:
         f"{right.mjd[rows[0]]:.10g} to {right.mjd[rows[-1]]:.10g}, "
         + (f"by up to {size * 1e9:.4g} ns." if size else "by a gap in one of the two.")
     )
+
+
+def dated_as_stored(record: Record, measurement: Measurement) -> Record:
+    """Counting the leap seconds that the run's dates count."""
+    systems = {
+        "the run": measurement.time_system,
+        "the new files": Measurement.of(record).time_system,
+    }
+    check_time_systems(systems)
+    unknown = set(measurement.leap_seconds) - set(record.leap_seconds)
+    if not (seconds := sum(leap <= record.mjd[0] + 1e-9 for leap in unknown)):
+        return record
+    later = dataclasses.replace(record, mjd=record.mjd + seconds / DAY)
+    return with_origin(later, origin_of(record))

@@ -1,7 +1,7 @@
 """A scale in operation: it starts, grows and takes in new clocks and new models."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
@@ -34,7 +34,9 @@ def start(record: Record, given: Clocks | None, setup: Setup) -> Scale:
     setup = setup._replace(first_epochs=len(record.mjd), given=() if given is None else given.names)
     setup = setup._replace(fitted_epochs=None)
     if (model := given) is None:
-        model, setup = fit_model(live(record.readings, setup), record.dt, record.names, setup)
+        model, setup = fit_model(
+            dataclasses.replace(record, readings=live(record.readings, setup)), setup
+        )
         for note in setup.notes:
             warn(note)
     past = Past().with_model(0, setup.fitted_epochs, model)
@@ -48,7 +50,7 @@ def form(scale: Scale, record: Record) -> Scale:
     if setup.first_epochs is not None:
         earlier = widened(readings_of(tables), len(record.names), np.nan)
         readings = live(np.vstack([earlier, readings]), setup)[before:]
-    breaks = setup.measurement.own_breaks(readings)
+    breaks = setup.measurement.own_breaks(dataclasses.replace(record, readings=readings))
     result = setup.options.build(scale.model)(readings, record.dt, state=scale.state, breaks=breaks)
     tables = appended(tables, record, result)
     late = (
@@ -124,7 +126,8 @@ def refit(scale: Scale, later: Record) -> Scale:
     past = widened(readings_of(scale.tables), len(later.names), np.nan)
     setup = scale.setup._replace(given=())
     whole = live(np.vstack([past, later.readings]), setup)
-    model, setup = fit_model(whole, later.dt, later.names, setup, _steps(scale.tables, whole.shape))
+    record = Record(np.append(scale.tables.mjd, later.mjd), later.names, whole, later.dt)
+    model, setup = fit_model(record, setup, scale.tables.events)
     for note in setup.notes:
         warn(note)
     return _taken_over(scale._replace(setup=setup), model)
@@ -166,15 +169,13 @@ def _joined(scale: Scale, new: tuple[str, ...], given: Clocks | None) -> Scale:
 
 def _fitted_again(scale: Scale) -> Scale:
     tables, model = scale.tables, scale.model
-    readings = live(widened(readings_of(tables), len(model), np.nan), scale.setup)
     try:
-        steps = _steps(tables, readings.shape)
-        fitted, setup = fit_model(readings, tables.dt, model.names, scale.setup, steps)
+        fitted, setup = fit_model(_so_far(scale, model), scale.setup, tables.events)
     except InputError as error:
         warn(f"The model stays as it was, since it could not be fitted again. {error}")
-        return scale._replace(setup=scale.setup._replace(fitted_epochs=len(readings)))
+        return scale._replace(setup=scale.setup._replace(fitted_epochs=len(tables.mjd)))
     if setup.options.fit.drift_free is None:
-        fitted = on_steady_zero(fitted, model, len(readings) * tables.dt)
+        fitted = on_steady_zero(fitted, model, len(tables.mjd) * tables.dt)
     return _taken_over(scale._replace(setup=setup), with_given(fitted, model, setup.given))
 
 
@@ -184,16 +185,12 @@ def _taken_over(scale: Scale, model: Clocks) -> Scale:
 
 
 def state_after(scale: Scale, model: Clocks) -> State:
-    setup = scale.setup
-    readings = live(widened(readings_of(scale.tables), len(model), np.nan), setup)
-    algorithm = setup.options.build(model)
-    return take_over(scale.tables, readings, algorithm, setup.measurement.own_breaks(readings))
+    setup, record = scale.setup, _so_far(scale, model)
+    breaks = setup.measurement.own_breaks(record)
+    return take_over(scale.tables, record.readings, setup.options.build(model), breaks)
 
 
-def _steps(tables: Tables, shape: tuple[int, ...]) -> Any:
-    """Where the run has found a clock's rate to step."""
-    steps = np.zeros(shape, bool)
-    for entry in tables.events:
-        if entry.event in ("frequency_step", "drift_step"):
-            steps[np.searchsorted(tables.mjd, entry.mjd), tables.names.index(entry.clock)] = True
-    return steps
+def _so_far(scale: Scale, model: Clocks) -> Record:
+    """The run's live readings, with a column for each clock of `model`."""
+    readings = live(widened(readings_of(scale.tables), len(model), np.nan), scale.setup)
+    return Record(scale.tables.mjd, model.names, readings, scale.tables.dt)

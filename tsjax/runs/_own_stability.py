@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from tsjax._base.units import format_duration
 from tsjax.algorithms import Minimax
 from tsjax.clocks import Clocks, without_drift
+from tsjax.io import Record
 from tsjax.runs._operation import Scale
 from tsjax.runs._options import ScaleOptions
 from tsjax.runs._summary import Curve, Modelled, OwnStability
@@ -52,7 +53,7 @@ def own_stability(scale: Scale, taus: Curve, earlier: OwnStability | None) -> Ow
     shown, measured = np.isin(known.tau, taus), None
     if members is not None and known.share is not None:
         scales = [_of_half(options, model, half).build(model) for half in members]
-        breaks = setup.measurement.own_breaks(readings)
+        breaks = setup.measurement.own_breaks(Record(tables.mjd, model.names, readings, dt))
         with warnings.catch_warnings(action="ignore"):
             apart = difference(scales, members, readings, tables.weights[:, kept], dt, breaks)
             steps = np.rint(taus / dt).astype(int).tolist()

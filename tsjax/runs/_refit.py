@@ -9,8 +9,9 @@ from jaxtyping import Float
 import tsjax.fitting
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, State, spliced
+from tsjax.io import Record
 from tsjax.runs._summary import Setup
-from tsjax.runs._tables import Tables
+from tsjax.runs._tables import Entry, Tables
 from tsjax.stability import octaves, second_differences
 
 # A run is fitted again when it has grown by a quarter, or a young clock's readings have doubled;
@@ -20,14 +21,23 @@ _GROWTH, _FEWEST = 1.25, 32
 _GROWN = 3
 
 
-def fit_model(
-    readings: np.ndarray, dt: float, names: Sequence[str], setup: Setup, steps: Any = False
-) -> tuple[Clocks, Setup]:
-    """The model by the run's options, and the setup with the notes of that fit. No term of the fit
-    spans one of the `steps`."""
+def fit_model(record: Record, setup: Setup, events: Sequence[Entry] = ()) -> tuple[Clocks, Setup]:
+    """The model by the run's options, and the setup with the notes of that fit.
+
+    No term spans a step among the `events`. A clock whose drift has changed is fitted on its
+    longest stretch of one drift, and the guard's memory takes care of the rest.
+    """
     options: Any = setup.options.fit.flags()
-    breaks = (np.isnan(readings) & setup.measurement.integrated) | steps
-    result = tsjax.fitting.fit(readings, dt, names=names, breaks=breaks, **options)
+    readings, declared = record.readings.copy(), setup.measurement.own_breaks(record)
+    breaks = np.zeros(readings.shape, bool) if declared is None else declared.copy()
+    stretches = np.zeros(readings.shape, int)
+    for entry in events:
+        epoch, clock = np.searchsorted(record.mjd, entry.mjd), record.names.index(entry.clock)
+        breaks[epoch, clock] |= entry.event in ("frequency_step", "drift_step")
+        stretches[epoch:, clock] += entry.event == "drift_step"
+    for column, stretch in zip(readings.T, stretches.T, strict=True):
+        column[stretch != np.bincount(stretch, np.isfinite(column)).argmax()] = np.nan
+    result = tsjax.fitting.fit(readings, record.dt, names=record.names, breaks=breaks, **options)
     return result.clocks, setup._replace(notes=result.notes, fitted_epochs=len(readings))
 
 

@@ -21,6 +21,7 @@ from tsjax.engine import AbstractAlgorithm, State
 from tsjax.io import (
     Origin,
     Record,
+    check_clock_like,
     clocks_text,
     describe_extent,
     load_state,
@@ -37,6 +38,7 @@ from tsjax.runs._assessment import assess
 from tsjax.runs._continuation import (
     continue_phase,
     corrected,
+    dated_as_stored,
     differences,
     later_readings,
     rename_as_stored,
@@ -126,7 +128,7 @@ class Run(Tables):
         scale = _operating(self)
         before, assessment = scale.setup, summary_of(self).assessment
         assert self.state is not None
-        record = rename_as_stored(record, self.names)
+        record = dated_as_stored(rename_as_stored(record, self.names), before.measurement)
         if "select" not in origin_of(record).options:
             patterns: Any = before.provenance.options.get("select", ())
             record = select_again(record, patterns)
@@ -287,6 +289,7 @@ def run_scale(
 def start_run(record: Record, clocks: Model | None, options: ScaleOptions) -> Run:
     provenance = first_provenance(record, clocks, options)
     _need_float64()
+    check_clock_like(record)
     given = None if clocks is None else model_of(clocks, record.names)
     scale = operation.start(
         record, given, Setup(provenance, Measurement.of(record), module=options.module)

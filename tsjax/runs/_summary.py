@@ -26,6 +26,8 @@ class Measurement(NamedTuple):
     integrated: bool
     rates_removed: Mapping[str, float]
     removed: tuple[Removed, ...]
+    discontinuities: tuple[tuple[float, str], ...] = ()
+    leap_seconds: tuple[float, ...] = ()
     # That the dates are in, where all the files say the same.
     time_system: str | None = None
 
@@ -40,9 +42,12 @@ class Measurement(NamedTuple):
     def in_words(self) -> str:
         return "the reference of the readings" + (f" ({self.reference})" if self.reference else "")
 
-    def own_breaks(self, readings: np.ndarray) -> np.ndarray | None:
-        """In phase that was summed from frequencies, each gap is a break."""
-        return np.isnan(readings) if self.integrated else None
+    def own_breaks(self, part: Record) -> np.ndarray | None:
+        """In a part of the run: the declared jumps, and each gap in summed frequencies."""
+        if not (self.integrated or self.discontinuities):
+            return None
+        own: Any = {"integrated": self.integrated, "discontinuities": self.discontinuities}
+        return dataclasses.replace(part, reference_changes=(), **own).breaks
 
     def breaks_against_reference(self, mjd: np.ndarray, phase: np.ndarray) -> np.ndarray:
         return breaks_of(mjd, phase, self.reference_changes, self.integrated)
@@ -77,6 +82,8 @@ class Measurement(NamedTuple):
             record.integrated,
             self.rates_removed,
             self.removed + record.removed,
+            tuple(sorted({*self.discontinuities, *record.discontinuities})),
+            tuple(sorted({*self.leap_seconds, *record.leap_seconds})),
             self.time_system,
         )
 
@@ -205,6 +212,8 @@ class Summary(NamedTuple):
             data.get("integrated", False),
             data.get("rates_removed", {}),
             tuple(Removed(**fault) for fault in data.get("removed", ())),
+            tuple(map(tuple, data.get("discontinuities", ()))),
+            tuple(data.get("leap_seconds", ())),
             data.get("time_system"),
         )
         # A folder that does not say was fitted on no more than it holds, or given its model.

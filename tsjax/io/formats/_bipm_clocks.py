@@ -13,6 +13,8 @@ from tsjax.io._source import Source
 
 _NUMBER = r"[+-]?\d*\.\d+"
 _READING = rf"\s+(\d{{7}})(?:\s+({_NUMBER}|[+-]?\d{{1,6}})(?!\S))?"
+# Any other line is a title or a remark.
+_DATED = re.compile(r"\s*[\d+-]\S*(\s+[\d+-]|\s*$)")
 _ROW = re.compile(rf"\s*(\d{{5}})\s+(\d{{5}})((?:{_READING})+)\s*")
 _STEP = re.compile(
     rf"\s*(\d{{5}}\.\d*)\s+(\d{{7}})\s+({_NUMBER})\s+({_NUMBER})\s+[A-Za-z]\w{{0,3}}\s+\d{{5}}\s*"
@@ -21,19 +23,24 @@ _STEP = re.compile(
 
 def recognises(source: Source) -> bool:
     """By the codes of the laboratory and its clocks, which a table's numbers would not repeat."""
-    lines = [line for line in source.head()[:12] if not _STEP.fullmatch(line)]
+    lines = [line for line in source.head() if _DATED.match(line) and not _STEP.fullmatch(line)][
+        :12
+    ]
     codes = [row[2] for line in lines if (row := _ROW.fullmatch(line)) and "." in line]
     return 2 * len(codes) > len(lines) and 2 * codes.count(codes[0]) >= len(codes)
 
 
 def parse(source: Source) -> Samples:
-    found, laboratory = Collector(), None
+    found, laboratory, jumps = Collector(), None, []
     for number, line in source.lines():
         if step := _STEP.fullmatch(line):
             warn(
                 f"The file declares a step of {step[2]} at MJD {step[1]}: {step[3]} ns, and "
-                f"{step[4]} ns a day. The readings stay as written."
+                f"{step[4]} ns a day. The readings stay as written, and no term spans it."
             )
+            jumps.append((float(step[1]) * DAY, step[2]))
+            continue
+        if not _DATED.match(line) and not re.search(r"\d{5}\s+\d{7}\s", line):
             continue
         if not (row := _ROW.fullmatch(line)):
             raise bad_line(number, line, "this is neither a row of clocks nor a step")
@@ -44,10 +51,14 @@ def parse(source: Source) -> Samples:
             raise bad_line(number, line, "a value has lost its decimals")
         for clock, value in readings:
             found.add(clock, int(row[1]) * DAY, -float(f"{value}e-9") if value else math.nan)
-    if not source.text.endswith("\n") and not re.search(r"(\.\d+|\s\d{5})\s*$", source.text[-80:]):
+    if (
+        _DATED.match(line)
+        and not source.text.endswith("\n")
+        and not re.search(r"(\.\d+|\s\d{5})\s*$", source.text[-80:])
+    ):
         raise bad_line(number, line, "the file seems to end in the middle of a row")
     about = {"format": "BIPM clock file", "unit": "ns", "sign": REVERSED, "time_system": "UTC"}
-    return found.samples(reference=f"UTC({laboratory})", **about)
+    return found.samples(reference=f"UTC({laboratory})", discontinuities=tuple(jumps), **about)
 
 
 class ClockStep(NamedTuple):

@@ -12,7 +12,15 @@ from tsjax._base.units import DAY
 from tsjax._base.words import listed, repeated
 from tsjax._version import VERSION
 from tsjax.io._record import Record
-from tsjax.io._samples import Collector, Samples, bad_line, calendar_seconds, moment_of
+from tsjax.io._samples import (
+    TIME_SYSTEMS,
+    Collector,
+    Samples,
+    bad_line,
+    calendar_seconds,
+    moment_of,
+    warn_of_jumps,
+)
 from tsjax.io._source import Source
 
 # Analysis centres add a line to their reference, to align it with GPS time. One that stays this
@@ -36,6 +44,7 @@ def parse(source: Source) -> Samples:
     if end is None:
         raise InputError("its RINEX header has no END OF HEADER, so it is cut short or damaged.")
     found, times, others, continued = Collector(), dict[tuple[str, ...], float](), 0, False
+    jumps = []
     for number, line in enumerate(lines[end + 1 :], end + 2):
         if not (fields := line.split()):
             continue
@@ -48,21 +57,27 @@ def parse(source: Source) -> Samples:
                 bias = float(fields[9].replace("D", "E").replace("d", "e"))
                 found.add(fields[1].upper(), times[stamp], bias)
                 continued = int(fields[8]) > 2
-            elif fields[0] in ("CR", "DR", "MS"):
+            elif fields[0] == "DR":
+                jumps.append((calendar_seconds(fields[2:8]), fields[1].upper()))
+                continued = True
+            elif fields[0] in ("CR", "MS"):
                 others, continued = others + 1, True
             elif continued and fields[0][0] in "+-.0123456789":
                 continued = False
             else:
                 raise InputError("this is no RINEX clock record")
-        except (ValueError, OverflowError) as error:
+        except (ValueError, IndexError, OverflowError) as error:
             raise bad_line(number, line, error) from None
     if not found.index:
         raise InputError("it holds no clock readings (AR or AS records).")
     if others:
-        warn(f"{others} CR, DR or MS records are not clock readings.")
-    systems = (line.split()[0] for line in lines[:end] if line[60:].strip() == "TIME SYSTEM ID")
-    system = next((word for word in systems if word in ("GPS", "UTC")), None)
-    samples = found.samples(format="RINEX clock", time_system=system)
+        warn(f"{others} CR or MS records are not clock readings.")
+    warn_of_jumps(jumps)
+    systems = (
+        line.split()[0].upper() for line in lines[:end] if line[60:].strip() == "TIME SYSTEM ID"
+    )
+    system = next((word for word in systems if word in TIME_SYSTEMS), None)
+    samples = found.samples(format="RINEX clock", time_system=system, discontinuities=tuple(jumps))
     declared = _references(lines[:end], samples.time)
     names = ", then ".join(name for _, name in declared) if _reads_zero(samples, declared) else ""
     return dataclasses.replace(samples, reference=names or None, declared=declared)

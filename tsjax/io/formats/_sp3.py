@@ -3,7 +3,14 @@
 import re
 
 from tsjax._base.errors import InputError, warn
-from tsjax.io._samples import Collector, Samples, bad_line, calendar_seconds
+from tsjax.io._samples import (
+    TIME_SYSTEMS,
+    Collector,
+    Samples,
+    bad_line,
+    calendar_seconds,
+    warn_of_jumps,
+)
 from tsjax.io._source import Source
 
 _MISSING = 999999.0
@@ -15,7 +22,7 @@ def recognises(source: Source) -> bool:
 
 def parse(source: Source) -> Samples:
     text = source.text
-    found, time, predicted = Collector(), None, 0
+    found, time, predicted, jumps = Collector(), None, 0, []
     for number, line in enumerate(text.split("\n"), 1):
         try:
             if line.startswith("*"):
@@ -25,13 +32,16 @@ def parse(source: Source) -> Samples:
             elif line.startswith("P"):
                 if time is None or len(line.rstrip()) not in (46, *range(60, len(line) + 1)):
                     raise InputError("the record is cut short, or has no epoch")
-                if abs(microseconds := float(line[46:60].strip() or _MISSING)) >= _MISSING:
+                # Version a names GPS satellites by number alone.
+                name = f"{line[1].strip() or 'G'}{int(line[2:4]):02d}"
+                if line[74:75] == "E":
+                    jumps.append((time, name))
+                microseconds = float(line[46:60].strip() or _MISSING)
+                if abs(microseconds) >= _MISSING or not line[4:60].strip(" +-.0"):
                     continue
                 if line[75:76] == "P":
                     predicted += 1
                 else:
-                    # Version a names GPS satellites by number alone.
-                    name = f"{line[1].strip() or 'G'}{int(line[2:4]):02d}"
                     found.add(name, time, float(f"{microseconds:.6f}e-6"))
             elif line.strip() and not line.startswith(("#", "+", "%", "/*", "V", "E")):
                 raise InputError("this is no SP3 record")
@@ -43,5 +53,8 @@ def parse(source: Source) -> Samples:
         warn(f"{predicted} clock values are predictions, and are left out.")
     if not text.rstrip().endswith("EOF"):
         warn("The file does not end in EOF, and may be cut short.")
-    system = re.search(r"^%c .{6}(GPS|UTC)", text[:5000], re.M)
-    return found.samples(format="SP3", unit="us", time_system=system[1] if system else None)
+    warn_of_jumps(jumps)
+    system = re.search(rf"^%c .{{6}}({'|'.join(TIME_SYSTEMS)})", text[:5000], re.M)
+    return found.samples(
+        format="SP3", unit="us", time_system=system and system[1], discontinuities=tuple(jumps)
+    )

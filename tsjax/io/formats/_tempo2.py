@@ -18,7 +18,8 @@ _SCALE = r"([A-Za-z][\w-]*\([^\s)]+\)\S*|[A-Z][A-Z0-9_-]+)"
 _HEADING = re.compile(rf"#[ \t]*(?!MJD|TIME|DATE){_SCALE}[ \t]+{_SCALE}([ \t]+[\d.]+)?[ \t]*\n")
 # In a file that ends in .clk, any two names will do, and a third word.
 _LOOSE = re.compile(r"#[ \t]*(\S+)[ \t]+([^\s\[(]\S*)([ \t]+\S+)?[ \t]*\n")
-_END_MARKS = (0, 99999)
+# Rows beyond these dates only mark the ends of a file.
+_FIRST, _LAST = 10_000, 99_000
 _ROWS = re.compile(r"([ \t]*(#.*)?\n)*[ \t]*-?\d+\.?\d*[ \t]+[-+.\d]")
 
 
@@ -32,17 +33,20 @@ def recognises(source: Source) -> bool:
 
 def parse(source: Source) -> Samples:
     clock, reference = source.head()[0].strip()[1:].split()[:2]
-    found = Collector()
+    found, rows = Collector(), []
     for number, line in source.lines():
         if not (fields := line.partition("#")[0].upper().replace("D", "E").split()):
             continue
         try:
             if len(fields) < 2 or not math.isfinite(mjd := float(fields[0])):
                 raise InputError("a row needs an MJD and a value")
-            if mjd not in _END_MARKS:
-                found.add(clock, mjd * DAY, -float(fields[1]))
+            rows.append((mjd, float(fields[1])))
         except ValueError as error:
             raise bad_line(number, line, error) from None
+    dated = any(_FIRST < mjd < _LAST for mjd, _ in rows)
+    for mjd, value in rows:
+        if mjd < _LAST and mjd != 0 and (mjd > _FIRST or not dated):
+            found.add(clock, mjd * DAY, -value)
     samples = found.samples(reference=reference, format="tempo2", sign=REVERSED)
     if (void := _placeholders(samples.value)).any():
         warn(f"{void.sum()} zeros are placeholders, and count as missing.")

@@ -2,7 +2,9 @@
 
 import difflib
 import os
+import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +53,7 @@ def clocks_text(clocks: Clocks) -> str:
 
 
 def parse_clocks(text: str) -> Clocks:
-    document = _known(tomllib.loads(text), ("format", "clock"))
+    document = _known(_loaded(text), ("format", "clock"))
     if str(version := document.get("format", 1)).removesuffix(".0") not in FORMATS:
         raise InputError(
             f"it has format {version!r}, and this tsjax reads up to {FORMATS[-1]}. Upgrade tsjax."
@@ -68,6 +70,24 @@ def parse_clocks(text: str) -> Clocks:
     if len({clock.frequency is None for clock in clocks}) > 1:
         warn("Only some clocks have a frequency, so all rates are learnt.")
     return Clocks.concatenate(*clocks)
+
+
+def _loaded(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        # Text that was copied from a page holds characters that look like plain ones.
+        number = (
+            int(at[1]) if (at := re.search(r"line (\d+)", str(error))) else text.count("\n") + 1
+        )
+        line = re.sub(r'"[^"]*"|#.*', "", text.split("\n")[number - 1])
+        if not (odd := [c for c in line if not c.isascii() and not c.isalpha()]):
+            raise
+        name = unicodedata.name(odd[0], "control character").lower()
+        raise InputError(
+            f"line {number} holds a {name.replace('no-break', 'non-breaking')} "
+            f"(U+{ord(odd[0]):04X}). Type the line again in plain characters."
+        ) from None
 
 
 def _clock(table: dict[str, Any]) -> Clocks:

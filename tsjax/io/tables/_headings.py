@@ -16,10 +16,13 @@ HERTZ = {"hz": 0, "khz": 3, "mhz": 6, "ghz": 9, "millihertz": -3}
 PARTS = {"ppm": -6, "ppb": -9, "ppt": -12}
 # How many of each make a cycle.
 ANGLES = dict.fromkeys(("cyc", "cycle", "cycles"), 1.0) | {"rad": 2 * math.pi, "deg": 360.0}
+# GNSS receivers give their clock's bias as a range, beside positions in the same unit.
+METRES = dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0) | {"km": 1e3}
+CLOCK_BIAS = re.compile(r"bias|clk|clock|offset|(?<![a-z])c?[ *·_]?dtr?(?![a-z])", re.I)
 # Of what is no clock at all. A single letter in parentheses could be part of a name.
 OTHER = {"v", "mv", "vpp", "db", "dbm", "mw", "ma", "°c", "degc", "%", "%rh", "hpa", "mbar", "pa"}
+OTHER |= {"m/s", "ns/s"}
 OTHER_IN_BRACKETS = {*OTHER, "a", "c", "k", "w"}
-_FLAG = re.compile(r"(?:(.*?)[ _.-]+)?(flags?|valid(?:ity)?|ok|status|quality|qc)", re.I)
 _SCALE = r"UTCr?|TAI"
 _LOCAL = r"(?:UTC|TA)\s*\(\s*(?P<name>[^()]+?)\s*\)"
 _AGAINST = {
@@ -48,12 +51,6 @@ def read_heading(text: str) -> Heading:
     return Heading(*name_and_unit(text))
 
 
-def flag_of(text: str) -> tuple[str | None, str] | None:
-    """For the heading of a column of flags: the clock that it names, if any, and its word."""
-    match = _FLAG.fullmatch(text.strip())
-    return match and (match[1], match[2].lower())
-
-
 def name_and_unit(heading: str) -> tuple[str, str | None]:
     name, unit = heading, None
     if match := _UNIT_IN_HEADING.fullmatch(heading):
@@ -62,6 +59,7 @@ def name_and_unit(heading: str) -> tuple[str, str | None]:
         plain = not stated.isupper() or " (" in heading or stated in ("NS", "PS")
         in_words = match[3] is not None and plain and stated.lower() in (*ANGLES, *OTHER)
         of_frequency = stated.lower() in (*HERTZ, *PARTS)
+        in_words |= stated in METRES and (match[3] is not None or bool(CLOCK_BIAS.search(match[1])))
         if match[2] is not None or of_frequency or in_words or (plain and stated.lower() in UNITS):
             # Case alone tells millihertz from megahertz.
             name, unit = match[1], "millihertz" if stated == "mHz" else stated.lower()

@@ -17,6 +17,7 @@ from tsjax.io._samples import bad_line
 from tsjax.io.tables import _numbers
 from tsjax.io.tables._dates import date_order, parse_date
 
+_LONGEST = 100
 _LEAP = re.compile(r"(?<=\d\d:\d\d:)60")
 
 
@@ -32,6 +33,7 @@ class Sheet:
     places: list[int]
     marks: list[str] = dataclasses.field(default_factory=list)
     leaps: tuple[float, ...] = ()
+    time_system: str | None = None
 
     @property
     def rows(self) -> int:
@@ -59,7 +61,11 @@ class Sheet:
 
     def floats(self, j: int) -> Float[np.ndarray, " rows"]:
         if np.isinf(values := self._floats(j)).any():
-            raise self.refuse(int(np.isinf(values).argmax()), "a value is infinite")
+            row = int(np.isinf(values).argmax())
+            if (length := len(next(itertools.islice(self.cells(j), row, None)))) > _LONGEST:
+                cause = f"a cell of {length:,} characters is too long for a number"
+                raise self.refuse(row, f"{cause}. The line may have lost its separators")
+            raise self.refuse(row, "a value is infinite")
         return values
 
     def decimals(self, j: int) -> Iterator[str]:
@@ -87,10 +93,12 @@ class Sheet:
             return -time
 
         times = self.convert(self.joined(columns, " "), seconds)
-        if not leaps:
-            return times
-        self.leaps = tuple(sorted(leaps))
-        return np.abs(times) + np.searchsorted(self.leaps, np.abs(times), "right") + (times < 0)
+        return self.counting_leaps(np.abs(times), times < 0) if leaps else times
+
+    def counting_leaps(self, times: np.ndarray, leaping: np.ndarray) -> Float[np.ndarray, " rows"]:
+        """`times` puts the rows of a leap second, which are `leaping`, in the second before."""
+        self.leaps = tuple(np.unique(np.floor(times[leaping] + 1)).tolist())
+        return times + np.searchsorted(self.leaps, times, "right") + leaping
 
     def _floats(self, j: int) -> np.ndarray:
         cells, mark = self.columns[j], self.marks[j]

@@ -19,9 +19,11 @@ from tsjax.io._stamps import evened
 from tsjax.io._symptoms import check_seconds
 from tsjax.io.tables import _numbers, _stable32, _times
 from tsjax.io.tables._cells import read_sheet
+from tsjax.io.tables._flags import find_flags, find_uncertainties, flagged
 from tsjax.io.tables._headings import (
     ANGLES,
     HERTZ,
+    METRES,
     OTHER,
     PARTS,
     UNITS,
@@ -31,7 +33,9 @@ from tsjax.io.tables._headings import (
 )
 from tsjax.io.tables._long import long_sheet
 from tsjax.io.tables._sheet import Sheet
-from tsjax.io.tables._values import converted, flagged, holds_frequency
+from tsjax.io.tables._values import converted, holds_frequency
+
+_SPECTRUM = re.compile(r"dB[cr]\S* ?/ ?Hz|rad\S{0,2} ?/ ?Hz|(?<![a-z])[Lℒ] ?\(f\)", re.I)
 
 
 def parse_table(source: Source) -> Samples:
@@ -41,20 +45,23 @@ def parse_table(source: Source) -> Samples:
     sheet.choose_marks(options.decimal)
     if options.timestamps:
         return _pulses(sheet, source)
+    if _SPECTRUM.search(" ".join(sheet.headings or source.head()[:20])):
+        raise InputError("it is a spectrum of phase noise, and no record of phase or frequency.")
     times, taken = _times.find_times(sheet, options.dt, options.time_unit, options.date_order)
-    columns = [j for j in range(len(sheet.columns)) if j not in taken and not _is_text(sheet, j)]
-    flags = flagged(sheet, columns)
-    headings = _headings(sheet, [j for j in columns if j not in flags], source)
+    flags = find_flags(sheet, [j for j in range(len(sheet.columns)) if j not in taken])
+    others = (j for j in range(len(sheet.columns)) if j not in {*taken, *flags})
+    columns = [j for j in others if not _is_text(sheet, j)]
+    spreads = find_uncertainties(sheet, columns, options)
+    headings = _headings(sheet, [j for j in columns if j not in spreads], source)
     frequency = holds_frequency([heading.unit for heading in headings.values()], options)
     options = dataclasses.replace(options, frequency=frequency)
-    names = [heading.name for heading in headings.values()]
+    names = {j: heading.name for j, heading in headings.items()}
 
     def column(j: int) -> np.ndarray:
         (name, unit, sign, _), values = headings[j], sheet.floats(j)
         if j == columns[-1] and not source.text.endswith("\n"):
             _check_last(sheet, values)
-        for clock, bad in flags.values():
-            values = np.where(bad & (clock == name or clock not in names), np.nan, values)
+        values = np.where(flagged(flags, j, names), np.nan, values)
         if multiplier is not None:
             values = _stable32.without_zeros(values, name, frequency)
         values = sign * (multiplier or 1.0) * converted(values, sheet, j, name, unit, options)
@@ -78,6 +85,7 @@ def parse_table(source: Source) -> Samples:
         unit=", ".join(dict.fromkeys(units)).replace("hz", "Hz"),
         sign=REVERSED if any(h.sign < 0 for h in kept.values()) else Samples.sign,
         leaps=sheet.leaps,
+        time_system=sheet.time_system,
         literal={
             h.name: (name_and_unit(sheet.headings[j])[0], h.sign)
             for j, h in kept.items()
@@ -87,7 +95,7 @@ def parse_table(source: Source) -> Samples:
 
 
 def _is_unit(word: str) -> bool:
-    return word.lower() in (*UNITS, *_times.UNITS, *HERTZ, *PARTS, *ANGLES, *OTHER)
+    return word.lower() in (*UNITS, *_times.UNITS, *HERTZ, *PARTS, *ANGLES, *OTHER, *METRES)
 
 
 def _headings(sheet: Sheet, columns: list[int], source: Source) -> dict[int, Heading]:

@@ -26,7 +26,15 @@ _TIME |= {"datum", "zeit", "时间", "日期"}
 _COUNTER = {"", "index", "no", "nr", "row", "sample", "id", "unnamed 0"}
 # No Unix time of a clock file is earlier, in seconds.
 _UNIX = 5e8
+_A_WEEK = 7 * DAY
+_SYSTEM = "(gps|gnss|rcv|bds|bdt|beidou|gal|galileo|gst)? ?"
+_WEEK = re.compile(rf"{_SYSTEM}(week|wn|wnc) ?(number|no|num)?( w)?")
+_OF_WEEK = re.compile(
+    rf"{_SYSTEM}(i?tow|sow|(time|seconds?|secs?) ?of ?week|week ?sec(onds)?)( (s|sec|ms|0 001 s))?"
+)
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_SHORT_FOR = {"yyyy": "year", "yr": "year", "mon": "month", "dd": "day", "hh": "hour", "hr": "hour"}
+_SHORT_FOR |= {"min": "minute", "sec": "second", "ss": "second", "seconds": "second"}
 
 
 def find_times(
@@ -38,6 +46,8 @@ def find_times(
     """The time of each row, in seconds since MJD 0, and the columns that hold no clock."""
     words, counting = _words(sheet), counters(sheet)
     named = {" ".join(w): j for j, w in enumerate(words) if w is not None}
+    if named.keys() & {"year", "yyyy", "yr"}:
+        named = {_SHORT_FOR.get(name, name): j for name, j in named.items()}
 
     def known(j: int) -> np.ndarray:
         if np.isnan(values := sheet.floats(j)).any():
@@ -48,7 +58,30 @@ def find_times(
         used = [named[part] for part in _CALENDAR if part in named]
         times = sheet.convert(sheet.joined(used[:3], "-"), _calendar_day)
         times += sum(known(named[part]) * UNITS[part][0] for part in _CALENDAR[3:] if part in named)
+        if all(part in named for part in _CALENDAR):
+            leaping = (
+                (known(named["second"]) >= 60) & (times % DAY < 1) & (known(named["hour"]) == 23)
+            )
+            # A logger that rounds up to 60 does not write the same second again as 0.
+            repeats = len(np.unique(times)) < len(times) or leaping[-1]
+            times = sheet.counting_leaps(times - leaping, leaping) if repeats else times
         return times, counting | set(used)
+    if (
+        of_week := next((j for name, j in named.items() if _OF_WEEK.fullmatch(name)), None)
+    ) is not None:
+        weeks = [(name, j) for name, j in named.items() if _WEEK.fullmatch(name)]
+        values, said = known(of_week), set(words[of_week] or ())
+        milli = bool(said & {"ms", "001"}) or (
+            not said & {"s", "sec"} and ("itow" in said or values.max() > _A_WEEK)
+        )
+        seconds = values * (UNITS[time_unit][0] if time_unit else 1e-3 if milli else 1.0)
+        repeating = {j for j, w in enumerate(words) if _is_time(w) and len("".join(w or "")) > 1}
+        taken = counting | repeating | {of_week, *(j for _, j in weeks)}
+        if weeks:
+            return _from_weeks(sheet, weeks[0][0], known(weeks[0][1])) + seconds, taken
+        if not any(is_date(sheet.columns[j][0]) or "mjd" in (words[j] or ()) for j in repeating):
+            return _run_on(seconds), taken
+        counting = counting | {of_week}
 
     firsts = [column[0] for column in sheet.columns]
     clock_time = [j for j, cell in enumerate(firsts) if TIME_OF_DAY.fullmatch(cell)][:1]
@@ -78,13 +111,36 @@ def find_times(
         size, zero = (dt or 0.0, 0.0) if unit == "count" else UNITS[unit]
         if unit == "unix" or (size < 1 and values.min() * size > _UNIX and unit != "count"):
             size, zero = _unix_unit(values), UNITS["unix"][1]
-        times = values * size + zero + of_day + _seconds_of_day(words, timed[1:], known)
+        counted = _run_on(values * size) if not zero and size < DAY else values * size
+        times = counted + zero + of_day + _seconds_of_day(words, timed[1:], known)
         return times, counting | {*clock_time, *timed}
     if clock_time:
-        return np.asarray(of_day), counting | set(clock_time)
+        return _run_on(np.asarray(of_day)), counting | set(clock_time)
     if dt is None:
         raise InputError("it has no time column. Give the sampling interval with `dt`.")
     return np.arange(sheet.rows) * float(dt), counting
+
+
+def _from_weeks(sheet: Sheet, heading: str, weeks: np.ndarray) -> Float[np.ndarray, " rows"]:
+    """When each week began. BeiDou and Galileo count from later starts than GPS."""
+    beidou, galileo = re.search("bd|beidou", heading), re.search("gal|gst", heading)
+    sheet.time_system = "BDT" if beidou else "GAL" if galileo else "GPS"
+    if sheet.time_system == "GPS" and weeks.max() < 1024:
+        warn("GPS weeks under 1024 are read as before 1999. Old receivers start again every 1024.")
+    weeks = weeks + 1024 * np.cumsum(np.diff(weeks, prepend=weeks[0]) == -1023)
+    return (44244 + 7 * (weeks + (1356 if beidou else 1024 if galileo else 0))) * DAY
+
+
+def _run_on(seconds: np.ndarray) -> Float[np.ndarray, " rows"]:
+    """Seconds of the day or of the week, counted on where they start again."""
+    steps = np.diff(seconds)
+    period, name = (DAY, "day") if seconds.max() <= DAY else (_A_WEEK, "week")
+    again = steps < -period / 2
+    forward = np.all(steps[~again] >= 0) or np.mean(steps[~again] >= 0) > 0.9
+    if not (again.any() and forward and 0 <= seconds.min() <= seconds.max() <= period):
+        return seconds
+    warn(f"The times start again, and are read as seconds of the {name} that run on.")
+    return seconds + period * np.cumsum(np.append(False, again))
 
 
 def counters(sheet: Sheet) -> set[int]:

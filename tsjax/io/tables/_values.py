@@ -4,18 +4,24 @@ import re
 from decimal import Decimal
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from tsjax._base.errors import InputError, warn
 from tsjax.io._hertz import Unsuited, fractional, without_timeouts
 from tsjax.io._source import Options
-from tsjax.io.tables import _numbers
-from tsjax.io.tables._headings import ANGLES, HERTZ, OTHER_IN_BRACKETS, PARTS, UNITS, flag_of
+from tsjax.io.tables._headings import (
+    ANGLES,
+    CLOCK_BIAS,
+    HERTZ,
+    METRES,
+    OTHER_IN_BRACKETS,
+    PARTS,
+    UNITS,
+)
 from tsjax.io.tables._sheet import Sheet
 
 _NINES = re.compile(r"-?9{3,}(\.9*|\.0)?")
-# With no heading, a column of flags needs this many rows to tell it from a clock.
-_TELLING = 20
+_LIGHT = 299_792_458.0
 
 
 def holds_frequency(units: list[str | None], options: Options) -> bool:
@@ -30,17 +36,21 @@ def converted(
 ) -> Float[np.ndarray, " rows"]:
     if unit in OTHER_IN_BRACKETS:
         raise Unsuited(f"{name} is in {unit}, and so is no clock.")
-    if unit is not None and unit not in (*UNITS, *HERTZ, *PARTS, *ANGLES):
+    if unit is not None and unit not in (*UNITS, *HERTZ, *PARTS, *ANGLES, *METRES):
         raise InputError(
-            f"the unit {unit!r} of {name} is unknown. Use s, ms, us, ns, ps, Hz, ppb or cyc."
+            f"the unit {unit!r} of {name} is unknown. Use s, ms, us, ns, ps, m, Hz, ppb or cyc."
         )
+    if unit in METRES and not (
+        CLOCK_BIAS.search(name) or options.wants(name) or options.unit == "m"
+    ):
+        raise Unsuited(f"{name} is in {unit}, and is not called a clock bias.")
     values = without_timeouts(values, name)
     if (void := _placeholders(values, name)).any():
         values = np.where(void, np.nan, values)
     unit = unit or options.unit
     if not options.frequency:
         return _phase(values, name, unit or "s", options.nominal)
-    if unit in UNITS or unit in ANGLES:
+    if unit in (*UNITS, *ANGLES, *METRES):
         raise Unsuited(f"{name} is in {unit}, which is no unit of frequency.")
     if unit in PARTS:
         return values / 10.0 ** -PARTS[unit]
@@ -54,6 +64,8 @@ def converted(
 def _phase(values: np.ndarray, name: str, unit: str, nominal: float | None) -> np.ndarray:
     if unit in UNITS:
         return values / 10.0 ** -UNITS[unit]
+    if unit in METRES:
+        return values * METRES[unit] / _LIGHT
     if unit not in ANGLES:
         raise Unsuited(
             f"{name} is in {unit}, which needs `frequency=True`, and for hertz `nominal`."
@@ -61,40 +73,6 @@ def _phase(values: np.ndarray, name: str, unit: str, nominal: float | None) -> n
     if nominal is None:
         raise Unsuited(f"{name} is in {unit}, which needs the `nominal` frequency.")
     return values / (ANGLES[unit] * nominal)
-
-
-def flagged(sheet: Sheet, columns: list[int]) -> dict[int, tuple[str | None, np.ndarray]]:
-    """For each column of flags: its clock, or `None` for all, and the rows that it marks as bad."""
-    found = {}
-    for j in columns if len(columns) > 1 else ():
-        heading = sheet.headings[j] if sheet.headings else ""
-        cells = [cell for cell in sheet.columns[j] if not _numbers.is_missing(cell)]
-        named = flag_of(heading)
-        if named and all(re.fullmatch(r"-?\d+(\.0*)?|true|false", c, re.I) for c in cells):
-            found[j] = named[0], _bad_rows(sheet, j, heading, named[1])
-        elif not heading and j != columns[0] and _look_like_flags(cells, sheet.columns[columns[0]]):
-            found[j] = None, _bad_rows(sheet, j, str(j + 1), "valid")
-    return found
-
-
-def _look_like_flags(cells: list[str], readings: list[str]) -> bool:
-    digits = len(cells) >= _TELLING and {"0"} != set(cells) <= {"0", "1", "2"}
-    return digits and not all(cell.lstrip("+-").isdigit() for cell in readings)
-
-
-def _bad_rows(sheet: Sheet, j: int, heading: str, word: str) -> Bool[np.ndarray, " rows"]:
-    if sheet.columns[j][0].lower() in ("true", "false"):
-        zero = np.array([cell.lower() != "true" for cell in sheet.cells(j)])
-    else:
-        zero = ~(np.abs(sheet.floats(j)) > 0)
-    # A status word is usually zero, and marks a fault by any other value.
-    faults = not word.startswith(("valid", "ok")) and zero.mean() > 0.5
-    bad = ~zero if faults else zero
-    warn(
-        f"Column {heading} holds flags, and is no clock. {bad.sum()} rows, where it is "
-        f"{'not ' * bool(faults)}0, count as missing."
-    )
-    return bad
 
 
 def _placeholders(values: Float[np.ndarray, " rows"], name: str) -> np.ndarray:
