@@ -1,74 +1,95 @@
-"""A small network sets the weights from recent prediction errors, trained through the scan."""
+"""Masers that follow the temperature, and a scale that learns how, from their differences alone."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from matplotlib import pyplot
 
 import tsjax as ts
-from tsjax import plot
 
 jax.config.update("jax_enable_x64", True)
-CLOCKS, DT, EPOCHS = ts.presets.masers(5).replace(frequency=0), ts.HOUR, 400
-MEMORIES = jnp.array([3.0, 10.0, 30.0])
+MASERS, DT, EPOCHS = ts.Clocks([1e-26] * 4, 1.5e-36, ffm=2.5e-31), ts.HOUR, 480
+TAUS, LAGS = np.array([1, 6, 24]) * DT, jnp.array([1.0, 3.0, 9.0, 27.0])
+# What the scale is not told: each maser's frequency for a kelvin, and its thermal lag in hours.
+SENSITIVITY, LAG = jnp.array([8.0, -5.0, 12.0, 3.0]) * 1e-15, jnp.array([4.0, 8.0, 6.0, 12.0])
 
 
-class Learned(ts.AbstractAlgorithm):
-    clocks: ts.Clocks
-    network: eqx.nn.MLP
-    guard: ts.Guard | None = None
-
-    def init(self, clocks):
-        return jnp.tile(clocks.wfm[:, None], len(MEMORIES))
-
-    def step(self, squares, epoch):
-        features = jnp.log(squares / epoch.clocks.wfm[:, None])
-        weights = epoch.weights(jnp.exp(jax.vmap(self.network)(features)))
-        advance = weights @ epoch.errors
-        recent = squares + ((epoch.errors - advance)[:, None] ** 2 - squares) / MEMORIES
-        return jnp.where(epoch.measured[:, None], recent, squares), ts.Step(advance, weights)
+def low_pass(series, lag):
+    return jax.lax.scan(lambda mean, x: (mean + (x - mean) / lag,) * 2, 0 * series[0], series)[1]
 
 
 @jax.jit
 @jax.vmap
-def moody(key):
-    """In each stretch of 100 epochs, each clock is four times noisier with a chance of 0.4."""
-    noise, mood = jax.random.split(key)
-    level = jnp.where(jax.random.bernoulli(mood, 0.4, (EPOCHS // 100, len(CLOCKS))), 4.0, 1.0)
-    steps = jnp.diff(ts.simulate(noise, CLOCKS, EPOCHS + 1, DT), axis=0)
-    return jnp.cumsum(steps * jnp.repeat(level, 100, axis=0), axis=0)
+def laboratory(key):
+    """Readings against ideal time, and the temperature of each maser's room."""
+    noise, weather = jax.random.split(key)
+    kelvin = low_pass(3 * jax.random.normal(weather, (EPOCHS, len(MASERS))), 24.0)
+    warmed = DT * jnp.cumsum(SENSITIVITY * low_pass(kelvin, LAG), axis=0)
+    return ts.simulate(noise, MASERS, EPOCHS, DT) + warmed, kelvin
 
 
-@eqx.filter_jit
-def train(network, state, readings):
-    gradient = eqx.filter_grad(lambda net: ts.allan_loss(Learned(CLOCKS, net), readings, DT, DT))
-    updates, state = optimizer.update(gradient(network), state)
-    return eqx.apply_updates(network, updates), state
+class Compensated(ts.AbstractAlgorithm):
+    """A weighted mean, less each maser's response to its smoothed temperatures."""
+
+    clocks: ts.Clocks
+    responses: jax.Array
+    guard: ts.Guard | None = None
+
+    def init(self, clocks):
+        return jnp.zeros_like(self.responses)
+
+    def step(self, smoothed, epoch):
+        smoothed += (epoch.inputs[:, None] - smoothed) / LAGS
+        warmed = jnp.sum(self.responses * smoothed, axis=1)
+        weights = epoch.weights(epoch.clocks.phase_variance())
+        return smoothed, ts.Step(weights @ (epoch.errors - warmed), weights)
 
 
-start, training, fresh = jax.random.split(jax.random.key(0), 3)
-network, optimizer = eqx.nn.MLP(len(MEMORIES), "scalar", 8, 1, key=start), optax.adam(0.03)
-state = optimizer.init(eqx.filter(network, eqx.is_array))
-for key in jax.random.split(training, 80):
-    network, state = train(network, state, moody(jax.random.split(key, 8)))
+def loss(responses, readings, kelvin):
+    algorithm = Compensated(MASERS, responses)
+    return ts.leave_one_out_loss(algorithm, readings, DT, TAUS, inputs=kelvin)
 
 
-@eqx.filter_jit
-def variances(algorithm, batch):
-    return jax.vmap(lambda readings: jnp.exp(ts.allan_loss(algorithm, readings, DT, DT)))(batch)
+@jax.jit
+def train(responses, state, readings, kelvin):
+    updates, state = optimizer.update(jax.grad(loss)(responses, readings, kelvin), state)
+    return optax.apply_updates(responses, updates), state
 
 
-# Judge on fresh runs, against the Tv that is best on those very runs.
-batch, learned = moody(jax.random.split(fresh, 200)), Learned(CLOCKS, network)
-tvs = DT * 4.0 ** jnp.arange(6.0)
-fixed = min((variances(ts.OneState(CLOCKS, tv), batch) for tv in tvs), key=jnp.mean)
-ours = variances(learned, batch)
-ratio = jnp.sqrt(ours.mean() / fixed.mean())
-error = ratio * jnp.std(ours / ours.mean() - fixed / fixed.mean()) / (2 * len(batch) ** 0.5)
-print(f"Allan deviation, network over best fixed Tv: {ratio:.3f} ± {error:.3f}")
-at1 = jnp.sqrt(variances(ts.AT1(CLOCKS, memory=10 * DT), batch).mean() / fixed.mean())
-print(f"AT1 with a memory of ten epochs, and no training: {at1:.3f}")
+# The laboratory has 64 records, each read against its first maser.
+truth, temperatures = laboratory(jax.random.split(jax.random.key(0), 64))
+measured = truth - truth[..., :1]
+optimizer = optax.adam(optax.cosine_decay_schedule(0.3, 120))
+responses = jnp.zeros((len(MASERS), len(LAGS)))
+state = optimizer.init(responses)
+for batch in np.random.default_rng(0).integers(64, size=(120, 8)):
+    responses, state = train(responses, state, measured[batch], temperatures[batch])
+eqx.tree_serialise_leaves("checkpoint.eqx", (responses, state))
 
-plot.weights(learned(batch[0], DT).weights, DT, names=CLOCKS.names)
+# Judge on fresh records, against ideal time. The other algorithms get a model that is fitted to
+# the warmed masers, and a guard with a memory.
+responses, _ = eqx.tree_deserialise_leaves("checkpoint.eqx", (responses, state))
+fresh, temperatures = laboratory(jax.random.split(jax.random.key(1), 20))
+fitted = ts.fit(np.concatenate(measured[:8]), DT, breaks=np.arange(8 * EPOCHS) % EPOCHS == 0).clocks
+fitted, guard = fitted.replace(frequency=None, drift=None), ts.Guard(memory=30 * ts.DAY)
+scales = {
+    "one-state": ts.OneState(fitted, guard=guard),
+    "Kred": ts.JonesTryon(fitted, reduction="greenhall", guard=guard),
+    "AT1": ts.AT1(fitted, guard=guard),
+    "Minimax": ts.Minimax(fitted, TAUS, guard=guard),
+}
+phases = {name: [scale(one, DT).phase for one in fresh] for name, scale in scales.items()}
+learnt = Compensated(MASERS, responses)
+phases["learnt"] = [learnt(r, DT, inputs=k).phase for r, k in zip(fresh, temperatures, strict=True)]
+
+print("Allan deviation in 1e-15    1 h    6 h    1 d")
+_, ax = pyplot.subplots(layout="constrained")
+for name, phase in phases.items():
+    deviation = np.sqrt(np.mean(ts.oadev(np.transpose(phase), DT, TAUS).value ** 2, axis=1))
+    print(f"{name:24}" + "".join(f"{x:7.2f}" for x in 1e15 * deviation))
+    ax.loglog(TAUS / DT, deviation, "o-", label=name)
+ax.set(xlabel="Averaging time (h)", ylabel="Allan deviation")
+ax.legend(frameon=False)
 pyplot.savefig("learned_weights.png")

@@ -59,3 +59,15 @@ def sampled_envelope(clocks, taus):
     flicker = np.mean(s * np.pi / np.log(4) * (2 * np.sin(np.pi * f * m) / s) ** 4, axis=1)
     variance = q1 / (m * DT) + q2 * m * DT / 3 + floor * flicker[:, None] / (2 * m**2)
     return np.sum(1 / variance, axis=1) ** -0.5
+
+
+def assert_same_on_a_mesh(function, batch):
+    """With one item of `batch` on each device, by explicit sharding and by `shard_map`."""
+    mesh, split = jax.make_mesh((2,), ("data",)), jax.P("data")
+    expected = np.array([function(item) for item in batch])
+    close = {"rtol": 1e-6, "atol": 1e-9 * np.nanmax(np.abs(expected))}
+    with jax.set_mesh(mesh):
+        placed = jax.device_put(batch, split)
+        mapped = jax.shard_map(jax.vmap(function), in_specs=split, out_specs=split)
+        for route in (jax.vmap(function), mapped):
+            np.testing.assert_allclose(jax.jit(route)(placed), expected, **close)

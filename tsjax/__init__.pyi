@@ -99,5 +99,9 @@ from .tuning import tune as tune
 from .tuning import tune_tv as tune_tv
 
 __version__: str
+from .control import Flywheel as Flywheel
+from .control import dead_time_uncertainty as dead_time_uncertainty
+from .control import flywheel as flywheel
+from .control import steer_to_standard as steer_to_standard
 from .fitting import log_likelihood as log_likelihood
 from .tuning import leave_one_out_loss as leave_one_out_loss

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import tsjax as ts
 from tests import oracles
-from tests.common import ALGORITHMS, DT, FIVE, STEP, bends, worst_bend
+from tests.common import ALGORITHMS, DT, FIVE, STEP, assert_same_on_a_mesh, bends, worst_bend
 
 EPOCHS = 1200
 CLOSE = {"rtol": 0, "atol": 1e-6 * STEP}
@@ -143,3 +143,11 @@ def test_serialisation(case, tmp_path):
         *eqx.partition(eqx.tree_deserialise_leaves(tmp_path / "leaves", like), eqx.is_array)
     )
     assert_allclose(restored(readings, DT).phase, scale.phase, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", ALGORITHMS)
+def test_under_an_explicit_mesh_and_shard_map(name):
+    batch = np.stack([oracles.simulate(seed, TRUTH, 70, DT) for seed in range(2)])
+    batch[1, 30:33, 2] = np.nan
+    algorithm = ALGORITHMS[name](FIVE, guard=ts.Guard())
+    assert_same_on_a_mesh(lambda readings: algorithm(readings, DT).phase, batch)

@@ -102,10 +102,11 @@ def test_clean_records_get_no_warning(data):
         assert noted(data / "stable32" / path, dt=1, **options)[1] == ""
 
 
-def test_a_scale_of_a_laboratorys_clock_file_finds_its_step(tsjax, cases):
-    assert tsjax("scale", cases / "bipm_clocks.dat", "--out", "out")[0] == 0
-    steps = [e for e in ts.load_run("out").events if e.event.endswith("step")]
-    assert {e.clock for e in steps} == {"1350904"} and 60201 < steps[0].mjd < 60210
+def test_a_scale_of_a_laboratorys_clock_file_keeps_its_declared_step_out(tsjax, cases):
+    assert tsjax("scale", cases / "bipm_clocks.dat", "--no-guard", "--out", "out")[0] == 0
+    run = ts.load_run("out")
+    assert run.summary["discontinuities"] == [[60201.5, "1350904"]]
+    assert run.weights[run.mjd == 60204, run.names.index("1350904")] == 0
 
 
 def test_two_receivers_with_regular_holes(tsjax, data):

@@ -147,7 +147,7 @@ def test_a_station_under_both_its_names_and_both_time_systems(tmp_path):
             f"{'     3.04           C':60}RINEX VERSION / TYPE\n{system:60}TIME SYSTEM ID\n"
             f"{'':60}END OF HEADER\nAR {name} 2021 1 1 0 {minute} 0.0 1 0.1E-03\n"
         )
-    with pytest.warns(UserWarning, match="GPS time.*UTC"):
+    with pytest.warns(UserWarning, match="UTC, 18 s behind GPS time"):
         assert ts.read(*tmp_path.iterdir()).names == ("PTBB00DEU",)
     assert ts.read(tmp_path / "PTBB").names == ("PTBB",)
 

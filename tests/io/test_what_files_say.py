@@ -201,13 +201,11 @@ def cggtts(day, tracks, delay=30.0, after=""):
     def summed(text):
         return f"{text}{sum(text.replace(chr(10), '').encode()) % 256:02X}"
 
-    header = f"CGGTTS GENERIC DATA FORMAT VERSION = 2E\nRCVR = R\nLAB = L\nINT DLY = {delay} ns\nREF = H\nCKSUM = "
+    header = "CGGTTS GENERIC DATA FORMAT VERSION = 2E\nRCVR = R\nLAB = L\n"
+    header += f"INT DLY = {delay} ns\nREF = H\nCKSUM = "
     rows = [
-        summed(
-            f"{sat} {day} {16 * k // 60:02}{16 * k % 60:02}00 {length} {10 * up} {value} {dsg} {code} "
-        )
-        + after
-        for k in range(5)
+        summed(f"{sat} {day} {start} {length} {10 * up} {value} {dsg} {code} ") + after
+        for start in ("000000", "001600", "003200", "004800", "010400")
         for sat, up, length, value, dsg, code in tracks
     ]
     return (

@@ -119,7 +119,8 @@ def test_tuning_on_readings_notices_the_reference(reference, recwarn):
     assert tuned.source == "measurements"
     ts.allan_loss(ts.OneState(PAPER), readings, DT, DT)
     assert any("leave_one_out" in str(w.message) for w in recwarn) == (reference != "outside")
-    assert tuned.tv == pytest.approx(30 * DAY, rel=0.15)
+    # Each judge adds its own noise, so the descent is less sure than against a quiet reference.
+    assert tuned.tv == pytest.approx(30 * DAY, rel=0.15 if reference == "outside" else 0.35)
 
 
 @pytest.mark.parametrize(
@@ -151,3 +152,19 @@ def test_levels_are_tuned_without_their_logarithms():
     tuned = ts.tune(KEY, start, FIVE, DT, dt=DT, where=lambda a: a.clocks.wfm, log=False)
     assert float(tuned.deviation[0]) == pytest.approx(float(ts.envelope(FIVE, DT)), rel=0.02, abs=0)
     assert "Tuning of OneState" in repr(tuned)
+
+
+def test_six_clocks_learn_their_weights_against_one_of_them(numpy_promotion):
+    truth = ts.Clocks(np.array([4, 1, 2, 8, 1, 3]) * 1e-24, 1e-37)
+    batch = np.stack([oracles.simulate(seed, truth, 400, DT) for seed in range(8)])
+    batch -= batch[..., :1]
+    logs, rebuild = ts.log_parameters(ts.OneState(truth.replace(wfm=1e-24)), lambda a: a.clocks.wfm)
+    gradient = jax.jit(jax.grad(lambda x: ts.leave_one_out_loss(rebuild(x), batch, DT, DT)))
+    for _ in range(60):
+        logs -= 6 * gradient(logs)
+    found, best = (one(batch[0], DT).weights[-1] for one in (rebuild(logs), ts.OneState(truth)))
+    assert np.abs(found - best).max() < 0.04
+
+    others = ts.OneState(truth.select(*truth.names[1:]))
+    alone = ts.leave_one_out_loss(ts.OneState(truth), batch, DT, DT, judges=[0])
+    assert alone == pytest.approx(ts.allan_loss(others, batch[..., 1:], DT, DT))

@@ -106,14 +106,16 @@ def seldom(
 
     Under `vmap` a plain `cond` would always run it. This runs it only for those who want it.
     """
+    function = meshes.varying(function)
 
     def plain(wanted: Array, kept: Array, arguments: Any) -> Array:
-        return meshes.cond(wanted, lambda: function(*arguments), lambda: kept)
+        return jax.lax.cond(wanted, lambda: function(*arguments), lambda: kept)
 
     def for_all(wanted: Array, kept: Array, arguments: Any) -> Array:
         return jnp.where(wanted, function(*arguments), kept)
 
     # JAX cannot transpose a batched `cond`, so a gradient takes the long way.
+    kept = meshes.varied(kept)
     one_by_one = jax.custom_jvp(jax.custom_batching.sequential_vmap(plain))
     one_by_one.defjvp(
         lambda primals, tangents: jax.jvp(partial(for_all, primals[0]), primals[1:], tangents[1:])

@@ -17,6 +17,7 @@ from tsjax.cli import (
     _devices,
     _export,
     _fit,
+    _flywheel,
     _inspect,
     _predict,
     _scale,
@@ -65,7 +66,14 @@ def _wrapped(command: Callable[..., None]) -> Callable[..., None]:
 for _command in (
     *(_demo.demo, _inspect.inspect, _stability.stability, _fit.fit, _scale.scale),
     *(_status.status, _export.export),
-    *(_predict.predict, _steer.steer, _tune.tune, _study.study, _simulate.simulate),
+    *(
+        _predict.predict,
+        _steer.steer,
+        _flywheel.flywheel,
+        _tune.tune,
+        _study.study,
+        _simulate.simulate,
+    ),
     _devices.devices,
 ):
     _app.command()(_wrapped(_command))

@@ -1,5 +1,6 @@
 """`tsjax steer`"""
 
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -67,6 +68,7 @@ def steer(
     }
     flags |= {"log": str(log)} if log and table else {}
     with progress("Steering"):
+        warnings.filterwarnings("ignore", ts.io.UNKNOWN_PHASE)
         record, inputs = reading.series(files, guard)
         inputs += ts.io.describe_files(table, clocks)
         provenance = begin("steer", inputs, flags | reading.given(), out, overwrite)
@@ -76,7 +78,10 @@ def steer(
         # A new log means a clock that has never been corrected.
         so_far = history or (ts.io.no_corrections(record.mjd[0]) if log else None)
         free = ts.jobs.free_running(record, so_far, logged=bool(log))
-        model = ts.jobs.noise_of(free, clocks)
+        if ts.jobs.has_dead_time(free):
+            model = ts.jobs.flywheel_noise(ts.jobs.Comparisons.of(free).averaged(None), clocks)
+        else:
+            model = ts.jobs.noise_of(free, clocks)
         found = ts.jobs.steer_record(free, model, so_far, options, logged=bool(log))
     deliver(ts.report.present_steering(found, provenance), provenance, out, overwrite, as_json)
     if log and append:

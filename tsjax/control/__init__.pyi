@@ -1,3 +1,8 @@
+from ._dead_time import dead_time_uncertainty as dead_time_uncertainty
+from ._flywheel import Flywheel as Flywheel
+from ._flywheel import flywheel as flywheel
+from ._flywheel import flywheel_likelihood as flywheel_likelihood
+from ._flywheel_noise import fit_flywheel as fit_flywheel
 from ._law import Law as Law
 from ._law import law_of as law_of
 from ._law import lqg_gains as lqg_gains
@@ -6,6 +11,8 @@ from ._predict import predict as predict
 from ._predict import predict_with_doubts as predict_with_doubts
 from ._steer import Steering as Steering
 from ._steer import replay as replay
+from ._steer import replay_flywheel as replay_flywheel
 from ._steer import schedule as schedule
 from ._steer import steer as steer
+from ._steer import steer_to_standard as steer_to_standard
 from ._tracker import Doubts as Doubts

@@ -15,6 +15,7 @@ from tsjax._base.jax import meshes
 from tsjax._base.jax.compiling import compiled
 from tsjax._base.units import format_duration
 from tsjax.clocks import Clocks
+from tsjax.control._flywheel import Flywheel, flywheel
 from tsjax.control._law import Law, law_of
 from tsjax.control._tracker import (
     Doubts,
@@ -92,6 +93,54 @@ def steer(
     return jax.tree.map(lambda x: x[:, 0], result) if np.ndim(phase) == 1 else result
 
 
+def steer_to_standard(
+    frequency: Numbers,
+    dt: Numbers,
+    clocks: Clocks,
+    *,
+    standard: Clocks | None = None,
+    time_constant: Numbers | None = None,
+    gains: Numbers | None = None,
+    delay: Numbers = 0,
+    interval: Numbers | None = None,
+    max_step: Numbers | None = None,
+    max_correction: Numbers | None = None,
+    resolution: Numbers | None = None,
+    guard: Guard | None = None,
+    uptime: Numbers | None = None,
+) -> Steering:
+    """`steer` on the estimates of `flywheel`, so that the time gained in a gap is steered out.
+
+    The arguments are those of the two. `frequency` is of the free-running clock.
+
+    Returns:
+        The corrections, and the steered clock's time against the standard as it is estimated at
+        each epoch. There is one more epoch than there are frequencies.
+
+    Raises:
+        InputError: as for `steer` and `flywheel`.
+    """
+    step = static_duration("dt", dt)
+    free = flywheel(frequency, step, clocks, standard=standard, guard=guard, uptime=uptime)
+    late, every = schedule(step, delay, interval, len(free.phase))
+    bounds = {"max_step": max_step, "max_correction": max_correction, "resolution": resolution}
+    law = law_of(every * step, time_constant, gains, **bounds)
+    return replay_flywheel(free, step, law, late, every)[0]
+
+
+@compiled
+def replay_flywheel(
+    free: Flywheel, dt: float, law: Law, late: int, every: int
+) -> tuple[Steering, tuple[Array, Array]]:
+    """Also gives the last estimates of the free clock's phase and rate."""
+    foreseen = free.phase + late * dt * free.frequency, free.frequency
+    phase, rate = (_on_arrival(x, late) for x in foreseen)
+    corrections, added = _obeyed(law, dt, every, phase, rate)
+    sound = ~jnp.isnan(sum(map(jnp.sum, jax.tree.leaves(law))) + free.error[-1])
+    result = jax.tree.map(lambda x: jnp.where(sound, x, jnp.nan), (corrections, free.phase + added))
+    return Steering(*result), (phase[-1], rate[-1])
+
+
 def schedule(dt: float, delay: Numbers, interval: Numbers | None, epochs: int) -> tuple[int, int]:
     """The delay and the steering interval, in steps."""
     if is_traced(delay):
@@ -105,7 +154,7 @@ def schedule(dt: float, delay: Numbers, interval: Numbers | None, epochs: int) -
     every = 1.0 if interval is None else static_duration("interval", interval) / dt
     if abs(every - round(every)) > 1e-6 * every:
         raise InputError(
-            f"The steering `interval`, {format_duration(every * dt)}, must be a multiple of the "
+            f"The `interval`, {format_duration(every * dt)}, must be a multiple of the "
             f"sampling interval, {format_duration(dt)}."
         )
     return late, round(every)
@@ -120,11 +169,26 @@ def _foreseen(
         now, then = (extrapolated(track, series.clock, float(h))[0] for h in (late, late + every))
         return series.unit * now, series.unit * (then - now) / (every * dt)
 
-    def on_arrival(x: Array) -> Array:
-        return jnp.pad(x, (late, 0), constant_values=jnp.nan)[: len(x)]
-
     track, (phase, rate) = tracked(series, guard, look)
-    return on_arrival(phase), on_arrival(rate), Doubts.of(track)
+    return _on_arrival(phase, late), _on_arrival(rate, late), Doubts.of(track)
+
+
+def _on_arrival(x: Array, late: int) -> Array:
+    return jnp.pad(x, (late, 0), constant_values=jnp.nan)[: len(x)]
+
+
+def _obeyed(law: Law, dt: float, every: int, *estimates: Array) -> tuple[Array, Array]:
+    """For estimates of the free clock's phase and rate: the corrections, and their sum in time."""
+
+    def epoch(state: tuple[Array, Array], row: Any) -> tuple[Any, Any]:
+        (correction, added), (due, free_phase, free_rate) = state, row
+        due &= ~jnp.isnan(free_phase + free_rate)
+        x, y = jnp.where(due, free_phase + added, 0), jnp.where(due, free_rate + correction, 0)
+        correction = jnp.where(due, law.next(correction, x, y), correction)
+        return (correction, added + correction * dt), (correction, added)
+
+    rows = jnp.arange(len(estimates[0])) % every == 0, *estimates
+    return meshes.scan(epoch, (jnp.zeros(()), jnp.zeros(())), rows)[1]
 
 
 @compiled
@@ -140,17 +204,9 @@ def replay(
 ) -> tuple[Steering, tuple[Array, Array], Doubts]:
     """Also gives the last estimates of each free clock's phase and rate, and the doubts of them."""
 
-    def epoch(state: tuple[Array, Array], row: Any) -> tuple[Any, Any]:
-        (correction, added), (due, free_phase, free_rate) = state, row
-        due &= ~jnp.isnan(free_phase)
-        x, y = jnp.where(due, free_phase + added, 0), jnp.where(due, free_rate + correction, 0)
-        correction = jnp.where(due, law.next(correction, x, y), correction)
-        return (correction, added + correction * dt), (correction, added)
-
     def one(series: Series) -> Any:
         *foreseen, doubts = _foreseen(series, dt, late, every, guard)
-        rows = jnp.arange(len(phase)) % every == 0, *foreseen
-        found = meshes.scan(epoch, (jnp.zeros(()), jnp.zeros(())), rows)[1]
+        found = _obeyed(law, dt, every, *foreseen)
         # A wrong traced value is NaN, which must not pass for a gap.
         sound = ~jnp.isnan(sum(map(jnp.sum, jax.tree.leaves((series.clock, law)))))
         return jax.tree.map(lambda x: jnp.where(sound, x, jnp.nan), (*found, *foreseen)), doubts

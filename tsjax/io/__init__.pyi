@@ -3,6 +3,7 @@ from ._applied import no_corrections as no_corrections
 from ._applied import read_applied as read_applied
 from ._join import check_time_systems as check_time_systems
 from ._join import station_names as station_names
+from ._mending import period_of as period_of
 from ._mending import within as within
 from ._origin import Flag as Flag
 from ._origin import Flags as Flags
@@ -19,9 +20,12 @@ from ._record import describe_extent as describe_extent
 from ._record import details_of as details_of
 from ._record import origin_of as origin_of
 from ._record import phase_of as phase_of
+from ._record import with_details as with_details
 from ._record import with_origin as with_origin
 from ._samples import describe_time as describe_time
 from ._source import Options as Options
+from ._summing import UNKNOWN_PHASE as UNKNOWN_PHASE
+from ._summing import frequencies_of as frequencies_of
 from ._symptoms import check_clock_like as check_clock_like
 from .formats._bipm_clocks import ClockStep as ClockStep
 from .formats._bipm_clocks import bipm_text as bipm_text

@@ -83,11 +83,10 @@ def within(record: Record, since: float | str | None, until: float | str | None)
     if since is None and until is None:
         return record
     slack = 1e-3 * min(np.nan_to_num(record.dt, nan=1), 1) / DAY
-    first = -np.inf if since is None else _mjd("since", since) - slack
-    last = np.inf if until is None else _mjd("until", until) + slack
-    if isinstance(until, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", until.strip()):
-        last += 1 - 2 * slack
-    rows = (record.mjd >= first) & (record.mjd <= last)
+    first, last = period_of(since, until)
+    rows = (record.mjd >= first - slack) & (
+        record.mjd <= last + slack * (-1 if _is_day(until) else 1)
+    )
     if not np.isfinite(record.readings[rows]).any():
         raise InputError(
             f"No reading lies between `since` and `until`. They run from "
@@ -109,6 +108,16 @@ def within(record: Record, since: float | str | None, until: float | str | None)
         reference=", then ".join(references) or None,
         reference_changes=changes,
     )
+
+
+def period_of(since: float | str | None, until: float | str | None) -> tuple[float, float]:
+    """As MJDs. An end that is not given is infinite."""
+    first = -np.inf if since is None else _mjd("since", since)
+    return first, np.inf if until is None else _mjd("until", until) + _is_day(until)
+
+
+def _is_day(date: float | str | None) -> bool:
+    return isinstance(date, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", date.strip()) is not None
 
 
 def _mjd(name: str, date: float | str) -> float:

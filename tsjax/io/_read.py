@@ -178,7 +178,8 @@ def _parse(source: Source) -> Samples | Tracks:
         raise InputError("it is empty.")
     if re.search(r"^#.*TFEXVER", source.text[:5000], re.M | re.I):
         raise InputError(
-            "it is in the BIPM's TFEX format, which tsjax does not read. Save its MJD and its values as a table."
+            "it is in the BIPM's TFEX format, which tsjax does not read. "
+            "Save its MJD and its values as a table."
         )
     if known := next((module for module in formats.FORMATS if module.recognises(source)), None):
         samples = known.parse(source)

@@ -3,13 +3,15 @@
 import dataclasses
 
 import numpy as np
+from jaxtyping import Float
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
-from tsjax.io._record import Details, Record, with_details
+from tsjax.io._record import Details, Record, phase_of, with_details
 
 # The rounding of the phase may add this share to its noise over one step.
 _ROUNDING = 0.03
+UNKNOWN_PHASE = "Phase is unknown"
 
 
 def summed(record: Record) -> Record:
@@ -19,7 +21,7 @@ def summed(record: Record) -> Record:
         raise InputError("One frequency reading gives no sampling interval. Give it with `dt`.")
     missing = np.isnan(frequency)
     if missing.any():
-        warn(f"Phase is unknown across {missing.sum()} missing frequencies, so no term spans them.")
+        warn(f"{UNKNOWN_PHASE} across {missing.sum()} missing frequencies, so no term spans them.")
     mean = np.nansum(frequency, axis=0) / np.maximum((~missing).sum(axis=0), 1)
     # Summing about the mean keeps the digits.
     about = np.where(missing, 0, frequency - mean)
@@ -45,3 +47,11 @@ def summed(record: Record) -> Record:
     )
     stretches = np.where(before & after, np.nan, phase) if missing.any() else None
     return with_details(whole, Details(stretches=stretches))
+
+
+def frequencies_of(record: Record) -> Float[np.ndarray, "steps clocks"]:
+    """Those that were summed, with NaN where one was missing."""
+    rates = [record.rates_removed.get(name, 0.0) for name in record.names]
+    return np.where(
+        record.breaks[1:], np.nan, np.diff(phase_of(record), axis=0) / record.dt + rates
+    )

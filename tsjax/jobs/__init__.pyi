@@ -2,6 +2,11 @@ from ._export import export as export
 from ._fitting import TuningOptions as TuningOptions
 from ._fitting import find_tv as find_tv
 from ._fitting import fit_record as fit_record
+from ._flywheel import Comparisons as Comparisons
+from ._flywheel import Evaluated as Evaluated
+from ._flywheel import evaluate as evaluate
+from ._flywheel import flywheel_noise as flywheel_noise
+from ._flywheel import one_clock as one_clock
 from ._inputs import against_scale as against_scale
 from ._inputs import is_results as is_results
 from ._inputs import noise_of as noise_of
@@ -28,5 +33,6 @@ from ._steering import Correction as Correction
 from ._steering import Replay as Replay
 from ._steering import SteeringOptions as SteeringOptions
 from ._steering import free_running as free_running
+from ._steering import has_dead_time as has_dead_time
 from ._steering import log_correction as log_correction
 from ._steering import steer_record as steer_record

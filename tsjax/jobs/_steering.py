@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from tsjax._base.checks import constant
@@ -14,9 +15,17 @@ from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
 from tsjax._base.words import listed
 from tsjax.clocks import Clocks
-from tsjax.control import Law, law_of, lqg_gains, replay, schedule
+from tsjax.control import Law, flywheel, law_of, lqg_gains, replay, replay_flywheel, schedule
 from tsjax.engine import Guard
-from tsjax.io import Applied, Record, write_whole
+from tsjax.io import (
+    Applied,
+    Record,
+    details_of,
+    frequencies_of,
+    phase_of,
+    with_details,
+    write_whole,
+)
 from tsjax.jobs._inputs import warn_of_doubts
 from tsjax.stability import bridged, oadev
 
@@ -100,7 +109,13 @@ def free_running(record: Record, applied: Applied | None, logged: bool = False) 
     _check_kind(record, applied, logged)
     if logged:
         return record
-    return dataclasses.replace(record, readings=record.readings - applied.added(times)[:, None])
+    added, details = applied.added(times)[:, None], details_of(record)
+    free = dataclasses.replace(record, readings=record.readings - added)
+    return with_details(free, details._replace(stretches=phase_of(record) - added))
+
+
+def has_dead_time(record: Record) -> bool:
+    return record.integrated and bool(record.breaks.any())
 
 
 def _check_kind(record: Record, applied: Applied, logged: bool) -> None:
@@ -151,14 +166,23 @@ def steer_record(
     # Empty epochs in front make now one of the steering epochs.
     early = -(epochs + late - 1) % every
     padding = (early, late), (0, 0)
-    phase = constant(np.pad(free.readings, padding, constant_values=np.nan))
-    guard, breaks = Guard() if options.guard else None, np.pad(free.breaks, padding)
-    result, estimates, doubts = replay(phase, dt, model, law, late, every, guard, breaks)
-    corrections, after = (np.asarray(x)[early:, 0] for x in (result.corrections, result.phase))
-    offset, rate = (float(x[0]) for x in estimates)
+    guard = Guard() if options.guard else None
+    if has_dead_time(free):
+        frequency = np.pad(frequencies_of(free)[:, 0], (0, late), constant_values=np.nan)
+        estimated = flywheel(frequency, dt, model, guard=guard)
+        padded = jax.tree.map(lambda x: constant(np.pad(x, (early, 0), "edge")), estimated)
+        result, estimates = replay_flywheel(padded, dt, law, late, every)
+        gained = np.asarray(estimated.phase)[:epochs, None]
+        free = dataclasses.replace(free, readings=gained, integrated=False)
+    else:
+        phase = constant(np.pad(free.readings, padding, constant_values=np.nan))
+        breaks = np.pad(free.breaks, padding)
+        result, estimates, doubts = replay(phase, dt, model, law, late, every, guard, breaks)
+        warn_of_doubts(free.names, doubts)
+    corrections, after = (np.ravel(x)[early:] for x in (result.corrections, result.phase))
+    offset, rate = (float(np.ravel(x)[0]) for x in estimates)
     if math.isnan(offset):
         raise InputError("The clock's rate is not known yet. It needs two more good readings.")
-    warn_of_doubts(free.names, doubts)
     mjd = np.append(free.mjd, free.mjd[-1] + dt / DAY * np.arange(1, late + 1))
     if applied is None:
         last, added = float(corrections[-2]), dt * float(corrections[:-1].sum())

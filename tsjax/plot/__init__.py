@@ -9,6 +9,7 @@ __getattr__, __dir__, _ = _lazy.attach_stub(__name__, __file__)
 __all__ = [
     "descent",
     "fit",
+    "flywheel",
     "frequency",
     "phase",
     "prediction",

@@ -1,3 +1,4 @@
+from ._over_time import flywheel as flywheel
 from ._over_time import frequency as frequency
 from ._over_time import frequency_panels as frequency_panels
 from ._over_time import phase as phase

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from tsjax._base.checks import Numbers
 from tsjax._base.units import DAY
-from tsjax.control import Prediction
+from tsjax.control import Flywheel, Prediction
 from tsjax.plot import _style as style
 from tsjax.stability import without_polynomial
 
@@ -91,6 +91,36 @@ def prediction(
     ax.set(xlabel=f"Time from the last epoch ({step_name})", ylabel=f"Phase ({unit})")
     ax.set_title(style.label(name), size=10)
     style.legend(ax)
+    return ax
+
+
+def flywheel(
+    result: Flywheel,
+    dt: float,
+    *,
+    name: str = "",
+    start_mjd: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The time gained less its mean rate, its bands, and the times when the standard ran."""
+    ax, gained, error = style.axes(ax), np.asarray(result.phase), np.asarray(result.error)
+    seconds = dt * np.arange(len(gained))
+    rate, (step, step_name) = gained[-1] / seconds[-1], style.time_unit(seconds[-1])
+    time, rest = seconds / step, gained - rate * seconds
+    reach = np.nanmax(np.abs(rest) + error)
+    unit = next((name for name, size in _PHASE_UNITS.items() if reach >= size), "ps")
+    size, colour = _PHASE_UNITS[unit], style.line(0)["color"]
+    ax.plot(time, rest / size, color=colour, label="time gained, ±1σ and ±2σ")
+    for k in (1, 2):
+        low, high = (rest - k * error) / size, (rest + k * error) / size
+        ax.fill_between(time, low, high, color=colour, alpha=0.2, linewidth=0)
+    strip: Any = {"transform": ax.get_xaxis_transform(), "color": style.line(1)["color"]}
+    ran = 0.03 * np.append(np.asarray(result.used), False)
+    ax.fill_between(time, 0, ran, step="post", linewidth=0, label="the standard runs", **strip)
+    since = "" if start_mjd is None else f" since MJD {start_mjd:.10g}"
+    ax.set(xlabel=f"Time{since} ({step_name})", ylabel=f"Less a rate of {rate:.4g} ({unit})")
+    ax.set_title(style.label(name), size=10)
+    style.legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
     return ax
 
 

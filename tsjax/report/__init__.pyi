@@ -1,3 +1,4 @@
+from ._flywheel import present_flywheel as present_flywheel
 from ._page import Output as Output
 from ._page import Section as Section
 from ._page import Table as Table

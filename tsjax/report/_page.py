@@ -67,7 +67,9 @@ def _settings(provenance: Provenance) -> Section:
 def _command(name: str, step: Origin, resume: bool) -> str:
     paths = [file.path or "FILE" for file in step.inputs]
     # The files of these options are the last of the inputs.
-    of_options = sum(step.options.get(option) in paths for option in ("applied", "log", "clocks"))
+    of_options = sum(
+        step.options.get(option) in paths for option in ("applied", "log", "standard", "clocks")
+    )
     words = ["tsjax", name, *paths[: len(paths) - of_options]]
     for option, value in step.options.items():
         flag = option.replace("_", "-")

@@ -91,8 +91,7 @@ def compiled(function: _F, *, hot: bool = False) -> _F:
 
     `hot` code runs long enough to be worth a slower compilation.
     """
-    placed = on_any_mesh(function)
-    plain, for_cpu = eqx.filter_jit(placed), eqx.filter_jit(placed, **_for_cpu(hot))
+    plain, for_cpu = eqx.filter_jit(function), eqx.filter_jit(function, **_for_cpu(hot))
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -101,4 +100,4 @@ def compiled(function: _F, *, hot: bool = False) -> _F:
         with on_cpu(cpu := runs_on_cpu((args, kwargs))):
             return (for_cpu if cpu else plain)(*args, **kwargs)
 
-    return promoting(call)  # type: ignore[return-value]
+    return promoting(on_any_mesh(call))  # type: ignore[return-value]

@@ -63,7 +63,15 @@ def cond(which: Any, yes: Callable[..., Any], no: Callable[..., Any], *operands:
 
 
 def varying(function: Callable[..., Any]) -> Callable[..., Any]:
-    return (lambda *args: varied(function(*args))) if _varying.value else function
+    """`function` with varying results, also where JAX traces it after the call has returned."""
+    if not (axes := _varying.value):
+        return function
+
+    def call(*args: Any) -> Any:
+        with _varying(axes):
+            return varied(function(*args))
+
+    return call
 
 
 def varied(tree: Any) -> Any:

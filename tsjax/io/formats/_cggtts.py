@@ -175,7 +175,8 @@ def _good(tracks: list[Track], options: Options) -> list[Track]:
         raise InputError("no track is within the limits on elevation, length and DSG.")
     if len(good) < len(tracks) and not (options.max_dsg or options.min_elevation or shortest):
         warn(
-            f"{len(tracks) - len(good)} tracks have over {_POOR} times the usual DSG, and are left out."
+            f"{len(tracks) - len(good)} tracks have over {_POOR} times the usual DSG, and are "
+            "left out."
         )
     return good
 

@@ -21,7 +21,7 @@ _BAD |= {"holdover", "outlier", "reject", "rejected", "error", "err"}
 _NEUTRAL = {"flag", "flags", "status", "state", "quality", "qc"}
 _SPREAD = re.compile(r"σ|±|sig(ma)?|std(dev|ev|err)?|sd|unc(ert(ainty)?)?|u[abc]?|rms|t?acc|var")
 _QUANTITY = {"time", "phase", "clock", "clk", "freq", "frequency", "timing", "pps"}
-# With no word for it in its heading, a column of flags needs this many rows to tell it from a clock.
+# With no telling heading, a column of flags needs this many rows to tell it from a clock.
 _TELLING = 20
 
 

@@ -1,0 +1,78 @@
+"""A user's own algorithm, with arrays of its own, in a run and with inputs."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import tsjax as ts
+from tests import oracles
+from tests.common import DT, FIVE, KEY
+
+pytestmark = pytest.mark.usefixtures("numpy_promotion")
+READINGS, NAMES = oracles.simulate(0, FIVE, 120, DT), tuple("ABCDE")
+
+
+class Learnt(ts.AbstractAlgorithm):
+    clocks: ts.Clocks
+    network: eqx.nn.MLP
+    guard: ts.Guard | None = None
+
+    def init(self, clocks):
+        return clocks.wfm
+
+    def step(self, squares, epoch):
+        weights = epoch.weights(jnp.exp(self.network(squares)))
+        advance = weights @ epoch.errors
+        return 0.9 * squares + 0.1 * (epoch.errors - advance) ** 2 * epoch.measured, ts.Step(
+            advance, weights
+        )
+
+
+def learnt(key, width=4):
+    return Learnt(FIVE, eqx.nn.MLP(5, 5, width, 1, key=key), ts.Guard())
+
+
+def record(rows):
+    return ts.Record((60000 + np.arange(120) / 6)[rows], NAMES, READINGS[rows], DT)
+
+
+def test_it_runs_saves_resumes_and_reports(tsjax, tmp_path):
+    ts.run_scale(record(slice(60)), algorithm=learnt(KEY)).save("run")
+    run = ts.load_run("run", algorithm=learnt(jax.random.key(1))).extend(record(slice(60, None)))
+    assert_allclose(run.phase, learnt(KEY)(READINGS, DT).phase, rtol=0, atol=1e-16)
+    run.save("run")
+    assert "own Learnt" in (tmp_path / "run/report.html").read_text()
+    assert tsjax("status", "run")[0] == 0 and len(ts.load_run("run").phase) == 120
+
+    with pytest.raises(ts.InputError, match="needs its code"):
+        ts.load_run("run").extend(record(slice(None)))
+    with pytest.raises(ts.InputError, match="not built like"):
+        ts.load_run("run", algorithm=learnt(KEY, width=3))
+    with pytest.raises(ts.InputError, match="`threshold` cannot go"):
+        ts.run_scale(record(slice(60)), algorithm=learnt(KEY), threshold=4)
+
+
+class Told(ts.AbstractAlgorithm):
+    clocks: ts.Clocks
+    guard: None = None
+
+    def step(self, state, epoch):
+        weights = epoch.weights(epoch.inputs["variance"])
+        return state, ts.Step(weights @ epoch.increments, weights)
+
+
+def test_a_step_gets_the_inputs_of_its_epoch():
+    variance = np.random.default_rng(0).uniform(1, 2, READINGS.shape)
+    weights, inputs = (
+        1 / variance / np.sum(1 / variance, axis=1, keepdims=True),
+        {"variance": variance},
+    )
+    phase = np.cumsum(np.sum(weights * np.diff(READINGS, axis=0, prepend=0), axis=1))
+    assert_allclose(Told(FIVE)(READINGS, DT, inputs=inputs).phase, phase, rtol=0, atol=1e-18)
+    loss = ts.allan_loss(Told(FIVE), READINGS, DT, DT, inputs=inputs)
+    assert_allclose(loss, np.log(np.mean(np.diff(phase, 2) ** 2) / 2 / DT**2))
+    with pytest.raises(ts.InputError, match="must start with the axes"):
+        Told(FIVE)(READINGS, DT, inputs={"variance": variance[1:]})
