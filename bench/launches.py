@@ -63,6 +63,18 @@ def compiled(device, algorithm, tiles, **options):
     return study.lower(key).compile().as_text()
 
 
+def training_step(device, algorithm):
+    """The gradient of the loss on a minibatch of 64 × 2000 readings, which may have gaps."""
+    logs, rebuild = ts.log_parameters(algorithm)
+    gradient = jax.jit(jax.grad(lambda x, batch: ts.allan_loss(rebuild(x), batch, DT, 6 * DT)))
+    there = jax.sharding.SingleDeviceSharding(device)
+    arguments = logs, np.zeros((64, 2000, len(algorithm.clocks)))
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), arguments
+    )
+    return gradient.lower(*shapes).compile().as_text()
+
+
 if __name__ == "__main__":
     os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"
     jax.config.update("jax_platforms", "cpu")
@@ -85,3 +97,6 @@ if __name__ == "__main__":
         launches, moved = three - two
         once, each = two[0] - 2 * launches, moved / (TILE * EPOCHS * len(paper))
         print(f"| {name} | {once:,.0f} | {launches:,.0f} | {each:.0f} |", flush=True)
+
+    launches, _ = count(training_step(device, ts.OneState(paper, guard=ts.Guard())))
+    print(f"\nA training step of guarded one-state has {launches:,.0f} launches.")

@@ -58,33 +58,26 @@ def hat(readings, dt, taus):
     return np.where(variance > 0, variance, np.nan)
 
 
-def split_halves(readings, dt, names, octaves=9, fitted=slice(None), judged=slice(None)):
+def split_halves(readings, dt, names):
     """The deviation between the scales of the even and the odd clocks, over the best fixed one."""
-    taus, halves = dt * OCTAVES[:octaves], (slice(0, None, 2), slice(1, None, 2))
-    variance = hat(readings[judged], dt, taus)
+    taus, halves = dt * OCTAVES, (slice(0, None, 2), slice(1, None, 2))
+    variance = hat(readings, dt, taus)
     best = np.sqrt(sum(1 / np.nansum(1 / variance[:, half], axis=1) for half in halves))
-    models = [ts.fit_clocks(readings[fitted, half], dt) for half in halves]
+    models = [ts.fit_clocks(readings[:, half], dt) for half in halves]
     ratios = {}
     for name in names:
         even, odd = (
             scale(name, m, readings[:, h], dt) for m, h in zip(models, halves, strict=True)
         )
-        ratios[name] = (
-            np.asarray(ts.oadev(ts.detrend((even - odd)[judged], 2), dt, taus).value) / best
-        )
+        ratios[name] = np.asarray(ts.oadev(ts.detrend(even - odd, 2), dt, taus).value) / best
     return ratios
 
 
 def gps(data):
     record = ts.read(*data.glob("gps-22-days/*"))
-    readings, dt, middle = record.readings, record.dt, len(record.mjd) // 2
+    readings, dt = record.readings, record.dt
     for name, ratios in split_halves(readings, dt, REALISABLE).items():
         row(name, ratios)
-    later = split_halves(readings, dt, ["minimax"], 8, slice(middle), slice(middle, None))
-    row("minimax, fitted on days 1 to 11 and judged on the rest", later["minimax"])
-    for week in range(3):
-        days = readings[672 * week : 672 * (week + 1)]
-        row(f"minimax, week {week + 1} alone", split_halves(days, dt, ["minimax"], 7)["minimax"])
 
 
 def part(record, rows):
@@ -153,16 +146,21 @@ def operated_halves(data, names=OPERATED):
     """`split_halves`, with each half operated after 7 days and judged on the other 15."""
     record = ts.read(*data.glob("gps-22-days/*"))
     taus, first = record.dt * OCTAVES, 7 * 96
-    variance, halves = hat(record.readings[first:], record.dt, taus), (0, 1)
-    best = np.sqrt(sum(1 / np.nansum(1 / variance[:, half::2], axis=1) for half in halves))
-    ratios = {}
+    ratios, halves = {}, (0, 1)
+
+    def ratio(apart, since):
+        variance = hat(record.readings[since:], record.dt, taus)
+        best = np.sqrt(sum(1 / np.nansum(1 / variance[:, half::2], axis=1) for half in halves))
+        return np.asarray(ts.oadev(ts.detrend(apart[since:], 2), record.dt, taus).value) / best
+
     for name in names:
         even, odd = (
             operate(record.select(*record.names[half::2]), 7, algorithm=name)[0] for half in halves
         )
-        apart = ts.detrend((even.phase - odd.phase)[first:], 2)
-        ratios[name] = np.asarray(ts.oadev(apart, record.dt, taus).value) / best
+        ratios[name] = ratio(even.phase - odd.phase, first)
         row(name, ratios[name])
+        if name == "minimax":
+            row("minimax, judged on all 22 days", ratio(even.phase - odd.phase, 0))
     return ratios
 
 
@@ -193,17 +191,17 @@ def prediction(data):
 
 
 def figures(data):
-    record = ts.read(*data.glob("gps-22-days/*"))
+    dt = 900.0
     labels = {"minimax": "Minimax", "kred": "Kred", "at1": "AT1", "one-state": "one-state"}
     ax = plot.panel(width=5.6, height=3.2)
-    for name, ratios in split_halves(record.readings, record.dt, labels).items():
+    for name, ratios in operated_halves(data, labels).items():
         width = 2.5 if name == "minimax" else 1
-        ax.loglog(record.dt * OCTAVES / ts.HOUR, ratios, ".-", lw=width, label=labels[name])
+        ax.loglog(dt * OCTAVES / ts.HOUR, ratios, ".-", lw=width, label=labels[name])
     ax.set(
         xlabel="Averaging time (h)",
         ylabel="Allan deviation, over the best\nthat fixed weights give",
     )
-    ax.set_title("Time scales of 31 GPS clocks, over 22 days", size=10)
+    ax.set_title("Time scales of 31 GPS clocks, fitted on 7 days and run for 15 more", size=10)
     ax.set_xticks([0.25, 1, 4, 16, 64], ["¼", "1", "4", "16", "64"])
     ax.set_yticks([1, 2, 4], ["1", "2", "4"])
     ax.minorticks_off()

@@ -16,9 +16,12 @@ import allantools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import loops
 import numpy as np
+import tintervals
 from measure import HEADING, compare, numbers_from, peak_memory, row
 from numpy.testing import assert_allclose
+from training import first_gradients
 from waiting import commands, first_calls, long_tables
 
 import tsjax as ts
@@ -67,14 +70,25 @@ def studies():
         compare(f"Study, {name}", partial(study, algorithm), "the same loop", loop)
 
 
-def guarded():
-    faults, guard = ts.Faults(dropouts=0.01, outliers=0.001), ts.Guard()
-    for name, algorithm in {
-        "one-state": ts.OneState(PAPER, 5 * ts.DAY, guard=guard),
-        "Kred": ts.JonesTryon(PAPER, reduction="greenhall", guard=guard),
-    }.items():
-        ours = partial(study, algorithm, faults=faults)
-        compare(f"Study with faults and a guard, {name}", ours, "the same loop", loop)
+def numba_study(chance=0.0, with_kred=False):
+    q1, q2, tv = np.asarray(PAPER.wfm) * DT, np.asarray(PAPER.rwfm) * DT**3, 5 * ts.DAY / DT
+    weights = 1 / (q1 * tv + q2 * tv**3 / 3)
+    return loops.study(q1, q2, weights / weights.sum(), 1024, 8000, chance, with_kred) / DT
+
+
+def compiled_loops():
+    # The two draw different random numbers, so they agree within the sampling error.
+    agree = partial(assert_allclose, rtol=0.06)
+    compare("Study, one-state", study, "Numba", numba_study, agree)
+    faults, guard = ts.Faults(dropouts=0.001, outliers=0.001), ts.Guard()
+    guarded = partial(study, ts.OneState(PAPER, 5 * ts.DAY, guard=guard), faults=faults)
+    kred = partial(study, ts.JonesTryon(PAPER, reduction="greenhall", guard=guard), faults=faults)
+    for name, ours in {"one-state": guarded, "Kred": kred}.items():
+        theirs = partial(numba_study, 0.001, name == "Kred")
+        compare(f"Study with faults and a guard, {name}", ours, "Numba", theirs, agree)
+    remembering = ts.OneState(PAPER, 5 * ts.DAY, guard=ts.Guard(memory=30 * ts.DAY))
+    ours = partial(study, remembering, faults=faults)
+    compare("The same one-state study with a memory", ours, "without", guarded, cost=True, turns=1)
 
 
 def many_clocks():
@@ -170,6 +184,18 @@ def scaling():
         compare(f"Study, ten times the {name}", larger, "one-state study", study, cost=True)
 
 
+def dead_time():
+    """No race: the two sum the same integral, and should agree."""
+    hours, maser = np.arange(720), ts.Clocks(1e-26, 1.5e-36, ffm=2.5e-31)
+    # It takes each noise as an Allan deviation at one second.
+    noise = {"wfm": 1e-13, "ffm": 5e-16, "rwfm": 0.5e-36**0.5, "step": 60}
+    for up in (hours % 24 == 9, hours % 168 < 12, hours % 24 < 12):
+        runs = 3600.0 * (hours[up, None] + [0, 1])
+        theirs = tintervals.deadtime.unc_fft(runs, [0, 720 * 3600.0], **noise)
+        ours = float(ts.dead_time_uncertainty(up, ts.HOUR, maser))
+        print(f"Dead-time uncertainty: {ours:.3e}, and {theirs:.3e} by tintervals")
+
+
 def recursions():
     """Whether an associative scan would pay, on the linear recursion of a three-clock filter."""
     rng = np.random.default_rng(0)
@@ -245,8 +271,27 @@ def processor():
 
 
 if __name__ == "__main__":
-    groups = (studies, guarded, first_calls, commands, long_tables, many_clocks, statistics)
-    groups += (filters, deviations, gradients, scaling, recursions, flags, reading, memory)
+    groups = (
+        compiled_loops,
+        studies,
+        first_calls,
+        first_gradients,
+        commands,
+        long_tables,
+        many_clocks,
+        statistics,
+    )
+    groups += (
+        filters,
+        deviations,
+        gradients,
+        scaling,
+        recursions,
+        flags,
+        reading,
+        memory,
+        dead_time,
+    )
     by_name = {group.__name__: group for group in groups}
     if unknown := set(sys.argv[1:]) - set(by_name):
         sys.exit(f"No group {unknown}. Choose from {', '.join(by_name)}.")

@@ -111,6 +111,33 @@ def commands():
         row(work, seconds, 0, "`import jax`", floor, cost=True)
 
 
+def long_runs():
+    """A day more for ten hourly clocks. Their model is given, so no fit is due."""
+    times = {}
+    for days in (30, 1826):
+        with tempfile.TemporaryDirectory() as folder:
+            model = "".join(
+                f'[[clock]]\nname = "C{i}"\nwfm = 2.8e-26\nrwfm = 1e-40\n' for i in range(10)
+            )
+            Path(folder, "clocks.toml").write_text(model)
+            _table(Path(folder, "past.csv"), 24 * days, 10, 3600)
+            command = "-m", "tsjax", "scale", "--out", "run"
+            _seconds(*command, "past.csv", "--clocks", "clocks.toml", folder=folder, times=1)
+            found = []
+            for day in range(days, days + 3):
+                _table(Path(folder, "day.csv"), 24, 10, 3600, 24 * day)
+                found.append(_seconds(*command, "day.csv", "--resume", folder=folder, times=1))
+            times[days] = min(found)
+    row(
+        "`--resume` on a run of five years",
+        times[1826],
+        0,
+        "on one of a month",
+        times[30],
+        cost=True,
+    )
+
+
 def long_tables():
     peer = (
         "import numpy, allantools; allantools.oadev("

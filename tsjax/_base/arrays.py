@@ -79,13 +79,12 @@ def by_gaps(
 ) -> _T:
     """`complete(x)` if `x` has no NaN, else `general(x)`.
 
-    A whole `vmap` batch takes one branch, so that only one runs. The checkpoint keeps a
-    gradient through the first from storing anything for the second.
+    A whole `vmap` batch takes one branch, so that only one runs.
     """
     if gaps is not None:
         return general(x) if gaps else complete(x)
     anywhere = eqxi.unvmap_any(~jnp.isfinite(jnp.sum(x)))
-    return meshes.cond(anywhere, jax.checkpoint(general), complete, x)
+    return meshes.cond(anywhere, general, complete, x)
 
 
 def resolves(size: Array, detail: Array) -> Bool[Array, "..."]:

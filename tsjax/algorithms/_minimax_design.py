@@ -4,6 +4,8 @@ A clock's filter is `Σ c_a (1 − ρ_a) / (1 − ρ_a z⁻¹)`. Neighbouring po
 design works on their differences, the bands, where `u_a = c_0 + … + c_a` is the clock's weight.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -57,7 +59,11 @@ def design(
 
     start = jnp.full(asked, 1 / asked, taus.dtype), jnp.full((len(members), 2), 1e-3, taus.dtype)
     rounds = _ROUNDS if most is None else _CAPPED_ROUNDS
-    return jnp.diff(meshes.scan(round_, start, length=rounds)[1][-1], axis=1, prepend=0)
+    return jnp.diff(
+        meshes.scan(jax.checkpoint(round_, prevent_cse=False), start, length=rounds)[1][-1],
+        axis=1,
+        prepend=0,
+    )
 
 
 def _variance_forms(
@@ -96,11 +102,12 @@ def _products(frequency: Array, gains: Array) -> Float[Array, "*frequencies pole
     return (bands[..., :, None] * bands[..., None, :].conj()).real
 
 
+@jax.custom_jvp
 def _inverse(matrix: Float[Array, "*batch poles poles"]) -> Float[Array, "*batch poles poles"]:
     """By the sweep operator, since a call to LAPACK would split the loop that this stands in."""
     scale = jnp.diagonal(matrix, axis1=-2, axis2=-1) ** -0.5
     scale = scale[..., :, None] * scale[..., None, :]
-    ridge = max(1e-9, 30 * float(jnp.finfo(matrix.dtype).eps)) * jnp.eye(POLES, dtype=matrix.dtype)
+    ridge = _ridge(matrix.dtype)
 
     def sweep(a: Array, pivot: Bool[Array, " poles"]) -> tuple[Array, None]:
         row = jnp.sum(jnp.where(pivot, a, 0), axis=-1)
@@ -110,3 +117,14 @@ def _inverse(matrix: Float[Array, "*batch poles poles"]) -> Float[Array, "*batch
         return rest - row[..., :, None] * row[..., None, :] / size, None
 
     return -scale * meshes.scan(sweep, scale * matrix + ridge, jnp.eye(POLES, dtype=bool))[0]
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """From the inverse itself, and not through its sweeps. The ridge moves with the diagonal."""
+    inverse, (change,) = _inverse(*primals), tangents
+    return inverse, -inverse @ (change * (1 + _ridge(change.dtype))) @ inverse
+
+
+def _ridge(dtype: Any) -> Float[Array, "poles poles"]:
+    return max(1e-9, 30 * float(jnp.finfo(dtype).eps)) * jnp.eye(POLES, dtype=dtype)

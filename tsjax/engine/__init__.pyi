@@ -24,6 +24,7 @@ from ._result import TimeScale as TimeScale
 from ._result import spliced as spliced
 from ._result import standing_of as standing_of
 from ._scan import changes_of as changes_of
+from ._scan import initial_carry as initial_carry
 from ._scan import scan as scan
 from .routes._blocks import Blocks as Blocks
 from .routes._blocks import linearise as linearise

@@ -1,5 +1,6 @@
 """The scan over epochs, which runs every algorithm. Its units are those of `Epoch`."""
 
+import math
 import operator
 from collections.abc import Callable
 from functools import partial
@@ -21,7 +22,7 @@ from tsjax.engine._epoch import Step
 from tsjax.engine._equations import AbstractEquations
 from tsjax.engine._result import Events
 
-_UNROLL = 8
+_UNROLL, _SHORT = 8, 256
 
 
 def scan(
@@ -45,9 +46,7 @@ def scan(
         )
         return carry, steps, events
 
-    # A GPU pays for each launch, and fuses across the epochs that are written out.
-    unroll = _UNROLL if on_cpu.value is False else 1
-    carry, (steps, events) = meshes.scan(epoch, carry, rows, unroll=unroll)
+    carry, (steps, events) = _in_stretches(epoch, carry, rows)
     with jax.default_matmul_precision("highest"):
         return carry, algorithm.finish(steps, without_drift(model), dt), events
 
@@ -116,6 +115,32 @@ def _as_type_of(old: Array, new: Any) -> Array:
 
 def _is_whole(leaf: Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.integer)
+
+
+def _in_stretches(epoch: Callable, carry: Any, rows: Row) -> Any:
+    """`lax.scan`. A gradient keeps the carry of each stretch alone, and runs the stretch again, so
+    its memory grows as the root of the epochs."""
+    epochs = len(rows.change)
+    # A GPU pays for each launch, and fuses across the epochs that are written out.
+    unroll = _UNROLL if on_cpu.value is False else 1
+    if epochs <= _SHORT:
+        return meshes.scan(epoch, carry, rows, unroll=unroll)
+    near_root = range(math.isqrt(epochs) // 2, math.isqrt(epochs) + 1)
+    length = min(near_root, key=lambda n: (-epochs % n, n % unroll))
+    spare = -epochs % length
+
+    def real_epoch(carry: Any, row: Any) -> Any:
+        after, results = epoch(carry, row[0])
+        return jax.tree.map(partial(jnp.where, row[1]), after, carry) if spare else after, results
+
+    def split(x: Array) -> Array:
+        padded = jnp.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1), "edge") if spare else x
+        return padded.reshape(-1, length, *x.shape[1:])
+
+    real = (jnp.arange(epochs + spare) < epochs).reshape(-1, length)
+    stretch = jax.checkpoint(partial(meshes.scan, real_epoch, unroll=unroll), prevent_cse=False)
+    carry, results = meshes.scan(stretch, carry, (jax.tree.map(split, rows), real))
+    return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:epochs], results)
 
 
 def _until(stop: Int[Array, ""], epoch: Callable, carry: Any, rows: Row) -> Any:

@@ -76,19 +76,31 @@ class Trial(eqx.Module):
 
     def measure(self, runs: Row, route: Route | None = None) -> Float[Array, "runs taus"]:
         """The variances of the scale of each run."""
+        return self.variances(self.advances(runs, route), runs.present)
+
+    def advances(
+        self, runs: Row, route: Route | None = None, start: Any = None
+    ) -> Float[Array, "runs epochs"]:
+        """The steps of the scale of each run, from the carry `start` if that is at hand."""
         algorithm, model, complete = self.algorithm, self.model, runs.present is None
         route = route or choose_route(
             algorithm, model, self.dt, complete=complete, has_inputs=runs.inputs is not None
         )
         if route.name == "mean":
             weights = fixed_weights(algorithm, model, self.dt)
-            drift = self._mean_drift(weights, runs.change.shape[1])
-            return each(lambda run: self._variances(jnp.sum(run * weights, 1) - drift), runs.change)
+            return jnp.sum(runs.change * weights, 2) - self._mean_drift(
+                weights, runs.change.shape[1]
+            )
         if route.name == "lanes":
-            advances = advances_in_lanes(algorithm, model, self.dt, runs)
-        else:
-            advances = jax.vmap(lambda run: scan(algorithm, model, self.dt, run)[1].advance)(runs)
-        formed = None if runs.present is None else runs.present.any(axis=2)
+            return advances_in_lanes(algorithm, model, self.dt, runs)
+        return jax.vmap(lambda run: scan(algorithm, model, self.dt, run, start)[1].advance)(runs)
+
+    def variances(
+        self,
+        advances: Float[Array, "runs epochs"],
+        present: Bool[Array, "runs epochs clocks"] | None,
+    ) -> Float[Array, "runs taus"]:
+        formed = None if present is None else present.any(axis=2)
         return each(lambda run: self._variances(*run), (advances, formed))
 
     def study(

@@ -1,6 +1,7 @@
 """What a training loop needs: the differentiable loss, and parameters of order one."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -35,6 +36,7 @@ from tsjax.engine import (
     check_algorithm,
     checked_inputs,
     checked_readings,
+    initial_carry,
 )
 from tsjax.stability import choose_factors, member_reference
 from tsjax.study import Trial, trial
@@ -192,12 +194,17 @@ def log_variance(
 def _loss(
     setup: Trial, batch: Array, inputs: Any, weights: Float[Array, " taus"], gaps: bool | None
 ) -> tuple[Float[Array, ""], Array]:
-    variances = by_gaps(
-        gaps if setup.algorithm.guard is None or gaps is not None else True,
-        lambda batch: setup.measure(as_runs(setup, batch, True, inputs)),
-        lambda batch: setup.measure(as_runs(setup, batch, False, inputs)),
-        batch,
-    )
+    # Traced readings need the code for complete records and that for gaps. They share what they
+    # can, and under a guard they are nearly the same.
+    algorithm, first = setup.algorithm, jax.tree.map(lambda x: x[0], inputs)
+    gaps = True if gaps is None and algorithm.guard is not None else gaps
+    start = initial_carry(algorithm, setup.model, setup.dt, first)
+
+    def advances(complete: bool, batch: Array) -> Array:
+        return setup.advances(as_runs(setup, batch, complete, inputs), start=start)
+
+    steps = by_gaps(gaps, partial(advances, True), partial(advances, False), batch)
+    variances = setup.variances(steps, None if gaps is False else ~jnp.isnan(batch))
     return log_variance(setup, variances, weights), _has_digits(setup, batch)
 
 
