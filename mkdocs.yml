@@ -39,7 +39,8 @@ nav:
       - clocks.md
       - your-data.md
       - steering.md
+      - dead-time.md
       - stability.md
       - tuning.md
       - performance.md
-  - Reference: [formats.md, api.md, architecture.md]
+  - Reference: [formats.md, api.md, architecture.md, older-releases.md]

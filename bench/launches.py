@@ -27,7 +27,8 @@ def size(shape, trips):
     total = 0
     for bits, text in re.findall(r"[a-z]+(\d*)\w*\[([\d,]*)\]", shape):
         axes = [int(axis) for axis in text.split(",") if axis]
-        total += int(bits or 8) // 8 * math.prod(axes) / (trips if trips in axes else 1)
+        by_rows = trips in (axes if trips > 100 else axes[:1])
+        total += int(bits or 8) // 8 * math.prod(axes) / (trips if by_rows else 1)
     return total
 
 
@@ -39,7 +40,7 @@ def count(text):
         total, sizes = np.zeros(2), {}
         for line in bodies[name].splitlines():
             label, shape, kind, operands, rest = INSTRUCTION.match(line).groups("")
-            sizes[label] = size(shape, trips if trips > 100 else 1)
+            sizes[label] = size(shape, trips if trips > 3 else 1)
             called = [word for word in re.findall(r"%([\w.-]+)", rest) if word in bodies]
             if kind == "while":
                 inner = int(re.search(r'"known_trip_count":\{"n":"(\d+)"', rest)[1])

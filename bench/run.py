@@ -22,7 +22,7 @@ import tintervals
 from measure import HEADING, compare, numbers_from, peak_memory, row
 from numpy.testing import assert_allclose
 from training import first_gradients
-from waiting import commands, first_calls, long_tables
+from waiting import commands, first_calls, long_runs, long_tables
 
 import tsjax as ts
 
@@ -277,6 +277,7 @@ if __name__ == "__main__":
         first_calls,
         first_gradients,
         commands,
+        long_runs,
         long_tables,
         many_clocks,
         statistics,

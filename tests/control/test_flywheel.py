@@ -164,6 +164,19 @@ def test_the_command(frequencies, tsjax):
     assert_allclose(given["dead_time_uncertainty"], uncertainty, rtol=0.03)
     assert abs(given["time_gained"] - HOUR * frequencies[1].sum()) < 3 * given["time_error"]
 
+    rare = SCHEDULES["an hour a day"][0]
+    np.savetxt(
+        "rare.csv",
+        np.c_[60000 + HOURS / 24, frequencies[1], rare],
+        "%.17g",
+        ",",
+        header="mjd,H,flag",
+    )
+    assert (
+        json.loads(tsjax("flywheel", "rare.csv", "--clocks", "maser.toml", "--json")[1])["uptime"]
+        == 1 / 24
+    )
+
     fitted = json.loads(tsjax("flywheel", "y.csv", "--interval", "5h", "--out", "out", "--json")[1])
     assert_allclose(fitted["time_error"], given["time_error"], rtol=0.4)
     assert Path("out/flywheel.png").exists()

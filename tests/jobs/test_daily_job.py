@@ -1,6 +1,9 @@
 """The files that go out, and steering day after day."""
 
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -93,3 +96,20 @@ def test_a_fresh_jump_is_said(tsjax, command, last):
     table("jumps.csv", MJD, phase, ["H1"])
     assert "H1" not in tsjax(command[0], "sound.csv", command[1], "2d")[2]
     assert "last" in tsjax(command[0], "jumps.csv", command[1], "2d")[2]
+
+
+@pytest.mark.parametrize("step", [0, 1e-8], ids=["a good day", "a bad day"])
+def test_the_manuals_script_for_cron(tsjax, step):
+    page = (Path(__file__).parents[2] / "docs/laboratory.md").read_text()
+    Path("day.sh").write_text(page.rpartition("```sh\n")[2].partition("```")[0])
+    readings = oracles.simulate(1, CLOCKS, EPOCHS, DT)
+    readings[-3:, 0] += step
+    table("past.csv", MJD[:-4], readings[:-4], CLOCKS.names)
+    table("day.csv", MJD[-4:], readings[-4:], CLOCKS.names)
+    assert tsjax("scale", "past.csv", "--out", "lab")[0] == 0
+    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    command = ["sh", "-e", "day.sh", "day.csv"]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | path)
+    assert done.returncode == bool(step), done.stderr
+    assert ("H1 stepped in phase" in done.stdout) == bool(step) != Path("set.csv").exists()
+    assert len(ts.load_run("lab").mjd) == EPOCHS and Path("lab.clk").exists()

@@ -32,7 +32,9 @@ def flywheel(
     flags = {"interval": interval, "guard": guard} | paths | reading.given()
     with progress("Evaluating"):
         warnings.filterwarnings("ignore", ts.io.UNKNOWN_PHASE)
-        record = dataclasses.replace(reading, frequency=True).read(files, guarded=guard)
+        # A standard may be down most of the time, so the usual value of a flag says nothing.
+        told = dataclasses.replace(reading, frequency=True, zero_flag=reading.zero_flag or "bad")
+        record = told.read(files, guarded=guard)
         inputs = ts.io.origin_of(record).inputs + ts.io.describe_files(standard, clocks)
         provenance = begin("flywheel", inputs, flags, out, overwrite)
         readings = ts.jobs.Comparisons.of(record, ts.io.period_of(reading.since, reading.until))

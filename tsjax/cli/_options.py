@@ -133,6 +133,9 @@ class Reading:
     remove_drift: Annotated[bool, option("Take out each clock's parabola.", "--remove-drift")] = (
         False
     )
+    zero_flag: Annotated[
+        str | None, option("What 0 means under a heading such as flag or status: bad or good.")
+    ] = None
     signal: Annotated[str | None, option("Of CGGTTS files, such as L3P.")] = None
     min_elevation: Annotated[float | None, option("Of CGGTTS tracks, in degrees.")] = None
     min_track: Annotated[float | None, duration("The least length of a CGGTTS track.")] = None

@@ -54,6 +54,7 @@ def read(
     min_track: float | None = None,
     max_dsg: float | None = None,
     common_view: bool = False,
+    zero_flag: str | None = None,
 ) -> Record:
     """Read clock files of any known format, compressed or not.
 
@@ -79,6 +80,8 @@ def read(
         signal: of CGGTTS files, such as `"L3P"`. By default the one with most tracks.
         min_elevation, min_track, max_dsg: limits on their tracks, in degrees, seconds and seconds.
         common_view: give the difference of two receivers, over the satellites that both track.
+        zero_flag: `"bad"` or `"good"`, for a column headed flag or status. By default the value
+            that most rows have is the good one.
 
     Returns:
         Each clock minus the reference, in seconds, on an even grid.
@@ -92,7 +95,7 @@ def read(
     options = Options(
         *(dt, unit, frequency, nominal, time_unit, date_order, decimal, encoding),
         *(timestamps, wrap, pairs, clean, remove_drift, patterns, since, until),
-        *(signal, min_elevation, min_track, max_dsg, common_view),
+        *(signal, min_elevation, min_track, max_dsg, common_view, zero_flag),
     )
     return read_with(paths, options)
 

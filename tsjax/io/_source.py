@@ -39,6 +39,7 @@ class Options:
     min_track: float | None = None
     max_dsg: float | None = None
     common_view: bool = False
+    zero_flag: str | None = None
 
     def __post_init__(self) -> None:
         choices = {
@@ -46,6 +47,7 @@ class Options:
             "time_unit": ("mjd", "jd", "unix", "excel", "d", "h", "min", "s", "ms", "us", "ns"),
             "date_order": ("dmy", "mdy", "ymd"),
             "decimal": (".", ","),
+            "zero_flag": ("bad", "good"),
         }
         for name, allowed in choices.items():
             if (value := getattr(self, name)) not in (None, *allowed):

@@ -33,7 +33,9 @@ class Measurement(NamedTuple):
 
     @staticmethod
     def of(record: Record) -> "Measurement":
-        systems = {file.dates for file in details_of(record).files}
+        # GNSS products are in GPS time unless they say otherwise.
+        usual = dict.fromkeys(("RINEX clock", "SP3"), "GPS")
+        systems = {file.dates or usual.get(file.format) for file in details_of(record).files}
         shared: Any = (getattr(record, name) for name in Measurement._fields[:-1])
         return Measurement(*shared)._replace(
             time_system=systems.pop() if len(systems) == 1 else None

@@ -139,6 +139,8 @@ def rinex_text(record: Record, system: str | None) -> str:
         ),
         (f"tsjax {VERSION}", "PGM / RUN BY / DATE"),
         ("Each clock is against a time scale of an ensemble.", "COMMENT"),
+        # Some readers take any line of this version to have a sigma.
+        ("Sigmas are not estimated, and are written as zero.", "COMMENT"),
         (f"   {system or 'UTC'}", "TIME SYSTEM ID"),
         (f"{len(kinds):6}" + "".join(f"    {kind}" for kind in kinds), "# / TYPES OF DATA"),
         ("TSJ  tsjax", "ANALYSIS CENTER"),
@@ -155,7 +157,8 @@ def rinex_text(record: Record, system: str | None) -> str:
         moment = moment_of(round(mjd * DAY, 5))
         stamp = f"{moment:%Y %m %d %H %M} {moment.second + moment.microsecond / 1e6:9.6f}"
         lines += [
-            f"{'AR' if k < len(stations) else 'AS'} {names[i]:<9} {stamp}  1   {bias:19.12E}"
+            f"{'AR' if k < len(stations) else 'AS'} {names[i]:<9} {stamp}  2   "
+            f"{bias:19.12E} {0:20.12E}"
             for k, (i, bias) in enumerate(zip(order, row, strict=True))
             if bias == bias
         ]

@@ -31,13 +31,13 @@ class Flag(NamedTuple):
     bad: Bool[np.ndarray, " rows"]
 
 
-def find_flags(sheet: Sheet, columns: list[int]) -> dict[int, Flag]:
-    found = {}
+def find_flags(sheet: Sheet, columns: list[int], options: Options) -> dict[int, Flag]:
+    found, told = {}, {"bad": 1, "good": -1, None: 0}[options.zero_flag]
     for j in columns if len(columns) > 1 else ():
         heading = sheet.headings[j] if sheet.headings else ""
         cells = {cell.lower() for cell in sheet.columns[j] if not _numbers.is_missing(cell)}
         words = [w for w in _words(heading) if w in {*_GOOD, *_BAD, *_NEUTRAL, "validity"}]
-        sense = 1 if {*_GOOD, "validity"} & {*words} else -1 if _BAD & {*words} else 0
+        sense = 1 if {*_GOOD, "validity"} & {*words} else -1 if _BAD & {*words} else told
         whole = all(re.fullmatch(r"-?\d+(\.0*)?", cell) for cell in cells)
         if cells & (_GOOD | _BAD) and (words or cells <= _GOOD | _BAD):
             bad, marked = _unless(sheet, j, _GOOD), "no word for a good reading"
@@ -45,12 +45,14 @@ def find_flags(sheet: Sheet, columns: list[int]) -> dict[int, Flag]:
             bad, marked = _by_sense(~_unless(sheet, j, _YES), sense, ("false", "true"))
         elif whole and (_names_a_flag(words, cells) or _look_like_flags(sheet, j, columns, cells)):
             is_set = np.abs(sheet.floats(j)) > 0
-            bad, marked = _by_sense(is_set, sense if words else 1, ("0", "not 0"))
+            bad, marked = _by_sense(is_set, sense if words else told or 1, ("0", "not 0"))
         else:
             continue
         warn(
             f"Column {heading or j + 1} holds flags, and is no clock. {bad.sum()} rows, where it "
             f"is {marked}, count as missing."
+            + " If it is the other way round, give `zero_flag`."
+            * (marked in ("not 0", "true") and not sense)
         )
         about = re.sub(rf"(?i)[ _.-]*({'|'.join(words)})[ _.-]*", "", heading) if words else ""
         found[j] = Flag(about, bad)

@@ -48,7 +48,7 @@ def parse_table(source: Source) -> Samples:
     if _SPECTRUM.search(" ".join(sheet.headings or source.head()[:20])):
         raise InputError("it is a spectrum of phase noise, and no record of phase or frequency.")
     times, taken = _times.find_times(sheet, options.dt, options.time_unit, options.date_order)
-    flags = find_flags(sheet, [j for j in range(len(sheet.columns)) if j not in taken])
+    flags = find_flags(sheet, [j for j in range(len(sheet.columns)) if j not in taken], options)
     others = (j for j in range(len(sheet.columns)) if j not in {*taken, *flags})
     columns = [j for j in others if not _is_text(sheet, j)]
     spreads = find_uncertainties(sheet, columns, options)
