@@ -81,7 +81,7 @@ def test_code_in_the_manual(page, capsys, tsjax, request):
         return f"```python\n{block['code']}```\n" + f"\n```text\n{output}```\n" * bool(output)
 
     found = BLOCK.sub(run, text)
-    assert not re.search(r"\bnan\b", found)
+    assert not re.search(r"(?<!np\.)\bnan\b", found)
     if not request.config.getoption("--update-docs"):
         assert_same(found, text)
         return

@@ -71,3 +71,12 @@ def test_minimax_on_22_days_of_gps(data):
     record = ts.read(*data.glob("gps-22-days/*"))
     ratios = split_halves(record.readings, record.dt, ["minimax", "one-state"])
     assert ratios["minimax"].max() < 1.3 and ratios["one-state"].max() > 2
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_laboratory_as_operated(data):
+    path = data / "laboratory/ensemble.csv"
+    run = ts.run_scale(ts.read(path, unit="ns", until=39.9), align="reference")
+    run = run.extend(ts.read(path, unit="ns", since=39.9))
+    deviations = ts.oadev(run.phase[160:], run.dt, [6 * ts.HOUR, 32 * ts.DAY]).value
+    assert np.all(np.asarray(deviations) < [2.2e-15, 8e-15]) and abs(run.phase[-1]) < 150e-9

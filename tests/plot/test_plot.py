@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -42,3 +43,11 @@ def test_error_bars_are_the_interval():
     assert_allclose(
         np.array(ax.collections[0].get_segments())[..., 1].T, [interval.lower, interval.upper]
     )
+
+
+def test_a_sweep_gives_a_curve_for_each_point():
+    deviations = 1e-15 * np.arange(1.0, 13).reshape(2, 1, 3, 2) * np.ones((2, 2, 1, 1))
+    found = ts.Study(jax.numpy.array([1e4, 1e5]), jax.numpy.asarray(deviations))
+    ax = plot.study(found, ts.presets.paper(), 1e4, labels=list("abcd"))
+    curves = {line.get_label(): line.get_ydata() for line in ax.lines}
+    np.testing.assert_allclose(curves["c"], np.sqrt(np.mean(deviations[1, 0] ** 2, axis=0)))
