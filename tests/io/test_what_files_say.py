@@ -262,3 +262,9 @@ def test_refusals_name_what_the_file_is(read, tmp_path):
     (model := tmp_path / "clocks.toml").write_text('[[clock]]\nname = "H"\nwfm\u00a0= 1e-25\n')
     with pytest.raises(ts.InputError, match="line 3 holds a non-breaking space"):
         ts.read_clocks(model)
+
+
+def test_clocks_whose_names_sound_like_flags_or_uncertainties(read):
+    whole = np.abs(10 * WALKS.T).astype(int)
+    text = table("mjd,UTC(UA),UTC(OK),status A [ns]", 60000 + np.arange(40), *whole)
+    assert len(read(text, unit="ns")[0].names) == 3

@@ -142,8 +142,8 @@ def _shows_flicker(levels: Levels) -> Bool[np.ndarray, " clocks"]:
 
 def _hidden_share(resolution: Float[np.ndarray, " clocks"]) -> Float[np.ndarray, " clocks"]:
     """A floor far above the ensemble's keeps all the random walk that it could hide. A filter
-    that knows no flicker would otherwise take that clock for the best in the long term. So does a pair,
-    whose model serves for prediction."""
+    that knows no flicker would otherwise take that clock for the best in the long term. So does a
+    pair, whose model serves for prediction."""
     if len(resolution) == 2:
         return np.ones(2)
     return np.clip(_UNDER_FLICKER * resolution / np.median(resolution), _UNDER_FLICKER, 1)

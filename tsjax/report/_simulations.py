@@ -30,7 +30,8 @@ _SOURCES = {
     "spectra": "Tuned on the expected deviation of the model, which has no sampling error.",
     "measurements": (
         "Tuned on the first half of the measurements, and judged on the second, against their "
-        "reference, whose noise the deviations hold."
+        "reference; or, if that is a member, against each clock in turn. The deviations hold that "
+        "noise too."
     ),
 }
 _COLUMNS = 5

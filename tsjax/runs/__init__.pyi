@@ -7,9 +7,9 @@ from ._options import check_same_options as check_same_options
 from ._provenance import first_provenance as first_provenance
 from ._run import Run as Run
 from ._run import load_run as load_run
-from ._run import run_scale as run_scale
-from ._run import start_run as start_run
 from ._run import summary_of as summary_of
+from ._starting import run_scale as run_scale
+from ._starting import start_run as start_run
 from ._status import Alarm as Alarm
 from ._status import ClockStatus as ClockStatus
 from ._status import Status as Status

@@ -1,27 +1,23 @@
-"""A time scale of measured clocks, from its first readings to its folder and on."""
+"""A time scale of measured clocks, as it is extended, saved and loaded."""
 
 import dataclasses
 import os
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-import tsjax.fitting
 import tsjax.report
-from tsjax._base.checks import FLOAT64, Numbers, finite, instance
+from tsjax._base.checks import FLOAT64, finite, instance
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
 from tsjax._base.xarray import dataset
-from tsjax.algorithms import ALGORITHMS
-from tsjax.clocks import Clocks, steadiest
+from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, State
 from tsjax.io import (
     Origin,
     Record,
-    check_clock_like,
     clocks_text,
     describe_extent,
     load_state,
@@ -46,14 +42,13 @@ from tsjax.runs._continuation import (
     with_readings,
 )
 from tsjax.runs._operation import Scale
-from tsjax.runs._options import FitOptions, ScaleOptions, as_list, suitable_memory
+from tsjax.runs._options import FitOptions
 from tsjax.runs._own_stability import minimax_advice
 from tsjax.runs._past import FILE as PAST
 from tsjax.runs._past import Past, read_past
 from tsjax.runs._provenance import (
     Model,
     extension_flags,
-    first_provenance,
     model_of,
     origin_with,
     resumed,
@@ -61,7 +56,7 @@ from tsjax.runs._provenance import (
 from tsjax.runs._refit import refit_advice
 from tsjax.runs._revision import go_back, revised
 from tsjax.runs._status import Status, status_of
-from tsjax.runs._summary import Measurement, OwnStability, Setup, Summary
+from tsjax.runs._summary import OwnStability, Summary
 from tsjax.runs._tables import Tables, read_tables, table_files
 
 
@@ -162,7 +157,7 @@ class Run(Tables):
             warn(f"{step.options['clocks']} is used for new clocks only.")
         scale = operation.grow(scale, later, given) if len(later.mjd) else scale
         same_model = scale.past.models == self._past.models and scale.model.names == self.names
-        return _assessed(scale, assessment.own_stability if same_model else None)
+        return assessed(scale, assessment.own_stability if same_model else None)
 
     def until(self, mjd: float) -> "Run":
         """The run as it was after its last epoch at or before `mjd`, ready to go on from there.
@@ -187,7 +182,7 @@ class Run(Tables):
             measurement=measurement.until(date),
             earlier_epochs=None,
         )
-        return _assessed(scale._replace(setup=setup), None)
+        return assessed(scale._replace(setup=setup), None)
 
     def status(self) -> Status:
         """How each clock stands now, with the alarms."""
@@ -225,87 +220,6 @@ class Run(Tables):
         return dataset(variables, {"mjd": self.mjd, "clock": list(self.names)}, about)
 
 
-def run_scale(
-    record: Record,
-    *,
-    algorithm: str | AbstractAlgorithm = "one-state",
-    clocks: Model | None = None,
-    tv: float | None = None,
-    tau: Numbers | None = None,
-    reference: str | None = None,
-    states: int | None = None,
-    interval: float | None = None,
-    guard: bool = True,
-    threshold: float = 5.0,
-    max_weight: float | None = None,
-    flicker: bool = True,
-    period: Numbers | None = None,
-    drift_free: Sequence[str] | None = None,
-    memory: float | Literal[False] | None = None,
-    align: str | None = None,
-) -> Run:
-    """Fit the clocks of a record, form their scale, and measure it, as `tsjax scale` does.
-
-    Args:
-        record: the readings, from `read`.
-        algorithm: its name on the command line, such as `"kred"`; or one of your own, which
-            brings its clocks and its guard.
-        clocks: a model, or its file. By default it is fitted to the readings.
-        tv: the averaging time at which one-state is steadiest, in seconds.
-        tau: the averaging times that matter to minimax, in seconds.
-        reference: the reference clock of two-stage. By default the steadiest.
-        states: 3 lets a Jones-Tryon filter estimate drift.
-        interval: how long algos keeps its weights, in seconds.
-        guard: keep outliers and steps out.
-        threshold: the guard's limit, in standard deviations.
-        max_weight: the most weight for one clock.
-        flicker, period, drift_free: as in `fit`.
-        memory: of the guard, in seconds, or `False` for none. By default 30 days, but 64 to 1024
-            steps.
-        align: `"reference"`, or a glob of clocks. The straight line through the scale minus that
-            target, over this record, is taken out for good.
-
-    Returns:
-        The run, which `Run.save` writes and `Run.extend` carries on.
-
-    Raises:
-        InputError: the options do not go together, or the record is too short to fit.
-    """
-    name = algorithm if isinstance(algorithm, str) else ScaleOptions.algorithm
-    options = ScaleOptions(
-        *(name, guard, threshold, tv, as_list("tau", tau), reference, states, interval),
-        max_weight=max_weight,
-        memory=memory,
-        align=align,
-        fit=FitOptions.of(None if flicker else False, period, drift_free),
-    )
-    if not isinstance(algorithm, str):
-        instance("record", record, Record)
-        record, model = own.for_module(record, algorithm)
-        options, clocks = options.with_module(algorithm, clocks), model
-    return start_run(record, clocks, options)
-
-
-def start_run(record: Record, clocks: Model | None, options: ScaleOptions) -> Run:
-    provenance = first_provenance(record, clocks, options)
-    _need_float64()
-    check_clock_like(record)
-    given = None if clocks is None else model_of(clocks, record.names)
-    scale = operation.start(
-        record, given, Setup(provenance, Measurement.of(record), module=options.module)
-    )
-    # The summary keeps these choices, so that a resumed run stays with them.
-    chosen = dict(provenance.options)
-    if options.algorithm == "two-stage" and options.reference is None:
-        chosen["reference"] = steadiest(scale.model, record.dt)
-    causal = options.module is None and ALGORITHMS[options.algorithm].kind.causal
-    if causal and options.guard and options.memory is None:
-        chosen["memory"] = suitable_memory(record.dt)
-    setup = scale.setup._replace(provenance=provenance._replace(options=chosen))
-    scale = operation.align(operation.form(scale._replace(setup=setup), record))
-    return _assessed(scale, None, first=True)
-
-
 def load_run(folder: str | os.PathLike, algorithm: AbstractAlgorithm | None = None) -> Run:
     """The run in a results folder of `tsjax scale` or `Run.save`.
 
@@ -323,7 +237,7 @@ def load_run(folder: str | os.PathLike, algorithm: AbstractAlgorithm | None = No
             raise InputError(f"{folder} holds no results: it has no summary.json.")
         if (command := stored["command"]) != "scale":
             raise InputError(f"{folder} holds the results of `tsjax {command}`, not a scale.")
-        _need_float64()
+        need_float64()
         files = stored.pop("files", ())
         try:
             setup, assessment, _ = Summary.from_json(stored)
@@ -360,7 +274,7 @@ def _scale_of(run: Run) -> Scale:
 
 
 def _operating(run: Run) -> Scale:
-    _need_float64()
+    need_float64()
     _need_module(run)
     if run.state is None:
         raise InputError(
@@ -370,7 +284,7 @@ def _operating(run: Run) -> Scale:
     return _scale_of(run)
 
 
-def _assessed(scale: Scale, earlier: OwnStability | None, first: bool = False) -> Run:
+def assessed(scale: Scale, earlier: OwnStability | None, first: bool = False) -> Run:
     tables, model, state, setup, past = scale
     assessment, advice = assess(scale, earlier), refit_advice(setup, len(tables.mjd))
     if first and state is not None and setup.options.algorithm != "minimax":
@@ -389,6 +303,6 @@ def _need_module(run: Run) -> None:
         )
 
 
-def _need_float64() -> None:
+def need_float64() -> None:
     if jnp.result_type(float) != jnp.float64:
         raise InputError(f"Measured clocks need float64. Turn it on with {FLOAT64}.")

@@ -87,7 +87,7 @@ class Trial(eqx.Module):
             algorithm, model, self.dt, complete=complete, has_inputs=runs.inputs is not None
         )
         if route.name == "mean":
-            weights = fixed_weights(algorithm, model, self.dt)
+            weights: Any = fixed_weights(algorithm, model, self.dt)
             return jnp.sum(runs.change * weights, 2) - self._mean_drift(
                 weights, runs.change.shape[1]
             )

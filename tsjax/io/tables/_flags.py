@@ -10,7 +10,7 @@ from tsjax._base.errors import warn
 from tsjax._base.words import listed
 from tsjax.io._source import Options
 from tsjax.io.tables import _numbers
-from tsjax.io.tables._headings import name_and_unit
+from tsjax.io.tables._headings import UNITS, name_and_unit
 from tsjax.io.tables._sheet import Sheet
 
 _YES, _NO = {"true", "t", "yes", "y", "on"}, {"false", "f", "no", "n", "off"}
@@ -20,6 +20,8 @@ _BAD |= {"holdover", "outlier", "reject", "rejected", "error", "err"}
 # As a heading, these leave open which value is the good one.
 _NEUTRAL = {"flag", "flags", "status", "state", "quality", "qc"}
 _SPREAD = re.compile(r"σ|±|sig(ma)?|std(dev|ev|err)?|sd|unc(ert(ainty)?)?|u[abc]?|rms|t?acc|var")
+# A laboratory may be called UA or OK.
+_SCALE = re.compile(r"(UTC|TA) ?\(\w+\)")
 _QUANTITY = {"time", "phase", "clock", "clk", "freq", "frequency", "timing", "pps"}
 # With no telling heading, a column of flags needs this many rows to tell it from a clock.
 _TELLING = 20
@@ -35,6 +37,8 @@ def find_flags(sheet: Sheet, columns: list[int], options: Options) -> dict[int, 
     found, told = {}, {"bad": 1, "good": -1, None: 0}[options.zero_flag]
     for j in columns if len(columns) > 1 else ():
         heading = sheet.headings[j] if sheet.headings else ""
+        if name_and_unit(heading)[1] in UNITS or _SCALE.search(heading):
+            continue
         cells = {cell.lower() for cell in sheet.columns[j] if not _numbers.is_missing(cell)}
         words = [w for w in _words(heading) if w in {*_GOOD, *_BAD, *_NEUTRAL, "validity"}]
         sense = 1 if {*_GOOD, "validity"} & {*words} else -1 if _BAD & {*words} else told
@@ -81,7 +85,7 @@ def find_uncertainties(sheet: Sheet, columns: list[int], options: Options) -> li
         # A time error is a reading, unless the table has that time too.
         of_another = any(_words(name) == rest for k, name in names.items() if k != j)
         error = rest != words and (of_another or not _QUANTITY & {*rest})
-        named = error or any(map(_SPREAD.fullmatch, words))
+        named = error or any(map(_SPREAD.fullmatch, _words(_SCALE.sub("", names[j]))))
         return named and names[j] not in (options.select or ()) and not (sheet.floats(j) < 0).any()
 
     found = list(filter(is_one, names))

@@ -1,0 +1,104 @@
+"""A new run, from a record and its options."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from tsjax._base.checks import Numbers, instance
+from tsjax.algorithms import ALGORITHMS
+from tsjax.clocks import steadiest
+from tsjax.engine import AbstractAlgorithm
+from tsjax.io import (
+    Record,
+    check_clock_like,
+)
+from tsjax.runs import _module as own
+from tsjax.runs import _operation as operation
+from tsjax.runs._options import FitOptions, ScaleOptions, as_list, suitable_memory
+from tsjax.runs._provenance import (
+    Model,
+    first_provenance,
+    model_of,
+)
+from tsjax.runs._run import Run, assessed, need_float64
+from tsjax.runs._summary import Measurement, Setup
+
+
+def run_scale(
+    record: Record,
+    *,
+    algorithm: str | AbstractAlgorithm = "one-state",
+    clocks: Model | None = None,
+    tv: float | None = None,
+    tau: Numbers | None = None,
+    reference: str | None = None,
+    states: int | None = None,
+    interval: float | None = None,
+    guard: bool = True,
+    threshold: float = 5.0,
+    max_weight: float | None = None,
+    flicker: bool = True,
+    period: Numbers | None = None,
+    drift_free: Sequence[str] | None = None,
+    memory: float | Literal[False] | None = None,
+    align: str | None = None,
+) -> Run:
+    """Fit the clocks of a record, form their scale, and measure it, as `tsjax scale` does.
+
+    Args:
+        record: the readings, from `read`.
+        algorithm: its name on the command line, such as `"kred"`; or one of your own, which
+            brings its clocks and its guard.
+        clocks: a model, or its file. By default it is fitted to the readings.
+        tv: the averaging time at which one-state is steadiest, in seconds.
+        tau: the averaging times that matter to minimax, in seconds.
+        reference: the reference clock of two-stage. By default the steadiest.
+        states: 3 lets a Jones-Tryon filter estimate drift.
+        interval: how long algos keeps its weights, in seconds.
+        guard: keep outliers and steps out.
+        threshold: the guard's limit, in standard deviations.
+        max_weight: the most weight for one clock.
+        flicker, period, drift_free: as in `fit`.
+        memory: of the guard, in seconds, or `False` for none. By default 30 days, but 64 to 1024
+            steps.
+        align: `"reference"`, or a glob of clocks. The straight line through the scale minus that
+            target, over this record, is taken out for good.
+
+    Returns:
+        The run, which `Run.save` writes and `Run.extend` carries on.
+
+    Raises:
+        InputError: the options do not go together, or the record is too short to fit.
+    """
+    name = algorithm if isinstance(algorithm, str) else ScaleOptions.algorithm
+    options = ScaleOptions(
+        *(name, guard, threshold, tv, as_list("tau", tau), reference, states, interval),
+        max_weight=max_weight,
+        memory=memory,
+        align=align,
+        fit=FitOptions.of(None if flicker else False, period, drift_free),
+    )
+    if not isinstance(algorithm, str):
+        instance("record", record, Record)
+        record, model = own.for_module(record, algorithm)
+        options, clocks = options.with_module(algorithm, clocks), model
+    return start_run(record, clocks, options)
+
+
+def start_run(record: Record, clocks: Model | None, options: ScaleOptions) -> Run:
+    provenance = first_provenance(record, clocks, options)
+    need_float64()
+    check_clock_like(record)
+    given = None if clocks is None else model_of(clocks, record.names)
+    scale = operation.start(
+        record, given, Setup(provenance, Measurement.of(record), module=options.module)
+    )
+    # The summary keeps these choices, so that a resumed run stays with them.
+    chosen = dict(provenance.options)
+    if options.algorithm == "two-stage" and options.reference is None:
+        chosen["reference"] = steadiest(scale.model, record.dt)
+    causal = options.module is None and ALGORITHMS[options.algorithm].kind.causal
+    if causal and options.guard and options.memory is None:
+        chosen["memory"] = suitable_memory(record.dt)
+    setup = scale.setup._replace(provenance=provenance._replace(options=chosen))
+    scale = operation.align(operation.form(scale._replace(setup=setup), record))
+    return assessed(scale, None, first=True)
