@@ -87,8 +87,13 @@ def compiled_loops():
         theirs = partial(numba_study, 0.001, name == "Kred")
         compare(f"Study with faults and a guard, {name}", ours, "Numba", theirs, agree)
     remembering = ts.OneState(PAPER, 5 * ts.DAY, guard=ts.Guard(memory=30 * ts.DAY))
-    ours = partial(study, remembering, faults=faults)
-    compare("The same one-state study with a memory", ours, "without", guarded, cost=True, turns=1)
+    ours, plain = (
+        partial(study, remembering, faults=faults, ensembles=128),
+        partial(guarded, ensembles=128),
+    )
+    compare(
+        "128 such ensembles of one-state, with a memory", ours, "without", plain, cost=True, turns=1
+    )
 
 
 def many_clocks():

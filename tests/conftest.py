@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 from pathlib import Path
@@ -7,6 +8,8 @@ import jaxtyping
 import pytest
 
 os.environ |= {"MPLBACKEND": "agg", "OPENBLAS_NUM_THREADS": "1"}
+# Tracing makes many small objects, and the collector would walk them again and again.
+gc.set_threshold(100_000, 20, 100)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -60,7 +63,7 @@ def _compilation_cache(tmp_path_factory):
     scratch = str(tmp_path_factory.getbasetemp().parent / "tsjax-cache")
     cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", scratch)
     jax.config.update("jax_compilation_cache_dir", cache)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 @pytest.fixture(scope="session")

@@ -60,6 +60,9 @@ def assert_same(found, shown):
 def test_code_in_the_manual(page, capsys, tsjax, request):
     names, text = {"__name__": "manual"}, page.read_text()
     warnings.simplefilter("ignore", UserWarning)
+    # Only the pages that run studies pay for optimised code.
+    studies = page.stem in ("study", "steering", "tuning", "index")
+    jax.config.update("jax_disable_most_optimizations", not studies)
 
     def command(line):
         program, *words = shlex.split(line)[1:]

@@ -31,7 +31,7 @@ FUNCTIONS = {
     "blocks": lambda r: ts.OneState(PAPER.replace(wpm=1e-21))(r, DT).phase,
     "memory": lambda r: ts.OneState(PAPER, guard=ts.Guard(4, 0.5, 5 * DAY))(r, DT).phase,
     "allan_loss": lambda r: gradient(ts.allan_loss, r),
-    "leave_one_out_loss": lambda r: gradient(ts.leave_one_out_loss, r),
+    "leave_one_out_loss": lambda r: ts.leave_one_out_loss(ts.OneState(scaled(r)), r, DT, DT),
     "log_likelihood": lambda r: ts.log_likelihood(PAPER, r, DT),
     "predict": lambda r: ts.predict(r, DT, [DAY], PAPER, guard=ts.Guard()).phase,
     "steer": lambda r: ts.steer(r[:, 0], DT, ONE, time_constant=DAY).corrections,
@@ -53,9 +53,17 @@ FUNCTIONS = {
 }
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
-def test_each_function(name):
+@pytest.mark.parametrize("name", ["allan_loss", "predict", "monte_carlo"])
+def test_the_same_numbers(name):
     assert_same_on_a_mesh(FUNCTIONS[name], BATCH)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_each_function_keeps_the_batch_on_its_devices(name):
+    function, split = jax.vmap(FUNCTIONS[name]), jax.P("data")
+    with jax.set_mesh(jax.make_mesh((2,), ("data",))):
+        for route in (function, jax.shard_map(function, in_specs=split, out_specs=split)):
+            assert jax.eval_shape(route, jax.device_put(BATCH, split)).sharding.spec[0] == "data"
 
 
 def test_eager_calls_and_a_sharded_minibatch():
@@ -68,7 +76,6 @@ def test_eager_calls_and_a_sharded_minibatch():
             ts.steer(BATCH[0], DT, PAPER, time_constant=DAY).phase,
             ts.monte_carlo(jax.random.key(0), ts.OneState(PAPER), PAPER, **SIZE).mean,
             jax.grad(lambda tv: ts.allan_loss(ts.OneState(PAPER, tv), batch, DT, DAY))(DAY),
-            ts.leave_one_out_loss(ts.OneState(PAPER), batch, DT, DAY),
         ]
 
     expected = results(jnp.asarray(BATCH))

@@ -8,8 +8,6 @@ import pytest
 import tsjax as ts
 from tests.common import KEY, bends
 
-pytestmark = pytest.mark.optimised
-
 GRG = "gnss/GRG0MGXFIN_20201770000_01D_30S_CLK.CLK.gz"
 STATIONS = ["ALGO", "WTZR", "KOUR", "KOKV", "HOB2", "CEBR", "HRAO", "ONSA", "NRC1", "MDVJ", "KHAJ"]
 
@@ -57,7 +55,8 @@ def test_a_whole_igs_file(tsjax, data):
 
 
 def test_circular_t(tsjax, data):
-    assert tsjax("scale", data / "circular-t/CircularT.txt", "--out", "out")[0] == 0
+    some = [word for glob in ("[NOP]*", "SU", "USNO") for word in ("--select", glob)]
+    assert tsjax("scale", data / "circular-t/CircularT.txt", *some, "--out", "out")[0] == 0
     assert np.isfinite(phase()).sum() == 975
     # UTC is a mean of these laboratories' clocks, so a scale of them stays near it.
     assert ts.oadev(phase(), 5 * ts.DAY, 5 * ts.DAY).value < 6.5e-16

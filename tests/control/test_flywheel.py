@@ -14,7 +14,6 @@ from scipy.linalg import toeplitz
 import tsjax as ts
 from tests.common import KEY
 
-pytestmark = pytest.mark.optimised
 MASER, HOUR, STEPS = ts.Clocks(1e-26, 1.5e-36, ffm=2.5e-31), ts.HOUR, 720
 HOURS = np.arange(STEPS)
 # Each with the dead-time uncertainty that it should give.

@@ -6,8 +6,6 @@ import tsjax as ts
 from tests import oracles
 from tests.common import DT, PAPER
 
-pytestmark = pytest.mark.optimised
-
 SIX = ts.Clocks(
     wfm=[5e-25, 5e-25, 1e-24, 2e-24, 1e-24, 3e-24],
     rwfm=[3e-35, 2e-35, 3e-35, 4e-35, 5e-35, 6e-35],

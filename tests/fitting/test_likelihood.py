@@ -11,7 +11,7 @@ import tsjax as ts
 from tests import oracles
 from tests.common import DT, KEY, LAB
 
-pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("numpy_promotion")]
+pytestmark = [pytest.mark.usefixtures("numpy_promotion")]
 THREE = ts.Clocks([5e-25, 1e-24, 2e-24], [3e-34, 6e-34, 3e-34])
 
 

@@ -8,8 +8,6 @@ from numpy.testing import assert_allclose
 import tsjax as ts
 from tests.common import DT, LAB, PAPER
 
-pytestmark = pytest.mark.optimised
-
 
 def fits(truth, seeds, epochs=6000, dt=DT, **options):
     records = (ts.simulate(jax.random.key(seed), truth, epochs, dt) for seed in range(seeds))

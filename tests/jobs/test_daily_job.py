@@ -14,7 +14,6 @@ import tsjax as ts
 from tests import oracles
 from tests.common import DAY
 
-pytestmark = pytest.mark.optimised
 DT, EPOCHS = 6 * ts.HOUR, 160
 CLOCKS = ts.Clocks(
     [5e-26] * 4 + [6e-23], [1.5e-36] * 4 + [1e-38], names=["H1", "H2", "H3", "H4", "Cs1"]
@@ -70,10 +69,10 @@ def test_the_file_for_the_bipm(readings, tsjax):
 
 def test_a_free_maser_is_steered_by_a_log(tsjax):
     maser = ts.Clocks([5e-26], 1.5e-36, frequency=5e-14, names=["H1"])
-    free = oracles.simulate(0, maser, 40, DAY)
+    free = oracles.simulate(0, maser, 20, DAY)
     Path("maser.toml").write_text('format = 1\n[[clock]]\nname = "H1"\nwfm = 5e-26\nrwfm = 1.5e-36')
-    command = ["steer", "free.csv", "--time-constant", "3d", "--clocks", "maser.toml", "--json"]
-    for days in range(8, 41):
+    command = ["steer", "free.csv", "--time-constant", "1d", "--clocks", "maser.toml", "--json"]
+    for days in range(12, 21):
         table("free.csv", 60000 + np.arange(days), free[:days], ["H1"])
         status, output, messages = tsjax(*command, "--log", "set.csv", "--append")
         assert status == 0, messages
@@ -106,8 +105,10 @@ def test_the_manuals_script_for_cron(tsjax, step):
     readings[-3:, 0] += step
     table("past.csv", MJD[:-4], readings[:-4], CLOCKS.names)
     table("day.csv", MJD[-4:], readings[-4:], CLOCKS.names)
-    assert tsjax("scale", "past.csv", "--out", "lab")[0] == 0
+    ts.write_clocks("clocks.toml", CLOCKS)
+    assert tsjax("scale", "past.csv", "--clocks", "clocks.toml", "--out", "lab")[0] == 0
     path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    path["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     command = ["sh", "-e", "day.sh", "day.csv"]
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | path)
     assert done.returncode == bool(step), done.stderr

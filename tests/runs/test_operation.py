@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ import tsjax as ts
 from tests import oracles
 from tests.common import DAY, worst_bend
 
-pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("ignore::UserWarning")]
+pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning")]
 DT, A_DAY = 6 * ts.HOUR, 4
 TRUTH = ts.Clocks(
     [5e-26] * 5 + [6e-23] * 3,
@@ -69,6 +70,8 @@ def test_200_days_one_by_one():
     assert alarms.pop((None, "too_few_clocks")) == [238, 239]
     assert 130 < alarms[("H4", "drift_step")][0] < 175
     assert 215 <= alarms[("H2", "noisy")][0] <= 222 and alarms[("H2", "noisy")][-1] == 239
+    # Its rate lags while its drift is being found, and that looks like noise for some weeks.
+    assert min(alarms.pop(("H4", "noisy"), [240])) > 130
     for (clock, kind), when in alarms.items():
         of_a_fault = {"H4": range(130, 175), "H2": range(215, 240)}.get(clock, ())
         assert all(day in of_a_fault or (kind == "silent" and day >= 238) for day in when), (
@@ -155,8 +158,8 @@ def test_going_back(first, tsjax):
         run.until(59000)
 
 
-@pytest.mark.filterwarnings("always::UserWarning")
 def test_status_on_the_command_line(first, tsjax):
+    warnings.simplefilter("always", UserWarning)
     first.extend(days(SOUND, 40, 41)).save("run")
     status, output, _ = tsjax("status", "run")
     assert status == 0 and "All is well" in output

@@ -12,7 +12,7 @@ import tsjax as ts
 from tests import oracles
 from tests.common import DT, PAPER, STEP, worst_bend
 
-pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("ignore::UserWarning")]
+pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning")]
 EIGHT = ts.Clocks(np.linspace(3e-25, 12e-25, 8), np.linspace(4e-35, 1e-35, 8))
 
 

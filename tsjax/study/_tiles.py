@@ -11,9 +11,9 @@ from tsjax.clocks import Faults
 from tsjax.study._ensemble import Trial
 
 # Readings in one tile. On a CPU, a scan needs enough to spread the cost of each of its steps, and
-# the lanes and matrix products few enough to stay in the cache. All return soon, for Ctrl-C. A GPU
+# matrix products few enough to stay in the cache. All return soon, for Ctrl-C. A GPU
 # needs enough to fill it, and a tile takes at most half its memory.
-_READINGS = {"mean": 6_500_000, "blocks": 1_600_000, "lanes": 1_600_000, "scan": 6_500_000}
+_READINGS = {"mean": 6_500_000, "blocks": 1_600_000, "lanes": 6_500_000, "scan": 6_500_000}
 _READINGS_ELSEWHERE = 400_000_000
 # Arrays of the size of the readings that are alive at once, at most.
 _COPIES = 8

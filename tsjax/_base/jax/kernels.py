@@ -27,13 +27,13 @@ _PLAIN = {
     *("slice", "dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scatter-add", "pad"),
     *("dot_general", "iota", "convert_element_type", "complex", "conj", "real", "stop_gradient"),
     *("jit", "scan", "while", "cond", "remat2", "custom_jvp_call", "custom_vmap_call"),
-    *("platform_index", "unvmap_any", "log1p", "logistic", "floor", "rev", "unstack", "reshard"),
+    *("platform_index", "unvmap_any", "log1p", "logistic", "floor", "rev", "unstack"),
 }
 
 
 def as_one_kernel(loop: Callable[[], _T], clocks: int) -> _T:
     """`loop()`, within a `compiled` function that was called eagerly."""
-    meshed = bool(jax.sharding.get_abstract_mesh().auto_axes)
+    meshed = not jax.sharding.get_abstract_mesh().empty
     if meshed or not on_cpu.value or clocks > _CLOCKS or jax.__version_info__[:2] != (0, 10):
         return loop()
     program, shapes = jax.make_jaxpr(loop, return_shape=True)()
