@@ -27,6 +27,7 @@ importlib.import_module("tsjax._base.jax.settings").tune_xla()
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="a subset, of under two minutes")
+    parser.addoption("--slow", action="store_true", help="the slowest tests too")
     parser.addoption("--update-docs", action="store_true", help="write outputs into the manual")
 
 
@@ -41,8 +42,28 @@ QUICK = (
     "[one-state]",
 )
 
+# These would take CI over its time, and run only with --slow.
+SLOW = (
+    "test_a_whole_igs_file",
+    "test_three_days_of_stations",
+    "test_minimax_on_22_days_of_gps",
+    "test_the_check_of_devices",
+    "test_the_manuals_script_for_cron[a good day]",
+    "test_the_reports_commands_give_a_resumed_run_again",
+    "test_minimax_of_equal_masers",
+    "test_other_algorithms_give_the_frequency_back",
+    *(f"test_jit_vmap_and_grad[{name}" for name in ("gps", "combined", "at2", "smoother with")),
+    *(f"[{name} with wpm]" for name in ("kred", "smoother")),
+    "_and_shard_map[gps-composite]",
+    "_and_shard_map[at2]",
+    *(f"on_its_devices[{name}]" for name in ("allan_loss", "predict", "monte_carlo")),
+)
+
 
 def pytest_collection_modifyitems(config, items):
+    for item in () if config.getoption("--slow") else items:
+        if any(part in item.nodeid for part in SLOW):
+            item.add_marker(pytest.mark.skip(reason="slow: add --slow"))
     if config.getoption("--quick"):
         items[:] = [item for item in items if any(part in item.nodeid for part in QUICK)]
 
