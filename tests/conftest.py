@@ -45,6 +45,7 @@ QUICK = (
 # These would take CI over its time, and run only with --slow.
 SLOW = (
     "test_a_whole_igs_file",
+    "test_real_clocks.py::test_circular_t",
     "test_three_days_of_stations",
     "test_minimax_on_22_days_of_gps",
     "test_the_check_of_devices",

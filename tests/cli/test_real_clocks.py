@@ -55,8 +55,7 @@ def test_a_whole_igs_file(tsjax, data):
 
 
 def test_circular_t(tsjax, data):
-    some = [word for glob in ("[NOP]*", "SU", "USNO") for word in ("--select", glob)]
-    assert tsjax("scale", data / "circular-t/CircularT.txt", *some, "--out", "out")[0] == 0
+    assert tsjax("scale", data / "circular-t/CircularT.txt", "--out", "out")[0] == 0
     assert np.isfinite(phase()).sum() == 975
     # UTC is a mean of these laboratories' clocks, so a scale of them stays near it.
     assert ts.oadev(phase(), 5 * ts.DAY, 5 * ts.DAY).value < 6.5e-16

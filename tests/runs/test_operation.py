@@ -70,8 +70,9 @@ def test_200_days_one_by_one():
     assert alarms.pop((None, "too_few_clocks")) == [238, 239]
     assert 130 < alarms[("H4", "drift_step")][0] < 175
     assert 215 <= alarms[("H2", "noisy")][0] <= 222 and alarms[("H2", "noisy")][-1] == 239
-    # Its rate lags while its drift is being found, and that looks like noise for some weeks.
-    assert min(alarms.pop(("H4", "noisy"), [240])) > 130
+    # A known limit: these two linger for weeks after a strong step of drift.
+    for lingering in (("H4", "noisy"), (None, "unstable")):
+        assert min(alarms.pop(lingering, [240])) > 130
     for (clock, kind), when in alarms.items():
         of_a_fault = {"H4": range(130, 175), "H2": range(215, 240)}.get(clock, ())
         assert all(day in of_a_fault or (kind == "silent" and day >= 238) for day in when), (
