@@ -10,10 +10,17 @@ import tsjax.fitting
 from tsjax._base.errors import InputError, warn
 from tsjax._base.words import matching
 from tsjax.clocks import Clocks
-from tsjax.engine import State, spliced
+from tsjax.engine import State, TimeScale, spliced
 from tsjax.io import Record
 from tsjax.runs._past import LateEvent, Past
-from tsjax.runs._refit import fit_model, next_fit, on_steady_zero, take_over, with_given
+from tsjax.runs._refit import (
+    fit_model,
+    follows_zero,
+    next_fit,
+    take_over,
+    with_drift_of,
+    with_given,
+)
 from tsjax.runs._summary import Setup
 from tsjax.runs._tables import Tables, appended, no_tables, readings_of, widened
 
@@ -174,8 +181,9 @@ def _fitted_again(scale: Scale) -> Scale:
     except InputError as error:
         warn(f"The model stays as it was, since it could not be fitted again. {error}")
         return scale._replace(setup=scale.setup._replace(fitted_epochs=len(tables.mjd)))
-    if setup.options.fit.drift_free is None:
-        fitted = on_steady_zero(fitted, model, len(tables.mjd) * tables.dt)
+    named = setup.options.fit.drift_free is not None or setup.given
+    if not named and not follows_zero(scale.past, fitted, len(tables.mjd), tables.dt):
+        fitted = with_drift_of(tables, fitted, _formed_again(scale, fitted))
     return _taken_over(scale._replace(setup=setup), with_given(fitted, model, setup.given))
 
 
@@ -185,9 +193,13 @@ def _taken_over(scale: Scale, model: Clocks) -> Scale:
 
 
 def state_after(scale: Scale, model: Clocks) -> State:
+    return take_over(scale.tables, _formed_again(scale, model))
+
+
+def _formed_again(scale: Scale, model: Clocks) -> TimeScale:
     setup, record = scale.setup, _so_far(scale, model)
     breaks = setup.measurement.own_breaks(record)
-    return take_over(scale.tables, record.readings, setup.options.build(model), breaks)
+    return setup.options.build(model)(record.readings, record.dt, breaks=breaks)
 
 
 def _so_far(scale: Scale, model: Clocks) -> Record:

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 import tsjax.fitting
-from tsjax.clocks import Clocks
-from tsjax.engine import AbstractAlgorithm, State, spliced
-from tsjax.io import Record
+from tsjax.clocks import Clocks, or_zero
+from tsjax.engine import State, TimeScale, spliced
+from tsjax.io import Record, parse_clocks
+from tsjax.runs._past import Past
 from tsjax.runs._summary import Setup
 from tsjax.runs._tables import Entry, Tables
 from tsjax.stability import octaves, second_differences
@@ -19,6 +20,8 @@ from tsjax.stability import octaves, second_differences
 _GROWTH, _FEWEST = 1.25, 32
 # An older run hears of a refit at this many times the epochs that its model was fitted on.
 _GROWN = 3
+# A zero on one like clock would make the others' drifts √2 times as uncertain. This is well beyond.
+_VAGUE = 2.0
 
 
 def fit_model(record: Record, setup: Setup, events: Sequence[Entry] = ()) -> tuple[Clocks, Setup]:
@@ -68,21 +71,32 @@ def with_given(fitted: Clocks, model: Clocks, given: Sequence[str]) -> Clocks:
     return whole.replace(frequency=(model if model.names[0] in given else fitted).frequency)
 
 
-def on_steady_zero(fitted: Clocks, model: Clocks, seconds: float) -> Clocks:
-    """`fitted` on a record so long, with the zero of drift that `model` has, unless it has news.
+def follows_zero(past: Past, fitted: Clocks, epochs: int, dt: float) -> bool:
+    """Whether a run takes its zero of drift from each new fit, though each move bends the scale.
 
-    Each move of the zero bends the scale. That pays where the zero rests on noisy clocks, such as
-    caesiums, and is still what limits the best clocks' drifts; or where it was clearly wrong.
+    That pays once a fit has put the zero on noisier clocks, such as caesiums, since more readings
+    then bring news of it. Among like clocks the zero is a convention, and the scale keeps its own.
     """
-    kept = tsjax.fitting.on_zero_of(model, fitted)
-    noise = fitted.replace(drift=None, drift_error=None).allan_variance(seconds / 2)
-    own = np.sqrt(2 * np.asarray(noise)) / (seconds / 2)
-    # Of the clocks that carry the long term: their errors against the zero, and on their own.
-    error, alone = (
-        np.average(np.asarray(x) ** 2, weights=own**-2) ** 0.5 for x in (fitted.drift_error, own)
+    models = [(parse_clocks(model.text), model.fitted_epochs) for model in past.models]
+    return any(
+        length is None or _zero_is_vague(model, length * dt)
+        for model, length in [*models, (fitted, epochs)]
     )
-    moved = abs(np.asarray(kept.drift)[0] - np.asarray(fitted.drift)[0])
-    return fitted if error > 1.15 * alone or moved > 3 * error else kept
+
+
+def _zero_is_vague(model: Clocks, seconds: float) -> bool:
+    """Whether the zero, and not their own noise, limits the drifts of the best clocks."""
+    noise = model.replace(drift=None, drift_error=None).allan_variance(seconds / 2)
+    own = 2 * np.asarray(noise) / (seconds / 2) ** 2
+    return bool(np.mean(np.asarray(or_zero(model.drift_error)) ** 2 / own) > _VAGUE**2)
+
+
+def with_drift_of(tables: Tables, fitted: Clocks, again: TimeScale) -> Clocks:
+    """`fitted`, whose scale is `again`, on the zero that gives it the drift of `tables`."""
+    apart = tables.phase - np.asarray(again.phase)
+    known = np.flatnonzero(np.isfinite(apart))
+    bend = 2 * np.polyfit(known - known.mean(), apart[known], 2)[0] / tables.dt**2
+    return fitted.replace(drift=np.asarray(fitted.drift) - bend)
 
 
 def refit_advice(setup: Setup, now: int) -> list[str]:
@@ -95,11 +109,9 @@ def refit_advice(setup: Setup, now: int) -> list[str]:
     ]
 
 
-def take_over(
-    tables: Tables, readings: np.ndarray, algorithm: AbstractAlgorithm, breaks: np.ndarray | None
-) -> State:
-    """The state of `algorithm` after `readings`, with the phase and the frequency of `tables`."""
-    again: Any = algorithm(readings, tables.dt, breaks=breaks)
+def take_over(tables: Tables, again: TimeScale) -> State:
+    """The state of the scale that was formed `again`, with the phase and frequency of `tables`."""
+    assert again.state is not None
     apart = tables.phase - np.asarray(again.phase)
     last = np.flatnonzero(np.isfinite(apart))[-1]
     gain = _latest_slope(apart[: last + 1])
