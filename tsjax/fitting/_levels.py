@@ -28,12 +28,12 @@ _CORE = 12
 _ITERATIONS, _SETTLED = 40, 0.05
 # An octave of a real clock's spectrum is off by a share, however long the record: typically, and
 # at most.
-_MISFIT, _WORST = 0.15, 0.3
+_MISFIT, _WORST = 0.15, 0.25
 # The degrees of freedom of a frequency, less what the taper costs.
 _FREEDOM = 2 / 1.1
-_SIGNIFICANT = 3.0
+_SIGNIFICANT, _LEAST_RATIO = 3.0, 0.02
 # Random walk that a flicker floor hides is set to this share of what could have been seen.
-_UNDER_FLICKER = 0.1
+_UNDER_FLICKER = 0.05
 
 
 class Levels(NamedTuple):
@@ -201,6 +201,11 @@ def _quadratics(bands: _Bands, values: np.ndarray, free: np.ndarray) -> list[_Qu
     # Bands of one octave are off together.
     weight = bands.freedom / (2 + bands.freedom * _BANDS_PER_OCTAVE * bands.misfit**2)
     design = bands.curves / variance[..., None] * np.sqrt(weight)[..., None]
+    # Misfit is as likely to halve a band as to double it. So where it outweighs chance, what counts
+    # is the logarithm of the measured power over the model's.
+    power = 2 / (2 + own * bands.freedom * _BANDS_PER_OCTAVE * bands.misfit**2)
+    ratio = np.maximum(1 + gradient / np.where(own > 0, own, 1), _LEAST_RATIO)
+    gradient = gradient + own * (scipy.special.boxcox(ratio, power) - (ratio - 1))
 
     def quadratic(clocks: np.ndarray, joint: np.ndarray) -> _Quadratic:
         some = design[:, clocks]
