@@ -32,13 +32,16 @@ def design(
     """The coefficients `c` of the `members`. `most` bounds each weight and long-term share."""
     gains, asked = pole_gains(taus), len(taus)
     background = (4 * taus.max()) ** jnp.linspace(0, 1, _BACKGROUND_TAUS, dtype=taus.dtype)
-    forms = _variance_forms(clocks, jnp.append(taus, jnp.rint(background)), gains, members)
-    fixed = _BACKGROUND * forms[asked:].mean(axis=0)
+    forms = _variance_forms(clocks, jnp.append(taus, jnp.rint(background)), gains)
+    # The bands sum to one, so the sum of a form is the clock's own variance.
+    over_envelope = jnp.sum(members / forms.sum(axis=(2, 3)), axis=1)
+    fixed = _BACKGROUND / _BACKGROUND_TAUS * jnp.tensordot(over_envelope[asked:], forms[asked:], 1)
+    forms, over_envelope = forms[:asked], over_envelope[:asked]
     # What turns `u` into the clock's weight in one step, and into its share in the long term.
     bounded = jnp.stack([gains - jnp.append(gains[1:], 0), jnp.arange(POLES) == POLES - 1])
 
     def solve(emphasis: Array, penalty: Array) -> Float[Array, "clocks poles"]:
-        cost = fixed + jnp.tensordot(emphasis, forms[:asked], 1)
+        cost = fixed + jnp.tensordot(emphasis * over_envelope, forms, 1)
         if most is not None:
             cost += jnp.einsum("ik,ka,kb->iab", penalty, bounded, bounded)
         inverses = members[:, None, None] * _inverse(cost)
@@ -51,7 +54,7 @@ def design(
     def round_(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         emphasis, penalty = carry
         u = solve(emphasis, penalty)
-        emphasis *= jnp.tensordot(forms[:asked], u[:, :, None] * u[:, None], 3)
+        emphasis *= over_envelope * jnp.tensordot(forms, u[:, :, None] * u[:, None], 3)
         if most is not None:
             cap = jnp.maximum(most, 1 / members.sum(dtype=u.dtype))
             penalty = jnp.clip(penalty * (u @ bounded.T / cap) ** 2, 1e-3, 1e4)
@@ -67,9 +70,9 @@ def design(
 
 
 def _variance_forms(
-    clocks: Clocks, taus: Array, gains: Array, members: Array
+    clocks: Clocks, taus: Array, gains: Array
 ) -> Float[Array, "taus clocks poles poles"]:
-    """`uᵀ G u` is what a clock adds to the scale's Allan variance, over that of the envelope."""
+    """`uᵀ G u` is what a clock adds to the scale's Allan variance."""
     grid = quadrature(taus.max() / 4)
     # Random run has no Allan variance unless its slowest part is left out.
     s = 2 * jnp.sin(jnp.pi * grid.frequency)
@@ -88,9 +91,7 @@ def _variance_forms(
     if clocks.drift_error is not None:
         # It enters by the clock's share in the long term, which is its weight in the last band.
         forms = forms.at[:, :, -1, -1].add((clocks.drift_error * taus[:, None]) ** 2 / 2)
-    # The bands sum to one, so the sum of a form is the clock's own variance.
-    precision = jnp.sum(members / forms.sum(axis=(2, 3)), axis=1)
-    return forms * precision[:, None, None, None]
+    return forms
 
 
 def _products(frequency: Array, gains: Array) -> Float[Array, "*frequencies poles poles"]:
