@@ -98,6 +98,15 @@ def rms(x: Array) -> Array:
     return unit * jnp.sqrt(jnp.nanmean((x / unit) ** 2, axis=0))
 
 
+def only_if(wanted: Bool[Array, ""], function: Callable[[], _T], otherwise: _T) -> _T:
+    """`function()` if `wanted`. A `vmap` batch skips the work where none of it wants that."""
+
+    def for_all() -> _T:
+        return jax.tree.map(partial(jnp.where, wanted), function(), otherwise)
+
+    return meshes.cond(eqxi.unvmap_any(wanted), for_all, lambda: otherwise)
+
+
 def seldom(
     wanted: Bool[Array, ""], function: Callable[..., Array], kept: Array, *arguments: Any
 ) -> Array:

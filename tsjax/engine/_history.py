@@ -3,17 +3,19 @@
 The past is kept at five resolutions. Each level holds the mean rates of its last eight blocks, and
 an exponential mean of all before. A test compares what a clock has done since the start of some
 block with its mean rate until then. So every test is a fixed filter on the blocks, and the variance
-that the model allows it is a table. Time is in steps.
+that the model allows it is a table. A level is screened when it gains a block, and the search runs
+only while some level looks suspicious. Time is in steps.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from tsjax._base.arrays import divide
+from tsjax._base.arrays import divide, only_if
 from tsjax.clocks import NOISE, Clocks, noise_levels, or_zero, periodic_power
 
 _BLOCKS = 8
@@ -31,14 +33,30 @@ _MARGIN = 4.0
 _LIMIT = 0.85
 
 
-class History(NamedTuple):
+class Level(NamedTuple):
     # Newest first, and last the exponential mean.
-    blocks: Float[Array, "levels slots clocks"]
+    blocks: Float[Array, "slots clocks"]
+    suspicious: Bool[Array, ""]
+
+
+class History(NamedTuple):
+    levels: tuple[Level, ...]
     # The sum of the block that is being filled, and how many steps it holds.
     filling: Float[Array, "levels clocks"]
     filled: Float[Array, " levels"]
     # For how many steps each clock's rate has been followed without a break.
     known: Float[Array, "levels clocks"]
+
+
+class Criteria(NamedTuple):
+    """What the past is judged by."""
+
+    # The steps in a block.
+    strides: Float[Array, " levels"]
+    model: Clocks
+    # The factor on each clock's variance, and the guard's limit on χ².
+    noisier: Float[Array, " clocks"]
+    limit: Float[Array, ""]
 
 
 class Finding(NamedTuple):
@@ -55,8 +73,9 @@ class Finding(NamedTuple):
 
 
 def empty_history(zero: Float[Array, " clocks"]) -> History:
-    blocks = jnp.zeros((len(_GAINS), _BLOCKS + 1, len(zero)), zero.dtype)
-    return History(blocks, blocks[:, 0], blocks[:, 0, 0], blocks[:, 0])
+    level = Level(jnp.stack([zero] * (_BLOCKS + 1)), jnp.array(False))
+    nothing = jnp.stack([zero] * len(_GAINS))
+    return History((level,) * len(_GAINS), nothing, nothing[:, 0], nothing)
 
 
 def strides_for(memory: Float[Array, ""]) -> Float[Array, " levels"]:
@@ -67,7 +86,7 @@ def strides_for(memory: Float[Array, ""]) -> Float[Array, " levels"]:
 
 def record_rates(
     history: History,
-    strides: Float[Array, " levels"],
+    criteria: Criteria,
     rates: Float[Array, " clocks"],
     errors: Float[Array, " clocks"],
     span: Float[Array, " clocks"],
@@ -75,51 +94,93 @@ def record_rates(
     steadiest: Float[Array, " clocks"],
 ) -> History:
     """Add a step at the predicted `rates`, with the `errors` that `span` steps have gathered."""
-    stride, gains = strides[:, None], _GAINS.astype(rates.dtype)[:, None]
+    stride, filled = criteria.strides[:, None], history.filled + 1
     # An error of many steps would look like a jump in a short block.
     filling = history.filling + rates + jnp.where(4 * (span - 1) <= stride, errors, 0)
     known = jnp.where(followed & (span <= _BLOCKS * stride), history.known + 1, 0)
-    full = history.filled + 1 >= strides
+    full = filled >= criteria.strides
 
-    old, newest = history.blocks, filling / (history.filled[:, None] + 1)
-    earlier = old[:, -1] + gains * (old[:, -2] - old[:, -1])
-    blocks = jnp.concatenate([newest[:, None], old[:, :-2], earlier[:, None]], axis=1)
-    # A clock with a single block gets a past in which it has followed the others.
-    young = known < 2 * stride
-    others = divide(steadiest * ~young, jnp.sum(steadiest * ~young, axis=1, keepdims=True))
-    shared = jnp.sum(others[:, None] * (blocks - newest[:, None]), axis=2, keepdims=True)
-    blocks = jnp.where(young[:, None], newest[:, None] + shared, blocks)
-    return History(
-        jnp.where(full[:, None, None], blocks, old),
-        jnp.where(full[:, None], 0, filling),
-        jnp.where(full, 0, history.filled + 1),
-        known,
-    )
+    def with_block(k: int) -> Level:
+        whole_blocks = known[k] / stride[k]
+        blocks = _pushed(history.levels[k].blocks, filling[k] / filled[k], float(_GAINS[k]))
+        blocks = _with_a_past(blocks, whole_blocks < 2, steadiest)
+        return Level(blocks, _is_suspicious(blocks, whole_blocks, criteria, k))
+
+    levels = [with_block(0)]
+    for k in range(1, len(_GAINS)):
+        levels.append(only_if(full[k], functools.partial(with_block, k), history.levels[k]))
+    return History(tuple(levels), ~full[:, None] * filling, ~full * filled, known)
 
 
-def find_step(
-    history: History,
-    strides: Float[Array, " levels"],
-    model: Clocks,
-    noisier: Float[Array, " clocks"],
-    among: Bool[Array, " clocks"],
-    limit: Float[Array, ""],
-) -> Finding:
+def _pushed(
+    blocks: Float[Array, "slots clocks"], newest: Float[Array, " clocks"], gain: float
+) -> Float[Array, "slots clocks"]:
+    earlier = blocks[-1] + gain * (blocks[-2] - blocks[-1])
+    return jnp.concatenate([newest[None], blocks[:-2], earlier[None]])
+
+
+def _with_a_past(
+    blocks: Float[Array, "slots clocks"],
+    young: Bool[Array, " clocks"],
+    steadiest: Float[Array, " clocks"],
+) -> Float[Array, "slots clocks"]:
+    """A clock with a single block gets a past in which it has followed the others."""
+    others = steadiest * ~young
+    shared = divide(jnp.sum((blocks - blocks[0]) * others, axis=1, keepdims=True), others.sum())
+    return jnp.where(young, blocks[0] + shared, blocks)
+
+
+def _is_suspicious(
+    blocks: Float[Array, "slots clocks"],
+    whole_blocks: Float[Array, " clocks"],
+    criteria: Criteria,
+    level: int,
+) -> Bool[Array, ""]:
+    """Whether any test of this level passes the limit, among all the clocks that it could take."""
+    tables = _tables()
+    in_use = np.isfinite(tables.needed[level])
+    tables = jax.tree.map(lambda table: table[level, in_use], tables)
+    evidence, _ = _tested(blocks, whole_blocks, criteria, criteria.strides[level], tables)
+    return jnp.any(evidence > _LIMIT * criteria.limit)
+
+
+def _tested(
+    blocks: Float[Array, "*levels slots clocks"],
+    whole_blocks: Float[Array, "*levels clocks"],
+    criteria: Criteria,
+    stride: Float[Array, "*levels"],
+    tables: "_Tables",
+) -> tuple[Float[Array, "*levels tests clocks"], Float[Array, "*levels tests clocks"]]:
+    """χ², and how far each clock's rate has left the weighted mean of the others'."""
+    change = _filtered(blocks, tables.change)
+    valid = whole_blocks[..., None, :] >= tables.needed.astype(blocks.dtype)[..., None]
+    precision = valid / (criteria.noisier * _allowed(criteria.model, stride, tables))
+    total = precision.sum(axis=-1, keepdims=True)
+    apart = change * total - jnp.sum(precision * change, axis=-1, keepdims=True)
+    enough = valid.sum(axis=-1, keepdims=True, dtype=blocks.dtype) >= 3
+    departure = divide(enough * apart, total - precision)
+    return departure * apart * divide(precision, total), departure
+
+
+def _filtered(
+    blocks: Float[Array, "*levels slots clocks"], kernel: Float[np.ndarray, "*levels tests slots"]
+) -> Float[Array, "*levels tests clocks"]:
+    return jnp.sum(kernel.astype(blocks.dtype)[..., None] * blocks[..., None, :, :], axis=-2)
+
+
+def find_step(history: History, criteria: Criteria, among: Bool[Array, " clocks"]) -> Finding:
     """Test each clock `among` these against the weighted mean of the others, at every onset."""
-    tables, dtype = _tables(), strides.dtype
-    after, change = (
-        jnp.sum(kernel.astype(dtype)[..., None] * history.blocks[:, None], axis=2)
-        for kernel in (tables.after, tables.change)
-    )
-    whole_blocks = (history.known - history.filled[:, None]) / strides[:, None]
-    valid = among & (whole_blocks[:, None] >= tables.needed.astype(dtype)[..., None])
-    precision = valid / (noisier * _allowed(model, strides))
-    total = precision.sum(axis=2, keepdims=True)
-    rest = total - precision
-    mean = divide(jnp.sum(precision * change, axis=2, keepdims=True), total)
-    departure = divide((change - mean) * total, rest)
-    evidence = departure**2 * divide(precision * rest, total)
-    evidence *= valid.sum(axis=2, keepdims=True) >= 3
+    zero = jnp.zeros_like(criteria.noisier)
+    nothing = Finding(zero > 0, zero[0] > 0, zero[0], zero[0], zero[0], zero)
+    suspicious = jnp.stack([level.suspicious for level in history.levels]).any()
+    return only_if(suspicious, lambda: _search(history, criteria, among), nothing)
+
+
+def _search(history: History, criteria: Criteria, among: Bool[Array, " clocks"]) -> Finding:
+    tables, strides, limit = _tables(), criteria.strides, criteria.limit
+    blocks, dtype = jnp.stack([level.blocks for level in history.levels]), strides.dtype
+    whole_blocks = among * (history.known - history.filled[:, None]) / strides[:, None]
+    evidence, departure = _tested(blocks, whole_blocks, criteria, strides, tables)
 
     best = evidence.max(axis=(0, 1))
     first = jnp.arange(len(best)) == jnp.argmax(best)
@@ -143,7 +204,9 @@ def find_step(
         age=_at(winner, age),
         departure=_at(origin, departure),
         drift=moved / _at(winner, strides[:, None] * tables.reach.astype(dtype)),
-        after=jnp.sum(jnp.where(origin[..., None], after, 0), axis=(0, 1)),
+        after=jnp.sum(
+            jnp.where(origin[..., None], _filtered(blocks, tables.after), 0), axis=(0, 1)
+        ),
     )
 
 
@@ -164,19 +227,19 @@ def forget(history: History, strides: Float[Array, " levels"], finding: Finding)
 
 
 def _allowed(
-    model: Clocks, strides: Float[Array, " levels"]
-) -> Float[Array, "levels tests clocks"]:
+    model: Clocks, stride: Float[Array, "*levels"], tables: "_Tables"
+) -> Float[Array, "*levels tests clocks"]:
     """The variance of each test, by the model."""
-    tables, dtype, stride = _tables(), strides.dtype, strides[:, None, None]
-    total = (or_zero(model.drift_error) * stride * tables.reach.astype(dtype)[..., None]) ** 2
+    stride = stride[..., None, None]
+    column: Any = jax.tree.map(lambda table: table.astype(stride.dtype)[..., None], tables)
+    total = (or_zero(model.drift_error) * stride * column.reach) ** 2
     for term, level in noise_levels(model):
-        unit = tables.variances[term.title].astype(dtype)[..., None]
-        total += level * stride ** (term.power - 2) * unit
+        total += level * stride ** (term.power - 2) * column.variances[term.title]
     if model.period is not None:
         # A bound, from what a periodic term leaves in the mean after the onset and in one block.
-        since = stride * np.where(_OF_DRIFT, 1, _ONSETS).astype(dtype)[:, None]
+        since = stride * column.averaged
         total += 2 * periodic_power(model, since, 1, since)
-        total += periodic_power(model, stride, 1, stride) * _GAINS.astype(dtype)[:, None, None]
+        total += periodic_power(model, stride, 1, stride) * column.gain
     return total
 
 
@@ -189,6 +252,9 @@ class _Tables(NamedTuple):
     # The change that a drift of one gives, and the variance that each noise of level one does.
     reach: Float[np.ndarray, "levels tests"]
     variances: dict[str, np.ndarray]
+    # The blocks in the mean after the onset, and the gain of the mean before it.
+    averaged: Float[np.ndarray, "levels tests"]
+    gain: Float[np.ndarray, "levels tests"]
 
 
 @functools.cache
@@ -213,6 +279,8 @@ def _tables() -> _Tables:
     level = np.arange(len(_GAINS))[:, None]
     too_fine = np.where(_OF_DRIFT, level < _DRIFT_LEVEL, (level == 0) & (_ONSETS < 3))
     needed = np.where(too_fine, np.inf, _ONSETS + 2 / _GAINS[:, None])
+    averaged, gain = np.broadcast_arrays(np.where(_OF_DRIFT, 1, _ONSETS), _GAINS[:, None])
+    reach = (before - after) @ lag
     return _Tables(
-        on_slots(after), on_slots(after - before), needed, (before - after) @ lag, variances
+        on_slots(after), on_slots(after - before), needed, reach, variances, averaged, gain
     )

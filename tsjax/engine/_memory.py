@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from tsjax._base.arrays import divide
+from tsjax._base.arrays import divide, only_if
 from tsjax.clocks import Clocks, EventKind, step_variance
 from tsjax.engine._availability import SETTLE
 from tsjax.engine._epoch import Epoch, cap, inverse_weights
 from tsjax.engine._history import (
+    Criteria,
     Finding,
     History,
     empty_history,
@@ -48,6 +49,8 @@ class Noise(NamedTuple):
     slow: Float[Array, " clocks"]
     readings: Float[Array, " clocks"]
     noisy: Bool[Array, " clocks"]
+    # Its last prediction error against the others.
+    last: Float[Array, " clocks"]
 
 
 class Probation(NamedTuple):
@@ -107,8 +110,26 @@ class Observation(NamedTuple):
     events: Events
 
 
+class _Verdict(NamedTuple):
+    """The clocks whose probation is over, with the rate and the drift that each has gained."""
+
+    over: Bool[Array, " clocks"]
+    rate: Float[Array, " clocks"]
+    drift: Float[Array, " clocks"]
+
+
+class _Outcome(NamedTuple):
+    """Zero for most clocks at most epochs."""
+
+    # What is to be taken out of a clock that returns.
+    rate: Float[Array, " clocks"]
+    drift: Float[Array, " clocks"]
+    # The drift of a fault that had been taken for a step of frequency.
+    renamed: Float[Array, " clocks"]
+
+
 def empty_memory(zero: Float[Array, " clocks"]) -> Memory:
-    noise = Noise(zero + 1, zero + 1, zero + 1, zero + _QUICK, zero > 0)
+    noise = Noise(zero + 1, zero + 1, zero + 1, zero + _QUICK, zero > 0, zero)
     probation = Probation(zero, zero, zero, zero, zero, zero, jnp.stack([zero] * 5))
     return Memory(empty_history(zero), noise, probation, zero, zero)
 
@@ -147,65 +168,80 @@ def remember(
     steadiest = inverse_weights(variance, sound)
     against_others = (1 - 2 * steadiest) * variance + steadiest**2 @ variance
     departure = -seen.stand_in.shift / epoch.span
-    surprise = jnp.where(
-        suspects, epoch.span * (departure - memory.probation.recent), errors - steadiest @ errors
-    )
+    apart = errors - steadiest @ errors
+    surprise = jnp.where(suspects, epoch.span * (departure - memory.probation.recent), apart)
     square = divide(surprise**2, against_others)
 
     trust = jnp.where(seen.regular & (epoch.age > 0) & sound.any(), 1 - steadiest, 0)
-    noise = _follow_noise(memory.noise, square, trust, length, seen.events.kind == 0)
-    probation = _measure(memory.probation, seen, surprise, square <= limit, limit * against_others)
-    rate, drift, over = _verdict(probation, epoch.clocks, length, against_others / variance)
+    noise = _follow_noise(memory.noise, apart, against_others, trust, length, seen.events.kind == 0)
 
-    strides, followed = strides_for(length), (epoch.age > 0) & ~epoch.first
+    def review() -> tuple[Probation, _Outcome]:
+        allowed = limit * against_others
+        probation = _measure(memory.probation, seen, surprise, square <= limit, allowed)
+        verdict = _verdict(probation, epoch.clocks, length, against_others / variance)
+        return _conclude(probation, verdict, length)
+
+    unchanged = memory.probation, _Outcome(*[jnp.zeros_like(errors)] * 3)
+    probation, outcome = only_if(suspects.any(), review, unchanged)
+
+    # Less noise over one step is no reason to expect less over many.
+    criteria = Criteria(strides_for(length), model, jnp.maximum(noise.level, 1), limit)
+    followed = (epoch.age > 0) & ~epoch.first
     counts = epoch.read & sound.any() & (epoch.linked | (square <= _CLIP))
     counted = jnp.where(
         suspects, epoch.span * memory.probation.pull, jnp.where(counts, surprise, 0)
     )
     history = record_rates(
-        memory.history, strides, epoch.rates, counted, epoch.span, followed, steadiest
+        memory.history, criteria, epoch.rates, counted, epoch.span, followed, steadiest
     )
-    # Less noise over one step is no reason to expect less over many.
-    among, noisier = sound & epoch.linked, jnp.maximum(noise.level, 1)
-    finding = find_step(history, strides, model, noisier, among, limit)
-    history = forget(history, strides, finding)
-    probation = jax.tree.map(lambda x: jnp.where(over, 0, x), probation)
+    finding = find_step(history, criteria, sound & epoch.linked)
+    history = forget(history, criteria.strides, finding)
     probation = _begin(probation, finding, seen, length)
 
     turned_noisy, delay = noise.noisy & ~memory.noise.noisy, finding.age - 1
-    drifts_after_all = (drift != 0) & (memory.probation.found_over > 0)
     events = _noted(seen.events, turned_noisy, EventKind.NOISE_CHANGE, jnp.sqrt(noise.level), 0)
-    events = _noted(events, drifts_after_all, EventKind.DRIFT_STEP, drift, 0)
+    since_onset = memory.probation.passed + memory.probation.found_over
+    events = _noted(
+        events, outcome.renamed != 0, EventKind.DRIFT_STEP, outcome.renamed, since_onset
+    )
     events = _noted(events, finding.blamed, EventKind.FREQUENCY_STEP, finding.departure, delay)
     events = _noted(
         events, finding.blamed & finding.of_drift, EventKind.DRIFT_STEP, finding.drift, delay
     )
-    return Memory(history, noise, probation, memory.drift + drift, seen.weights), rate, events
+    after = Memory(history, noise, probation, memory.drift + outcome.drift, seen.weights)
+    return after, outcome.rate, events
 
 
 def _follow_noise(
     noise: Noise,
-    square: Float[Array, " clocks"],
+    errors: Float[Array, " clocks"],
+    variance: Float[Array, " clocks"],
     trust: Float[Array, " clocks"],
     length: Float[Array, ""],
     calm: Bool[Array, " clocks"],
 ) -> Noise:
     """The level moves only on clear evidence, so that weights and designs stand still between."""
-    seen = noise.level * jnp.minimum(square, _CLIP)
+    # From one error to the next, since a wrong rate or drift is no noise.
+    seen = noise.level * jnp.minimum(divide((errors - noise.last) ** 2, 2 * variance), _CLIP)
     count = jnp.minimum(noise.readings + trust, jnp.maximum(length, _QUICK))
     quick = noise.quick + trust * (seen - noise.quick) / _QUICK
     slow = noise.slow + trust * (seen - noise.slow) / count
 
     fallen = quick < jnp.where(noise.level > 1, _CHANGED[0], _CHANGED[0] / 2) * noise.level
-    changed = fallen | (quick > _CHANGED[1] * noise.level)
-    slow, count = jnp.where(changed, quick, slow), jnp.where(changed, _QUICK / 2, count)
+    risen = quick > _CHANGED[1] * noise.level
+    changed = fallen | risen
+    # The quick mean shows a rise long before its size, so the next readings soon outweigh it.
+    count = jnp.select([risen, fallen], [_QUICK / 8, _QUICK / 2], count)
+    slow = jnp.where(changed, quick, slow)
     tolerance = 1.15 + 4 * jnp.sqrt(2 / count)
     moved = changed | (slow > tolerance * noise.level) | (tolerance * slow < noise.level)
+    moved |= (slow >= NOISY) & (noise.level < NOISY)
     as_modelled = (slow > _AS_MODELLED[0]) & (slow < _AS_MODELLED[1])
     level = jnp.where(moved, jnp.where(as_modelled, 1, jnp.clip(slow, *_POSSIBLE)), noise.level)
+    quick = jnp.where(moved, slow, quick)
     # An epoch has room for one event of a clock, so this one waits for a calm epoch.
     noisy = jnp.where(noise.noisy, level > _CHANGED[1], calm & (level >= NOISY))
-    return Noise(level, quick, slow, count, noisy)
+    return Noise(level, quick, slow, count, noisy, jnp.where(trust > 0, errors, noise.last))
 
 
 def _measure(
@@ -235,8 +271,7 @@ def _verdict(
     clocks: Clocks,
     most: Float[Array, ""],
     with_others: Float[Array, " clocks"],
-) -> tuple[Float[Array, " clocks"], Float[Array, " clocks"], Bool[Array, " clocks"]]:
-    """The new rate and drift of each clock whose probation is over, and which those are."""
+) -> _Verdict:
     count, time, squares, total, moment = probation.sums
     over = (probation.length > 0) & (count >= probation.length)
     mean, middle = divide(total, count), divide(time, count)
@@ -250,7 +285,24 @@ def _verdict(
     # A false alarm must leave no step in the clock, or that would raise the next.
     level = jnp.where(mean * probation.found > probation.found**2 / 2, level, 0)
     rate = jnp.where(drifts, mean + slope * (probation.passed - 1 - middle), level)
-    return jnp.where(over, rate, 0), jnp.where(over & drifts, slope, 0), over
+    return _Verdict(over, jnp.where(over, rate, 0), jnp.where(over & drifts, slope, 0))
+
+
+def _conclude(
+    probation: Probation, verdict: _Verdict, most: Float[Array, ""]
+) -> tuple[Probation, _Outcome]:
+    """Let clocks return. But a step that turns out to be one of drift takes longer to measure."""
+    renamed = (verdict.drift != 0) & (probation.found_over > 0)
+    longer = renamed & (2 * probation.length < most)
+    probation = probation._replace(
+        length=jnp.where(longer, most / 2, probation.length),
+        found_over=jnp.where(longer, 0, probation.found_over),
+    )
+    returns = verdict.over & ~longer
+    cleared = jax.tree.map(lambda x: jnp.where(returns, 0, x), probation)
+    return cleared, _Outcome(
+        returns * verdict.rate, returns * verdict.drift, renamed * verdict.drift
+    )
 
 
 def _begin(

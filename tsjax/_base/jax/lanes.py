@@ -31,11 +31,16 @@ def in_lanes(function: Callable[..., Any], *batch: Any) -> Any:
     leaves = jax.tree.leaves(batch)
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), batch)
     program, results = jax.make_jaxpr(function, return_shape=True)(*one)
-    size = leaves[0].shape[-1]
-    values = _evaluate(program, leaves, size)
-    shapes, layout = jax.tree.flatten(results)
-    whole = (_with_lanes(x, s.shape) for x, s in zip(values, shapes, strict=True))
-    return jax.tree.unflatten(layout, map(lambda x, s: _spread(x, s.shape, size), whole, shapes))
+    values = _in_every_lane(program, leaves[0].shape[-1], *leaves)
+    return jax.tree.unflatten(jax.tree.structure(results), values)
+
+
+def _in_every_lane(program: Any, size: int, *arguments: Any) -> list[Array]:
+    values, shapes = _evaluate(program, list(arguments), size), program.out_avals
+    return [
+        _spread(_with_lanes(x, one.shape), one.shape, size)
+        for x, one in zip(values, shapes, strict=True)
+    ]
 
 
 def _evaluate(program: Any, arguments: list[Any], size: int) -> list[Any]:
@@ -61,6 +66,9 @@ def _apply(operation: Any, operands: list[Any], size: int) -> Any:
         return _evaluate(settings[_CALLS[name]], operands, size)
     if not any(batched):
         return bind(*operands)
+    if name == "cond" and not batched[0]:
+        branches = [partial(_in_every_lane, branch, size) for branch in settings["branches"]]
+        return jax.lax.switch(operands[0], branches, *operands[1:])
     result, first = operation.outvars[0].aval, operands[0]
     whole = [_with_lanes(x, shape) for x, shape in zip(operands, shapes, strict=True)]
     if name in _ELEMENTWISE:
