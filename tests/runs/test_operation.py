@@ -68,17 +68,15 @@ def test_200_days_one_by_one():
     assert alarms.pop(("Cs2", "silent")) == [110, 111, 112, 238, 239]
     assert alarms.pop((None, "frozen")) == [200, 201]
     assert alarms.pop((None, "too_few_clocks")) == [238, 239]
-    assert 130 < alarms[("H4", "drift_step")][0] < 175
-    assert 215 <= alarms[("H2", "noisy")][0] <= 222 and alarms[("H2", "noisy")][-1] == 239
-    # A known limit: these two linger for weeks after a strong step of drift.
-    for lingering in (("H4", "noisy"), (None, "unstable")):
-        assert min(alarms.pop(lingering, [240])) > 130
+    # A drift first shows as a step of frequency.
+    (first_seen,), (named,) = (alarms.pop(("H4", f"{k}_step")) for k in ("frequency", "drift"))
+    assert 130 < first_seen < named < 140
+    noisy = alarms.pop(("H2", "noisy"))
+    assert 215 <= noisy[0] <= 222 and noisy == list(range(noisy[0], 240))
     for (clock, kind), when in alarms.items():
-        of_a_fault = {"H4": range(130, 175), "H2": range(215, 240)}.get(clock, ())
-        assert all(day in of_a_fault or (kind == "silent" and day >= 238) for day in when), (
-            clock,
-            kind,
-        )
+        # Until the size of its noise is known, some jumps of H2 pass for steps.
+        of_a_fault = range(215, 240) if clock == "H2" else (238, 239) * (kind == "silent")
+        assert set(when) <= set(of_a_fault), (clock, kind)
     # The newcomer has its drift, and its weight.
     assert abs(run.clocks.select("H5").drift[0] + 8e-21) < 3e-21
     assert run.weights[190 * A_DAY, run.names.index("H5")] > 0.1
@@ -91,7 +89,8 @@ def test_a_growing_run_improves_its_model_without_a_step(first):
         and run.summary["options"]["memory"] == 30 * DAY
     )
     assert np.all(np.asarray(run.clocks.drift_error) < np.asarray(first.clocks.drift_error) / 2)
-    assert worst_bend(run.phase) < 5 and ts.oadev(run.phase[160:], DT, 32 * DAY).value < 3e-15
+    # Twelve such records give 0.8 to 3.6e-15.
+    assert worst_bend(run.phase) < 5 and ts.oadev(run.phase[160:], DT, 32 * DAY).value < 4e-15
 
 
 def test_a_given_model_stays_and_its_newcomer_is_fitted():

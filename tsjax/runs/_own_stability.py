@@ -6,10 +6,12 @@ import warnings
 
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.polynomial import Polynomial
 
 from tsjax._base.units import format_duration
 from tsjax.algorithms import Minimax
 from tsjax.clocks import Clocks, without_drift
+from tsjax.engine import SETTLE
 from tsjax.io import Record
 from tsjax.runs._operation import Scale
 from tsjax.runs._options import ScaleOptions
@@ -29,13 +31,9 @@ _OCTAVES = 2.0 ** np.arange(11)
 
 def own_stability(scale: Scale, taus: Curve, earlier: OwnStability | None) -> OwnStability:
     """`earlier` is the result for a shorter run with this model. What still holds of it is kept."""
-    tables, model, _, setup, past = scale
+    tables, model, _, setup, _ = scale
     options, dt = dataclasses.replace(setup.options, memory=None), tables.dt
-    # The halves get the readings as the scale had them: less the drifts that were believed at the
-    # time, and without what the guard kept out.
-    readings = readings_of(tables) - past.drifted(model, len(tables.mjd), dt)
-    readings[(tables.weights == 0) & (np.cumsum(tables.weights != 0, axis=0) > 0)] = np.nan
-    model = without_drift(model)
+    readings, model = _as_used(scale), without_drift(model)
     single = np.sqrt(np.asarray(model.allan_variance(taus)))
     envelope = np.sum(single**-2, axis=1) ** -0.5
     kept = _that_matter(tables, single / envelope[:, None], options)
@@ -61,6 +59,30 @@ def own_stability(scale: Scale, taus: Curve, earlier: OwnStability | None) -> Ow
         measured = known.share[shown] * np.sqrt(np.divide(squares, 2)) / taus
     expected = None if known.expected is None else known.expected[shown]
     return OwnStability(taus, names, sides, expected, measured, known, single.min(axis=1), envelope)
+
+
+def _as_used(scale: Scale) -> Float[np.ndarray, "epochs clocks"]:
+    """The readings as the scale had them: less the drifts that were believed at the time, and
+    without what the guard kept out."""
+    tables, model, _, _, past = scale
+    readings = readings_of(tables) - past.drifted(model, len(tables.mjd), tables.dt)
+    absent = (tables.weights == 0) & (np.cumsum(tables.weights != 0, axis=0) > 0)
+    for entry, decided in zip(tables.events, past.decided(tables.events, tables.mjd), strict=True):
+        if entry.event in ("frequency_step", "drift_step"):
+            # After a gap this long, a half learns the rate again.
+            onset = np.searchsorted(tables.mjd, entry.mjd)
+            absent[onset : decided + SETTLE + 1, tables.names.index(entry.clock)] = True
+    readings[absent] = np.nan
+
+    # A new drift was the guard's to measure. The parabola against the scale stands for that.
+    for i, name in enumerate(tables.names):
+        steps = [e.mjd for e in tables.events if (e.clock, e.event) == (name, "drift_step")]
+        for stretch in np.split(np.arange(len(readings)), np.searchsorted(tables.mjd, steps))[1:]:
+            used = stretch[np.isfinite(readings[stretch, i])]
+            offsets = tables.offsets[used, i]
+            drifted = Polynomial.fit(used, offsets, 2)(used) if len(used) > SETTLE else np.nan
+            readings[used, i] = tables.phase[used] + offsets - drifted
+    return readings
 
 
 def _modelled(
