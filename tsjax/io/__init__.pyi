@@ -46,6 +46,7 @@ from .store._plain_text import Json as Json
 from .store._plain_text import json_text as json_text
 from .store._plain_text import plain_data as plain_data
 from .store._plain_text import read_rows as read_rows
+from .store._plain_text import read_series as read_series
 from .store._plain_text import rows_bytes as rows_bytes
 from .store._plain_text import series_bytes as series_bytes
 from .store._state import load_state as load_state

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from tsjax._base.errors import InputError
 from tsjax.engine import TimeScale
-from tsjax.io import Record, read_rows, rows_bytes, series_bytes
+from tsjax.io import Record, read_rows, read_series, rows_bytes, series_bytes
 
 
 class Entry(NamedTuple):
@@ -47,10 +47,10 @@ def read_tables(folder: Path, names: tuple[str, ...], dt: float, epochs: int, ke
     """`kept` says whether the run wrote its readings."""
 
     def table(file: str, headings: tuple[str, ...]) -> np.ndarray:
-        found, *rows = read_rows(folder / file) or [[]]
-        if found != ["mjd", *headings] or len(rows) != epochs:
+        found, numbers = read_series(folder / file)
+        if found != ["mjd", *headings] or numbers.shape != (epochs, len(found)):
             raise InputError(f"{file} has other columns or rows than summary.json says")
-        return np.array([[cell or "nan" for cell in row] for row in rows], dtype=float)
+        return numbers
 
     try:
         mjd, phase = table("scale.csv", ("phase",)).T

@@ -41,7 +41,19 @@ def series_bytes(
     names: Sequence[str],
     values: Float[np.ndarray, "epochs series"],
 ) -> bytes:
-    return rows_bytes(["mjd", *names], np.column_stack([mjd, values]).tolist())
+    rows = np.column_stack([mjd, values]).tolist()
+    numbers = "".join(",".join(map(repr, row)) + "\n" for row in rows)
+    return rows_bytes(["mjd", *names], []) + numbers.replace("nan", "").encode()
+
+
+def read_series(path: Path) -> tuple[list[str], Float[np.ndarray, "epochs columns"]]:
+    """The headings and the numbers of such a file. `ValueError` if a cell holds anything else."""
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        headings = [from_text(cell) for cell in next(csv.reader(file), [])]
+        lines = re.sub(r",(?=[,\r\n]|\Z)", ",nan", file.read()).splitlines()
+    if not any(lines):
+        return headings, np.empty((0, len(headings)))
+    return headings, np.loadtxt(lines, delimiter=",", comments=None, quotechar='"', ndmin=2)
 
 
 def read_rows(path: Path) -> list[list[str]]:
