@@ -72,6 +72,12 @@ def test_minimax_on_22_days_of_gps(data):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+def test_minimax_on_22_days_of_gps_as_operated(data):
+    tables = runpy.run_path(str(Path(__file__).parents[2] / "bench/real.py"))
+    assert tables["operated_halves"](data, ["minimax"])["minimax"].max() < 1.5
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_laboratory_as_operated(data):
     path = data / "laboratory/ensemble.csv"
     run = ts.run_scale(ts.read(path, unit="ns", until=39.9), align="reference")

@@ -167,6 +167,19 @@ def test_a_memory_resumes_and_works_under_jit_vmap_and_grad(records, tmp_path):
     assert_allclose(batched[0], whole.phase, rtol=0, atol=1e-18)
 
 
+def test_a_study_with_a_memory_is_the_scan_of_each_ensemble():
+    algorithm = ts.OneState(MASERS, guard=ts.Guard(memory=3 * DAY))
+    faults = ts.Faults(dropouts=0.01, frequency_steps=0.001, size=3)
+    study = ts.monte_carlo(KEY, algorithm, MASERS, ensembles=6, epochs=600, dt=HOUR, faults=faults)
+    kinds = set()
+    for i, deviations in enumerate(study.deviations):
+        readings = ts.simulate(jax.random.fold_in(KEY, i), MASERS, 600, HOUR, faults=faults)
+        scale = algorithm(readings, HOUR)
+        kinds |= {event.kind for event in scale.events.tolist()}
+        assert_allclose(deviations, ts.oadev(scale.phase, HOUR, study.tau).value, rtol=1e-6)
+    assert ts.EventKind.FREQUENCY_STEP in kinds
+
+
 @pytest.mark.parametrize("wpm", [None, 3e-21])
 @pytest.mark.parametrize(
     "name", ["one-state", "two-stage", "two-stage-ensemble", "kred", "at1", "minimax"]

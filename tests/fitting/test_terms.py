@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.signal
 from numpy.testing import assert_allclose
 
 import tsjax as ts
@@ -29,6 +30,19 @@ def test_the_terms_can_be_left_out_and_the_zero_of_drift_named():
     (found,) = fits(LAB, 1, flicker=False, period=False, drift_free=["H1"])
     assert found.ffm is None and found.period is None
     assert_allclose(found.drift, LAB.drift - LAB.drift[0], atol=1e-21)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_bump_that_the_model_lacks_does_not_pass_for_random_walk():
+    truth, dt, tau = ts.Clocks([2e-24] * 8, 2e-34), 900.0, 2 * ts.DAY
+    white = np.random.default_rng(0).normal(size=(2112, 8))
+    # Phase that rings at six hours, as the temperature of a satellite makes it.
+    ringing = scipy.signal.lfilter([3e-11], [1, -1.8 * np.cos(2 * np.pi / 24), 0.81], white, axis=0)
+    readings = np.asarray(ts.simulate(jax.random.key(0), truth, 2112, dt)) + ringing
+    found = ts.fit_clocks(readings, dt, flicker=False, period=False)
+    fitted = found.replace(drift=None, drift_error=None).allan_variance(tau)
+    measured = ts.oadev(readings, dt, tau).value ** 2
+    assert 0.7 < np.mean(fitted) / np.mean(measured) < 1.4
 
 
 def test_simulated_orbits():

@@ -93,6 +93,19 @@ def test_a_growing_run_improves_its_model_without_a_step(first):
     assert worst_bend(run.phase) < 5 and ts.oadev(run.phase[160:], DT, 32 * DAY).value < 4e-15
 
 
+def test_like_clocks_keep_their_zero_of_drift_through_refits():
+    # The first five seem to agree at first. Later only the other three do.
+    drift = np.array([-1.4, -0.7, 0, 0.7, 1.4, 15, 15, 15]) * 1e-21
+    like = ts.Clocks([5e-26] * 8, 1.5e-36, drift=drift, names=TRUTH.names)
+    readings = oracles.simulate(2, like, len(SOUND), DT)
+    start = ts.run_scale(days(readings, 0, 40))
+    run = start.extend(days(readings, 40))
+    assert run.summary["fitted_epochs"] > 0.8 * len(SOUND)
+    # A fit from nothing puts the zero elsewhere, which would bend the scale.
+    zeros = [np.mean(c.drift) for c in (start.clocks, run.clocks, ts.fit_clocks(readings, DT))]
+    assert abs(zeros[1] - zeros[0]) < 5e-22 < abs(zeros[2] - zeros[0]) / 4
+
+
 def test_a_given_model_stays_and_its_newcomer_is_fitted():
     readings, known = SOUND.copy(), TRUTH.select(*TRUTH.names[:3], *TRUTH.names[4:])
     readings[: 45 * A_DAY, 3] = np.nan

@@ -235,7 +235,7 @@ def _follow_noise(
     slow = jnp.where(changed, quick, slow)
     tolerance = 1.15 + 4 * jnp.sqrt(2 / count)
     moved = changed | (slow > tolerance * noise.level) | (tolerance * slow < noise.level)
-    moved |= (slow >= NOISY) & (noise.level < NOISY)
+    moved |= (slow >= NOISY) & (noise.level < NOISY) & (count >= _QUICK / 2)
     as_modelled = (slow > _AS_MODELLED[0]) & (slow < _AS_MODELLED[1])
     level = jnp.where(moved, jnp.where(as_modelled, 1, jnp.clip(slow, *_POSSIBLE)), noise.level)
     quick = jnp.where(moved, slow, quick)
