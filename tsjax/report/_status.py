@@ -7,7 +7,7 @@ from tsjax.report._page import Output, Section, Table
 from tsjax.runs import Entry, Status
 
 _LISTED = 12
-_SIZE = "size (s; of a rate; of a drift, in 1/s; of noise, a factor)"
+_UNITS = {"outlier": " s", "phase_step": " s", "drift_step": " /s", "noise_change": " times"}
 
 
 def verdict(status: Status) -> Section:
@@ -36,10 +36,13 @@ def present_status(status: Status) -> Output:
         text = (
             "New events:" if len(events) <= _LISTED else f"The last of {len(events):,} new events:"
         )
-        sections.append(Section("", [text], table=event_table(events[:_LISTED], "size")))
+        sections.append(Section("", [text], table=event_table(events[:_LISTED])))
     return Output(sections, {}, status._asdict())
 
 
-def event_table(events: Sequence[Entry], size: str = _SIZE) -> Table:
-    rows = [[f"{e.mjd:.5f}", e.clock, e.event.replace("_", " "), number(e.size)] for e in events]
-    return Table(["MJD", "clock", "event", size], rows)
+def event_table(events: Sequence[Entry]) -> Table:
+    rows = [
+        [f"{mjd:.5f}", clock, event.replace("_", " "), number(size) + _UNITS.get(event, "")]
+        for mjd, clock, event, size in events
+    ]
+    return Table(["MJD", "clock", "event", "size"], rows)
