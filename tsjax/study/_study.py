@@ -35,8 +35,6 @@ from tsjax.study._ensemble import Trial, check_truth, ensemble_keys, trial
 from tsjax.study._tiles import devices, plan
 
 _BLOCK, _MANY_CLOCKS = 16, 16
-# A scan over this many epochs, in all ensembles, is worth a slower compilation.
-_HOT = 2_000_000
 
 
 class Study(eqx.Module):
@@ -162,14 +160,11 @@ def monte_carlo(
     if not jax.sharding.get_abstract_mesh().empty:
         work = jax.tree.map(lambda x: _on_every(mesh, x) if isinstance(x, jax.Array) else x, work)
     mine = np.empty((share, len(setup.factors)), setup.dtype)
-    run = (
-        _scanned_tiles if route.name in ("lanes", "scan") and ensembles * epochs >= _HOT else _tiles
-    )
     for start in range(0, share, stride):
         batch = np.arange(first + start, first + start + stride, dtype=np.uint32)
         # The study has a mesh of its own, whatever the caller has set.
         with jax.set_mesh(None):
-            done = np.asarray(run(work, batch, mesh))[: share - start]
+            done = np.asarray(_on_each_device(work, batch, mesh))[: share - start]
         mine[start : start + stride] = done
         if progress is not None:
             progress(min(len(done) * jax.process_count(), ensembles - start * jax.process_count()))
@@ -225,6 +220,7 @@ def _tile(work: _Work, indices: Array) -> Float[Array, "ensembles taus"]:
     return jnp.sqrt(variances) * setup.per_second().astype(setup.dtype)
 
 
+@compiled
 def _on_each_device(
     work: _Work, indices: Array | np.ndarray, mesh: Mesh
 ) -> Float[Array, "ensembles taus"]:
@@ -232,9 +228,6 @@ def _on_each_device(
     return jax.shard_map(
         lambda some: _tile(work, some), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
     )(indices)
-
-
-_tiles, _scanned_tiles = compiled(_on_each_device), compiled(_on_each_device, hot=True)
 
 
 def _check_numbers(deviations: np.ndarray, faults: Faults | None) -> None:

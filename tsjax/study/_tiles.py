@@ -14,6 +14,8 @@ from tsjax.study._ensemble import Trial
 # matrix products few enough to stay in the cache. All return soon, for Ctrl-C. A GPU
 # needs enough to fill it, and a tile takes at most half its memory.
 _READINGS = {"mean": 6_500_000, "blocks": 1_600_000, "lanes": 6_500_000, "scan": 6_500_000}
+# But lanes are fastest while all that a step holds is in the cache, and that takes about so many.
+_LANES = 64
 _READINGS_ELSEWHERE = 400_000_000
 # Arrays of the size of the readings that are alive at once, at most.
 _COPIES = 8
@@ -42,6 +44,8 @@ def plan(
             room = _device_memory(device) // (2 * _COPIES * setup.dtype.itemsize)
             readings = min(room, _READINGS_ELSEWHERE)
         tile = max(readings // values, 1)
+        if route == "lanes":
+            tile = min(tile, max(tile // 4, _LANES))
         tile = -(-share // -(-share // tile))
     tile = min(count("tile", tile, 1), share)
 

@@ -60,14 +60,13 @@ class _Options(dict[str, Any]):
         return hash(tuple(self.items()))
 
 
-def _for_cpu(hot: bool) -> dict[str, Any]:
-    """In JAX 0.10, the older code generator compiles in half the time, and the newer vectorises
-    better. A library that takes small sums hinders both, and `as_one_kernel` cannot call one. An
-    option that a release lacks is an error."""
-    library = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT" if hot else ""
+def _for_cpu() -> dict[str, Any]:
+    """In JAX 0.10, the older code generator compiles in half the time, and its code is about as
+    fast. A library that takes small sums hinders it, and `as_one_kernel` cannot call one. An option
+    that a release lacks is an error."""
     options = _Options(
-        xla_cpu_use_fusion_emitters=hot,
-        xla_cpu_experimental_ynn_fusion_type=library,
+        xla_cpu_use_fusion_emitters=False,
+        xla_cpu_experimental_ynn_fusion_type="",
         # Each part has a cost of its own, which only a free core hides.
         xla_cpu_parallel_codegen_split_count=min(2 * (os.cpu_count() or 1), 32),
     )
@@ -86,12 +85,9 @@ def promoting(function: _F) -> _F:
     return promoted  # type: ignore[return-value]
 
 
-def compiled(function: _F, *, hot: bool = False) -> _F:
-    """`eqx.filter_jit`, with NumPy's promotion. An eager call knows its device.
-
-    `hot` code runs long enough to be worth a slower compilation.
-    """
-    plain, for_cpu = eqx.filter_jit(function), eqx.filter_jit(function, **_for_cpu(hot))
+def compiled(function: _F) -> _F:
+    """`eqx.filter_jit`, with NumPy's promotion. An eager call knows its device."""
+    plain, for_cpu = eqx.filter_jit(function), eqx.filter_jit(function, **_for_cpu())
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:

@@ -11,6 +11,7 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
 
+from tsjax._base.jax import meshes
 from tsjax._base.jax.compiling import on_cpu
 
 _T = TypeVar("_T")
@@ -27,13 +28,13 @@ _PLAIN = {
     *("slice", "dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scatter-add", "pad"),
     *("dot_general", "iota", "convert_element_type", "complex", "conj", "real", "stop_gradient"),
     *("jit", "scan", "while", "cond", "remat2", "custom_jvp_call", "custom_vmap_call"),
-    *("platform_index", "unvmap_any", "log1p", "logistic", "floor", "rev", "unstack"),
+    *("platform_index", "unvmap_any", "log1p", "logistic", "floor", "rev", "unstack", "reshard"),
 }
 
 
 def as_one_kernel(loop: Callable[[], _T], clocks: int) -> _T:
     """`loop()`, within a `compiled` function that was called eagerly."""
-    meshed = not jax.sharding.get_abstract_mesh().empty
+    meshed = meshes.in_the_types()
     if meshed or not on_cpu.value or clocks > _CLOCKS or jax.__version_info__[:2] != (0, 10):
         return loop()
     program, shapes = jax.make_jaxpr(loop, return_shape=True)()

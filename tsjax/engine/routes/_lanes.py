@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from tsjax._base.jax import meshes
+from tsjax._base.jax.kernels import as_one_kernel
 from tsjax._base.jax.lanes import in_lanes
 from tsjax.clocks import Clocks
 from tsjax.engine._driver import Row
@@ -27,4 +28,5 @@ def advances_in_lanes(
 
     start = jax.tree.map(for_each_run, initial_carry(algorithm, model, dt))
     rows = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), batch)
-    return meshes.scan(partial(in_lanes, epoch), start, rows)[1].T
+    loop = partial(meshes.scan, partial(in_lanes, epoch), start, rows)
+    return as_one_kernel(lambda: loop()[1], len(model)).T
