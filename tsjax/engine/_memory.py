@@ -26,31 +26,12 @@ from tsjax.engine._history import (
     record_rates,
     strides_for,
 )
+from tsjax.engine._noise import CLIP, Noise, follow_noise, modelled_noise
 from tsjax.engine._rates import Forecast
 from tsjax.engine._result import Events
 
-# The quick mean of the squared errors spans this many readings, and none counts for over 3σ.
-_QUICK, _CLIP = 48, 9.0
-# Ratios of variance: a quick mean outside the first pair is a change of noise, and a level inside
-# the second is the model's. The third bounds a level. A clock that only moves with the others
-# looks quiet too, so less noise needs more evidence than more does.
-_CHANGED, _AS_MODELLED, _POSSIBLE = (0.4, 2.0), (0.25, 1.4), (1 / 16, 1e12)
 # A suspect's recent departure is a mean over this many readings.
 _RECENT = 8
-# From this level on, a clock counts as noisy.
-NOISY = 2.5
-
-
-class Noise(NamedTuple):
-    """Each clock's variance over its model's: as applied, as last seen, and since it changed."""
-
-    level: Float[Array, " clocks"]
-    quick: Float[Array, " clocks"]
-    slow: Float[Array, " clocks"]
-    readings: Float[Array, " clocks"]
-    noisy: Bool[Array, " clocks"]
-    # Its last prediction error against the others.
-    last: Float[Array, " clocks"]
 
 
 class Probation(NamedTuple):
@@ -129,9 +110,8 @@ class _Outcome(NamedTuple):
 
 
 def empty_memory(zero: Float[Array, " clocks"]) -> Memory:
-    noise = Noise(zero + 1, zero + 1, zero + 1, zero + _QUICK, zero > 0, zero)
     probation = Probation(zero, zero, zero, zero, zero, zero, jnp.stack([zero] * 5))
-    return Memory(empty_history(zero), noise, probation, zero, zero)
+    return Memory(empty_history(zero), modelled_noise(zero), probation, zero, zero)
 
 
 def stand_in(
@@ -173,7 +153,7 @@ def remember(
     square = divide(surprise**2, against_others)
 
     trust = jnp.where(seen.regular & (epoch.age > 0) & sound.any(), 1 - steadiest, 0)
-    noise = _follow_noise(memory.noise, apart, against_others, trust, length, seen.events.kind == 0)
+    noise = follow_noise(memory.noise, apart, against_others, trust, length, seen.events.kind == 0)
 
     def review() -> tuple[Probation, _Outcome]:
         allowed = limit * against_others
@@ -187,7 +167,7 @@ def remember(
     # Less noise over one step is no reason to expect less over many.
     criteria = Criteria(strides_for(length), model, jnp.maximum(noise.level, 1), limit)
     followed = (epoch.age > 0) & ~epoch.first
-    counts = epoch.read & sound.any() & (epoch.linked | (square <= _CLIP))
+    counts = epoch.read & sound.any() & (epoch.linked | (square <= CLIP))
     counted = jnp.where(
         suspects, epoch.span * memory.probation.pull, jnp.where(counts, surprise, 0)
     )
@@ -210,38 +190,6 @@ def remember(
     )
     after = Memory(history, noise, probation, memory.drift + outcome.drift, seen.weights)
     return after, outcome.rate, events
-
-
-def _follow_noise(
-    noise: Noise,
-    errors: Float[Array, " clocks"],
-    variance: Float[Array, " clocks"],
-    trust: Float[Array, " clocks"],
-    length: Float[Array, ""],
-    calm: Bool[Array, " clocks"],
-) -> Noise:
-    """The level moves only on clear evidence, so that weights and designs stand still between."""
-    # From one error to the next, since a wrong rate or drift is no noise.
-    seen = noise.level * jnp.minimum(divide((errors - noise.last) ** 2, 2 * variance), _CLIP)
-    count = jnp.minimum(noise.readings + trust, jnp.maximum(length, _QUICK))
-    quick = noise.quick + trust * (seen - noise.quick) / _QUICK
-    slow = noise.slow + trust * (seen - noise.slow) / count
-
-    fallen = quick < jnp.where(noise.level > 1, _CHANGED[0], _CHANGED[0] / 2) * noise.level
-    risen = quick > _CHANGED[1] * noise.level
-    changed = fallen | risen
-    # The quick mean shows a rise long before its size, so the next readings soon outweigh it.
-    count = jnp.select([risen, fallen], [_QUICK / 8, _QUICK / 2], count)
-    slow = jnp.where(changed, quick, slow)
-    tolerance = 1.15 + 4 * jnp.sqrt(2 / count)
-    moved = changed | (slow > tolerance * noise.level) | (tolerance * slow < noise.level)
-    moved |= (slow >= NOISY) & (noise.level < NOISY) & (count >= _QUICK / 2)
-    as_modelled = (slow > _AS_MODELLED[0]) & (slow < _AS_MODELLED[1])
-    level = jnp.where(moved, jnp.where(as_modelled, 1, jnp.clip(slow, *_POSSIBLE)), noise.level)
-    quick = jnp.where(moved, slow, quick)
-    # An epoch has room for one event of a clock, so this one waits for a calm epoch.
-    noisy = jnp.where(noise.noisy, level > _CHANGED[1], calm & (level >= NOISY))
-    return Noise(level, quick, slow, count, noisy, jnp.where(trust > 0, errors, noise.last))
 
 
 def _measure(
@@ -300,9 +248,8 @@ def _conclude(
     )
     returns = verdict.over & ~longer
     cleared = jax.tree.map(lambda x: jnp.where(returns, 0, x), probation)
-    return cleared, _Outcome(
-        returns * verdict.rate, returns * verdict.drift, renamed * verdict.drift
-    )
+    rate, drift = returns * verdict.rate, returns * verdict.drift
+    return cleared, _Outcome(rate, drift, renamed * verdict.drift)
 
 
 def _begin(
