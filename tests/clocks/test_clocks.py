@@ -9,6 +9,7 @@ from scipy import stats
 import tsjax as ts
 from tests import oracles
 from tests.common import DAY, DT, KEY, PAPER
+from tsjax.clocks import NOISE
 from tsjax.clocks._random import normal, threefry
 
 
@@ -115,3 +116,12 @@ def test_a_data_sheet():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("name", ["wfm", "rwfm", "wpm", "ffm"])
+def test_the_autocovariance_of_a_noise_gives_its_allan_variance(name):
+    term, bend = NOISE[name], np.array([1, -2, 1])
+    for m in (1, 7, 300):
+        lag = m * np.abs(np.arange(3.0)[:, None] - np.arange(3))
+        variance = bend @ term.autocovariance(lag) @ bend / (2 * m**2)
+        assert_allclose(variance, term.allan * m ** (term.power - 2.0))

@@ -87,3 +87,23 @@ def test_a_strong_drift_is_not_taken_for_faults():
     found = ts.fit(oracles.simulate(0, truth, 1000, DT), DT).clocks
     assert_allclose(found.drift, truth.drift, atol=1.2e-21)
     assert_allclose(found.wfm, truth.wfm, rtol=0.25)
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_ragged_pair_shares_its_noise_equally(seed):
+    rng = np.random.default_rng(seed)
+    readings = measured(seed, PAPER.select("H1", "Cs"), rng.choice([33, 64, 200]))
+    readings[: rng.integers(8), seed % 2] = np.nan
+    readings[:, 0] += seed % 3 * 1e-8 * np.sin(rng.uniform(0.5, 3) * np.arange(len(readings)))
+    found = ts.fit(readings, DT).clocks
+    for term in (found.wfm, found.rwfm):
+        assert term[0] == term[1] > 0
+
+
+def test_a_change_of_a_drift_free_reference_is_no_drift():
+    truth = ts.Clocks([5e-26] * 4, 1.5e-36, drift=[2e-20, 3e-20, -2e-20, 4e-20])
+    readings, changed = oracles.simulate(0, truth, 1000, DT), np.arange(1000) == 500
+    readings[500:] += 1e-6 + 3e-14 * DT * np.arange(500)[:, None]
+    found = ts.fit(readings, DT, drift_free="reference", breaks=changed).clocks
+    assert_allclose(found.drift, truth.drift, atol=1.2e-21)

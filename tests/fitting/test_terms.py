@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-import scipy.signal
 from numpy.testing import assert_allclose
 
 import tsjax as ts
@@ -33,16 +32,16 @@ def test_the_terms_can_be_left_out_and_the_zero_of_drift_named():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_bump_that_the_model_lacks_does_not_pass_for_random_walk():
-    truth, dt, tau = ts.Clocks([2e-24] * 8, 2e-34), 900.0, 2 * ts.DAY
-    white = np.random.default_rng(0).normal(size=(2112, 8))
-    # Phase that rings at six hours, as the temperature of a satellite makes it.
-    ringing = scipy.signal.lfilter([3e-11], [1, -1.8 * np.cos(2 * np.pi / 24), 0.81], white, axis=0)
-    readings = np.asarray(ts.simulate(jax.random.key(0), truth, 2112, dt)) + ringing
-    found = ts.fit_clocks(readings, dt, flicker=False, period=False)
-    fitted = found.replace(drift=None, drift_error=None).allan_variance(tau)
-    measured = ts.oadev(readings, dt, tau).value ** 2
-    assert 0.7 < np.mean(fitted) / np.mean(measured) < 1.4
+@pytest.mark.parametrize("seed", range(3))
+def test_high_frequencies_that_the_model_misses_do_not_outvote_the_low_ones(seed):
+    truth, dt = ts.Clocks([2e-24] * 8, 2e-34), 900.0
+    readings = np.asarray(ts.simulate(jax.random.key(seed), truth, 2112, dt))
+    # An instrument that averages three readings empties a band of high frequencies. The plain
+    # likelihood then finds 4% of the white noise, and 2,700 times the random walk.
+    smoothed = (readings[2:] + readings[1:-1] + readings[:-2]) / 3
+    found = ts.fit_clocks(smoothed, dt, flicker=False, period=False)
+    assert 0.4 < np.median(found.wfm / truth.wfm) < 1
+    assert 0.5 < np.median(found.rwfm / truth.rwfm) < 10
 
 
 def test_simulated_orbits():
@@ -64,7 +63,23 @@ def test_the_gps_orbit(data):
 
 
 def test_a_vague_zero_keeps_the_differences_of_the_masers():
-    (found,) = fits(LAB, 1, 2160, 3600.0, drift_free=["Cs*"])
+    found = fits(LAB, 12, 2160, 3600.0, drift_free=["Cs*"])
+    missed = [np.diff((clocks.drift - LAB.drift)[:3]) for clocks in found]
     # No estimate can be surer than the random walk of two masers allows.
     least_error = np.sqrt(2 * LAB.rwfm[0] / (2160 * 3600))
-    assert_allclose(np.diff(found.drift[:3]), np.diff(LAB.drift[:3]), atol=3 * least_error)
+    assert np.sqrt(np.mean(np.square(missed))) < 1.5 * least_error
+
+
+def test_a_drift_is_as_sure_as_a_line_through_white_rates():
+    truth, epochs = ts.Clocks([1e-22] * 40, 0, drift=1e-19 * np.arange(40)), 1000
+    (found,) = fits(truth, 1, epochs, period=False, drift_free=["C1"])
+    least_error = np.sqrt(12 * 1e-22 / (epochs * DT) ** 3)
+    assert np.std(found.drift - truth.drift) < 1.3 * least_error
+
+
+def test_measurement_noise_that_all_clocks_have_is_kept_on_little_evidence():
+    # Each clock alone shows it by about two standard errors.
+    truth = ts.Clocks([1e-24] * 16, 1e-36, wpm=0.12 * 1e-24 * DT)
+    (found,) = fits(truth, 1, 1000, period=False)
+    assert np.count_nonzero(found.wpm) >= 10
+    assert 0.7 < np.median(found.wpm / truth.wpm) < 1.4

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tsjax as ts
 from tests import oracles
 from tests.common import DAY, worst_bend
+from tsjax.runs._refit import _zero_is_vague
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning")]
 DT, A_DAY = 6 * ts.HOUR, 4
@@ -104,6 +105,14 @@ def test_like_clocks_keep_their_zero_of_drift_through_refits():
     # A fit from nothing puts the zero elsewhere, which would bend the scale.
     zeros = [np.mean(c.drift) for c in (start.clocks, run.clocks, ts.fit_clocks(readings, DT))]
     assert abs(zeros[1] - zeros[0]) < 5e-22 < abs(zeros[2] - zeros[0]) / 4
+
+
+def test_a_zero_on_caesiums_is_told_from_one_on_masers():
+    mixed = ts.Clocks.concatenate(TRUTH.select("H1", "H2", "H3", "H4"), ts.presets.caesiums(6))
+    for seed in range(12):
+        readings = oracles.simulate(seed, mixed, 40 * A_DAY, DT)
+        for columns, vague in ((readings, True), (readings[:, :4], False)):
+            assert _zero_is_vague(ts.fit(columns, DT).clocks, 40 * DAY, DT) == vague
 
 
 def test_a_given_model_stays_and_its_newcomer_is_fitted():

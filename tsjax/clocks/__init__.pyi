@@ -27,6 +27,7 @@ from ._state_space import state_space as state_space
 from ._terms import NOISE as NOISE
 from ._terms import Term as Term
 from ._terms import line_frequencies as line_frequencies
+from ._terms import line_power as line_power
 from ._variances import process_noise as process_noise
 from ._variances import rate_wander as rate_wander
 from ._variances import reading_noise as reading_noise

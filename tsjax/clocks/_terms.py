@@ -47,6 +47,12 @@ class Term(NamedTuple):
     stream: int = 0
     draws: int = 1
 
+    def autocovariance(self, lag: np.ndarray) -> np.ndarray:
+        """Of the phase, generalised: it holds for sums of readings in which a line cancels."""
+        if self.power == 2:
+            return self.allan * lag**2 * np.log(np.maximum(lag, 1)) / math.log(16)
+        return self.allan * (lag > 0) * lag**self.power / (2**self.power - 4)
+
 
 def _from_rest(white: Float[Array, "*mixed epochs"]) -> Float[Array, "*mixed epochs"]:
     """Nothing has moved at the first epoch."""

@@ -2,9 +2,5 @@ from ._fit import Fit as Fit
 from ._fit import fit as fit
 from ._fit import fit_clocks as fit_clocks
 from ._likelihood import log_likelihood as log_likelihood
-from ._newcomers import fit_newcomers as fit_newcomers
-from ._newcomers import on_zero_of as on_zero_of
-from ._newcomers import unknown_clocks as unknown_clocks
-from ._newcomers import with_newcomers as with_newcomers
 from ._single import fit_series as fit_series
 from ._tuning import tune_tv_on_readings as tune_tv_on_readings

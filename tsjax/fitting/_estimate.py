@@ -1,18 +1,19 @@
 """Every term of the model, from the readings less their faults. Time is in steps."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
 
 from tsjax._base.errors import InputError
-from tsjax.clocks import NOISE, Clocks, line_frequencies, quadrature
-from tsjax.fitting._levels import FITTED, fit_levels
-from tsjax.fitting._moments import measured, octaves_of
+from tsjax.clocks import Clocks, line_power, quadrature
+from tsjax.fitting._levels import FITTED, fit_levels, spectrum
+from tsjax.fitting._likelihood import score
 from tsjax.fitting._periods import find_periods, fit_lines
-from tsjax.fitting._segments import without_faults
+from tsjax.fitting._segments import Segments, without_faults
 from tsjax.fitting._trends import against_zero, drifts, first_rates
+from tsjax.stability import robust_hat, steps_within
 
 TOO_LITTLE = (
     "A fit needs two clocks that differ by more than rounding, and share some ten evenly spaced "
@@ -20,6 +21,8 @@ TOO_LITTLE = (
 )
 # A measured deviation counts against the curve if it has this many degrees of freedom.
 _TELLING = 10
+# A fit whose last step gained this much χ² has not converged.
+_UNSETTLED = 0.5
 
 
 class Estimates(NamedTuple):
@@ -29,6 +32,22 @@ class Estimates(NamedTuple):
     m: Float[np.ndarray, " octaves"]
     measured: Float[np.ndarray, "octaves clocks"]
     misfit: Float[np.ndarray, " clocks"]
+
+
+def first_levels(readings: np.ndarray) -> tuple[Float[np.ndarray, "clocks terms"], np.ndarray]:
+    """Over one step, in s², with NaN where too few readings tell; and which clocks are copies."""
+    steps = steps_within(readings, max(len(readings) // 32, min(4, len(readings) // 4)))
+    squares, copies = robust_hat(readings, steps)
+    levels, m = np.full((len(copies), len(FITTED)), np.nan), np.array(steps, float)
+    for clock in np.flatnonzero((squares > 0).any(axis=0)):
+        seen = squares[:, clock] > 0
+        curves = np.c_[2 * m, 2 * m**3 / 3, 6 + 0 * m][seen] / squares[seen, clock, None]
+        # The longer τ, the fewer independent terms.
+        weights, largest = m[seen] ** -0.25, curves.max(axis=0)
+        found = scipy.optimize.nnls(curves / largest * weights[:, None], weights)[0]
+        # Start well inside the positive levels, and let the guard allow for some random walk.
+        levels[clock] = *np.maximum(found, [0.1, 0.1, 0]) / largest, 0
+    return levels, copies
 
 
 def estimate(
@@ -44,61 +63,44 @@ def estimate(
     # The guard takes a strong drift for faults, so it looks again without that.
     for _ in range(2):
         series = without_faults(model, readings - parabolas, breaks).less(-parabolas)
-        if not (found := octaves_of(series)):
+        drift, error = drifts(series, start)
+        if np.isfinite(error).sum() < 2:
             raise InputError(TOO_LITTLE)
-        parabolas = against_zero(*drifts(found, start), None)[0] * time**2 / 2
-    levels, lines, noise = (
-        fit_levels(series.less(parabolas).joined(start), start, flicker),
-        None,
-        series,
-    )
-    periods = find_periods(series, levels.values) if periods is None else periods
+        parabolas = against_zero(drift, error, None)[0] * time**2 / 2
+    phase, noise = series.less(parabolas).joined(start), series
+    levels, lines = fit_levels(phase, start, flicker), None
+    periods = find_periods(phase, levels.values) if periods is None else periods
     # Lines inflate the noise that they are judged against. So first take out the likely ones.
     for options in ({"shown": 2.0}, {}) if periods else ():
-        lines = fit_lines(series, levels.values, periods, **options)
-        noise = series.less(lines.own() + lines.common)
+        lines = fit_lines(phase, levels.values, periods, **options)
+        noise = series.less(lines.phase)
         levels = fit_levels(noise.less(parabolas).joined(start), levels.values, flicker)
-    found = found if lines is None else octaves_of(noise)
 
     terms = {name: (levels.values[:, k], levels.errors[:, k]) for k, name in enumerate(FITTED)}
-    drift, error, zero = against_zero(*drifts(found, levels.values), drift_free)
-    terms["frequency"], terms["drift"] = (
-        first_rates(noise, levels.values, drift + zero),
-        (drift, error),
-    )
+    drift, error = drifts(noise, levels.values)
+    drift, error, zero = against_zero(drift, error, drift_free)
+    rate, rate_error = first_rates(noise, levels.values, drift + zero)
+    terms |= {"frequency": (rate, rate_error), "drift": (drift, error)}
+    m, grid = np.array(steps_within(readings, len(time) // 4)), quadrature(len(time) / 4)
+    curve = grid.allan(m) @ spectrum(levels.values, grid.frequency) + np.outer(m, drift) ** 2 / 2
     if lines is not None and lines.amplitudes.any():
         harmonics = np.flatnonzero(lines.amplitudes.any(axis=0))[-1] + 1
-        # Noise adds its own power to that of a line.
-        power = np.maximum(np.abs(lines.amplitudes) ** 2 - 2 * lines.errors**2, 0)
         terms["period"] = lines.period, lines.period_error
-        terms["amplitudes"] = np.sqrt(power)[:, :harmonics], lines.errors[:, :harmonics]
-        series = series.less(lines.common)
-
-    curve = partial(_allan_variance, {name: value for name, (value, _) in terms.items()})
-    m, variance, freedom = measured(series.less(zero * time**2 / 2), curve)
-    ratio = np.sqrt(np.where((freedom >= _TELLING) & (variance > 0), variance / curve(m), 1))
-    misfit = ratio[np.abs(np.log(ratio)).argmax(axis=0), np.arange(len(drift))]
-    return Estimates(
-        terms,
-        levels.unsettled,
-        m,
-        variance,
-        np.where(freedom.max(axis=0) < _TELLING, np.nan, misfit),
-    )
+        terms["amplitudes"] = lines.amplitudes[:, :harmonics], lines.errors[:, :harmonics]
+        curve += line_power(lines.period, lines.amplitudes, m[:, None], 2, m[:, None]) / 2
+    measured = _measured(series.less(zero * time**2 / 2), m, curve)
+    return Estimates(terms, levels.gain > _UNSETTLED, m, *measured)
 
 
-def _allan_variance(
-    terms: dict[str, np.ndarray], m: np.ndarray
-) -> Float[np.ndarray, "octaves clocks"]:
-    grid = quadrature(m.max())
-    s = 2 * np.sin(np.pi * grid.frequency)
-    variance = sum(
-        np.outer(grid.allan(m) @ NOISE[name].spectrum(s), terms[name]) for name in FITTED
-    )
-    if "period" in terms:
-        cycles = line_frequencies(terms["period"], terms["amplitudes"]) * m[:, None, None]
-        variance += (
-            np.sum(4 * terms["amplitudes"] ** 2 * np.sin(np.pi * cycles) ** 4, axis=2)
-            / m[:, None] ** 2
-        )
-    return variance + np.outer(m, terms["drift"]) ** 2 / 2
+def _measured(series: Segments, steps: np.ndarray, curve: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each clock's Allan variance; and its deviation over the `curve`, where they differ most."""
+    ratio, freedom = np.zeros((2, *curve.shape))
+    for k, m in enumerate(steps.tolist()):
+        terms = series.differences(m) / (np.sqrt(2) * m)
+        present = np.isfinite(terms) & (np.isfinite(terms).sum(axis=1, keepdims=True) > 1)
+        excess, own, _ = score(np.where(present, terms, 0), 1.0 * present, curve[k], np.arange(0))
+        ratio[k] = np.where(own > 0, 1 + excess, np.nan)
+        freedom[k] = own * np.minimum(0.75 * present.sum(axis=0), 1.3 * len(terms) / m)
+    telling = (freedom >= _TELLING) & (ratio > 0)
+    worst = np.abs(np.log(np.where(telling, ratio, 1))).argmax(axis=0)
+    return ratio * curve, np.sqrt(np.where(telling, ratio, np.nan)[worst, np.arange(len(worst))])

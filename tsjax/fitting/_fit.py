@@ -1,10 +1,10 @@
 """A clock model from measurements."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -24,9 +24,8 @@ from tsjax._base.errors import InputError, warn
 from tsjax._base.units import format_duration
 from tsjax._base.words import listed, matching
 from tsjax.clocks import NOISE, Clocks
-from tsjax.fitting._estimate import TOO_LITTLE, estimate
+from tsjax.fitting._estimate import TOO_LITTLE, estimate, first_levels
 from tsjax.fitting._likelihood import FEWEST_EPOCHS
-from tsjax.fitting._start import first_levels
 from tsjax.stability import Hat
 
 _REFERENCE = "reference"
@@ -69,15 +68,8 @@ def fit_clocks(
     Raises:
         InputError: as for `fit`.
     """
-    result = fit(
-        readings,
-        dt,
-        names=names,
-        flicker=flicker,
-        period=period,
-        drift_free=drift_free,
-        breaks=breaks,
-    )
+    terms: Any = {"flicker": flicker, "period": period, "drift_free": drift_free}
+    result = fit(readings, dt, names=names, breaks=breaks, **terms)
     for note in result.notes:
         warn(note)
     return result.clocks
@@ -118,96 +110,77 @@ def fit(
         InputError: the record has too few epochs or clocks, or is traced.
     """
     record, dt = _checked(readings), static_duration("dt", dt)
-    labels = np.array(Clocks(np.ones(record.shape[1]), 0, names=names).names, dtype=object)
-    patterns = [drift_free] if isinstance(drift_free, str) else drift_free or ()
-    if _REFERENCE in patterns and _REFERENCE not in labels:
-        options = {"flicker": flicker, "period": period}
-        return _with_reference(record, dt, labels.tolist(), patterns, breaks, options)
+    names = Clocks(np.ones(record.shape[1]), 0, names=names).names
+    cuts, free = own_breaks(breaks, record), _drift_free(record, names, drift_free)
+    if free is not None and len(free) > len(names):
+        # The reference is one more clock. It reads zero, and breaks where it is changed.
+        if (given := checked_breaks(breaks, record.shape)) is not None:
+            changed = given.all(axis=1) & np.isfinite(record).any(axis=1)
+            cuts = np.c_[given & ~changed[:, None], given.all(axis=1)]
+        record = np.c_[record, np.zeros(len(record))]
     periods = _periods(period, dt, len(record))
     start, copies = first_levels(record)
-    fitted = np.isfinite(start[0]) & ~copies
+    fitted = np.isfinite(start[:, 0]) & ~copies
     if fitted.sum() < 2:
         raise InputError(TOO_LITTLE)
-    zero = (
-        None
-        if drift_free is None
-        else np.isin(labels, matching(labels.tolist(), drift_free))[fitted]
-    )
-    unit = float(np.sqrt(start[:, fitted].sum(axis=0).min()))
-    cuts = own_breaks(breaks, record)
-    cuts = None if cuts is None else cuts[:, fitted]
-    levels = np.pad(start[:, fitted].T / unit**2, ((0, 0), (0, 1)))
-    found = estimate(record[:, fitted] / unit, cuts, levels, flicker, periods, zero)
+    unit = float(np.sqrt(start[fitted].sum(axis=1).min()))
+    cuts, free = (None if mask is None else mask[..., fitted] for mask in (cuts, free))
+    levels = start[fitted] / unit**2
+    found = estimate(record[:, fitted] / unit, cuts, levels, flicker, periods, free)
 
     def for_all(values: np.ndarray, fill: Any) -> np.ndarray:
-        whole = np.full((len(labels), *values.shape[1:]), fill, values.dtype)
+        whole = np.full((len(fitted), *values.shape[1:]), fill, values.dtype)
         whole[fitted] = values
-        return whole
+        return whole[: len(names)]
 
-    terms, errors = {}, {}
+    terms: dict[str, Any] = {}
+    errors = {}
     for term, (value, error) in found.terms.items():
         factor = _in_seconds(term, unit, dt)
         # A clock that could not be fitted counts as the worst.
         worst = value.max() if term in ("wfm", "rwfm", "ffm", "period") else 0
         terms[term], errors[term] = factor * for_all(value, worst), factor * for_all(error, np.inf)
-    vague = {term: fitted & (errors[term] > terms[term] / 2) for term in ("wfm", "rwfm")}
-    # Random walk matters where it would give one clock most of the weight in the long term.
-    long_term = 1 / (terms["rwfm"] * len(record) * dt / 3 + terms["ffm"])
-    vague["rwfm"] &= long_term > _MOST_OF_THE_WEIGHT * long_term.sum()
-    notes = {
-        "{} repeat another clock, and are modelled as the worst.": copies,
-        "{} have too few readings to fit, and are modelled as the worst.": ~fitted & ~copies,
-        "Two clocks show only the sum of their noise, so {} get half each.": fitted
-        & (fitted.sum() == 2),
-        "The record cannot determine the white noise (wfm) of {} to within half.": vague["wfm"],
-        "The long term rests on the random walk (rwfm) of {}, which the record hides.": vague[
-            "rwfm"
-        ],
-        "The fit did not converge for {}, which do not follow the model well.": for_all(
-            found.unsettled, False
-        ),
-    }
-    said = [note.format(listed(labels[which])) for note, which in notes.items() if which.any()]
-    if periods and "period" not in terms:
-        said.append("No clock shows a periodic term of the given period.")
     # A drift that could not be fitted may be as large as any.
     seen = np.isfinite(errors["drift"])
     widest = np.hypot(terms["drift"], errors["drift"])[seen].max()
     terms["drift_error"] = np.where(seen, errors["drift"], widest)
-    kept: dict[str, Any] = {
-        term: v for term, v in terms.items() if term not in ("wpm", "ffm") or v.any()
+
+    white, walk = (np.isfinite(errors[t]) & (errors[t] > terms[t] / 2) for t in ("wfm", "rwfm"))
+    # Random walk matters where it would give one clock most of the weight in the long term.
+    long_term = 1 / (terms["rwfm"] * len(record) * dt / 3 + terms["ffm"])
+    walk &= long_term > _MOST_OF_THE_WEIGHT * long_term.sum()
+    paired, unsettled = fitted & (fitted.sum() == 2), for_all(found.unsettled, False)
+    cases = {
+        "{} repeat another clock, and are modelled as the worst.": copies,
+        "{} have too few readings to fit, and are modelled as the worst.": ~fitted & ~copies,
+        "Two clocks show only the sum of their noise, so {} get half each.": paired,
+        "The record cannot determine the white noise (wfm) of {} to within half.": white,
+        "The long term rests on the random walk (rwfm) of {}, which the record hides.": walk,
+        "The fit did not converge for {}, which do not follow the model well.": unsettled,
     }
+    named = {note: list(compress([*names, _REFERENCE], which)) for note, which in cases.items()}
+    notes = [note.format(listed(clocks)) for note, clocks in named.items() if clocks]
+    if periods and "period" not in terms:
+        notes.append("No clock shows a periodic term of the given period.")
+    kept = {term: v for term, v in terms.items() if term not in ("wpm", "ffm") or v.any()}
     variance = for_all(found.measured.T, np.nan).T * (unit / dt) ** 2
-    hat = Hat(constant(found.m * dt), constant(variance))
-    return Fit(
-        Clocks(**kept, names=list(labels)), errors, tuple(said), hat, for_all(found.misfit, np.nan)
-    )
+    hat, misfit = Hat(constant(found.m * dt), constant(variance)), for_all(found.misfit, np.nan)
+    return Fit(Clocks(**kept, names=names), errors, tuple(notes), hat, misfit)
 
 
-def _with_reference(
-    record: np.ndarray,
-    dt: float,
-    names: list[str],
-    drift_free: Sequence[str],
-    breaks: Any,
-    options: Any,
-) -> Fit:
-    """The reference is one more clock, which reads zero; unless one of the clocks already does."""
-    others = [pattern for pattern in drift_free if pattern != _REFERENCE]
-    is_reference = np.isfinite(record).any(axis=0) & ~np.nan_to_num(record).any(axis=0)
-    if is_reference.any():
-        free = [names[is_reference.argmax()], *others]
-        return fit(record, dt, names=names, drift_free=free, breaks=breaks, **options)
-    cuts = checked_breaks(breaks, record.shape)
-    # A change of reference breaks every clock.
-    cuts = None if cuts is None else np.column_stack([cuts, cuts.all(axis=1)])
-    wider = np.column_stack([record, np.zeros(len(record))])
-    whole: Any = fit(
-        wider, dt, names=[*names, _REFERENCE], drift_free=drift_free, breaks=cuts, **options
-    )
-    hat = Hat(whole.measured.tau, constant(np.asarray(whole.measured.variance)[:, :-1]))
-    errors = {term: error[:-1] for term, error in whole.errors.items()}
-    return Fit(whole.clocks.select(*names), errors, whole.notes, hat, whole.misfit[:-1])
+def _drift_free(
+    record: np.ndarray, names: Sequence[str], patterns: Sequence[str] | None
+) -> np.ndarray | None:
+    """Which clocks the `patterns` name; and then the reference, if it is named and none of them."""
+    if patterns is None:
+        return None
+    patterns = [patterns] if isinstance(patterns, str) else patterns
+    own = [name for name in patterns if name != _REFERENCE or name in names]
+    free = np.isin(names, matching(names, own))
+    if len(own) == len(patterns):
+        return free
+    zeros = np.isfinite(record).any(axis=0) & ~np.nan_to_num(record).any(axis=0)
+    return free | zeros if zeros.any() else np.r_[free, True]
 
 
 def _in_seconds(term: str, unit: float, dt: float) -> float:
@@ -235,7 +208,7 @@ def _checked(readings: Numbers) -> Float[np.ndarray, "epochs clocks"]:
             "A fit decides on the host what to keep, so it cannot run under jit or vmap."
         )
     record = floats("readings", readings)
-    if record.dtype != jnp.float64:
+    if record.dtype != np.float64:
         raise InputError(f"A fit needs float64 readings, after {FLOAT64}.")
     if record.ndim != 2 or record.shape[1] < 2 or len(record) < FEWEST_EPOCHS:
         raise InputError(

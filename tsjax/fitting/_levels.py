@@ -1,34 +1,32 @@
 """The noise levels of greatest likelihood, with only the terms that the record shows.
 
-The frequencies are gathered in bands, and the maximum is found by Fisher scoring on the host. That
-takes some ten steps, and compiles nothing for a record of a new length.
+Fisher scoring on bands of frequency finds them in some ten steps on the host, and compiles nothing.
 """
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-import scipy.optimize
-import scipy.special
 from jaxtyping import Bool, Float
 
-from tsjax.clocks import NOISE
-from tsjax.fitting._likelihood import LEFT_OUT, periodogram
-from tsjax.fitting._moments import score
+from tsjax.clocks import NOISE, quadrature
+from tsjax.fitting._likelihood import periodogram, score
+from tsjax.stability import second_differences, steps_within, without_polynomial
 
-FITTED = ("wfm", "rwfm", "wpm", "ffm")
+FITTED = {name: NOISE[name] for name in ("wfm", "rwfm", "wpm", "ffm")}
 _WFM, _RWFM, _WPM, _FFM = range(4)
 _BANDS_PER_OCTAVE = 4
 # Keeps what the record cannot determine where it is, on an information of unit diagonal.
 _RIDGE = 1e-8
 # The clocks of most weight disturb each other's estimates, and are solved for together.
 _CORE = 12
-_ITERATIONS, _SETTLED = 40, 0.05
+_ITERATIONS, _FULL_STEPS, _SETTLED = 40, 8, 0.05
 # An octave of a real clock's spectrum is off by a share, however long the record: typically, and
-# at most.
-_MISFIT, _WORST = 0.15, 0.25
+# at most. Where that shows, the clock's Allan variances take a part of its say from the likelihood.
+_MISFIT, _WORST, _BY_ALLAN = 0.15, 0.3, 0.75
 # The degrees of freedom of a frequency, less what the taper costs.
 _FREEDOM = 2 / 1.1
 _SIGNIFICANT, _LEAST_RATIO = 3.0, 0.02
@@ -43,7 +41,8 @@ class Levels(NamedTuple):
     resolution: Float[np.ndarray, "clocks terms"]
     # The estimates without their bound at zero, in standard errors.
     evidence: Float[np.ndarray, "clocks terms"]
-    unsettled: Bool[np.ndarray, " clocks"]
+    # By how much the last step lowered χ².
+    gain: Float[np.ndarray, " clocks"]
 
 
 class _Bands(NamedTuple):
@@ -52,17 +51,17 @@ class _Bands(NamedTuple):
     # Their variance for a level of one.
     curves: Float[np.ndarray, "bands clocks terms"]
     freedom: Float[np.ndarray, "bands clocks"]
-    misfit: Any = _MISFIT
+    # The relative variance of a band about the model, beyond chance; and how much the band counts.
+    misfit: Any = _BANDS_PER_OCTAVE * _MISFIT**2
+    say: Any = 1.0
+    # Where misfit outweighs chance, what counts is this power of the ratio; 0 is its logarithm.
+    power: Any = 0.0
 
 
-class _Quadratic(NamedTuple):
-    """The likelihood near the present levels of some clocks, in levels of unit information."""
-
-    clocks: Any
-    free: Bool[np.ndarray, "clocks terms"]
-    scale: Float[np.ndarray, " free"]
-    gradient: Float[np.ndarray, " free"]
-    information: Float[np.ndarray, "free free"]
+def spectrum(levels: np.ndarray, frequency: np.ndarray) -> Float[np.ndarray, "frequencies clocks"]:
+    """Of the second differences."""
+    s = 2 * np.sin(np.pi * frequency)
+    return np.transpose([term.spectrum(s) for term in FITTED.values()]) @ levels.T
 
 
 def fit_levels(
@@ -73,37 +72,33 @@ def fit_levels(
     bands, free = _bands(phase), np.ones(start.shape, bool)
     free[:, _FFM] = flicker
     levels = _maximise(bands, start, free)
-    # The many high frequencies would outvote the few low ones wherever the model is a little wrong.
-    bands = bands._replace(misfit=_misfit(bands, levels.values))
+    bands = _tempered(bands, levels.values, phase)
     levels = _maximise(bands, levels.values, free)
-    errors = levels.errors
-    # Filters pay O(N³) for measurement noise, so it needs clear evidence.
-    free[:, _WPM] = levels.evidence[:, _WPM] > _SIGNIFICANT
+    # A term that is left out is off by its estimate too.
+    errors = np.hypot(levels.values, levels.errors)
+    # Filters pay O(N³) for measurement noise, so it needs evidence.
+    free[:, _WPM] = _beyond_chance(levels.evidence[:, _WPM]) > 0
     levels = _maximise(bands, levels.values, free)
-    errors, resolution = np.where(free, levels.errors, errors), levels.resolution
+    resolution = levels.resolution
     if flicker:
         free[:, _FFM] = _shows_flicker(levels)
         # Beside flicker, random walk needs evidence of its own, or it would take a part of that.
         free[:, _RWFM] = ~free[:, _FFM] | (levels.evidence[:, _RWFM] > 1.5)
-        resolution[:, _RWFM] *= np.where(free[:, _RWFM], 1, _hidden_share(resolution[:, _RWFM]))
+        resolution[:, _RWFM] *= np.where(free[:, _RWFM], 1, _hidden_share(levels))
         levels = _maximise(bands, levels.values, free)
-    values = levels.values.copy()
-    least = np.nan_to_num(resolution[:, :_WPM], posinf=0)
-    values[:, :_WPM] = np.maximum(values[:, :_WPM], least)
+    least = np.nan_to_num(resolution, posinf=0) * (np.arange(len(FITTED)) < _WPM)
     # An error grows with its level, so that of a low estimate would be too small.
     higher = levels.values + free * np.minimum(levels.errors, levels.values) / 2
-    errors = np.where(free, _errors(bands, higher, free)[0], errors)
-    return levels._replace(values=values, errors=errors)
+    errors = np.where(free, _step(bands, higher, free).errors, errors)
+    return levels._replace(values=np.maximum(levels.values, least), errors=errors)
 
 
 def _bands(phase: Float[np.ndarray, "epochs clocks"]) -> _Bands:
     found = periodogram(phase)
     heard = found.response > 0
     heard &= heard.sum(axis=1, keepdims=True) > 1
-    lowest = (
-        np.rint(LEFT_OUT * 2 ** (np.arange(_BANDS_PER_OCTAVE * 40) / _BANDS_PER_OCTAVE)) - LEFT_OUT
-    )
-    edges = np.unique(np.minimum(lowest, len(heard)).astype(int))
+    edges = np.rint(2 ** np.arange(0, np.log2(len(heard)), 1 / _BANDS_PER_OCTAVE)).astype(int) - 1
+    edges = np.unique([*edges, len(heard)])
     rows = []
     for band in itertools.starmap(slice, itertools.pairwise(edges)):
         values = math.sqrt(2) * heard[band] * found.values[band]
@@ -113,21 +108,45 @@ def _bands(phase: Float[np.ndarray, "epochs clocks"]) -> _Bands:
         return np.add.reduceat(heard * x, edges[:-1])
 
     number = summed(np.ones(1))[..., None]
-    curves = np.stack([summed(found.expected(NOISE[name])) for name in FITTED], axis=2)
+    curves = np.stack([summed(found.expected(term)) for term in FITTED.values()], axis=2)
     curves = np.where(number > 0, curves / np.maximum(number, 1), 1)
     return _Bands(rows, curves, _FREEDOM * summed(found.response))
 
 
-def _misfit(bands: _Bands, values: np.ndarray) -> Float[np.ndarray, " clocks"]:
-    """By what share each clock's bands scatter about the model, beyond chance."""
-    gradient, own, _ = _scores(bands, values, np.arange(0))
+def _tempered(bands: _Bands, values: np.ndarray, phase: np.ndarray) -> _Bands:
+    """Wherever the model is wrong, the many high frequencies would outvote the few low ones."""
+    above, own, _ = _scores(bands, values, np.arange(0))
     sharpness = bands.freedom * own / 2
-    weight = (1 / _MISFIT**2 + sharpness) ** -2 * sharpness
-    excess = bands.freedom / 2 * gradient**2 / np.where(own > 0, own, 1) - 1
-    by_chance = 2 * np.sqrt(2 * np.sum(weight**2, axis=0))
-    clear = np.maximum(np.sum(weight * excess, axis=0) - by_chance, 0)
-    total = np.sum(weight * sharpness, axis=0)
-    return np.sqrt(np.minimum(_BANDS_PER_OCTAVE * clear / np.where(total > 0, total, 1), _WORST**2))
+    weight = sharpness / (1 / _MISFIT**2 + sharpness) ** 2
+    scatter = np.sqrt(2 * np.sum(weight**2, axis=0)) + np.finfo(float).tiny
+    clear = scatter * _beyond_chance(np.sum(weight * (sharpness * above**2 - 1), axis=0) / scatter)
+    misfit = np.divide(clear, np.sum(weight * sharpness, axis=0), where=clear > 0, out=0 * clear)
+    misfit = _BANDS_PER_OCTAVE * np.minimum(_BANDS_PER_OCTAVE * misfit, _WORST**2)
+    say = _BY_ALLAN * (misfit > 0)
+    steps = steps_within(phase, len(phase) // 4) if say.any() else []
+    parts = [bands._replace(misfit=misfit, say=1 - say), *(_octave(phase, m, say) for m in steps)]
+    columns = zip(*(np.broadcast_arrays(*part[2:]) for part in parts), strict=True)
+    rows, curves = [row for part in parts for row in part.rows], [part.curves for part in parts]
+    return _Bands(rows, np.vstack(curves), *map(np.vstack, columns))
+
+
+def _octave(phase: Float[np.ndarray, "epochs clocks"], m: int, say: np.ndarray) -> _Bands:
+    """The terms of the Allan variance at `m` steps, less their mean, as one wide band."""
+    terms = without_polynomial(second_differences(phase, m), 0) / (math.sqrt(2) * m)
+    size, grid = len(terms), quadrature(float(len(phase)))
+    freedom = np.minimum(0.75 * np.isfinite(terms).sum(axis=0), 1.3 * size / m)
+    # Terms that overlap many times tell little more.
+    terms = terms[np.random.default_rng(m).permutation(size)[: max(16 * size // m, 4000)]]
+    in_the_mean = grid.lobes(np.array(size), 2) / (size * np.sin(np.pi * grid.frequency)) ** 2
+    curves = grid.allan(np.array(m)) * (1 - in_the_mean) @ spectrum(np.eye(4), grid.frequency)
+    rows = np.nan_to_num(terms), 1.0 * np.isfinite(terms)
+    return _Bands([rows], np.tile(curves, (1, len(say), 1)), freedom[None], _MISFIT**2, say, 1.0)
+
+
+def _beyond_chance(evidence: Float[np.ndarray, " clocks"]) -> Float[np.ndarray, " clocks"]:
+    """In standard errors. What most clocks show needs little evidence in each."""
+    usual = np.median(evidence) > 1 + _SIGNIFICANT / math.sqrt(len(evidence))
+    return evidence - (1 if usual else _SIGNIFICANT)
 
 
 def _shows_flicker(levels: Levels) -> Bool[np.ndarray, " clocks"]:
@@ -140,45 +159,51 @@ def _shows_flicker(levels: Levels) -> Bool[np.ndarray, " clocks"]:
     return clearly & ((flicker > _SIGNIFICANT) | (has_floor & (flicker > walk)))
 
 
-def _hidden_share(resolution: Float[np.ndarray, " clocks"]) -> Float[np.ndarray, " clocks"]:
-    """A floor far above the ensemble's keeps all the random walk that it could hide. A filter
-    that knows no flicker would otherwise take that clock for the best in the long term. So does a
-    pair, whose model serves for prediction."""
-    if len(resolution) == 2:
-        return np.ones(2)
-    return np.clip(_UNDER_FLICKER * resolution / np.median(resolution), _UNDER_FLICKER, 1)
+def _hidden_share(levels: Levels) -> Float[np.ndarray, " clocks"]:
+    """A floor that is in doubt, or far above the ensemble's, keeps more of the random walk that it
+    could hide. A filter that knows no flicker would otherwise take that clock for the best in the
+    long term. A pair, whose model serves for prediction, keeps it all."""
+    resolution, doubt = levels.resolution[:, _RWFM], scipy.special.ndtr(-levels.evidence[:, _FFM])
+    least = np.maximum(doubt, 1 if len(doubt) == 2 else _UNDER_FLICKER)
+    return np.clip(_UNDER_FLICKER * resolution / np.median(resolution), least, 1)
 
 
 def _maximise(bands: _Bands, start: np.ndarray, free: np.ndarray) -> Levels:
-    values, highest = _tied(start * free), bands.curves[-1]
+    values, highest = start * free, bands.curves[-1]
     # What the absent terms explained at the highest frequencies goes to white noise, as a start.
     values[:, _WFM] += np.sum(highest * (start - values), axis=1) / highest[:, _WFM]
     for iteration in range(_ITERATIONS):
-        lowest = np.where(np.arange(len(FITTED)) == _WFM, -0.9 * values, -values)
-        move, gain = np.zeros((2, *values.shape))
-        for clocks, among, scale, gradient, information in _quadratics(bands, values, free):
-            at = clocks[among.nonzero()[0]], among.nonzero()[1]
-            bound, root = lowest[at] / scale, np.linalg.cholesky(information)
-            target = np.linalg.solve(root, gradient) - root.T @ bound
-            best = bound + scipy.optimize.nnls(root.T, target, maxiter=100 * len(bound))[0]
-            move[at], gain[at] = np.maximum(best * scale, lowest[at]), best * (information @ best)
-        values = _tied(values + move * (1 if iteration < 8 else 0.5))
-        if (gains := np.abs(gain.sum(axis=1))).max() < _SETTLED:
+        found = _step(bands, _tied(values), free)
+        if found.gain.max() < _SETTLED:
             break
-    errors, resolution, unbounded = _errors(bands, values, free)
-    return Levels(values, errors, resolution, (values + unbounded) / errors, gains > 10 * _SETTLED)
+        values = found.values if iteration < _FULL_STEPS else (values + found.values) / 2
+    return found
 
 
-def _errors(
-    bands: _Bands, values: np.ndarray, free: np.ndarray
-) -> Float[np.ndarray, "3 clocks terms"]:
-    """Standard errors, the same were all other levels known, and the change with no bound."""
-    errors, resolution, unbounded = (np.full(values.shape, x) for x in (np.inf, np.inf, 0.0))
-    for clocks, among, scale, gradient, information in _quadratics(bands, values, free):
-        at, inverse = (clocks[among.nonzero()[0]], among.nonzero()[1]), np.linalg.inv(information)
-        errors[at], resolution[at] = scale * np.sqrt(np.diag(inverse)), scale
-        unbounded[at] = scale * (inverse @ gradient)
-    return np.array([_tied(errors), _tied(resolution), _tied(unbounded)])
+def _step(bands: _Bands, values: np.ndarray, free: np.ndarray) -> Levels:
+    """To the maximum of the likelihood's parabola at `values`, with no level below zero."""
+    found = np.zeros((5, *values.shape))
+    move, errors, resolution, unbounded, gain = found
+    errors[:] = resolution[:] = np.inf
+    lowest = np.where(np.arange(len(FITTED)) == _WFM, -0.9 * values, -values)
+    for clocks, gradient, information in _parabolas(bands, values):
+        among = free[clocks].ravel() & (np.diag(information) > 0)
+        if not among.any():
+            continue
+        clock, term = np.divmod(np.flatnonzero(among), len(FITTED))
+        at, scale = (clocks[clock], term), np.diag(information)[among] ** -0.5
+        sizes, axes = np.linalg.eigh(information[among][:, among] * np.outer(scale, scale))
+        # The information is `root.T @ root`.
+        root = np.sqrt(np.maximum(sizes, 0) + _RIDGE)[:, None] * axes.T / scale
+        inverse = np.linalg.inv(root * scale) * scale[:, None]
+        target = gradient[among] @ inverse
+        above = scipy.optimize.nnls(root * scale, target - root @ lowest[at], maxiter=9999)[0]
+        move[at], unbounded[at] = lowest[at] + above * scale, inverse @ target
+        errors[at], resolution[at] = np.linalg.norm(inverse, axis=1), scale
+        gain[at] = move[at] * (root.T @ (root @ move[at]))
+    move, errors, resolution, unbounded, gain = map(_tied, found)
+    evidence = (values + unbounded) / errors
+    return Levels(values + move, errors, resolution, evidence, np.abs(gain.sum(axis=1)))
 
 
 def _tied(values: np.ndarray) -> np.ndarray:
@@ -192,35 +217,23 @@ def _scores(bands: _Bands, values: np.ndarray, core: np.ndarray) -> tuple[np.nda
     return tuple(map(np.array, zip(*scores, strict=True)))
 
 
-def _quadratics(bands: _Bands, values: np.ndarray, free: np.ndarray) -> list[_Quadratic]:
+def _parabolas(bands: _Bands, values: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """Each group of clocks, with the gradient and the information of its levels."""
     variance = np.sum(bands.curves * values, axis=2)
     precision = (bands.freedom > 0) / variance
     shares = precision / np.maximum(precision.sum(axis=1, keepdims=True), np.finfo(float).tiny)
     core, others = np.split(np.argsort(-shares.max(axis=0)), [_CORE])
-    gradient, own, joint = _scores(bands, values, core)
-    # Bands of one octave are off together.
-    weight = bands.freedom / (2 + bands.freedom * _BANDS_PER_OCTAVE * bands.misfit**2)
-    design = bands.curves / variance[..., None] * np.sqrt(weight)[..., None]
-    # Misfit is as likely to halve a band as to double it. So where it outweighs chance, what counts
-    # is the logarithm of the measured power over the model's.
-    power = 2 / (2 + own * bands.freedom * _BANDS_PER_OCTAVE * bands.misfit**2)
-    ratio = np.maximum(1 + gradient / np.where(own > 0, own, 1), _LEAST_RATIO)
-    gradient = gradient + own * (scipy.special.boxcox(ratio, power) - (ratio - 1))
-
-    def quadratic(clocks: np.ndarray, joint: np.ndarray) -> _Quadratic:
-        some = design[:, clocks]
-        slope = np.einsum("bik,bi->ik", some, (np.sqrt(weight) * gradient)[:, clocks]).ravel()
-        whole = np.einsum("bik,bij,bjl->ikjl", some, joint, some).reshape(len(slope), -1)
-        among = free[clocks].ravel() & (np.diag(whole) > 0)
-        scale = np.diag(whole)[among] ** -0.5
-        sizes, axes = np.linalg.eigh(whole[np.ix_(among, among)] * np.outer(scale, scale))
-        information = axes * (np.maximum(sizes, 0) + _RIDGE) @ axes.T
-        among = among.reshape(len(clocks), -1)
-        return _Quadratic(clocks, among, scale, slope[among.ravel()] * scale, information)
-
+    excess, own, joint = _scores(bands, values, core)
+    weight = np.sqrt(bands.say * bands.freedom / (2 + bands.freedom * bands.misfit))
+    design = bands.curves / variance[..., None] * weight[..., None]
+    # Misfit is as likely to halve a narrow band as to double it.
+    ratio = np.maximum(1 + excess, _LEAST_RATIO)
+    chance = 2 / (2 + own * bands.freedom * bands.misfit)
+    excess += scipy.special.boxcox(ratio, chance + (1 - chance) * bands.power) - (ratio - 1)
+    gradient = np.einsum("bik,bi->ik", design, weight * own * excess)
+    groups = [(core, joint), *((np.array([i]), own[:, i, None, None]) for i in others)]
     if len(values) == 2:
-        gradient = gradient.sum(axis=1, keepdims=True) + 0 * gradient
-        groups = [(np.arange(1), joint.sum(axis=(1, 2), keepdims=True))]
-    else:
-        groups = [(core, joint), *((np.array([i]), own[:, i, None, None]) for i in others)]
-    return [found for found in itertools.starmap(quadratic, groups) if found.free.any()]
+        gradient, groups = 2 * gradient, [(np.arange(1), joint.sum(axis=(1, 2), keepdims=True))]
+    for clocks, among in groups:
+        information = np.einsum("bik,bij,bjl->ikjl", design[:, clocks], among, design[:, clocks])
+        yield clocks, gradient[clocks].ravel(), information.reshape(gradient[clocks].size, -1)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from tsjax._base.arrays import cast, divide, namespace, power_of_two, resolves, rms
 from tsjax._base.checks import Numbers, duration, floats, instance, resolved
@@ -29,8 +29,8 @@ from tsjax.clocks import (
 from tsjax.engine import SETTLE, checked_readings
 
 FEWEST_EPOCHS = 10
-# The share of the record that is tapered, and how many frequencies are left out: the mean alone.
-_TAPER, LEFT_OUT = 0.15, 1
+# The share of the record that is tapered.
+_TAPER = 0.15
 # A clock has no say at a frequency of which its gaps pass less than this, relative to the lowest.
 _PASSED = 0.4
 
@@ -110,9 +110,29 @@ def _log_likelihood(clocks: Clocks, readings: Array, dt: Array) -> tuple[Array, 
     return -jnp.sum(found.response.max(axis=1) * cost), enough | (unit.dtype != jnp.float32)
 
 
+def score(
+    terms: Float[np.ndarray, "rows clocks"],
+    present: Float[np.ndarray, "rows clocks"],
+    variance: Float[np.ndarray, " clocks"],
+    core: Int[np.ndarray, " core"],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From the likelihood's slope, for rows of one `variance`: by what share each clock's own is
+    higher, a row's information on that, and the joint information of the `core` clocks."""
+    precision, number = 1 / variance, _or_one(present.sum(axis=0))
+    share = 1 / _or_one(present @ precision)
+    apart = terms - present * (terms @ precision * share)[:, None]
+    weights = present * np.outer(share, precision)
+    gradient = precision * np.sum(apart**2, axis=0) - np.sum(present - weights, axis=0)
+    own = np.sum((present - weights) ** 2, axis=0)
+    heavy = weights[:, core] / np.sqrt(number[core])
+    joint = heavy.T @ heavy
+    np.fill_diagonal(joint, (own / number)[core])
+    return gradient / _or_one(own), own / number, joint
+
+
 def periodogram(phase: Any) -> Periodogram:
     """Of `(epochs, clocks)`, against a scale that is about as steady as the best of them."""
-    xp, (rates, spans) = namespace(phase), _filled_rates(phase)
+    xp, (rates, spans) = namespace(phase), filled_rates(phase)
     taper = _taper(len(phase) - 2).astype(phase.dtype)
     values = _transform(xp.diff(rates, axis=0), taper)
 
@@ -123,7 +143,7 @@ def periodogram(phase: Any) -> Periodogram:
     used = np.unique(rung[rung >= 0]) if xp is np else np.arange(len(ladder))
     shares = xp.sum(taper[:, None, None] ** 2 * (rung[:, None] == used[:, None]), axis=0)
 
-    lengths, frequency = ladder[used], np.fft.rfftfreq(len(taper))[LEFT_OUT:].astype(phase.dtype)
+    lengths, frequency = ladder[used], np.fft.rfftfreq(len(taper))[1:].astype(phase.dtype)
     squares = (2 * xp.sin(np.pi * xp.outer(frequency, lengths))) ** 2
     leak = np.minimum(lengths**2 * np.sum(np.diff(np.pad(taper, 1)) ** 2), 2)
     response = squares / lengths**2 @ shares / (2 * np.sin(np.pi * frequency)[:, None]) ** 2
@@ -132,7 +152,7 @@ def periodogram(phase: Any) -> Periodogram:
     return Periodogram(values * (response > 0) / _or_one(response), response, s, lengths, shares)
 
 
-def _filled_rates(phase: Any) -> tuple[Any, Any]:
+def filled_rates(phase: Any) -> tuple[Any, Any]:
     """The mean rate from each reading to the next, less a line; and the steps between the two.
     Both are zero before a clock's first reading and after its last."""
     xp, last = namespace(phase), len(phase) - 1
@@ -146,9 +166,8 @@ def _filled_rates(phase: Any) -> tuple[Any, Any]:
     spans, middle = (x.astype(phase.dtype) for x in (inside * (after - before), after + before))
 
     def centred(x: Any) -> Any:
-        return inside * (
-            x - xp.sum(inside * x, axis=0) / _or_one(inside.sum(axis=0, dtype=x.dtype))
-        )
+        number = _or_one(inside.sum(axis=0, dtype=x.dtype))
+        return inside * (x - xp.sum(inside * x, axis=0) / number)
 
     rates, time = centred((end - start) / _or_one(spans)), centred(middle)
     slope = xp.sum(rates * time, axis=0) / _or_one(xp.sum(time**2, axis=0))
@@ -164,18 +183,16 @@ def _taper(size: int) -> Float[np.ndarray, " terms"]:
 
 def _transform(terms: Any, taper: np.ndarray) -> Any:
     tapered = taper[:, None] * (terms - taper @ terms / taper.sum())
-    return namespace(terms).fft.rfft(tapered, axis=0)[LEFT_OUT:]
+    return namespace(terms).fft.rfft(tapered, axis=0)[1:]
 
 
 def _line_power(model: Any, epochs: int) -> Float[Array, "frequencies clocks"]:
     """What periodic terms of unknown phase add to the periodogram."""
-    dtype = model.amplitudes.dtype
     cycles = line_frequencies(model.period, model.amplitudes)
-    angles = 2 * np.pi * cycles.ravel() * np.arange(epochs - 2, dtype=dtype)[:, None]
-    waves = (
-        _transform(wave(angles), _taper(epochs - 2).astype(dtype)) for wave in (jnp.sin, jnp.cos)
-    )
-    power = sum(wave.real**2 + wave.imag**2 for wave in waves).reshape(-1, *cycles.shape)  # type: ignore[union-attr]
+    time, taper = (x.astype(cycles.dtype) for x in (np.arange(epochs - 2), _taper(epochs - 2)))
+    angles = 2 * np.pi * cycles.ravel() * time[:, None]
+    waves = jnp.stack([_transform(wave(angles), taper) for wave in (jnp.sin, jnp.cos)])
+    power = jnp.sum(waves.real**2 + waves.imag**2, axis=0).reshape(-1, *cycles.shape)
     return jnp.sum(power * (model.amplitudes * 4 * jnp.sin(np.pi * cycles) ** 2) ** 2, axis=2) / 2
 
 
@@ -200,13 +217,8 @@ def _against_a_mean(readings: Float[Array, "epochs clocks"]) -> Float[Array, "ep
         mean = divide(shares @ errors, shares.sum())
         gain = read * (count > 0) / jnp.clip(count, 1, SETTLE)
         rates += gain * (errors - mean) / span
-        after = (
-            jnp.where(read, row - mean, offsets),
-            rates,
-            jnp.where(read, 1, span + 1),
-            count + read,
-        )
-        return after, jnp.where(read, row - mean, jnp.nan)
+        offsets, span = jnp.where(read, row - mean, offsets), jnp.where(read, 1, span + 1)
+        return (offsets, rates, span, count + read), jnp.where(read, offsets, jnp.nan)
 
     return meshes.scan(epoch, (0 * weights, 0 * weights, weights**0, 0 * weights), readings)[1]
 

@@ -6,15 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-import scipy.fft
-import scipy.optimize
 from jaxtyping import Complex, Float
 
-from tsjax.clocks import NOISE
-from tsjax.fitting._levels import FITTED
-from tsjax.fitting._segments import Segments
+from tsjax.fitting._levels import spectrum
+from tsjax.fitting._likelihood import filled_rates
 
 _HARMONICS = 4
+_ORDERS = np.arange(1, _HARMONICS + 1)
 # A search needs this many cycles, and finds at most this many periods, as of several orbits.
 _FEWEST_CYCLES, _MOST_PERIODS = 4, 4
 _OVERSAMPLING = 4
@@ -22,34 +20,29 @@ _OVERSAMPLING = 4
 _FALSE_ALARM = 1e-3
 # At a known period, noise passes this power, over its mean, once in a thousand times.
 _SHOWN = 7.0
+# Gives a harmonic that the readings do not show a huge error.
+_RIDGE = 1e-12
 
 
 class Lines(NamedTuple):
     period: Float[np.ndarray, " clocks"]
     period_error: Float[np.ndarray, " clocks"]
-    amplitudes: Complex[np.ndarray, "clocks harmonics"]
+    amplitudes: Float[np.ndarray, "clocks harmonics"]
     errors: Float[np.ndarray, "clocks harmonics"]
-    # What the provisional scale itself has of each period, at each epoch.
-    common: Float[np.ndarray, "epochs 1"]
-
-    def own(self) -> Float[np.ndarray, "epochs clocks"]:
-        phase = np.zeros((len(self.common), len(self.period)))
-        for period in np.unique(self.period):
-            phase += (_waves(len(phase), period) @ self.amplitudes.T).real * (self.period == period)
-        return phase
+    phase: Float[np.ndarray, "epochs clocks"]
 
 
-def find_periods(series: Segments, levels: np.ndarray) -> list[float]:
+def find_periods(phase: Float[np.ndarray, "epochs clocks"], levels: np.ndarray) -> list[float]:
     """Periods that one clock shows clearly, or many together."""
-    rates = _residual_rates(series)
+    rates = filled_rates(phase)[0]
     if len(rates) < 8 * _FEWEST_CYCLES:
         return []
     size = _OVERSAMPLING * scipy.fft.next_fast_len(len(rates), real=True)
     frequency = np.arange(1, size // 2 + 1) / size
-    surprise = _surprise(scipy.fft.rfft(rates, size, axis=0)[1:], _noise(levels, frequency))
+    surprise = _surprise(scipy.fft.rfft(rates, size, axis=0)[1:], _rate_spectrum(levels, frequency))
     searched = (frequency * len(rates) >= _FEWEST_CYCLES) & (frequency < 0.5 - 2 / len(rates))
     chance, periods = _FALSE_ALARM / len(rates), list[float]()
-    while len(periods) < _MOST_PERIODS:
+    while len(periods) < _MOST_PERIODS and surprise.size:
         evidence = searched * _evidence(surprise)
         if evidence[peak := int(evidence.argmax())] < -math.log(chance):
             break
@@ -58,64 +51,41 @@ def find_periods(series: Segments, levels: np.ndarray) -> list[float]:
         peak = min([peak, *(i for i in below if evidence[i] > max(evidence[peak] / 3, _SHOWN))])
         periods.append(_refined(rates, levels, frequency[peak]))
         cycles = frequency * periods[-1]
-        harmonic = np.abs(cycles - np.rint(cycles)) * len(rates) / periods[-1] < 2
+        harmonic = np.abs(cycles - np.rint(cycles).clip(1)) * len(rates) / periods[-1] < 2
         # A clock has one period. Those that show this one have no say in the next.
-        shown = (
-            surprise[harmonic & (cycles < _HARMONICS + 0.5) & (cycles > 0.5)].max(axis=0) > _SHOWN
-        )
+        shown = surprise[harmonic & (cycles < _HARMONICS + 0.5)].max(axis=0) > _SHOWN
         surprise, searched = surprise[:, ~shown], searched & ~harmonic
-        if not surprise.shape[1]:
-            break
     return periods
 
 
 def fit_lines(
-    series: Segments, levels: np.ndarray, periods: Sequence[float], shown: float = _SHOWN
+    phase: np.ndarray, levels: np.ndarray, periods: Sequence[float], shown: float = _SHOWN
 ) -> Lines:
     """Each clock at the one of `periods` that it shows best, with the harmonics that it shows."""
-    rates, size = series.rates(), len(levels)
-    lines = Lines(
-        np.full(size, periods[0]),
-        np.full(size, np.inf),
-        np.zeros((size, _HARMONICS), complex),
-        np.full((size, _HARMONICS), np.inf),
-        np.zeros((len(series.phase), 1)),
-    )
-    best = np.full(size, -1.0)
-    for period in periods:
-        amplitudes, errors = _amplitudes(rates, levels, period)
-        zero = _centre(amplitudes, errors)
-        power = np.abs(amplitudes - zero) ** 2 / errors**2
-        power *= power > shown
-        better = power.sum(axis=1) > 2 * best
-        best = np.where(better, power.sum(axis=1), best)
-        lines.period[better], lines.errors[better] = period, errors[better] / math.sqrt(2)
-        lines.amplitudes[better] = ((amplitudes - zero) * (power > 0))[better]
-        lines.common[:, 0] += (_waves(len(series.phase), period) @ zero).real
-        # The bound of Cramér and Rao on the frequency of a sinusoid.
-        if sharpness := np.sum(power * np.arange(1, _HARMONICS + 1) ** 2):
-            lines.period_error[better] = (
-                period**2 * math.sqrt(1.5 / sharpness) / (np.pi * len(rates))
-            )
-    return lines
+    waves = [_waves(len(phase), period) for period in periods]
+    found = np.array([[_amplitudes(clock, wave) for clock in phase.T] for wave in waves])
+    frequency = np.outer(1 / np.array(periods), _ORDERS)
+    noise = np.array([_rate_spectrum(levels, lines).T for lines in frequency])
+    amplitudes, errors = found[:, :, 0], np.sqrt(noise * found[:, :, 1].real)
+    amplitudes -= _centre(amplitudes, errors)
+    power = np.abs(amplitudes) ** 2 / errors**2
+    power *= power > shown
+    # A later period must show twice the power of an earlier one.
+    which = np.argmax(power.sum(axis=2) / 2 ** np.arange(len(periods))[:, None], axis=0)
+    best, period = (which, np.arange(len(levels))), np.array(periods)[which]
+    amplitudes, errors = (amplitudes * (power > 0))[best], errors[best]
+    own = np.choose(which, [(wave @ amplitudes.T).real for wave in waves])
+    # The bound of Cramér and Rao on the frequency of a sinusoid.
+    with np.errstate(divide="ignore"):
+        bins = np.sqrt(1.5 / np.sum(power @ _ORDERS**2, axis=1))[which] / np.pi
+    # Noise adds its own power to that of a line.
+    sizes = np.sqrt(np.maximum(np.abs(amplitudes) ** 2 - errors**2, 0))
+    return Lines(period, period**2 * bins / len(phase), sizes, errors / math.sqrt(2), own)
 
 
-def _noise(levels: np.ndarray, frequency: np.ndarray) -> Float[np.ndarray, "frequencies clocks"]:
-    """The spectrum of the rates."""
-    s = 2 * np.abs(np.sin(np.pi * frequency))
-    return np.transpose([NOISE[name].spectrum(s) / s**2 for name in FITTED]) @ levels.T
-
-
-def _residual_rates(series: Segments) -> Float[np.ndarray, "steps clocks"]:
-    """Less the mean of each segment and the drift, with zero where there is none."""
-    columns = []
-    for rate, segment in zip(series.rates().T, series.segment[1:].T, strict=True):
-        known = np.isfinite(rate)
-        number = np.maximum(np.bincount(segment, known), 1)
-        both = known * np.array([np.nan_to_num(rate), np.arange(len(rate))])
-        rate, time = known * (both - [(np.bincount(segment, x) / number)[segment] for x in both])
-        columns.append(rate - time * (rate @ time) / max(time @ time, 1))
-    return np.transpose(columns)
+def _rate_spectrum(levels: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+    folded = np.minimum(frequency, 0.5)
+    return spectrum(levels, folded) / (2 * np.sin(np.pi * folded[:, None])) ** 2
 
 
 def _whitened(transform: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -153,56 +123,40 @@ def _evidence(
 
 def _refined(rates: np.ndarray, levels: np.ndarray, frequency: float) -> float:
     """The period near 1/`frequency` whose harmonics have the most power."""
-    harmonics = np.arange(1, min(_HARMONICS, int(0.5 / frequency)) + 1)
-    noise, time = _noise(levels, frequency * harmonics), np.arange(len(rates))
+    orders = _ORDERS[_ORDERS * frequency <= 0.5]
+    noise, time = _rate_spectrum(levels, frequency * orders), np.arange(len(rates))
 
-    def loss(bins: float) -> float:
-        angles = 2 * np.pi * np.outer((frequency + bins / len(rates)) * harmonics, time)
+    def loss(bins: np.ndarray) -> float:
+        angles = 2 * np.pi * np.outer((frequency + bins / len(rates)) * orders, time)
         return -_whitened(np.cos(angles) @ rates - 1j * (np.sin(angles) @ rates), noise).sum()
 
-    grid = np.linspace(-0.4, 0.4, 9)
-    near = grid[np.argmin([loss(bins) for bins in grid])]
-    best = scipy.optimize.minimize_scalar(
-        loss, bounds=(near - 0.1, near + 0.1), options={"xatol": 1e-4}
-    )
-    return float(1 / (frequency + best.x / len(rates)))
+    (bins,) = scipy.optimize.brute(loss, [(-0.4, 0.4)], Ns=10)
+    return float(1 / (frequency + bins / len(rates)))
 
 
 def _waves(epochs: int, period: float) -> Complex[np.ndarray, "epochs harmonics"]:
-    return np.exp(2j * np.pi * np.outer(np.arange(epochs), np.arange(1, _HARMONICS + 1) / period))
+    """Zero for the harmonics that the sampling does not resolve."""
+    seen = _ORDERS / period < 0.5 - 0.5 / (epochs - 1)
+    return seen * np.exp(2j * np.pi * np.outer(np.arange(epochs), _ORDERS / period))
 
 
-def _amplitudes(
-    rates: np.ndarray, levels: np.ndarray, period: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """By least squares on the rates, beside a line; and the r.m.s. of their errors."""
-    frequency = np.arange(1, _HARMONICS + 1) / period
-    seen = int(np.sum(frequency < 0.5 - 0.5 / len(rates)))
-    waves, time = (
-        np.diff(_waves(len(rates) + 1, period), axis=0)[:, :seen],
-        np.linspace(-1, 1, len(rates)),
-    )
-    design = np.column_stack([waves.real, -waves.imag, time**0, time])
-    amplitudes, errors = (
-        np.zeros((len(levels), _HARMONICS), complex),
-        np.full((len(levels), _HARMONICS), np.inf),
-    )
-    for i, (rate, noise) in enumerate(
-        zip(rates.T, _noise(levels, frequency[:seen]).T, strict=True)
-    ):
-        if (known := np.isfinite(rate)).sum() >= max(1.5 * period, 4 * design.shape[1]):
-            inverse = np.linalg.pinv(design[known].T @ design[known], hermitian=True)
-            found, spread = inverse @ (rate[known] @ design[known]), np.diag(inverse)
-            amplitudes[i, :seen] = found[:seen] + 1j * found[seen:-2]
-            errors[i, :seen] = np.sqrt(noise * (spread[:seen] + spread[seen:-2]))
-    return amplitudes, errors
+def _amplitudes(phase: np.ndarray, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By least squares beside a parabola; and their variances, in white frequency noise of one."""
+    read = np.flatnonzero(np.isfinite(phase))
+    columns = np.c_[waves.real[read], -waves.imag[read], read, read**2 / len(phase), phase[read]]
+    changes = np.diff(columns, axis=0) / np.sqrt(np.diff(read))[:, None]
+    design, target = changes[:, :-1], changes[:, -1]
+    if len(design) < 4 * design.shape[1]:
+        return np.zeros(_HARMONICS), np.full(_HARMONICS, np.inf)
+    inverse = np.linalg.inv(design.T @ design + _RIDGE * np.eye(design.shape[1]))
+    cosine, sine = np.split((inverse @ (target @ design))[:-2], 2)
+    return cosine + 1j * sine, np.diag(inverse)[:-2].reshape(2, -1).sum(axis=0)
 
 
-def _centre(amplitudes: np.ndarray, errors: np.ndarray) -> Complex[np.ndarray, " harmonics"]:
+def _centre(amplitudes: np.ndarray, errors: np.ndarray) -> Complex[np.ndarray, "periods 1 _"]:
     """The geometric median over the clocks: exact where most have no term, else near their mean."""
-    centre = np.zeros(_HARMONICS, complex)
+    centre = 0 * amplitudes[:, :1]
     for _ in range(50):
-        weights = 1 / np.hypot(np.abs(amplitudes - centre), errors)
-        total = weights.sum(axis=0)
-        centre = np.sum(weights * amplitudes, axis=0) / np.where(total > 0, total, 1)
+        weights = 1 / np.hypot(np.abs(amplitudes - centre), errors) + np.finfo(float).tiny
+        centre = np.average(amplitudes, 1, weights, keepdims=True)
     return centre

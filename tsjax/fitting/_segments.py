@@ -5,17 +5,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from tsjax._base.arrays import root
 from tsjax._base.checks import constant
 from tsjax._base.jax.compiling import compiled
 from tsjax.clocks import Clocks, step_variance
 from tsjax.engine import AbstractAlgorithm, Epoch, Guard, Row, Step, changes_of, scan
-from tsjax.stability import second_differences
+from tsjax.stability import paces, second_differences
 
 # A reading after a gap continues the phase if it lies within this many standard deviations.
-_CONTINUES = 5
+# Otherwise a gap of up to so many readings is bridged, and a longer one ends a segment.
+_CONTINUES, _BRIDGED = 5, 4
 
 
 class Segments(NamedTuple):
@@ -27,17 +28,6 @@ class Segments(NamedTuple):
         """Second differences over `m` steps, with NaN for those that span two segments."""
         within = self.segment[2 * m :] == self.segment[: -2 * m]
         return np.where(within, second_differences(self.phase, m), np.nan)
-
-    def rates(self) -> Float[np.ndarray, "steps clocks"]:
-        """The rate over each step, held through a gap, and NaN outside the segments."""
-        steps, found = np.arange(len(self.phase) - 1), []
-        for phase, segment in zip(self.phase.T, self.segment.T, strict=True):
-            read = np.flatnonzero(np.isfinite(phase))
-            rate = np.where(
-                np.diff(segment[read]) == 0, np.diff(phase[read]) / np.diff(read), np.nan
-            )
-            found.append(np.r_[np.nan, rate, np.nan][np.searchsorted(read, steps, side="right")])
-        return np.transpose(found)
 
     def joined(self, levels: np.ndarray) -> Float[np.ndarray, "epochs clocks"]:
         """The phase in one piece, by the white noise and random walk that `levels` start with."""
@@ -73,39 +63,30 @@ def _joined(
     return whole
 
 
-class _Screened(NamedTuple):
-    """The fields of each `Epoch`, against a provisional scale."""
-
-    increments: Float[Array, "*epochs clocks"]
-    expected: Float[Array, "*epochs clocks"]
-    span: Float[Array, "*epochs clocks"]
-    age: Float[Array, "*epochs clocks"]
-    read: Bool[Array, "*epochs clocks"]
-    linked: Bool[Array, "*epochs clocks"]
-    # What the model allows of the squared prediction error.
-    variance: Float[Array, "*epochs clocks"]
-
-
 class _Provisional(AbstractAlgorithm):
-    """The steadiest mean, which passes on what the guard has left of each reading."""
+    """The steadiest mean. It passes on each clock's move against it, and if a segment starts."""
 
     clocks: Clocks
     guard: Guard
+    paces: Float[Array, " clocks"]
 
     def step(self, state: None, epoch: Epoch) -> tuple[None, Step]:
         model, span = epoch.clocks, epoch.span
         weights = epoch.weights(step_variance(model, readings=2))
         advance = weights @ epoch.errors
-        moved = jnp.where(epoch.read, epoch.increments - advance, 0)
         # The error of the rate is about that of the walk over the rate's own memory.
         rate = root(model.wfm * model.rwfm) + model.wfm / jnp.maximum(epoch.age, 1)
         variance = step_variance(model, span, readings=3) + rate * span**2
-        row = _Screened(moved, epoch.expected, span, epoch.age, epoch.read, epoch.linked, variance)
-        return None, Step(advance, weights, info=row)
+        continues = epoch.linked | ((epoch.errors - advance) ** 2 < _CONTINUES**2 * variance)
+        lost = (epoch.age == 0) | (~continues & (span > _BRIDGED * self.paces))
+        restart = epoch.read & ~epoch.linked & lost
+        moved = jnp.where(continues, epoch.increments - advance, epoch.expected)
+        info = jnp.where(epoch.read & ~restart, moved, 0), restart, epoch.read
+        return None, Step(advance, weights, info=info)
 
 
 @compiled
-def _screened(mean: _Provisional, readings: Array, breaks: Any, epochs: Array) -> _Screened:
+def _screened(mean: _Provisional, readings: Array, breaks: Any, epochs: Array) -> tuple[Array, ...]:
     changes, _ = changes_of(readings, jnp.zeros_like(readings[0]))
     rows = Row(changes, ~jnp.isnan(readings), breaks)
     return scan(mean, mean.clocks, 1.0, rows, stop=epochs)[1].info
@@ -119,17 +100,8 @@ def without_faults(
     epochs = len(readings)
     padding = (0, max(1 << (epochs - 1).bit_length(), 4096) - epochs), (0, 0)
     padded, cuts = jax.tree.map(lambda x: constant(np.pad(x, padding)), (readings, breaks))
-    found = _screened(_Provisional(model, Guard()), padded, cuts, constant(np.array(epochs)))
-    increments, expected, span, age, read, linked, variance = (
-        np.asarray(x)[:epochs] for x in found
-    )
-    plausible = (increments - expected) ** 2 < _CONTINUES**2 * variance
-    moved = np.where(linked | plausible, increments, expected)
-    restart = read & ~linked & ((age == 0) | (~plausible & (span > _usual(span, linked) * 4)))
+    mean = _Provisional(model, Guard(), constant(1.0 * paces(readings)))
+    found = _screened(mean, padded, cuts, constant(np.array(epochs)))
+    moved, restart, read = (np.asarray(x)[:epochs] for x in found)
     segment = np.cumsum(restart if breaks is None else restart | breaks, axis=0)
-    phase = np.cumsum(np.where(read & ~restart, moved, 0), axis=0)
-    return Segments(np.where(read, phase, np.nan), segment)
-
-
-def _usual(span: np.ndarray, linked: np.ndarray) -> np.ndarray:
-    return np.maximum(np.sum(span * linked, axis=0) / np.maximum(linked.sum(axis=0), 1), 1)
+    return Segments(np.where(read, np.cumsum(moved, axis=0), np.nan), segment)

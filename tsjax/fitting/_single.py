@@ -61,9 +61,8 @@ def _one(phase: np.ndarray, dt: Numbers, name: str) -> Clocks:
         raise InputError(
             f"{name} has too few readings to fit, or no noise. Give its clock model."
         ) from error
-    terms = {term: np.asarray(value) for term, value in present_terms(halves).items()}
-    whole: dict[str, Any] = {term: terms[term].sum(axis=0)[None] for term in terms}
-    if "period" in terms:
-        whole["period"] = terms["period"][:1]
-    del whole["frequency"]
+    terms = present_terms(halves.replace(frequency=None)).items()
+    whole: Any = {term: np.asarray(value).sum(axis=0)[None] for term, value in terms}
+    if "period" in whole:
+        whole["period"] = np.asarray(halves.period)[:1]
     return Clocks(**whole, names=[name])

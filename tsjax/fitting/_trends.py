@@ -1,49 +1,39 @@
 """Rates and drifts. Only their differences can be seen, so each needs a zero."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from jaxtyping import Bool, Float
 
 from tsjax._base.errors import InputError
-from tsjax.clocks import NOISE, quadrature
 from tsjax.fitting._levels import FITTED
-from tsjax.fitting._moments import Octave
 from tsjax.fitting._segments import Segments
 
 # Clocks agree within this many standard errors.
 _AGREE = 2.5
+# So many readings, evenly spread, tell nearly all that a record knows of a drift.
+_NODES = 64
 
 
-def drifts(
-    found: Sequence[Octave], levels: Float[np.ndarray, "clocks terms"]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each clock's drift against the best mean, and its error, from the octave that tells most."""
-    m, each = (
-        np.array([[octave.m] for octave in found]),
-        np.array([octave.drift for octave in found]),
-    )
-    seen = np.array([octave.freedom > 0 for octave in found])
-    variance = np.where(seen, 2 * np.sum(_in_the_mean(found) * levels, axis=2) / m**2, np.inf)
-    best, least = variance.argmin(axis=0), variance.min(axis=0)
-    drift = each[best, np.arange(len(best))]
-    # Each octave sees its own part of the provisional scale's noise. All clocks together show it.
-    for _ in range(3):
-        shared = np.average(each - drift, axis=1, weights=1 / variance)
-        drift = (each - shared[:, None])[best, np.arange(len(best))]
-    return np.where(np.isfinite(least), drift, 0), np.sqrt(least)
+def drifts(series: Segments, levels: Float[np.ndarray, "clocks terms"]) -> np.ndarray:
+    """Each clock's drift against the provisional scale, and its error."""
+    return np.transpose(list(map(_drift, series.phase.T, series.segment.T, levels)))
 
 
-def _in_the_mean(found: Sequence[Octave]) -> Float[np.ndarray, "octaves clocks terms"]:
-    """For a level of one, the part of each octave's Allan variance that is in its terms' mean."""
-    grid = quadrature(max(octave.extent.max() for octave in found))
-    s = 2 * np.sin(np.pi * grid.frequency)
-    shapes, parts = np.transpose([NOISE[name].spectrum(s) for name in FITTED]), []
-    for octave in found:
-        extents, which = np.unique(octave.extent, return_inverse=True)
-        averaging = grid.lobes(extents, 2) / (extents[:, None] * s / 2) ** 2
-        parts.append((grid.allan(np.array(float(octave.m))) * averaging @ shapes)[which])
-    return np.array(parts)
+def _drift(phase: np.ndarray, segment: np.ndarray, levels: np.ndarray) -> tuple[float, float]:
+    """By generalised least squares on the changes of rate within segments."""
+    read = np.flatnonzero(np.isfinite(phase))
+    spread = read[:: len(read) // _NODES + 1]
+    first, after = np.searchsorted(segment[read], [segment[spread], segment[spread] + 1])
+    nodes = np.unique([spread, read[first], read[after - 1]])
+    rates = np.diff(np.eye(len(nodes)), axis=0) / np.diff(nodes)[:, None]
+    bends = np.diff(rates, axis=0)[segment[nodes[2:]] == segment[nodes[:-2]]]
+    if len(bends) < 3:
+        return 0, np.inf
+    lag = np.abs(nodes[:, None] - 1.0 * nodes)
+    covariance = np.dstack([term.autocovariance(lag) for term in FITTED.values()]) @ levels
+    parabola = bends @ nodes**2 / 2
+    weights = np.linalg.solve(bends @ covariance @ bends.T, parabola)
+    information = weights @ parabola
+    return weights @ bends @ phase[nodes] / information, information**-0.5
 
 
 def against_zero(
@@ -71,26 +61,26 @@ def _agreeing(drift: np.ndarray, error: np.ndarray) -> Bool[np.ndarray, " clocks
     known = np.isfinite(error)
     candidates = np.quantile(drift[known], np.linspace(0, 1, min(2 * known.sum() - 1, 401)))
     misfit = ((drift - candidates[:, None]) / error) ** 2
-    cost = np.minimum(misfit, _AGREE**2).sum(axis=1) + np.abs(
-        np.linspace(-0.1, 0.1, len(candidates))
-    )
+    from_the_median = np.abs(np.linspace(-0.1, 0.1, len(candidates)))
+    cost = np.minimum(misfit, _AGREE**2).sum(axis=1) + from_the_median
     return misfit[cost.argmin()] <= _AGREE**2
 
 
-def first_rates(
-    series: Segments, levels: np.ndarray, drift: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each rate at the first epoch, and its error: the first rates, weighted as a Kalman filter
-    running backward would weigh them."""
-    wfm, rwfm, wpm, ffm = levels.T
-    rates, segment = series.rates(), series.segment[1:]
-    # The first segment that the guard has confirmed, up to the next frequency step.
-    confirmed = np.isfinite(rates[2:] + rates[1:-1] + rates[:-2])
-    first = np.where(confirmed, segment[2:], segment[-1]).min(axis=0)
-    used = np.isfinite(rates) & (segment == first)
-    white = wfm + 2 * wpm + ffm
+def first_rates(series: Segments, levels: np.ndarray, drift: np.ndarray) -> np.ndarray:
+    """Each clock's rate at the first epoch, and its error."""
+    return np.transpose(list(map(_first_rate, series.phase.T, series.segment.T, levels, drift)))
+
+
+def _first_rate(
+    phase: np.ndarray, segment: np.ndarray, levels: np.ndarray, drift: float
+) -> tuple[float, float]:
+    """From the first segment that the guard has confirmed, as a Kalman filter running backward."""
+    (wfm, rwfm, wpm, ffm), read = levels, np.isfinite(phase)
+    lengths = np.bincount(segment, read)
+    time = np.flatnonzero(read & (segment == np.argmax(lengths >= min(4, lengths.max()))))
+    white, spans = wfm + 2 * wpm + ffm, np.diff(time)
     memory = np.sqrt(white / (rwfm + ffm**2 / (4 * white)) + 1 / 3)
-    weights = used * np.exp(-(np.cumsum(used, axis=0) - used) / memory)
-    total, time = np.maximum(weights.sum(axis=0), 1), np.arange(len(rates))[:, None] + 0.5
-    rate = np.sum(weights * (rates - drift * time), axis=0, where=used) / total
-    return rate, np.sqrt(np.sum(weights**2, axis=0) * wfm / total**2 + ffm + rwfm * total / 2)
+    weights = np.exp(-(time[:-1] - time[:1]) / memory)
+    total = max(weights @ spans, 1)
+    rate = weights @ np.diff(phase[time] - drift * time**2 / 2) / total
+    return rate, np.sqrt(weights**2 @ spans * wfm / total**2 + ffm + rwfm * total / 2)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-import tsjax.fitting
 from tsjax._base.errors import InputError, warn
 from tsjax._base.words import matching
 from tsjax.clocks import Clocks
 from tsjax.engine import State, TimeScale, spliced
 from tsjax.io import Record
+from tsjax.runs._newcomers import fit_newcomers, unknown_clocks, with_newcomers
 from tsjax.runs._past import LateEvent, Past
 from tsjax.runs._refit import (
     fit_model,
@@ -103,7 +103,7 @@ def grow(scale: Scale, later: Record, given: Clocks | None) -> Scale:
     dt, known = later.dt, len(scale.model)
     if scale.setup.first_epochs is None:
         if (new := later.names[known:]) and given is None:
-            given = tsjax.fitting.fit_newcomers(scale.model, later.readings, dt, later.names)
+            given = fit_newcomers(scale.model, later.readings, dt, later.names)
         return form(_joined(scale, new, given) if new else scale, later)
 
     before = len(scale.tables.mjd)
@@ -168,8 +168,8 @@ def _joined(scale: Scale, new: tuple[str, ...], given: Clocks | None) -> Scale:
         if given is not None and name in given.names:
             one, setup = given.select(name), setup._replace(given=(*{*setup.given, name},))
         else:
-            one = tsjax.fitting.unknown_clocks(scale.model, [name])
-        model = tsjax.fitting.with_newcomers(model, one, scale.tables.dt)
+            one = unknown_clocks(scale.model, [name])
+        model = with_newcomers(model, one, scale.tables.dt)
     given_names = tuple(name for name in model.names if name in setup.given)
     return scale._replace(model=model, setup=setup._replace(given=given_names))
 

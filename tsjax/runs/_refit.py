@@ -10,6 +10,7 @@ import tsjax.fitting
 from tsjax.clocks import Clocks, or_zero
 from tsjax.engine import State, TimeScale, spliced
 from tsjax.io import Record, parse_clocks
+from tsjax.runs._newcomers import on_zero_of
 from tsjax.runs._past import Past
 from tsjax.runs._summary import Setup
 from tsjax.runs._tables import Entry, Tables
@@ -20,8 +21,9 @@ from tsjax.stability import octaves, second_differences
 _GROWTH, _FEWEST = 1.25, 32
 # An older run hears of a refit at this many times the epochs that its model was fitted on.
 _GROWN = 3
-# A zero on one like clock would make the others' drifts √2 times as uncertain. This is well beyond.
-_VAGUE = 2.0
+# A zero on like clocks makes the best drifts up to about twice as uncertain, and a zero on caesiums
+# makes those of masers three to five times so.
+_VAGUE = 2.4
 
 
 def fit_model(record: Record, setup: Setup, events: Sequence[Entry] = ()) -> tuple[Clocks, Setup]:
@@ -64,7 +66,7 @@ def with_given(fitted: Clocks, model: Clocks, given: Sequence[str]) -> Clocks:
     if not (kept := [name for name in model.names if name in given]):
         return fitted
     known = model.select(*kept)
-    fitted = tsjax.fitting.on_zero_of(known, fitted)
+    fitted = on_zero_of(known, fitted)
     rest = fitted.select(*(name for name in model.names if name not in given))
     whole = Clocks.concatenate(known, rest).select(*model.names)
     # Rates count at the first epoch, so they come from whatever gave the first clocks.
@@ -79,16 +81,17 @@ def follows_zero(past: Past, fitted: Clocks, epochs: int, dt: float) -> bool:
     """
     models = [(parse_clocks(model.text), model.fitted_epochs) for model in past.models]
     return any(
-        length is None or _zero_is_vague(model, length * dt)
+        length is None or _zero_is_vague(model, length * dt, dt)
         for model, length in [*models, (fitted, epochs)]
     )
 
 
-def _zero_is_vague(model: Clocks, seconds: float) -> bool:
+def _zero_is_vague(model: Clocks, seconds: float, dt: float) -> bool:
     """Whether the zero, and not their own noise, limits the drifts of the best clocks."""
     noise = model.replace(drift=None, drift_error=None).allan_variance(seconds / 2)
     own = 2 * np.asarray(noise) / (seconds / 2) ** 2
-    return bool(np.mean(np.asarray(or_zero(model.drift_error)) ** 2 / own) > _VAGUE**2)
+    excess = np.asarray(or_zero(model.drift_error)) ** 2 / own
+    return bool(np.average(excess, weights=1 / np.asarray(model.allan_variance(dt))) > _VAGUE**2)
 
 
 def with_drift_of(tables: Tables, fitted: Clocks, again: TimeScale) -> Clocks:

@@ -1,6 +1,7 @@
 """Averaging times, as whole multiples of the sampling interval."""
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from tsjax._base.checks import Numbers, is_traced, positive
 from tsjax._base.errors import InputError, warn
@@ -37,3 +38,15 @@ def factors(taus: Numbers, dt: float, longest: int | None = None) -> tuple[int, 
 
 def octaves(longest: int) -> tuple[int, ...]:
     return tuple(2**power for power in range(max(longest, 1).bit_length()))
+
+
+def paces(readings: Float[np.ndarray, "epochs clocks"]) -> Int[np.ndarray, " clocks"]:
+    """The usual number of steps between each clock's readings."""
+    spans = (np.diff(np.flatnonzero(read)) for read in np.isfinite(readings).T)
+    return np.array([np.median(span) if len(span) else len(readings) for span in spans], int)
+
+
+def steps_within(readings: Float[np.ndarray, "epochs clocks"], longest: int) -> list[int]:
+    """The octaves of each pace, up to `longest`."""
+    found = [pace for pace in set(paces(readings).tolist()) if pace < len(readings) / 2]
+    return sorted({pace * m for pace in found for m in octaves(longest // pace)})

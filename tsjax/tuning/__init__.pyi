@@ -1,15 +1,10 @@
 from ._descent import Optimizer as Optimizer
 from ._loss import allan_loss as allan_loss
-from ._loss import as_runs as as_runs
 from ._loss import leave_one_out_loss as leave_one_out_loss
-from ._loss import left_out as left_out
 from ._loss import log_parameters as log_parameters
-from ._loss import prepare as prepare
-from ._loss import shares as shares
+from ._measured import FEWEST_TAUS as FEWEST_TAUS
+from ._measured import tune_tv_on_halves as tune_tv_on_halves
 from ._simulated import tune as tune
 from ._simulated import tune_tv as tune_tv
-from ._tuning import Search as Search
 from ._tuning import Tuning as Tuning
-from ._tuning import optimise as optimise
-from ._tuning import the_tv as the_tv
 from ._tuning import with_tv as with_tv

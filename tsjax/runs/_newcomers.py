@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+import tsjax.fitting
 from tsjax._base.checks import Numbers
 from tsjax._base.errors import InputError, warn
 from tsjax.clocks import Clocks, or_zero
-from tsjax.fitting._fit import fit
 
 
 def with_newcomers(known: Clocks, new: Clocks, dt: float) -> Clocks:
@@ -30,7 +30,7 @@ def unknown_clocks(known: Clocks, names: Sequence[str]) -> Clocks:
 def fit_newcomers(known: Clocks, readings: Numbers, dt: float, names: Sequence[str]) -> Clocks:
     """The clocks of `names` that follow the `known` ones, from `readings` of them all."""
     try:
-        fitted = fit(readings, dt, names=names).clocks
+        fitted = tsjax.fitting.fit(readings, dt, names=names).clocks
     except InputError:
         warn(f"{', '.join(names[len(known) :])} cannot be fitted yet, and count as the worst.")
         return unknown_clocks(known, names[len(known) :])
