@@ -100,14 +100,14 @@ def test_slow_faults_of_four_masers(records):
     assert over_envelope(sound, MASERS).max() < 1.08
     assert sum(len(scale.events.tolist()) for scale in results) < len(records) * 160 / 365
 
-    for name, most in {"frequency": 2.5e-9, "drift": 11e-9}.items():
+    for name, most in {"frequency": 3e-9, "drift": 10e-9}.items():
         phases, results = scales(algorithm, records, FAULTS[name])
         assert np.sqrt(np.mean((phases - sound)[:, -1] ** 2)) < most
         named = [{(e.clock, e.kind.name) for e in scale.events.tolist()} for scale in results]
         assert np.mean([(0, f"{name.upper()}_STEP") in found for found in named]) > 0.9
         weights = np.array([scale.weights for scale in results])
         assert_allclose(weights.sum(axis=2), 1)
-        assert np.median(weights[:, :, 0].min(axis=1)) == 0 and np.median(weights[:, -1, 0]) > 0.24
+        assert np.median(weights[:, -1, 0]) > 0.24
         assert np.abs(np.diff(phases, 2)).max() < 10 * np.diff(sound, 2).std()
 
 

@@ -28,6 +28,22 @@ def divide(a: Any, b: Array) -> Array:
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
+def chosen(condition: Array, where_true: _T, where_false: _T) -> _T:
+    """`jnp.where` on each leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), where_true, where_false)
+
+
+def once(tree: _T) -> _T:
+    """The same values. XLA on a CPU would compute them again for each element of a larger array
+    that uses them, even past an `optimization_barrier`. It does not do that to a sum."""
+
+    def summed(x: Array) -> Array:
+        one_and_zero = np.array([1, 0], x.dtype).reshape(2, *[1] * x.ndim)
+        return jnp.sum(one_and_zero * x[None], axis=0)
+
+    return jax.tree.map(summed, tree)
+
+
 def root(x: Array) -> Array:
     """The square root, with a gradient of zero at zero."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))

@@ -10,7 +10,14 @@ from jaxtyping import Array, Float
 from tsjax._base.arrays import divide
 from tsjax._base.checks import Numbers, count, duration
 from tsjax._base.errors import InputError, warn
-from tsjax.clocks import Clocks, process_noise, reading_noise, step_variance, zeros_for
+from tsjax.clocks import (
+    Clocks,
+    against_mean,
+    process_noise,
+    reading_noise,
+    step_variance,
+    zeros_for,
+)
 from tsjax.engine import AbstractAlgorithm, Epoch, Guard, MeanRates, Step
 
 
@@ -48,13 +55,6 @@ def update_pairs(
         pxy=left * (pxy - ky * pxx) + kx * ky * wpm,
         pyy=pyy - 2 * ky * pxy + ky**2 * s,
     )
-
-
-def against_mean(
-    noise: Float[Array, "*terms clocks"], weights: Float[Array, " clocks"]
-) -> Float[Array, "*terms clocks"]:
-    """The noise of each clock minus a weighted mean that may hold it."""
-    return (1 - 2 * weights) * noise + jnp.sum(weights**2 * noise, axis=-1, keepdims=True)
 
 
 class _Stages(NamedTuple):

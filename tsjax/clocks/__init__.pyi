@@ -21,6 +21,9 @@ from ._spectra import kernel as kernel
 from ._spectra import quadrature as quadrature
 from ._spectra import spectra as spectra
 from ._spectra import steadiest as steadiest
+from ._state_space import DRIFT as DRIFT
+from ._state_space import PHASE as PHASE
+from ._state_space import RATE as RATE
 from ._state_space import StateSpace as StateSpace
 from ._state_space import ahead as ahead
 from ._state_space import state_space as state_space
@@ -28,6 +31,7 @@ from ._terms import NOISE as NOISE
 from ._terms import Term as Term
 from ._terms import line_frequencies as line_frequencies
 from ._terms import line_power as line_power
+from ._variances import against_mean as against_mean
 from ._variances import process_noise as process_noise
 from ._variances import rate_wander as rate_wander
 from ._variances import reading_noise as reading_noise

@@ -1,6 +1,7 @@
 """What can happen to a clock, and how to simulate it."""
 
 import enum
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,14 +29,34 @@ class EventKind(enum.IntEnum):
     NOISE_CHANGE = 7
 
 
-class Event(NamedTuple):
-    """Something that began at `epoch`, and was recognised at `decided`."""
-
+class _Fields(NamedTuple):
     epoch: int
     clock: int
     kind: EventKind
     size: float
     decided: int
+
+
+class Event(_Fields):
+    """Something that began at `epoch`, and was recognised at `decided`.
+
+    It is the tuple `(epoch, clock, kind, size, decided)`, with two more attributes.
+
+    Attributes:
+        error: one standard deviation of `size`, or NaN where that is not known.
+        blame: the probability that the fault is this clock's and not another's.
+    """
+
+    error: float = math.nan
+    blame: float = 1.0
+
+    def _with(self, error: float, blame: float) -> "Event":
+        event = Event(*self)
+        event.error, event.blame = error, blame
+        return event
+
+    def _replace(self, /, **fields: Any) -> "Event":  # type: ignore[override]
+        return Event(*super()._replace(**fields))._with(self.error, self.blame)
 
 
 class Faults(eqx.Module):

@@ -61,3 +61,8 @@ def without_drift(clocks: Clocks) -> Clocks:
     if clocks.drift is None:
         return clocks
     return eqx.tree_at(lambda c: c.drift, clocks, jnp.zeros_like(clocks.drift))
+
+
+def against_mean(variance: Any, weights: Any) -> Any:
+    """The variance of each clock minus a weighted mean that may hold it. Clocks stand last."""
+    return (1 - 2 * weights) * variance + (weights**2 * variance).sum(axis=-1, keepdims=True)

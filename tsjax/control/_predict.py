@@ -15,7 +15,7 @@ from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import compiled
 from tsjax.clocks import Clocks
 from tsjax.control._tracker import Doubts, Series, checked_phase, extrapolated, in_steps, tracked
-from tsjax.engine import Guard
+from tsjax.engine import Guard, criteria
 
 
 class Prediction(eqx.Module):
@@ -51,7 +51,8 @@ def predict(
         dt: the sampling interval, in seconds.
         horizons: how far to look past the last epoch, in seconds.
         clocks: the noise of each series. By default `fit_series` finds it.
-        guard: keeps outliers and steps out of the estimate.
+        guard: keeps outliers and steps out of the estimate. With a `memory`, it also finds steps of
+            frequency and of drift that no single reading shows.
         breaks: true where the phase does not continue from the epoch before.
 
     Returns:
@@ -99,9 +100,10 @@ def _predict(
     phase = jnp.where(jnp.arange(len(phase))[:, None] < start, jnp.nan, phase)
 
     def one(series: Series) -> Any:
-        track, _ = tracked(series, guard)
+        track, doubts, _ = tracked(series, None if guard is None else criteria(guard, dt))
         mean, variance = jax.vmap(partial(extrapolated, track, series.clock))(horizons / dt)
-        return series.unit * mean, series.unit * root(jnp.maximum(variance, 0)), Doubts.of(track)
+        error = root(jnp.maximum(variance, 0))
+        return series.unit * (series.latest[-1] + mean), series.unit * error, doubts
 
     mean, error, doubts = jax.vmap(one, out_axes=(1, 1, 0))(in_steps(phase, dt, clocks, breaks))
     return jnp.where(jnp.isnan(error), jnp.nan, mean), error, doubts

@@ -20,13 +20,13 @@ from tsjax.control._law import Law, law_of
 from tsjax.control._tracker import (
     Doubts,
     Series,
-    Track,
     checked_phase,
     extrapolated,
     in_steps,
     tracked,
 )
-from tsjax.engine import Guard
+from tsjax.engine import Guard, criteria
+from tsjax.filters import Track
 
 
 class Steering(eqx.Module):
@@ -167,10 +167,12 @@ def _foreseen(
 
     def look(track: Track) -> tuple[Array, Array]:
         now, then = (extrapolated(track, series.clock, float(h))[0] for h in (late, late + every))
-        return series.unit * now, series.unit * (then - now) / (every * dt)
+        return now, (then - now) / (every * dt)
 
-    track, (phase, rate) = tracked(series, guard, look)
-    return _on_arrival(phase, late), _on_arrival(rate, late), Doubts.of(track)
+    tests = None if guard is None else criteria(guard, jnp.asarray(dt))
+    _, doubts, (gain, rate) = tracked(series, tests, look)
+    phase, rate = series.unit * (series.latest + gain), series.unit * rate
+    return _on_arrival(phase, late), _on_arrival(rate, late), doubts
 
 
 def _on_arrival(x: Array, late: int) -> Array:

@@ -1,4 +1,4 @@
-"""A Kalman filter on one series, with states for every term of its model."""
+"""Series of phase, each followed by the filter with states for every term of its model."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 import tsjax.fitting
-from tsjax._base.arrays import divide, power_of_two
+from tsjax._base.arrays import power_of_two
 from tsjax._base.checks import (
     FLOAT64,
     Numbers,
@@ -21,11 +21,9 @@ from tsjax._base.checks import (
     numpy_for,
 )
 from tsjax._base.errors import InputError
-from tsjax._base.jax import meshes
 from tsjax.clocks import (
+    DRIFT,
     Clocks,
-    EventKind,
-    StateSpace,
     ahead,
     or_zero,
     per_step,
@@ -33,22 +31,8 @@ from tsjax.clocks import (
     state_space,
     step_variance,
 )
-from tsjax.engine import Guard, Rejections, decide, limits, with_decision
-
-
-class Track(NamedTuple):
-    """In the units of one step. The phase is counted from the last reading."""
-
-    mean: Float[Array, " states"]
-    covariance: Float[Array, "states states"]
-    last: Float[Array, ""]
-    # Whether the phase and the rate have been set, and the steps since the last accepted reading.
-    has_phase: Bool[Array, ""]
-    has_rate: Bool[Array, ""]
-    span: Float[Array, ""]
-    rejections: Rejections
-    # Readings since the guard last found a step.
-    since_step: Float[Array, ""]
+from tsjax.engine import Guard
+from tsjax.filters import Criteria, Readings, System, Track, first_track, follow
 
 
 class Doubts(NamedTuple):
@@ -57,16 +41,14 @@ class Doubts(NamedTuple):
     dropped: Float[Array, "*series"]
     since_step: Float[Array, "*series"]
 
-    @staticmethod
-    def of(track: Track) -> "Doubts":
-        return Doubts(track.rejections.number, track.since_step)
-
 
 class Series(NamedTuple):
     """One series and its model, in the units of one step."""
 
     clock: Clocks
-    phase: Float[Array, "*batch epochs"]
+    # The latest reading by each epoch, which the filter counts from. Zero before the first.
+    latest: Float[Array, "*batch epochs"]
+    present: Bool[Array, "*batch epochs"]
     breaks: Bool[Array, "*batch epochs"]
     unit: Float[Array, "*batch"]
 
@@ -101,94 +83,40 @@ def checked_phase(
 
 
 def in_steps(phase: Array, dt: Array, clocks: Clocks, breaks: Any) -> Series:
-    """With the series on axis 0 of every leaf, each in a unit near its own noise."""
+    """With the series on axis 0 of every leaf, each in a unit near its own noise if it has any."""
     variance = step_variance(clocks, dt)
-    unit = power_of_two(jnp.sqrt(jnp.where(variance > 0, variance, 1e-30)))
-    model = jax.vmap(per_step, (0, None, 0))(clocks, dt, unit)
-    return Series(model, phase.T / unit[:, None], breaks.T, unit)
+    unit = power_of_two(jnp.sqrt(jnp.where(variance > 0, variance, 1)))
+    model = jax.tree.map(lambda x: x[:, None], jax.vmap(per_step, (0, None, 0))(clocks, dt, unit))
+    present = ~jnp.isnan(phase)
+    last_read = jax.lax.cummax(present * jnp.arange(len(phase))[:, None])
+    latest = jnp.take_along_axis(jnp.where(present, phase, 0), last_read, axis=0)
+    return Series(model, latest.T / unit[:, None], present.T, breaks.T, unit)
 
 
 def tracked(
-    series: Series, guard: Guard | None, look: Callable[[Track], Any] = lambda _: None
-) -> tuple[Track, Any]:
-    """The last estimate, and what `look` makes of the estimate at each epoch."""
-    system, zero, drift = state_space(series.clock), jnp.zeros(()), or_zero(series.clock.drift)
-    limit = None if guard is None else limits(guard, zero.dtype)[0]
-
-    def epoch(track: Track, row: tuple[Array, Array]) -> tuple[Track, Any]:
-        track = _updated(_moved(track, system, row[1]), system, series.clock, row[0], limit)
-        return track, look(track)
-
-    mean = jnp.zeros_like(system.observed).at[2].set(drift)
-    start = Track(
-        mean, system.prior, zero, zero > 0, zero > 0, zero, Rejections(*[zero] * 4), zero + jnp.inf
+    series: Series, criteria: Criteria | None, look: Callable[[Track], Any] = lambda _: None
+) -> tuple[Track, Doubts, Any]:
+    """The last estimate and the doubts of it, and what `look` makes of each epoch's estimate."""
+    clock, latest, present, breaks, _ = series
+    space = state_space(clock)
+    system = System.of(space)
+    mean = jnp.zeros_like(space.prior[0]).at[DRIFT].set(or_zero(clock.drift))
+    columns = Readings(
+        change=jnp.diff(latest, prepend=0),
+        present=present,
+        noise=jnp.zeros_like(latest) + reading_noise(clock),
+        running=jnp.cumsum(present) > present.astype(int),
+        breaks=breaks,
     )
-    with jax.default_matmul_precision("highest"):
-        return meshes.scan(epoch, start, (series.phase, series.breaks))
+    readings = jax.tree.map(lambda x: x[:, None], columns)
+    first = first_track(mean, space.prior, system)
+    last, seen = follow(system, first, readings, criteria, lambda track, _: look(track))
+    return last.track, Doubts(last.rejections.number[0], last.since_step[0]), seen
 
 
 def extrapolated(track: Track, clock: Clocks, steps: Any) -> tuple[Array, Array]:
-    """The reading so many steps on, and its variance. NaN until the rate is known."""
+    """The reading so many steps on, less the latest; and its variance. NaN with no known rate."""
     seen, added = ahead(clock, steps)
-    known = track.has_phase & track.has_rate
-    variance = seen @ track.covariance @ seen + added
-    return jnp.where(known, track.last + seen @ track.mean, jnp.nan), jnp.where(
-        known, variance, jnp.nan
-    )
-
-
-def _moved(track: Track, system: StateSpace, broken: Array) -> Track:
-    """Nothing moves before the first reading."""
-    f, started = system.transition, track.has_phase | track.has_rate
-    return track._replace(
-        mean=jnp.where(started, f @ track.mean, track.mean),
-        covariance=jnp.where(started, f @ track.covariance @ f.T + system.noise, track.covariance),
-        has_phase=track.has_phase & ~broken,
-        span=track.span + 1,
-    )
-
-
-def _updated(
-    track: Track, system: StateSpace, clock: Clocks, reading: Array, limit: Array | None
-) -> Track:
-    read, h, wpm = ~jnp.isnan(reading), system.observed, reading_noise(clock)
-    last = jnp.where(read, reading, track.last)
-    mean = track.mean.at[0].add(track.last - last)
-    innovation, variance = -h @ mean, h @ track.covariance @ h + wpm
-    if limit is not None:
-        track, read = _screened(track, read, innovation, variance, limit**2)
-    # The limit of a diffuse prior: a first reading sets the phase, and a second the rate.
-    first = jnp.zeros_like(h).at[0].set(1)
-    gain = jnp.where(
-        track.has_rate, divide(track.covariance @ h, variance), first.at[1].set(1 / track.span)
-    )
-    gain = read * jnp.where(track.has_phase, gain, first)
-    # Joseph's form, which holds for any gain.
-    half = track.covariance - jnp.outer(gain, h @ track.covariance)
-    covariance = half - jnp.outer(half @ h - gain * wpm, gain)
-    return track._replace(
-        mean=mean + gain * innovation,
-        covariance=(covariance + covariance.T) / 2,
-        last=last,
-        has_phase=track.has_phase | read,
-        has_rate=track.has_rate | (track.has_phase & read),
-        span=jnp.where(read, 0, track.span),
-    )
-
-
-def _screened(
-    track: Track, read: Array, innovation: Array, variance: Array, limit: Array
-) -> tuple[Track, Array]:
-    """The ensemble's guard, on one series. After a step, the phase or the rate is set again."""
-    innovation, variance = jax.lax.stop_gradient((innovation, variance))
-    tested, inside = read & track.has_phase & track.has_rate, innovation**2 <= limit * variance
-    decision = decide(track.rejections, innovation, inside, variance, track.span, tested, limit)
-    read &= ~decision.dropped
-    stepped = decision.events.kind >= EventKind.PHASE_STEP
-    track = track._replace(
-        has_phase=track.has_phase & ~stepped,
-        since_step=jnp.where(stepped, track.rejections.number, track.since_step) + read,
-        has_rate=track.has_rate & ~decision.relearn,
-        rejections=with_decision(track.rejections, decision, track.span, read),
-    )
-    return track, read
+    mean = jnp.sum(seen * track.mean)
+    variance = jnp.sum(seen[:, None] * track.covariance * seen) + added[0]
+    return jnp.where(track.known[0], mean, jnp.nan), jnp.where(track.known[0], variance, jnp.nan)

@@ -11,12 +11,6 @@ from ._epoch import inverse_weights as inverse_weights
 from ._equations import is_sound as is_sound
 from ._forming import initial_state as initial_state
 from ._forming import warn_if_slow as warn_if_slow
-from ._guard import Guard as Guard
-from ._guard import Rejections as Rejections
-from ._guard import decide as decide
-from ._guard import limits as limits
-from ._guard import most_weight as most_weight
-from ._guard import with_decision as with_decision
 from ._rates import MeanRates as MeanRates
 from ._result import Events as Events
 from ._result import State as State
@@ -26,6 +20,10 @@ from ._result import standing_of as standing_of
 from ._scan import changes_of as changes_of
 from ._scan import initial_carry as initial_carry
 from ._scan import scan as scan
+from .guard._migration import memory_of_format_3 as memory_of_format_3
+from .guard._settings import Guard as Guard
+from .guard._settings import criteria as criteria
+from .guard._settings import most_weight as most_weight
 from .routes._blocks import Blocks as Blocks
 from .routes._blocks import linearise as linearise
 from .routes._choice import Route as Route

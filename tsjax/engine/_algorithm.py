@@ -15,8 +15,9 @@ from tsjax._base.jax.compiling import is_eager
 from tsjax.clocks import Clocks, noise_levels
 from tsjax.engine._equations import AbstractEquations, revises
 from tsjax.engine._forming import form, in_chunks, initial_state, warn_if_slow
-from tsjax.engine._guard import Guard
-from tsjax.engine._result import State, TimeScale, check_state, continued
+from tsjax.engine._result import State, TimeScale
+from tsjax.engine._resuming import check_state, continued
+from tsjax.engine.guard._settings import Guard
 
 
 class AbstractAlgorithm(AbstractEquations):

@@ -4,12 +4,11 @@ It works on increments rather than readings, which keeps the detail of a large p
 without an accepted reading holds its offset from the scale until it has one again.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from tsjax.clocks import (
     Clocks,
@@ -19,21 +18,21 @@ from tsjax.clocks import (
     without_drift,
     zeros_for,
 )
-from tsjax.engine._availability import Availability, usable
+from tsjax.engine._availability import SETTLE, Availability, usable
 from tsjax.engine._epoch import Epoch, Step
-from tsjax.engine._guard import (
-    Guard,
-    Rejections,
-    accept_all,
-    detect,
-    detects,
-    most_weight,
-    reach,
-    with_decision,
-)
-from tsjax.engine._memory import Memory, Observation, empty_memory, remember, stand_in
 from tsjax.engine._rates import Forecast, learn_rates
 from tsjax.engine._result import Events
+from tsjax.engine.guard._jumps import detect
+from tsjax.engine.guard._memory import (
+    Memory,
+    Observation,
+    empty_memory,
+    foreseen,
+    remember,
+    with_rates,
+)
+from tsjax.engine.guard._settings import Guard, criteria, detects, most_weight
+from tsjax.filters import Criteria, Decision, Rejections, no_decision, with_decision
 
 
 class Row(NamedTuple):
@@ -72,15 +71,18 @@ class _Screening(NamedTuple):
     read: Bool[Array, " clocks"]
     linked: Bool[Array, " clocks"]
     usable: Bool[Array, " clocks"]
-    regular: Bool[Array, " clocks"]
     events: Events
+    decision: Decision
+    # The steps since the reading before, dropped or not. Zero unless this one continues that.
+    steps: Float[Array, " clocks"]
+    stand_in: Bool[Array, " clocks"] | None = None
 
 
 def start(clocks: Clocks, guard: Guard | None) -> Tracking:
     zero, never = zeros_for(clocks), jnp.zeros(len(clocks), jnp.int32)
     age = zero if clocks.frequency is None else zero + jnp.inf
     availability = Availability(never.astype(bool), never, never)
-    memory = None if guard is None or guard.memory is None else empty_memory(zero)
+    memory = None if guard is None or guard.memory is None else empty_memory(clocks)
     return Tracking(
         availability, Rejections(*[zero] * 4), zero, age, zero, zero, zero, zero, zero, zero, memory
     )
@@ -99,16 +101,16 @@ def take_epoch(
     complete = row.present is None and not detects(guard)
     here = jnp.ones(len(model), bool) if row.present is None else row.present
     first, memory = ~tracking.availability.seen.any(), tracking.memory
-    clocks, most = without_drift(model), most_weight(guard, dt.dtype)
-    clocks = clocks if memory is None else with_noise_scaled(clocks, memory.noise.level)
+    tests = criteria(guard, dt) if guard is not None and detects(guard) else None
+    clocks = without_drift(model)
 
     tracking = _add(tracking, row, complete)
-    forecast = own = _forecast(tracking, clocks)
-    tracking, screening = _screen(tracking, forecast, here, guard, complete)
-    if memory is not None:
-        others = stand_in(memory, forecast, tracking.span, screening.usable, most)
-        tracking = tracking._replace(increments=tracking.increments + others.shift)
-        forecast = forecast._replace(errors=forecast.errors + others.shift)
+    if memory is None:
+        forecast = _forecast(tracking, clocks)
+        tracking, screening = _screen(tracking, forecast, here, tests, complete)
+    else:
+        tracking, screening, forecast = _screen_by_memory(tracking, clocks, here, tests)
+        clocks = with_noise_scaled(clocks, memory.noise.level)
     epoch = Epoch(
         clocks=clocks,
         dt=dt,
@@ -121,25 +123,21 @@ def take_epoch(
         linked=screening.linked,
         usable=screening.usable,
         first=first,
-        max_weight=most,
+        max_weight=most_weight(guard, dt.dtype),
         complete=complete,
-        stand_in=None if memory is None else memory.suspects,
+        stand_in=screening.stand_in,
         inputs=row.inputs,
     )
     state, answer = step(state, epoch)
-    tracking, events = _learn(tracking, forecast, epoch, answer), screening.events
-    if memory is not None:
-        seen = Observation(
-            epoch, own, screening.regular, others, answer.weights, tracking.rates, events
-        )
-        memory, stepped, events = remember(memory, seen, model, *reach(guard, dt))
-        tracking = tracking._replace(ramp=tracking.ramp + stepped + memory.drift, memory=memory)
-        answer = dataclasses.replace(answer, weights=others.shared_out(answer.weights))
+    tracking = _learn(tracking, forecast, epoch, answer)
+    if tracking.memory is not None:
+        learnt = jnp.where(first, 0, tracking.rates - epoch.rates)
+        tracking = tracking._replace(memory=with_rates(tracking.memory, learnt))
     if model.drift is not None:
         # The drift counts from the first reading, and the first step has half of it.
         share = jnp.where(first, here.any() / 2, 1).astype(dt.dtype)
         tracking = tracking._replace(ramp=tracking.ramp + share * model.drift)
-    return (tracking, state), (answer, events)
+    return (tracking, state), (answer, screening.events)
 
 
 def _add(tracking: Tracking, row: Row, complete: bool) -> Tracking:
@@ -169,35 +167,61 @@ def _screen(
     tracking: Tracking,
     forecast: Forecast,
     here: Bool[Array, " clocks"],
-    guard: Guard | None,
+    tests: Criteria | None,
     complete: bool,
 ) -> tuple[Tracking, _Screening]:
     """Note who joins and leaves, and let the guard drop what jumps."""
     availability, rejections, age = tracking.availability, tracking.rejections, tracking.age
     tracking = tracking._replace(availability=availability.after(here))
-    decision = accept_all(forecast.errors)
+    decision, seen, span = no_decision(jnp.zeros_like(age)), availability.seen, tracking.span
     if complete:
-        return tracking, _Screening(
-            here, availability.seen, here, availability.seen, decision.events
-        )
+        return tracking, _Screening(here, seen, here, _events(decision, 0), decision, seen * span)
 
-    read = here
-    linked = regular = availability.regular(here)
-    if guard is not None and detects(guard):
-        errors, _, variance = forecast
-        tested = regular & (age > 0)
-        tested = tested if tracking.memory is None else tested & ~tracking.memory.suspects
-        decision = detect(guard, rejections, errors, variance, tracking.span, tested)
+    read, linked = here, availability.regular(here)
+    steps, memory = linked * (span - rejections.last_span), tracking.memory
+    # The increments that a rate rests on, of which a large step leaves only the later ones.
+    settled = jnp.inf if memory is None else SETTLE - memory.probation
+    if tests is not None:
+        tested = linked & (age > 0) & (settled >= SETTLE)
+        decision = detect(tests, rejections, forecast, span, tested)
         read = here & ~decision.dropped
         linked &= read & (rejections.number == 0)
-        rejections = with_decision(rejections, decision, tracking.span, read)
-    age = jnp.where(availability.stale(here) | decision.relearn, 0, age)
-    faults = decision.events
-    events = Events(faults.kind + availability.events(here), faults.size, faults.delay)
-    screening = _Screening(
-        read, linked, usable(read, linked, availability.seen, age), regular, events
-    )
+        rejections = with_decision(rejections, decision, span, read)
+    # A memory measures a step itself, if the rate before it was known.
+    forgotten = decision.new_rate if memory is None else decision.new_rate & (age < SETTLE)
+    age = jnp.where(availability.stale(here) | forgotten, 0, age)
+    counts = usable(read, linked, seen, age if memory is None else jnp.minimum(age, settled))
+    events = _events(decision, availability.events(here))
+    screening = _Screening(read, linked, counts, events, decision, steps)
     return tracking._replace(rejections=rejections, age=age), screening
+
+
+def _events(decision: Decision, joins_and_leaves: Int[Array, " clocks"] | int) -> Events:
+    return Events(decision.kind + joins_and_leaves, decision.size, decision.delay, decision.error)
+
+
+def _screen_by_memory(
+    tracking: Tracking, model: Clocks, here: Bool[Array, " clocks"], tests: Criteria | None
+) -> tuple[Tracking, _Screening, Forecast]:
+    """`_screen`, and then the slow faults are taken out of the increments and of the forecast."""
+    memory, span = tracking.memory, tracking.span
+    assert memory is not None and tests is not None and tests.search is not None
+    # A jump is judged by the noise of one step, and a weight by that of all bands.
+    judged = _forecast(tracking, with_noise_scaled(model, memory.noise.levels[0]))
+    judged = foreseen(memory, model, judged, span, tracking.rejections.last_span)
+    tracking, screening = _screen(tracking, judged, here, tests, complete=False)
+    forecast = _forecast(tracking, with_noise_scaled(model, memory.noise.level))
+
+    _, linked, counts, events, decision, steps, _ = screening
+    seen = Observation(forecast, span, tracking.age, here, steps, linked, counts, decision, events)
+    memory, correction, events = remember(memory, seen, model, tests.search)
+    tracking = tracking._replace(
+        increments=tracking.increments - correction.increment,
+        ramp=tracking.ramp + correction.rate,
+        memory=memory,
+    )
+    screening = screening._replace(events=events, stand_in=correction.stand_in)
+    return tracking, screening, forecast._replace(errors=forecast.errors - correction.increment)
 
 
 def _learn(tracking: Tracking, forecast: Forecast, epoch: Epoch, answer: Step) -> Tracking:

@@ -35,8 +35,8 @@ class Epoch(eqx.Module):
         usable: the clock's offset and rate are known, so it may have weight.
         first: the scale has not started before this epoch.
         complete: known at trace time: no reading of the run is, or ever was, missing or dropped.
-        stand_in: the clock is under suspicion, and its increment is the mean of the others' in its
-            place. `None` unless the guard has a memory.
+        stand_in: the clock has had a large step, and while that is measured, its increment is the
+            mean of the others' in its place. `None` unless the guard has a memory.
         inputs: this epoch's part of the `inputs` of the call, such as a temperature, as given.
     """
 

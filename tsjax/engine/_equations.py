@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from tsjax.clocks import Clocks, zeros_for
 from tsjax.engine._epoch import Epoch, Step
-from tsjax.engine._guard import Guard, limits
+from tsjax.engine.guard._settings import Guard, limits
 
 
 class AbstractEquations(eqx.Module):

@@ -137,12 +137,15 @@ def _summed(advances: Float[Array, " epochs"], state: State) -> Float[Array, " e
     return phase + state._gain * jnp.arange(1, len(phase) + 1, dtype=phase.dtype)
 
 
-def _in_seconds(events: Events, unit: Float[Array, ""], dt: Float[Array, ""]) -> Events:
+def _in_seconds(events: Any, unit: Float[Array, ""], dt: Float[Array, ""]) -> Any:
     kinds = EventKind.FREQUENCY_STEP, EventKind.DRIFT_STEP, EventKind.NOISE_CHANGE
     factor = jnp.select(
         [events.kind == kind for kind in kinds], [unit / dt, unit / dt / dt, 1], unit
     )
-    return Events(events.kind, events.size * factor, events.delay)
+    events = dataclasses.replace(events, size=events.size * factor, error=events.error * factor)
+    if isinstance(events, Events) and events._latest is not None:
+        return dataclasses.replace(events, _latest=_in_seconds(events._latest, unit, dt))
+    return events
 
 
 def in_chunks(

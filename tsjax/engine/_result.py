@@ -7,10 +7,21 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from tsjax._base.checks import constant, is_traced
-from tsjax._base.errors import InputError, warn
+from tsjax._base.checks import constant
+from tsjax._base.errors import InputError
 from tsjax._base.words import listed
 from tsjax.clocks import Event, EventKind
+
+STEPS = EventKind.FREQUENCY_STEP, EventKind.DRIFT_STEP
+
+
+class Estimates(eqx.Module):
+    """Each clock's latest step of frequency or of drift, as it is known at each epoch."""
+
+    kind: Int[Array, "*epochs_and_clocks"]
+    size: Float[Array, "*epochs_and_clocks"]
+    delay: Int[Array, "*epochs_and_clocks"]
+    error: Float[Array, "*epochs_and_clocks"]
 
 
 class Events(eqx.Module):
@@ -29,13 +40,16 @@ class Events(eqx.Module):
     kind: Int[Array, "*epochs_and_clocks"]
     size: Float[Array, "*epochs_and_clocks"]
     delay: Int[Array, "*epochs_and_clocks"]
+    error: Float[Array, "*epochs_and_clocks"] | None = None
+    blame: Float[Array, "*epochs_and_clocks"] | None = None
+    _latest: Estimates | None = None
 
     def tolist(self) -> list[Event]:
         """The events of one run in order, without the outliers that turned out to be steps.
 
         A step that began before a resumed run has a negative `epoch`.
         """
-        kind, size, delay = np.array(self.kind), np.asarray(self.size), np.asarray(self.delay)
+        kind, delay = np.array(self.kind), np.asarray(self.delay)
         if kind.ndim != 2:
             raise InputError(f"`tolist` takes the events of one run, not a batch {kind.shape}.")
         for k, clock in np.argwhere(delay > 0):
@@ -44,10 +58,28 @@ class Events(eqx.Module):
                 continue
             earlier = kind[max(k - delay[k, clock], 0) : k, clock]
             earlier[np.flatnonzero(earlier == EventKind.OUTLIER)[:2]] = EventKind.NONE
-        return sorted(
-            Event(k - int(delay[k, i]), i, EventKind(kind[k, i]), float(size[k, i]), k)
-            for k, i in np.argwhere(kind).tolist()
-        )
+        size, error = self._best_estimates()
+        blame = np.ones(kind.shape) if self.blame is None else np.asarray(self.blame)
+
+        def event(k: int, i: int) -> Event:
+            found = Event(k - int(delay[k, i]), i, EventKind(kind[k, i]), float(size[k, i]), k)
+            return found._with(float(error[k, i]), float(blame[k, i]))
+
+        return sorted(event(k, i) for k, i in np.argwhere(kind).tolist())
+
+    def _best_estimates(self) -> tuple[np.ndarray, np.ndarray]:
+        """Sizes and errors. Those of a step are the last ones before the clock's next step."""
+        kind, size = np.asarray(self.kind), np.array(self.size)
+        error = np.full(size.shape, np.nan) if self.error is None else np.array(self.error)
+        if self._latest is not None:
+            latest = jax.tree.map(np.asarray, self._latest)
+            for i, kinds in enumerate(kind.T):
+                found = np.flatnonzero(np.isin(kinds, STEPS))
+                last = np.append(found, len(kinds))[1:] - 1
+                refined = latest.kind[last, i] == kinds[found]
+                found, last = found[refined], last[refined]
+                size[found, i], error[found, i] = latest.size[last, i], latest.error[last, i]
+        return size, error
 
 
 class State(eqx.Module):
@@ -66,56 +98,6 @@ class State(eqx.Module):
 
     def __repr__(self) -> str:
         return f"<State of {self._algorithm} on {listed(self._names)}>"
-
-
-def check_state(
-    state: object,
-    algorithm: str,
-    settings: dict[str, Any],
-    names: tuple[str, ...],
-    dt: Float[Array, ""],
-) -> None:
-    if not isinstance(state, State) or state._algorithm != algorithm:
-        raise InputError(f"`state` must be the `state` of an earlier result of {algorithm}.")
-    if names[: len(state._names)] != state._names:
-        raise InputError(
-            f"The state is of the clocks {list(state._names)}, but the algorithm has "
-            f"{list(names)}. Keep their order, and put new clocks last."
-        )
-    if not is_traced((dt, state._dt)) and not np.isclose(dt, state._dt, rtol=1e-6, atol=0):
-        raise InputError(f"The state is of a run with dt = {state._dt} s, not {dt} s.")
-    for name, before in state._settings:
-        if settings.get(name, before) != before:
-            warn(
-                f"The state is of a run with {name}={before!r}, and goes on with "
-                f"{name}={settings[name]!r}. Its estimates mean something else there, so the "
-                "scale can step in frequency. Start a new run, unless that is meant."
-            )
-
-
-def continued(new: State, earlier: State) -> State:
-    """`earlier`, with the initial state of `new` for the clocks that it lacks."""
-
-    def embed(whole: Array, part: Array) -> Array:
-        if (whole.shape, whole.dtype) == (part.shape, part.dtype):
-            return part
-        return whole.at[tuple(slice(size) for size in part.shape)].set(part.astype(whole.dtype))
-
-    if not _fits(new, earlier):
-        raise InputError("The state is of a run with other settings of this algorithm.")
-    return jax.tree.unflatten(
-        jax.tree.structure(new), map(embed, jax.tree.leaves(new), jax.tree.leaves(earlier))
-    )
-
-
-def _fits(new: State, earlier: State) -> bool:
-    grown = len(earlier._names), len(new._names)
-    layout: Any = jax.tree.structure(new._carry)
-    return layout == jax.tree.structure(earlier._carry) and all(
-        old.ndim == leaf.ndim
-        and all(a == b or (a, b) == grown for a, b in zip(old.shape, leaf.shape, strict=True))
-        for old, leaf in zip(jax.tree.leaves(earlier), jax.tree.leaves(new), strict=True)
-    )
 
 
 def spliced(state: State, phase: float, gain: float) -> State:
@@ -153,6 +135,6 @@ def standing_of(state: State | None, clocks: int) -> tuple[np.ndarray, np.ndarra
     if state is None or (memory := state._carry[0].memory) is None:
         return np.zeros(clocks, bool), np.zeros(clocks)
     level, noisy, length = map(
-        np.asarray, (memory.noise.level, memory.noise.noisy, memory.probation.length)
+        np.asarray, (memory.noise.level, memory.noise.noisy, memory.probation)
     )
     return length > 0, noisy * np.sqrt(level)

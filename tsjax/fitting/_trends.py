@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from tsjax._base.errors import InputError
+from tsjax.clocks import against_mean
 from tsjax.fitting._levels import FITTED
 from tsjax.fitting._segments import Segments
 
@@ -48,7 +49,7 @@ def against_zero(
     weights = members / np.maximum(own, least) ** 2
     weights /= weights.sum()
     zero, known = weights @ drift, np.where(np.isfinite(own), own, 0)
-    error = np.sqrt(np.maximum((1 - 2 * weights) * known**2 + weights**2 @ known**2, 0))
+    error = np.sqrt(np.maximum(against_mean(known**2, weights), 0))
     error = np.where(np.isfinite(own), error, np.inf)
     # An estimate within its own error is mostly noise, and is drawn to zero. It keeps its error.
     named = members & (drift_free is not None)

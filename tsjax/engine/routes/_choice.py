@@ -10,8 +10,8 @@ from tsjax._base.jax.kernels import is_plain
 from tsjax.clocks import Clocks, zeros_for
 from tsjax.engine._driver import Row
 from tsjax.engine._equations import AbstractEquations, revises
-from tsjax.engine._guard import detects
 from tsjax.engine._scan import epoch_function, initial_carry
+from tsjax.engine.guard._settings import detects
 from tsjax.engine.routes._structure import fixed_weights, structure
 
 # The matrices of the blocks grow as N², and cost as much as some tens of ensembles.

@@ -12,8 +12,8 @@ from tsjax._base.jax import meshes
 from tsjax.clocks import Clocks, draw_increments, or_zero, without_drift, zeros_for
 from tsjax.engine._driver import Row
 from tsjax.engine._equations import AbstractEquations
-from tsjax.engine._guard import without_detection
 from tsjax.engine._scan import epoch_function, initial_carry
+from tsjax.engine.guard._settings import without_detection
 from tsjax.engine.routes._structure import fixed_weights, is_linear
 
 # With more clocks than this, the pass is run again in chunks instead of being stored.

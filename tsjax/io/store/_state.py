@@ -11,13 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tsjax._base.arrays import cast
 from tsjax._base.checks import FLOAT64, constant
 from tsjax._base.errors import InputError
 from tsjax.algorithms import JonesTryon
-from tsjax.engine import AbstractAlgorithm, State, initial_state
+from tsjax.clocks import Clocks
+from tsjax.engine import AbstractAlgorithm, State, initial_state, memory_of_format_3
 from tsjax.io.store._atomic import write_whole
 
-FORMAT = 3
+FORMAT = 4
 # The names that format 1 had for the driver's arrays.
 _FORMAT_1 = {
     "carry.0.roster.seen": "carry.0.availability.seen",
@@ -71,6 +73,8 @@ def load_state(path: str | os.PathLike, algorithm: AbstractAlgorithm) -> State:
         _from_format_2(arrays, algorithm)
     if any(constant(array).dtype == jnp.float32 != array.dtype for array in arrays.values()):
         raise InputError(f"{path} holds a run in float64. Turn it on with {FLOAT64}.")
+    if version == 3 and "carry.0.memory.drift" in arrays and len(algorithm.clocks) >= len(names):
+        _from_format_3(arrays, algorithm.clocks.select(*algorithm.clocks.names[: len(names)]))
     like = jax.eval_shape(lambda: initial_state(algorithm, jnp.ones(()), float))
     if kind != like._algorithm or _named(like).keys() != arrays.keys():
         raise InputError(f"{path} is the state of another algorithm ({kind}), or other settings.")
@@ -87,7 +91,7 @@ def state_bytes(state: State) -> bytes:
     return buffer.getvalue()
 
 
-def _named(state: State) -> dict:
+def _named(state: object) -> dict:
     return {
         jax.tree_util.keystr(path, simple=True, separator=".").lstrip("_"): leaf
         for path, leaf in jax.tree.leaves_with_path(state)
@@ -107,3 +111,23 @@ def _from_format_2(arrays: dict[str, np.ndarray], algorithm: AbstractAlgorithm) 
         # Its drift states held the model's drift too.
         in_steps = np.asarray(drift)[: mean.shape[1]] * arrays["dt"] ** 2 / arrays["unit"]
         mean += np.outer([0, 0.5, -1], in_steps)
+
+
+def _from_format_3(arrays: dict[str, np.ndarray], clocks: Clocks) -> None:
+    """Its guard had another kind of memory."""
+    prefix = "carry.0."
+    driver = {name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)}
+    driver, dt, unit = jax.tree.map(constant, (driver, arrays["dt"], arrays["unit"]))
+    try:
+        memory, rate, broken = memory_of_format_3(driver, clocks, dt, unit)
+    except KeyError:
+        return
+    for name in driver:
+        if name.startswith("memory."):
+            del arrays[prefix + name]
+    dtype = arrays["carry.0.ramp"].dtype
+    for name, leaf in _named(cast(memory, dtype)).items():
+        arrays[f"{prefix}memory.{name}"] = np.asarray(leaf)
+    arrays["carry.0.ramp"] += np.asarray(rate, dtype)
+    missed, usual = (arrays[f"carry.0.availability.{name}"] for name in ("missed", "usual_gap"))
+    np.maximum(missed, np.asarray(broken) * (usual + 1), out=missed)

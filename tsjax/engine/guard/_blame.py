@@ -1,0 +1,68 @@
+"""A fault becomes part of its clock's filter, and leaves the evidence against the other clocks."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+import tsjax.filters as filters
+from tsjax._base.arrays import only_if
+from tsjax.engine.guard._differences import SIZE, without_faults, without_size
+from tsjax.engine.guard._others import Others
+from tsjax.filters import Fault, Hypotheses, Posterior, Track
+
+
+class LargeStep(NamedTuple):
+    """A step of rate that the test of one epoch has found, and its size by the last increment."""
+
+    found: Bool[Array, " clocks"]
+    size: Float[Array, " clocks"]
+    variance: Float[Array, " clocks"]
+
+
+def commit(
+    track: Track,
+    hypotheses: Hypotheses,
+    posterior: Posterior,
+    due: Bool[Array, ""],
+    large: LargeStep,
+    ready: Bool[Array, " clocks"],
+    others: Others,
+) -> tuple[Track, Hypotheses, Fault]:
+    """The `large` steps, if there are any. Otherwise the likeliest slow fault, if that is `due` and
+    its clocks are `ready`. A large step takes the place of its hypotheses, so it is named once."""
+
+    def with_fault() -> tuple[Track, tuple[Array, Array], Fault]:
+        slow = filters.likeliest(posterior)
+        waits = large.found.any() | (slow.any(axis=(0, 1)) & ~ready).any()
+        onsets = filters.onsets_of_step(hypotheses, large.size)
+        fault = filters.fault_of(
+            hypotheses._replace(errors=hypotheses.errors.at[:, :, SIZE].set(1)),
+            jnp.where(large.found, onsets, slow * (due & ~waits)),
+            jnp.where(large.found, large.size, posterior.size),
+            jnp.where(large.found, large.variance, posterior.variance),
+        )
+        after = filters.with_fault(without_size(track, fault.found), fault)
+        # A slow fault was in the mean of the others, and their filters have taken in part of it.
+        blamed = fault.found & ~large.found
+        absorbed = others.mean(blamed * without_faults(fault.shift).at[SIZE].set(0))
+        after = after._replace(mean=after.mean - absorbed)
+        return after, _exonerated(hypotheses, posterior, blamed, others), fault
+
+    nothing = filters.no_fault(jnp.zeros_like(track.mean))
+    unchanged = track, (hypotheses.score, hypotheses.prior), nothing
+    after, (score, prior), fault = only_if(due | large.found.any(), with_fault, unchanged)
+    suspected = hypotheses.suspected * ~fault.found.any()
+    remaining = hypotheses._replace(score=score, prior=prior, suspected=suspected)
+    return after, filters.cleared(remaining, fault.found), fault
+
+
+def _exonerated(
+    hypotheses: Hypotheses, posterior: Posterior, blamed: Bool[Array, " clocks"], others: Others
+) -> tuple[Float[Array, "2 slots clocks"], Float[Array, "2 slots clocks"]]:
+    """Each score without the part that the `blamed` clocks explain; and the priors without the odds
+    that joined slots have gathered from that part."""
+    information, prior = hypotheses.information, hypotheses.prior
+    shared = jnp.minimum(information, jnp.max(blamed * information, axis=-1, keepdims=True))
+    score = hypotheses.score + shared * others.mean(blamed * posterior.size)
+    return score, jnp.where(blamed.any(), prior.min(axis=-1, keepdims=True), prior)

@@ -1,0 +1,67 @@
+"""The test of one epoch: which readings have jumped away from the others."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from tsjax.clocks import against_mean
+from tsjax.engine._epoch import inverse_weights
+from tsjax.engine._rates import Forecast
+from tsjax.filters import Criteria, Decision, Jump, Rejections, decide
+
+# Of more clocks than this, all vote but only so many stand, which keeps the vote O(N).
+_CANDIDATES = 64
+
+
+def detect(
+    criteria: Criteria,
+    rejections: Rejections,
+    forecast: Forecast,
+    span: Float[Array, " clocks"],
+    tested: Bool[Array, " clocks"],
+) -> Decision:
+    """Drop what jumps, and explain what was dropped before."""
+    errors, _, variance = jax.lax.stop_gradient(forecast)
+    voting = tested & (rejections.number == 0)
+    size, inside = _against_the_centre(errors, variance, voting, criteria.limit)
+    jump = Jump(size, variance, span, tested, inside)
+    return decide(rejections, jump, criteria.limit, patient=criteria.search is not None)
+
+
+def _against_the_centre(
+    errors: Float[Array, " clocks"],
+    variance: Float[Array, " clocks"],
+    among: Bool[Array, " clocks"],
+    limit: Float[Array, ""],
+) -> tuple[Float[Array, " clocks"], Bool[Array, " clocks"]]:
+    """Each error against a robust centre, and whether the clock's noise allows it.
+
+    The centre gathers round the clock that most others agree with. No clock's vote counts for
+    more than the limit, so a heavy clock cannot carry the centre off with it.
+    """
+    candidates = _candidates(variance, among)
+    apart = (errors[:, None] - errors[candidates]) ** 2
+    votes = jnp.where(among[:, None], jnp.minimum(apart / variance[:, None], limit), 0)
+    # A CPU vectorises the logarithm of float32 alone.
+    cost = votes.sum(axis=0) + jnp.log(variance[candidates].astype(jnp.float32))
+    index = jnp.arange(len(errors))
+    winner = jnp.arange(len(cost)) == jnp.argmin(jnp.where(among[candidates], cost, jnp.inf))
+    seed = index == jnp.sum(jnp.where(winner, index[candidates], 0))
+    centre, noise = (jnp.sum(jnp.where(seed, x, 0)) for x in (errors, variance))
+    members = among & ((errors - centre) ** 2 <= limit * (variance + noise))
+    weights = inverse_weights(variance, members)
+    jump = errors - weights @ errors
+    return jump, (jump**2 <= limit * against_mean(variance, weights)) | seed
+
+
+def _candidates(variance: Float[Array, " clocks"], among: Bool[Array, " clocks"]) -> Any:
+    """From each of several groups, the steadiest clock and one that is chosen by its place."""
+    if len(variance) <= _CANDIDATES:
+        return slice(None)
+    groups = _CANDIDATES // 2
+    cost = jnp.where(among, variance, jnp.inf)
+    cost = jnp.pad(cost, (0, -len(cost) % groups), constant_values=jnp.inf).reshape(-1, groups)
+    rows = jnp.stack([cost.argmin(axis=0), jnp.isfinite(cost).argmax(axis=0)])
+    return jnp.ravel(rows * groups + jnp.arange(groups))

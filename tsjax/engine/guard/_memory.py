@@ -1,0 +1,216 @@
+"""What a guard with a memory does about slow faults. Time is in steps.
+
+Each clock has a filter on its prediction errors against the mean of the others, and hypotheses on
+that filter's innovations. The rate of a suspected fault is taken out of the clock's increments in
+proportion to its probability, so a false suspicion fades and leaves no frequency behind. A certain
+fault becomes a state of the filter, which refines it for as long as the run lasts.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+import tsjax.engine.guard._differences as differences
+import tsjax.filters as filters
+from tsjax._base.arrays import divide
+from tsjax.clocks import Clocks, reading_noise, step_variance, with_noise_scaled, zeros_for
+from tsjax.engine._availability import SETTLE
+from tsjax.engine._epoch import inverse_weights
+from tsjax.engine._rates import Forecast
+from tsjax.engine._result import Estimates, Events
+from tsjax.engine.guard._blame import LargeStep, commit
+from tsjax.engine.guard._noise import (
+    Noise,
+    Surprise,
+    follow_noise,
+    modelled_noise,
+    reported,
+    without_past,
+)
+from tsjax.engine.guard._others import Others
+from tsjax.engine.guard._report import no_estimates, refined, with_findings
+from tsjax.filters import Decision, Hypotheses, Search, System, Track, Update
+
+# Of two clocks that disagree, nothing says which is at fault.
+_FEWEST_CLOCKS = 3
+
+
+class Memory(NamedTuple):
+    track: Track
+    hypotheses: Hypotheses
+    noise: Noise
+    # The drift that faults have added to each clock.
+    drift: Float[Array, " clocks"]
+    # The last epoch's weights in the mean of the others.
+    weights: Float[Array, " clocks"]
+    # The error against the others of a reading that was dropped.
+    dropped: Float[Array, " clocks"]
+    # The increments that a clock must still give after a large step, before it has weight again.
+    probation: Float[Array, " clocks"]
+    latest: Estimates
+
+
+class Observation(NamedTuple):
+    """An epoch as the driver has screened it. `Epoch` explains what is not explained here."""
+
+    forecast: Forecast
+    span: Float[Array, " clocks"]
+    age: Float[Array, " clocks"]
+    present: Bool[Array, " clocks"]
+    # The steps since the reading before, dropped or not. Zero unless this one continues that.
+    steps: Float[Array, " clocks"]
+    linked: Bool[Array, " clocks"]
+    usable: Bool[Array, " clocks"]
+    decision: Decision
+    events: Events
+
+
+class Correction(NamedTuple):
+    """What is taken out of each clock: of this increment, and of each later step."""
+
+    increment: Float[Array, " clocks"]
+    rate: Float[Array, " clocks"]
+    stand_in: Bool[Array, " clocks"]
+
+
+def empty_memory(model: Clocks) -> Memory:
+    zero, track = zeros_for(model), differences.empty_track(model)
+    hypotheses, latest = filters.no_hypotheses(0 * track.mean), no_estimates(zero)
+    return Memory(track, hypotheses, modelled_noise(zero), zero, zero, zero, zero, latest)
+
+
+def with_states_of(memory: Memory, empty: Memory) -> Memory:
+    """The hypotheses start again if the model has other terms now, as in the `empty` memory."""
+    if len(memory.track.mean) == len(empty.track.mean):
+        return memory
+    track = differences.with_states_of(memory.track, empty.track)
+    return memory._replace(track=track, hypotheses=filters.no_hypotheses(0 * track.mean))
+
+
+def foreseen(
+    memory: Memory,
+    model: Clocks,
+    forecast: Forecast,
+    span: Float[Array, " clocks"],
+    dropped_span: Float[Array, " clocks"],
+) -> Forecast:
+    """The driver's `forecast`, with what the filter expects and suspects beyond it."""
+    system = differences.system_of(model, Others(memory.weights))
+    track, share = memory.track, 1 - memory.weights
+    expected = system.next_reading(track.mean) + memory.hypotheses.suspected
+    # That is since the last reading, and the driver counts from the last accepted one.
+    stretch = track.known * span / (span - dropped_span)
+    uncertain = share * stretch**2 * system.next_reading(system.next_reading(track.covariance))
+    variance = jnp.maximum(forecast.variance, forecast.noise + uncertain)
+    return Forecast(forecast.errors - share * stretch * expected, forecast.noise, variance)
+
+
+def remember(
+    memory: Memory, seen: Observation, model: Clocks, search: Search
+) -> tuple[Memory, Correction, Events]:
+    """Weigh this epoch's evidence, and say what is to be taken out of each clock."""
+    # A clock enters the mean slowly, so that the errors of its rate and drift do not.
+    members, maturity = seen.usable & seen.linked, jnp.minimum(seen.age + 1, search.reach)
+    others = Others(inverse_weights(seen.forecast.variance / maturity, members))
+    clocks = with_noise_scaled(model, memory.noise.level)
+    system = differences.system_of(clocks, others)
+    apart = others.apart(seen.forecast.errors)
+    increment = jnp.where(seen.steps > 0, apart - memory.dropped, 0)
+    track, update, variance = _filtered(memory, seen, increment, clocks, system, others)
+
+    hypotheses = filters.with_evidence(memory.hypotheses, system, update)
+    posterior = filters.weighed(hypotheses, variance)
+    hypotheses, due = filters.reviewed(hypotheses, posterior, system, search)
+    large = _large_step(seen, update, variance, bend=increment - memory.noise.last_increment)
+    ready = seen.linked
+    track, hypotheses, fault = commit(track, hypotheses, posterior, due, large, ready, others)
+    suspected = ~fault.found.any() * posterior.expected(
+        differences.rate_of_faults(hypotheses.errors)
+    )
+    # A clock answers for its own share of its difference from the others.
+    own = step_variance(clocks, readings=2)
+    chance = search.chance * divide(own, others.variance(own))
+    hypotheses = filters.renewed(hypotheses, posterior, search, chance)
+
+    counted = jnp.where(update.precision > 0, seen.steps, 0)
+    surprise = Surprise(increment, update.innovation * jax.lax.rsqrt(variance), counted)
+    noise = follow_noise(memory.noise, surprise, model, others, search)
+    noise = without_past(noise, fault.found, others)
+    noise = jax.lax.stop_gradient(reported(noise, (seen.events.kind == 0) & ~fault.found))
+
+    delay = jnp.where(large.found, seen.decision.delay, jnp.rint(fault.age - 1).astype(jnp.int32))
+    after = Memory(
+        track=track._replace(mean=differences.without_faults(track.mean)),
+        hypotheses=hypotheses,
+        noise=noise,
+        drift=memory.drift + track.mean[differences.FAULT_DRIFT],
+        weights=jnp.where(members.any(), others.weights, memory.weights),
+        dropped=jnp.where(seen.present, seen.decision.dropped * apart, memory.dropped),
+        probation=jnp.where(large.found, SETTLE, jnp.maximum(memory.probation - seen.linked, 0)),
+        latest=jax.lax.stop_gradient(refined(memory.latest, fault, delay, track)),
+    )
+    turned = noise.noisy & ~memory.noise.noisy
+    events = with_findings(seen.events, fault, after.latest, noise, turned)
+    correction = _correction(memory, seen, track, suspected, others)
+    return after, correction, jax.lax.stop_gradient(events)
+
+
+def with_rates(memory: Memory, change: Float[Array, " clocks"]) -> Memory:
+    """After this `change` of the driver's rates."""
+    return memory._replace(
+        track=differences.with_rates(memory.track, change, Others(memory.weights))
+    )
+
+
+def _filtered(
+    memory: Memory,
+    seen: Observation,
+    increment: Float[Array, " clocks"],
+    clocks: Clocks,
+    system: System,
+    others: Others,
+) -> tuple[Track, Update, Float[Array, " clocks"]]:
+    """The filters after this epoch, their update, and the variance of its innovation."""
+    continues = seen.steps > 0
+    new_phase = seen.present & ~continues & ~others.alone
+    new_rate = (seen.present & (seen.age == 0)) | (continues & others.alone)
+    track = differences.against(memory.track, system, others, Others(memory.weights))
+    track = differences.predicted(track, system, increment, seen.steps, new_phase, new_rate)
+    track = track._replace(has_phase=track.has_phase | (seen.present & others.alone))
+
+    noise = others.variance(reading_noise(clocks) + zeros_for(clocks))
+    variance = filters.innovation_variance(track, system, noise)
+    track = filters.tempered(track, system, variance, memory.hypotheses.suspected)
+    track, update = filters.updated(track, system, seen.present & ~others.alone, noise)
+    enough = jnp.sum(continues | (seen.usable & seen.linked)) >= _FEWEST_CLOCKS
+    return track, update._replace(precision=enough * update.precision), variance
+
+
+def _large_step(
+    seen: Observation,
+    update: Update,
+    variance: Float[Array, " clocks"],
+    bend: Float[Array, " clocks"],
+) -> LargeStep:
+    """Its size is the less sure, the more that this increment `bend`s away from the last."""
+    steps = jnp.maximum(seen.steps, 1)
+    found = seen.decision.new_rate & (seen.age > 0)
+    return LargeStep(found, update.innovation / steps, (variance + bend**2) / steps**2)
+
+
+def _correction(
+    memory: Memory,
+    seen: Observation,
+    track: Track,
+    suspected: Float[Array, " clocks"],
+    others: Others,
+) -> Correction:
+    """From what the filters have just learnt of faults, and the `suspected` rates."""
+    taken = seen.span * (differences.rate_of_faults(track.mean) + suspected)
+    # While a large step is measured, an algorithm sees the mean of the others in the clock's place.
+    stand_in = (memory.probation > 0) & ~seen.usable & ~others.alone
+    taken += stand_in * others.apart(seen.forecast.errors - taken)
+    rate, drift = track.mean[differences.FAULT_RATE], track.mean[differences.FAULT_DRIFT]
+    return Correction(jnp.where(seen.linked, taken, 0), memory.drift + rate + drift / 2, stand_in)

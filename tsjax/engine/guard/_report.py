@@ -1,0 +1,46 @@
+"""The events of one epoch. Each clock has room for one."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from tsjax._base.arrays import chosen, root
+from tsjax.clocks import EventKind
+from tsjax.engine._result import Estimates, Events
+from tsjax.engine.guard._differences import SIZE
+from tsjax.engine.guard._noise import Noise, deviation_of
+from tsjax.filters import Fault, Track
+
+# A clock's filter refines the size of a fault only if that is surely the clock's own.
+_SURE = 0.99
+
+
+def no_estimates(zero: Array) -> Estimates:
+    return Estimates(zero.astype(jnp.int8), zero, zero.astype(jnp.int32), zero)
+
+
+def refined(
+    latest: Estimates, fault: Fault, delay: Int[Array, " clocks"], track: Track
+) -> Estimates:
+    """One epoch on, in which a new `fault` may have been found."""
+    return Estimates(
+        kind=jnp.where(fault.found, fault.kind * (fault.blame > _SURE), latest.kind),
+        size=track.mean[SIZE],
+        delay=jnp.where(fault.found, delay, latest.delay + 1),
+        error=root(jnp.maximum(track.covariance[SIZE, SIZE], 0)),
+    )
+
+
+def with_findings(
+    events: Events, fault: Fault, latest: Estimates, noise: Noise, turned: Bool[Array, " clocks"]
+) -> Events:
+    """The `events` of the screening, with a `fault` and with clocks that have `turned` noisy."""
+    deviation, error = deviation_of(noise)
+    certain = jnp.ones_like(deviation)
+    screened = events.kind, events.size, events.delay, events.error, certain * (events.kind > 0)
+    noisy = jnp.int8(EventKind.NOISE_CHANGE), deviation, 0, error, certain
+    stepped = fault.kind, fault.size, latest.delay, root(fault.variance), fault.blame
+    fields: Any = chosen(fault.found, stepped, chosen(turned, noisy, screened))
+    kind, size, delay, error, blame = fields
+    return Events(kind, size, delay, error, blame, latest)
