@@ -111,6 +111,78 @@ def test_slow_faults_of_four_masers(records):
         assert np.abs(np.diff(phases, 2)).max() < 10 * np.diff(sound, 2).std()
 
 
+def steps_of(scale):
+    return [event for event in scale.events.tolist() if event.kind > ts.EventKind.LEAVE]
+
+
+@pytest.mark.parametrize(
+    ("kind", "size", "most"),
+    [("FREQUENCY", -1e-14, 3e-9), ("FREQUENCY", 1e-13, 3e-9), ("DRIFT", -5e-20, 9e-9)],
+)
+def test_a_large_fault_is_one_event_with_an_honest_error(kind, size, most, records):
+    algorithm, records = ts.OneState(MASERS, guard=GUARD), records[:25]
+    phases, results = scales(
+        algorithm, records, size * (SINCE**2 / 2 if kind == "DRIFT" else SINCE)
+    )
+    assert np.sqrt(np.mean((phases - scales(algorithm, records)[0])[:, -1] ** 2)) < most
+    once = [(scale.events, *found) for scale in results if len(found := steps_of(scale)) == 1]
+    assert len(once) >= 0.8 * len(records)
+    for events, step in once:
+        assert (step.clock, step.kind.name) == (0, f"{kind}_STEP") and step.blame > 0.99
+        assert abs(step.epoch - ONSET) < 48 and step.error < events.error[step.decided, 0]
+    assert 0.5 < np.sqrt(np.mean([((e.size - size) / e.error) ** 2 for _, e in once])) < 1.5
+
+
+def test_sound_clocks_come_to_no_harm():
+    clocks, epochs = ts.Clocks([1e-22] * 10, 0.0), 20_000
+    steps = np.random.default_rng(0).standard_t(4, (3, epochs, 10)) * (1e-22 * HOUR / 2) ** 0.5
+    found = [ts.OneState(clocks, guard=GUARD)(x.cumsum(axis=0), HOUR) for x in steps]
+    guarded, plain = np.array([scale.phase for scale in found]), steps.mean(axis=2).cumsum(axis=1)
+    taus = HOUR * 8.0 ** np.arange(5)
+    ratio = np.divide(*(np.mean(ts.oadev(x.T, HOUR, taus).value ** 2, 1) for x in (guarded, plain)))
+    assert np.sqrt(ratio).max() < 1.1
+    assert sum(e.kind >= ts.EventKind.FREQUENCY_STEP for s in found for e in steps_of(s)) <= 1
+
+
+def test_two_faults_never_run_away(records):
+    algorithm = ts.OneState(MASERS, guard=GUARD)
+    for record in records[:8]:
+        sound = algorithm(record, HOUR).phase[-1]
+        for second, most in ((FAULTS["drift"], 25e-9), (1e-14 * SINCE, 100e-9)):
+            faults = np.outer(1e-14 * SINCE, [1, 0, 0, 0]) + np.outer(second, [0, 1, 0, 0])
+            scale = algorithm(record + faults, HOUR)
+            # At worst the other two are blamed for the like steps, which come to 86 ns.
+            assert abs(scale.phase[-1] - sound) < most and len(steps_of(scale)) <= 6
+
+
+def test_a_clock_that_keeps_surprising_loses_weight(records):
+    wanderer = ts.simulate(KEY, ts.Clocks(1e-30, 1e-32), EPOCHS, HOUR)
+    for record in records[:3]:
+        scale = ts.OneState(MASERS, guard=GUARD)(record + wanderer * np.array([1.0, 0, 0, 0]), HOUR)
+        assert np.mean(scale.weights[-1000:, 0]) < 0.05
+        assert {e.clock for e in steps_of(scale)} == {0} and len(steps_of(scale)) <= 5
+
+
+def test_glitches_leave_no_drift_behind(records):
+    """A few wild readings of the best clock, as an interpolated jump of phase gives."""
+    readings, rng = records[0].copy(), np.random.default_rng(0)
+    for epoch in range(300, 3000, 300):
+        readings[epoch : epoch + 5, 0] += 1e-8 * rng.normal(size=5)
+    clocks = MASERS.replace(drift_error=1e-22)
+    sound, scale = (ts.OneState(clocks, guard=GUARD)(x, HOUR) for x in (records[0], readings))
+    assert ts.EventKind.DRIFT_STEP not in {e.kind for e in steps_of(scale)}
+    assert np.abs(scale.phase - sound.phase).max() < 10e-9
+
+
+def test_a_memory_goes_on_with_a_model_of_other_terms(records):
+    readings = records[0] + np.outer(FAULTS["drift"], [1, 0, 0, 0])
+    algorithm = ts.OneState(MASERS, guard=GUARD)
+    whole, state = algorithm(readings, HOUR), algorithm(readings[:3500], HOUR).state
+    for other in (MASERS.replace(ffm=None), MASERS.replace(period=DAY, amplitudes=[[1e-13]] * 4)):
+        rest = ts.OneState(other, guard=GUARD)(readings[3500:], HOUR, state=state)
+        assert np.abs(rest.phase - whole.phase[3500:]).max() < 0.5e-9
+
+
 @pytest.mark.parametrize("kind", [ts.OneState, ts.Minimax])
 def test_a_maser_that_turns_noisy(kind, records):
     noisy = records[:30].copy()

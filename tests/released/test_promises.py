@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tsjax as ts
-from tests.common import STEP
+from tests.common import STEP, bends
 from tests.released import interface
 
 HERE = Path(__file__).parent
@@ -36,7 +36,7 @@ def test_the_check_notices_a_break():
     assert not accepts([b, a], [a]) and not accepts([a], [a, b]) and not accepts([b, a], [b])
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
 def test_interface_holds(release):
     released = json.loads((HERE / f"interface-{release}.json").read_text())
     library, commands = interface.library(), interface.commands()
@@ -63,3 +63,31 @@ def test_a_stored_run_goes_on_as_it_would_have(tsjax, name):
     assert status == 0, errors
     expected = np.genfromtxt(HERE / f"{name}.csv", delimiter=",", skip_header=1)
     assert_allclose(ts.load_run("stored").phase, expected[:, 1], rtol=0, atol=1e-6 * STEP)
+
+
+def test_a_run_with_the_memory_of_format_3_goes_on_with_no_step(tsjax):
+    shutil.copytree(HERE / "runs-0.3.0/minimax", "stored")
+    status, _, errors = tsjax("scale", HERE / "runs/second.csv", "--resume", "--out", "stored")
+    assert status == 0, errors
+    then = np.genfromtxt(HERE / "runs-0.3.0/minimax-went-on.csv", delimiter=",", skip_header=1)
+    apart = ts.load_run("stored").phase - then[:, 1]
+    assert np.abs(bends(apart)).max() < bends(then[:, 1]).std()
+
+
+# The first of four masers has a fault, and release 0.3.0 stopped in its probation, there in a gap
+# too, while it learnt the rate after a large step, and long after a step of drift.
+@pytest.mark.parametrize("name", ["frequency", "drift", "gap", "large", "over"])
+def test_a_state_of_format_3_resumes_with_no_step(name):
+    masers = ts.Clocks([1e-26] * 4, 1.5e-36, ffm=2.5e-31)
+    algorithm = ts.OneState(masers, guard=ts.Guard(memory=30 * ts.DAY))
+    state = ts.load_state(HERE / f"states-0.3.0/{name}.npz", algorithm)
+    # The next readings, and that release's scale from a day before them.
+    then = np.load(HERE / f"states-0.3.0/{name}-went-on.npz")
+    scale = algorithm(then["readings"], ts.HOUR, state=state)
+    apart = np.r_[np.zeros(24), scale.phase - then["phase"][24:]]
+    assert np.abs(bends(apart)).max() < 1.5 * bends(then["phase"]).std()
+    # Had the fault been let in, it would be 1.5 ns or more after these ten days.
+    assert abs(apart[-1]) < 0.4e-9
+    assert [e for e in scale.events.tolist() if e.kind > ts.EventKind.LEAVE] == []
+    with pytest.raises(ts.InputError, match="other settings"):
+        ts.load_state(HERE / f"states-0.3.0/{name}.npz", ts.OneState(masers, guard=ts.Guard()))

@@ -107,8 +107,8 @@ def ahead(clocks: Clocks, h: Any) -> tuple[Float[Array, "states clocks"], Float[
 
 def _flicker(clocks: Clocks) -> Float[Array, " clocks"] | None:
     """The variance of each Markov rate."""
-    levels: Any = [term.markov * level for term, level in noise_levels(clocks) if term.markov]
-    return sum(levels) * math.log(_APART) if levels else None
+    levels = [term.markov * level for term, level in noise_levels(clocks) if term.markov]
+    return jnp.stack(levels).sum(axis=0) * math.log(_APART) if levels else None
 
 
 def _harmonics(clocks: Clocks) -> tuple[Array, Array]:

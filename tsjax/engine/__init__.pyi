@@ -15,6 +15,7 @@ from ._rates import MeanRates as MeanRates
 from ._result import Events as Events
 from ._result import State as State
 from ._result import TimeScale as TimeScale
+from ._result import refined_steps as refined_steps
 from ._result import spliced as spliced
 from ._result import standing_of as standing_of
 from ._scan import changes_of as changes_of

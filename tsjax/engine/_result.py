@@ -12,8 +12,6 @@ from tsjax._base.errors import InputError
 from tsjax._base.words import listed
 from tsjax.clocks import Event, EventKind
 
-STEPS = EventKind.FREQUENCY_STEP, EventKind.DRIFT_STEP
-
 
 class Estimates(eqx.Module):
     """Each clock's latest step of frequency or of drift, as it is known at each epoch."""
@@ -35,6 +33,9 @@ class Events(eqx.Module):
         size: in seconds; in fractional frequency for a frequency step; in 1/s for a drift step;
             for a change of noise, its deviation over the model's. Zero for joins and departures.
         delay: how many epochs earlier the event began.
+        error: one standard deviation of `size`, as it was known then.
+        blame: the probability that the fault is this clock's and not another's. `None` unless the
+            guard has a memory.
     """
 
     kind: Int[Array, "*epochs_and_clocks"]
@@ -47,7 +48,8 @@ class Events(eqx.Module):
     def tolist(self) -> list[Event]:
         """The events of one run in order, without the outliers that turned out to be steps.
 
-        A step that began before a resumed run has a negative `epoch`.
+        A step that began before a resumed run has a negative `epoch`. A guard with a memory goes
+        on measuring a step of frequency or of drift, and the list has its last size and error.
         """
         kind, delay = np.array(self.kind), np.asarray(self.delay)
         if kind.ndim != 2:
@@ -58,28 +60,35 @@ class Events(eqx.Module):
                 continue
             earlier = kind[max(k - delay[k, clock], 0) : k, clock]
             earlier[np.flatnonzero(earlier == EventKind.OUTLIER)[:2]] = EventKind.NONE
-        size, error = self._best_estimates()
+        size, refined = np.asarray(self.size), {step[:3]: step for step in refined_steps(self)}
+        error = np.full(kind.shape, np.nan) if self.error is None else np.asarray(self.error)
         blame = np.ones(kind.shape) if self.blame is None else np.asarray(self.blame)
 
         def event(k: int, i: int) -> Event:
-            found = Event(k - int(delay[k, i]), i, EventKind(kind[k, i]), float(size[k, i]), k)
-            return found._with(float(error[k, i]), float(blame[k, i]))
+            first = Event(k - int(delay[k, i]), i, EventKind(kind[k, i]), float(size[k, i]), k)
+            best = refined.get(first[:3], first._with(float(error[k, i]), 1.0))
+            return first._replace(size=best.size)._with(best.error, float(blame[k, i]))
 
         return sorted(event(k, i) for k, i in np.argwhere(kind).tolist())
 
-    def _best_estimates(self) -> tuple[np.ndarray, np.ndarray]:
-        """Sizes and errors. Those of a step are the last ones before the clock's next step."""
-        kind, size = np.asarray(self.kind), np.array(self.size)
-        error = np.full(size.shape, np.nan) if self.error is None else np.array(self.error)
-        if self._latest is not None:
-            latest = jax.tree.map(np.asarray, self._latest)
-            for i, kinds in enumerate(kind.T):
-                found = np.flatnonzero(np.isin(kinds, STEPS))
-                last = np.append(found, len(kinds))[1:] - 1
-                refined = latest.kind[last, i] == kinds[found]
-                found, last = found[refined], last[refined]
-                size[found, i], error[found, i] = latest.size[last, i], latest.error[last, i]
-        return size, error
+
+def refined_steps(events: Events) -> list[Event]:
+    """The last estimate of each step that a guard's memory has followed in these epochs. The step
+    may have been found in an earlier run; `decided` is the epoch of the estimate."""
+    if events._latest is None:
+        return []
+    latest = jax.tree.map(np.asarray, events._latest)
+    onset = np.arange(len(latest.kind))[:, None] - latest.delay
+    goes_on = (onset[1:] == onset[:-1]) & (latest.kind[1:] == latest.kind[:-1])
+    last = (latest.kind > 0) & ~np.pad(goes_on, ((0, 1), (0, 0)))
+
+    def step(k: int, i: int) -> Event:
+        found = Event(
+            int(onset[k, i]), i, EventKind(latest.kind[k, i]), float(latest.size[k, i]), k
+        )
+        return found._with(float(latest.error[k, i]), 1.0)
+
+    return [step(k, i) for k, i in np.argwhere(last).tolist()]
 
 
 class State(eqx.Module):

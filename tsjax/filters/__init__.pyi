@@ -1,6 +1,7 @@
 from ._hypotheses import CERTAIN as CERTAIN
 from ._hypotheses import CLIP as CLIP
 from ._hypotheses import FAULT_RATE as FAULT_RATE
+from ._hypotheses import SHARES_BLAME as SHARES_BLAME
 from ._hypotheses import Fault as Fault
 from ._hypotheses import Hypotheses as Hypotheses
 from ._hypotheses import Posterior as Posterior

@@ -35,7 +35,7 @@ CLIP = 3.0**2
 # here, one outlier would raise a faint suspicion of a vast step.
 _BROADEST = 10.0**2
 # A series shares the blame if it is at least this likely, beside the likeliest.
-_SHARES_BLAME = 0.1
+SHARES_BLAME = 0.1
 # Likelihoods are kept within e³⁰ of the largest, so that float32 holds their squares.
 _RANGE = 30.0
 
@@ -182,15 +182,16 @@ def likeliest(posterior: Posterior) -> Float[Array, "2 slots series"]:
     by_fault = posterior.probability.sum(axis=1, keepdims=True)
     of_drift = by_fault[1].max() > by_fault[0].max()
     kind = jnp.stack([~of_drift, of_drift])[:, None, None]
-    kept = posterior.probability * (kind & (by_fault >= _SHARES_BLAME * by_fault.max()))
+    kept = posterior.probability * (kind & (by_fault >= SHARES_BLAME * by_fault.max()))
     return divide(kept, kept.sum())
 
 
 def onsets_of_step(
-    hypotheses: Hypotheses, size: Float[Array, " series"]
+    hypotheses: Hypotheses, size: Float[Array, " series"], oldest: Float[Array, " series"]
 ) -> Float[Array, "2 slots series"]:
-    """The probabilities of the onsets, given a step of rate of this `size` in each series."""
-    possible = hypotheses.prior[0] > 0
+    """The probabilities of the onsets, given a step of rate of this `size` in each series, which is
+    at most `oldest` steps old."""
+    possible = (hypotheses.prior[0] > 0) & (hypotheses.age[0, :, None] <= oldest)
     evidence = size * hypotheses.score[0] - size**2 * hypotheses.information[0] / 2
     evidence = jnp.where(possible, evidence, evidence.min(axis=0))
     odds = possible * hypotheses.prior[0] * jnp.exp(evidence - evidence.max(axis=0))

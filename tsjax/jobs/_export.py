@@ -14,7 +14,7 @@ from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
 from tsjax._base.words import listed
 from tsjax.io import ClockStep, Record, bipm_text, rinex_text, within, write_whole
-from tsjax.runs import Run, readings_of, rows_of, summary_of
+from tsjax.runs import Run, ambiguities_of, readings_of, rows_of, summary_of
 
 _FORMATS = ("rinex", "bipm", "bipm-daily")
 
@@ -126,15 +126,28 @@ def _for_the_bipm(
     if not np.isfinite(values).any():
         which = "any day" if daily else "an MJD that ends in 4 or 9"
         raise InputError(f"No reading of these clocks is at 0 h of {which}.")
-    steps = [
-        ClockStep(when, numbers[name], *((size, 0.0) if kind == "phase_step" else (0.0, size)))
-        for when, name, kind, size in run.events
-        if name in numbers
-        and kind in ("phase_step", "frequency_step")
-        and record.mjd[0] <= when <= record.mjd[-1]
-    ]
+    steps = _steps_of(run, numbers, record)
     if acronym is None and named and re.fullmatch("[A-Za-z]{1,4}", named[1]):
         acronym = named[1]
     if steps and acronym is None:
         warn("The lines of steps have LAB for the laboratory. Give its `acronym`.")
     return bipm_text(str(lab), acronym or "LAB", days[due], list(numbers.values()), values, steps)
+
+
+def _steps_of(run: Run, numbers: Mapping[str, str], record: Record) -> list[ClockStep]:
+    """Those of phase and of frequency, unless they may be another clock's."""
+    steps, doubts = [], ambiguities_of(run)
+    for entry in run.events:
+        when, name, kind, size = entry
+        wanted = name in numbers and record.mjd[0] <= when <= record.mjd[-1]
+        if not wanted or kind not in ("phase_step", "frequency_step"):
+            continue
+        if entry in doubts:
+            warn(
+                f"The frequency step of {name} by {size:+.2g} at MJD {when:.10g} is left out. "
+                f"Its blame is ambiguous: {doubts[entry]}. Add its line if you know it is true."
+            )
+            continue
+        sizes = (size, 0.0) if kind == "phase_step" else (0.0, size)
+        steps.append(ClockStep(when, numbers[name], *sizes))
+    return steps

@@ -6,6 +6,7 @@ from ._options import ScaleOptions as ScaleOptions
 from ._options import check_same_options as check_same_options
 from ._provenance import first_provenance as first_provenance
 from ._run import Run as Run
+from ._run import ambiguities_of as ambiguities_of
 from ._run import load_run as load_run
 from ._run import summary_of as summary_of
 from ._starting import run_scale as run_scale

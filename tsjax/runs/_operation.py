@@ -12,7 +12,7 @@ from tsjax.clocks import Clocks
 from tsjax.engine import State, TimeScale, spliced
 from tsjax.io import Record
 from tsjax.runs._newcomers import fit_newcomers, unknown_clocks, with_newcomers
-from tsjax.runs._past import LateEvent, Past
+from tsjax.runs._past import Past
 from tsjax.runs._refit import (
     fit_model,
     follows_zero,
@@ -60,17 +60,7 @@ def form(scale: Scale, record: Record) -> Scale:
     breaks = setup.measurement.own_breaks(dataclasses.replace(record, readings=readings))
     result = setup.options.build(scale.model)(readings, record.dt, state=scale.state, breaks=breaks)
     tables = appended(tables, record, result)
-    late = (
-        LateEvent(
-            float(tables.mjd[before + e.epoch]),
-            record.names[e.clock],
-            e.kind.name.lower(),
-            before + e.decided,
-        )
-        for e in result.events.tolist()
-        if e.decided > e.epoch
-    )
-    past = scale.past._replace(late=(*scale.past.late, *late))
+    past = scale.past.with_events(result.events, tables, before)
     return scale._replace(tables=tables, state=result.state, past=past)
 
 

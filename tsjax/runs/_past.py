@@ -1,6 +1,7 @@
 """What a run keeps of its own past, so that it can be judged as it was operated, and go back."""
 
 import json
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,11 +9,13 @@ import numpy as np
 from jaxtyping import Float
 
 from tsjax._base.errors import InputError
-from tsjax.clocks import Clocks, or_zero
+from tsjax.clocks import Clocks, EventKind, or_zero
+from tsjax.engine import Events, refined_steps
 from tsjax.io import clocks_text, json_text
-from tsjax.runs._tables import Entry
+from tsjax.runs._tables import Entry, Tables, heading_of
 
 FILE = "past.json"
+_STEPS = EventKind.FREQUENCY_STEP, EventKind.DRIFT_STEP
 
 
 class PastModel(NamedTuple):
@@ -33,9 +36,32 @@ class LateEvent(NamedTuple):
     decided: int
 
 
+class Certainty(NamedTuple):
+    """Of a step of frequency or of drift: the `error` and the `blame` of its `Event`."""
+
+    mjd: float
+    clock: str
+    event: str
+    error: float
+    blame: float
+
+
 class Past(NamedTuple):
     models: tuple[PastModel, ...] = ()
     late: tuple[LateEvent, ...] = ()
+    steps: tuple[Certainty, ...] = ()
+
+    def with_events(self, events: Events, tables: Tables, before: int) -> "Past":
+        """`events` are those of the `tables` after so many epochs."""
+        heading = partial(heading_of, mjd=tables.mjd, before=before, names=tables.names)
+        found = events.tolist()
+        late = [LateEvent(*heading(e), before + e.decided) for e in found if e.decided > e.epoch]
+        new = [Certainty(*heading(e), e.error, e.blame) for e in found if e.kind in _STEPS]
+        errors = {heading(step): step.error for step in refined_steps(events)}
+        steps = (
+            step._replace(error=errors.get(step[:3], step.error)) for step in (*self.steps, *new)
+        )
+        return self._replace(late=(*self.late, *late), steps=tuple(sorted(steps)))
 
     def with_model(self, epoch: int, fitted_epochs: int | None, model: Clocks) -> "Past":
         drift = (np.zeros(len(model)) + np.asarray(or_zero(model.drift))).tolist()
@@ -63,6 +89,7 @@ def read_past(folder: Path) -> Past:
     try:
         data = json.loads((folder / FILE).read_bytes())
         models = tuple(PastModel(**model) for model in data["models"])
-        return Past(models, tuple(LateEvent(**event) for event in data["late"]))
+        late = tuple(LateEvent(**event) for event in data["late"])
+        return Past(models, late, tuple(Certainty(**step) for step in data.get("steps", ())))
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{folder / FILE} was changed, so the run cannot go on.") from None

@@ -56,7 +56,8 @@ def go_back(scale: Scale, epochs: int) -> Scale:
         setup = setup._replace(first_epochs=min(setup.first_epochs, epochs))
     decided = past.decided(tables.events, tables.mjd)
     events = [entry for entry, epoch in zip(tables.events, decided, strict=True) if epoch < since]
-    past = Past(models, tuple(event for event in past.late if event.decided < since))
+    late, kept = tuple(e for e in past.late if e.decided < since), {e[:3] for e in events}
+    past = Past(models, late, tuple(step for step in past.steps if step[:3] in kept))
     then = Scale(first_rows(tables, since, len(model), events), model, None, setup, past)
     then = then._replace(state=state_after(then, model))
 

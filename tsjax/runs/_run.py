@@ -30,6 +30,7 @@ from tsjax.io import (
 )
 from tsjax.runs import _module as own
 from tsjax.runs import _operation as operation
+from tsjax.runs._ambiguity import ambiguities
 from tsjax.runs._assessment import assess
 from tsjax.runs._continuation import (
     continue_phase,
@@ -57,7 +58,7 @@ from tsjax.runs._refit import refit_advice
 from tsjax.runs._revision import go_back, revised
 from tsjax.runs._status import Status, status_of
 from tsjax.runs._summary import OwnStability, Summary
-from tsjax.runs._tables import Tables, read_tables, table_files
+from tsjax.runs._tables import Entry, Tables, read_tables, table_files
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -262,6 +263,10 @@ def load_run(folder: str | os.PathLike, algorithm: AbstractAlgorithm | None = No
 
 def summary_of(run: Run) -> Summary:
     return Summary.from_json(run.summary)
+
+
+def ambiguities_of(run: Run) -> dict[Entry, str]:
+    return ambiguities(run, run._past)
 
 
 def _scale_of(run: Run) -> Scale:

@@ -7,16 +7,18 @@ import numpy as np
 from tsjax._base.units import DAY
 from tsjax._base.words import listed
 from tsjax.engine import standing_of
+from tsjax.runs._ambiguity import ambiguities
 from tsjax.runs._operation import Scale, frozen
 from tsjax.runs._summary import Assessment
 from tsjax.runs._tables import Entry, readings_of
 
 # A clock is silent after missing so many of its readings, and frozen after repeating so many.
 _IN_A_ROW = 3
+# The words for each kind of step, with the factor and the format of its size.
 _STEPS = {
-    "phase_step": lambda size: f"stepped in phase by {size * 1e9:+.3g} ns",
-    "frequency_step": lambda size: f"stepped in frequency by {size:+.2g}",
-    "drift_step": lambda size: f"changed its drift by {size * DAY:+.2g} a day",
+    "phase_step": ("stepped in phase by {} ns", 1e9, "+.3g"),
+    "frequency_step": ("stepped in frequency by {}", 1, "+.2g"),
+    "drift_step": ("changed its drift by {} a day", DAY, "+.2g"),
 }
 
 
@@ -101,12 +103,21 @@ def status_of(scale: Scale, assessment: Assessment) -> Status:
         alarms.append(Alarm(name, state, float(since), f"{name} {words} since MJD {since:.10g}."))
         clocks.append(ClockStatus(name, state, weight))
 
-    for when, name, kind, size in events:
-        if kind in _STEPS:
-            alarms.append(
-                Alarm(name, kind, when, f"{name} {_STEPS[kind](size)} at MJD {when:.10g}.")
-            )
+    alarms += _of_steps([entry for entry in events if entry.event in _STEPS], scale)
     return Status(float(mjd[-1]), _of_the_ensemble(alarms, clocks, assessment), clocks, events)
+
+
+def _of_steps(steps: list[Entry], scale: Scale) -> list[Alarm]:
+    errors = {step[:3]: step.error for step in scale.past.steps}
+    alarms, doubts = [], ambiguities(scale.tables, scale.past)
+    for step in steps:
+        words, factor, style = _STEPS[step.event]
+        size, error = format(factor * step.size, style), errors.get(step[:3])
+        size += f" ± {factor * error:.1g}" if error else ""
+        message = f"{step.clock} {words.format(size)} at MJD {step.mjd:.10g}."
+        message += f" The blame is ambiguous: {doubts[step]}." if step in doubts else ""
+        alarms.append(Alarm(step.clock, step.event, step.mjd, message))
+    return alarms
 
 
 def _news(scale: Scale) -> list[Entry]:

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from tsjax._base.errors import InputError
-from tsjax.engine import TimeScale
+from tsjax.clocks import Event
+from tsjax.engine import TimeScale, refined_steps
 from tsjax.io import Record, read_rows, read_series, rows_bytes, series_bytes
 
 
@@ -79,20 +80,32 @@ def table_files(tables: Tables) -> dict[str, bytes]:
     return files
 
 
+def heading_of(
+    event: Event, mjd: Float[np.ndarray, " epochs"], before: int, names: tuple[str, ...]
+) -> tuple[float, str, str]:
+    """What tells an `Entry` from the others, for an event that counts from so many epochs on."""
+    return float(mjd[max(before + event.epoch, 0)]), names[event.clock], event.kind.name.lower()
+
+
 def appended(tables: Tables, record: Record, scale: TimeScale) -> Tables:
-    """`tables`, and after them the `scale` of `record`, whose new clocks stand last."""
+    """`tables`, and after them the `scale` of `record`, whose new clocks stand last.
+
+    An earlier step gets the size that the guard has for it now.
+    """
 
     def stack(old: np.ndarray, new: object, fill: float) -> np.ndarray:
         return np.vstack([widened(old, len(record.names), fill), np.asarray(new)])
 
     mjd, events = np.concatenate([tables.mjd, record.mjd]), list(tables.events)
     for event in scale.events.tolist():
-        kind, name = event.kind.name.lower(), record.names[event.clock]
-        when = float(mjd[len(tables.mjd) + event.epoch])
+        when, name, kind = heading_of(event, mjd, len(tables.mjd), record.names)
         if event.epoch < 0 and any(e[:3] == (when, name, "outlier") for e in events):
             # The earlier run took the start of this step for an outlier.
             events = [e for e in events if (e.clock, e.event) != (name, "outlier") or e.mjd < when]
         events.append(Entry(when, name, kind, np.nan if kind in ("join", "leave") else event.size))
+    before = len(tables.mjd)
+    sizes = {heading_of(e, mjd, before, record.names): e.size for e in refined_steps(scale.events)}
+    events = [entry._replace(size=sizes.get(entry[:3], entry.size)) for entry in events]
     return Tables(
         record.names,
         tables.dt,

@@ -18,6 +18,8 @@ class LargeStep(NamedTuple):
     found: Bool[Array, " clocks"]
     size: Float[Array, " clocks"]
     variance: Float[Array, " clocks"]
+    # The most steps that can have passed since it began.
+    oldest: Float[Array, " clocks"]
 
 
 def commit(
@@ -26,16 +28,19 @@ def commit(
     posterior: Posterior,
     due: Bool[Array, ""],
     large: LargeStep,
-    ready: Bool[Array, " clocks"],
+    ready: Bool[Array, "2 clocks"],
     others: Others,
 ) -> tuple[Track, Hypotheses, Fault]:
     """The `large` steps, if there are any. Otherwise the likeliest slow fault, if that is `due` and
-    its clocks are `ready`. A large step takes the place of its hypotheses, so it is named once."""
+    its clocks are `ready` for its kind.
+
+    A large step takes the place of its hypotheses, so it is named once.
+    """
 
     def with_fault() -> tuple[Track, tuple[Array, Array], Fault]:
         slow = filters.likeliest(posterior)
-        waits = large.found.any() | (slow.any(axis=(0, 1)) & ~ready).any()
-        onsets = filters.onsets_of_step(hypotheses, large.size)
+        waits = large.found.any() | (slow.any(axis=1) & ~ready).any()
+        onsets = filters.onsets_of_step(hypotheses, large.size, large.oldest)
         fault = filters.fault_of(
             hypotheses._replace(errors=hypotheses.errors.at[:, :, SIZE].set(1)),
             jnp.where(large.found, onsets, slow * (due & ~waits)),

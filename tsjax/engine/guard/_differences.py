@@ -38,12 +38,24 @@ def empty_track(clocks: Clocks) -> Track:
     return track if clocks.frequency is None else track._replace(unknown=0 * track.unknown)
 
 
-def against(track: Track, system: System, others: Others, before: Others) -> Track:
-    """Against a mean with new weights, which has another rate and drift."""
+def against(
+    track: Track,
+    system: System,
+    others: Others,
+    before: Others,
+    rate_variance: Float[Array, " clocks"],
+) -> Track:
+    """Against a mean with new weights, which has another rate and drift. That rate is known only
+    as well as each clock's is."""
     own = (1 - before.weights) * track.mean * (1 - _units(track.mean)[SIZE])
     change = others.apart(own) - before.apart(own)
     change -= system.counted * system.reading(change)
-    return track._replace(mean=track.mean + jnp.where(others.alone, 0, change))
+    unsure, rate = others.variance_since(before, rate_variance), _units(track.mean)[RATE]
+    continues = ~others.alone & ~before.alone
+    return track._replace(
+        mean=track.mean + jnp.where(others.alone, 0, change),
+        covariance=track.covariance + rate * rate[:, None] * (continues * unsure),
+    )
 
 
 def predicted(

@@ -24,10 +24,10 @@ from tsjax.engine.guard._blame import LargeStep, commit
 from tsjax.engine.guard._noise import (
     Noise,
     Surprise,
+    after_fault,
     follow_noise,
     modelled_noise,
     reported,
-    without_past,
 )
 from tsjax.engine.guard._others import Others
 from tsjax.engine.guard._report import no_estimates, refined, with_findings
@@ -47,6 +47,9 @@ class Memory(NamedTuple):
     weights: Float[Array, " clocks"]
     # The error against the others of a reading that was dropped.
     dropped: Float[Array, " clocks"]
+    # What the hypotheses expected of one step, as of the last accepted reading. A dropped reading
+    # raises a suspicion itself, which must not explain the next jump away.
+    suspected: Float[Array, " clocks"]
     # The increments that a clock must still give after a large step, before it has weight again.
     probation: Float[Array, " clocks"]
     latest: Estimates
@@ -78,7 +81,7 @@ class Correction(NamedTuple):
 def empty_memory(model: Clocks) -> Memory:
     zero, track = zeros_for(model), differences.empty_track(model)
     hypotheses, latest = filters.no_hypotheses(0 * track.mean), no_estimates(zero)
-    return Memory(track, hypotheses, modelled_noise(zero), zero, zero, zero, zero, latest)
+    return Memory(track, hypotheses, modelled_noise(zero), zero, zero, zero, zero, zero, latest)
 
 
 def with_states_of(memory: Memory, empty: Memory) -> Memory:
@@ -99,7 +102,7 @@ def foreseen(
     """The driver's `forecast`, with what the filter expects and suspects beyond it."""
     system = differences.system_of(model, Others(memory.weights))
     track, share = memory.track, 1 - memory.weights
-    expected = system.next_reading(track.mean) + memory.hypotheses.suspected
+    expected = system.next_reading(track.mean) + memory.suspected
     # That is since the last reading, and the driver counts from the last accepted one.
     stretch = track.known * span / (span - dropped_span)
     uncertain = share * stretch**2 * system.next_reading(system.next_reading(track.covariance))
@@ -111,9 +114,7 @@ def remember(
     memory: Memory, seen: Observation, model: Clocks, search: Search
 ) -> tuple[Memory, Correction, Events]:
     """Weigh this epoch's evidence, and say what is to be taken out of each clock."""
-    # A clock enters the mean slowly, so that the errors of its rate and drift do not.
-    members, maturity = seen.usable & seen.linked, jnp.minimum(seen.age + 1, search.reach)
-    others = Others(inverse_weights(seen.forecast.variance / maturity, members))
+    others = _others(memory, seen, search)
     clocks = with_noise_scaled(model, memory.noise.level)
     system = differences.system_of(clocks, others)
     apart = others.apart(seen.forecast.errors)
@@ -124,11 +125,10 @@ def remember(
     posterior = filters.weighed(hypotheses, variance)
     hypotheses, due = filters.reviewed(hypotheses, posterior, system, search)
     large = _large_step(seen, update, variance, bend=increment - memory.noise.last_increment)
-    ready = seen.linked
+    ready = _ready(memory, seen)
     track, hypotheses, fault = commit(track, hypotheses, posterior, due, large, ready, others)
-    suspected = ~fault.found.any() * posterior.expected(
-        differences.rate_of_faults(hypotheses.errors)
-    )
+    suspected = posterior.expected(differences.rate_of_faults(hypotheses.errors))
+    correction = _correction(memory, seen, track, ~fault.found.any() * suspected, others)
     # A clock answers for its own share of its difference from the others.
     own = step_variance(clocks, readings=2)
     chance = search.chance * divide(own, others.variance(own))
@@ -136,32 +136,46 @@ def remember(
 
     counted = jnp.where(update.precision > 0, seen.steps, 0)
     surprise = Surprise(increment, update.innovation * jax.lax.rsqrt(variance), counted)
+    again = (memory.latest.error > 0) & (memory.latest.delay < search.reach)
+    free, suspicion = (seen.events.kind == 0) & ~fault.found, ~again & (posterior.sound < 1 / 2)
     noise = follow_noise(memory.noise, surprise, model, others, search)
-    noise = without_past(noise, fault.found, others)
-    noise = jax.lax.stop_gradient(reported(noise, (seen.events.kind == 0) & ~fault.found))
+    noise = reported(after_fault(noise, fault, again, others, search), free, suspicion)
 
     delay = jnp.where(large.found, seen.decision.delay, jnp.rint(fault.age - 1).astype(jnp.int32))
+    dropped = jnp.where(seen.present, seen.decision.dropped * apart, memory.dropped)
     after = Memory(
         track=track._replace(mean=differences.without_faults(track.mean)),
         hypotheses=hypotheses,
-        noise=noise,
+        noise=jax.lax.stop_gradient(noise),
         drift=memory.drift + track.mean[differences.FAULT_DRIFT],
-        weights=jnp.where(members.any(), others.weights, memory.weights),
-        dropped=jnp.where(seen.present, seen.decision.dropped * apart, memory.dropped),
+        weights=jnp.where(others.weights.any(), others.weights, memory.weights),
+        dropped=dropped,
+        suspected=jnp.where(dropped == 0, hypotheses.suspected, memory.suspected),
         probation=jnp.where(large.found, SETTLE, jnp.maximum(memory.probation - seen.linked, 0)),
         latest=jax.lax.stop_gradient(refined(memory.latest, fault, delay, track)),
     )
     turned = noise.noisy & ~memory.noise.noisy
     events = with_findings(seen.events, fault, after.latest, noise, turned)
-    correction = _correction(memory, seen, track, suspected, others)
     return after, correction, jax.lax.stop_gradient(events)
 
 
 def with_rates(memory: Memory, change: Float[Array, " clocks"]) -> Memory:
     """After this `change` of the driver's rates."""
-    return memory._replace(
-        track=differences.with_rates(memory.track, change, Others(memory.weights))
-    )
+    track = differences.with_rates(memory.track, change, Others(memory.weights))
+    return memory._replace(track=track)
+
+
+def _others(memory: Memory, seen: Observation, search: Search) -> Others:
+    """A clock enters the mean slowly, so that the errors of its rate and drift do not.
+
+    That holds for the drift of a fault too. Else two clocks at fault would measure theirs against
+    each other, and could drift off together.
+    """
+    of_fault = memory.track.covariance[differences.FAULT_DRIFT, differences.FAULT_DRIFT]
+    # The variance of the phase that this drift gathers over the memory, for each step of that.
+    variance = seen.forecast.variance + of_fault * (search.reach / 2) ** 3 / 4
+    maturity = jnp.minimum(seen.age + 1, search.reach)
+    return Others(inverse_weights(variance / maturity, seen.usable & seen.linked))
 
 
 def _filtered(
@@ -176,7 +190,8 @@ def _filtered(
     continues = seen.steps > 0
     new_phase = seen.present & ~continues & ~others.alone
     new_rate = (seen.present & (seen.age == 0)) | (continues & others.alone)
-    track = differences.against(memory.track, system, others, Others(memory.weights))
+    of_rate = (seen.forecast.variance - seen.forecast.noise) / seen.span**2
+    track = differences.against(memory.track, system, others, Others(memory.weights), of_rate)
     track = differences.predicted(track, system, increment, seen.steps, new_phase, new_rate)
     track = track._replace(has_phase=track.has_phase | (seen.present & others.alone))
 
@@ -197,7 +212,19 @@ def _large_step(
     """Its size is the less sure, the more that this increment `bend`s away from the last."""
     steps = jnp.maximum(seen.steps, 1)
     found = seen.decision.new_rate & (seen.age > 0)
-    return LargeStep(found, update.innovation / steps, (variance + bend**2) / steps**2)
+    # A step near the threshold may have passed the test as often as it has now failed it.
+    oldest = 2 * seen.span
+    return LargeStep(found, update.innovation / steps, (variance + bend**2) / steps**2, oldest)
+
+
+def _ready(memory: Memory, seen: Observation) -> Bool[Array, "2 clocks"]:
+    """Whether a slow step of rate, and one of drift, may be committed now.
+
+    Both wait while the clock seems to have turned noisy. The few readings of a glitch can look
+    like a drift, so that also waits for the end of a probation.
+    """
+    calm = seen.linked & ~memory.noise.rising
+    return jnp.stack([calm, calm & (memory.probation == 0)])
 
 
 def _correction(

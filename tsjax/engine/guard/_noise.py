@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 from tsjax._base.arrays import divide
 from tsjax.clocks import Clocks, periodic_power, step_variance
 from tsjax.engine.guard._others import Others
-from tsjax.filters import CERTAIN, CLIP, Search
+from tsjax.filters import CERTAIN, CLIP, SHARES_BLAME, Fault, Search
 
 BANDS = 5
 # The sums look for a deviation that has doubled, or halved.
@@ -50,6 +50,11 @@ class Noise(NamedTuple):
     @property
     def level(self) -> Float[Array, " clocks"]:
         return self.levels.max(axis=0)
+
+    @property
+    def rising(self) -> Bool[Array, " clocks"]:
+        """The first band has most likely risen, though that is not yet acted on."""
+        return self.evidence[0, 0] > math.log(CERTAIN)
 
     @property
     def last_increment(self) -> Float[Array, " clocks"]:
@@ -86,9 +91,7 @@ def follow_noise(
     noise: Noise, surprise: Surprise, model: Clocks, others: Others, search: Search
 ) -> Noise:
     surprise, model, others, search = jax.lax.stop_gradient((surprise, model, others, search))
-    # The lengths of the bands go from one step to the guard's memory.
-    powers = np.linspace(0, 1, BANDS, dtype=search.reach.dtype)[:, None]
-    lengths = jnp.maximum(jnp.maximum(search.reach / 2, 1) ** powers, surprise.steps)
+    lengths = jnp.maximum(_lengths(search), surprise.steps)
     modelled = step_variance(model, lengths, readings=3) + periodic_power(model, lengths, 1)
 
     first = (np.arange(BANDS) == 0)[:, None]
@@ -112,10 +115,11 @@ def follow_noise(
     factors = np.array([_CHANGE, 1 / _CHANGE], ratio.dtype)[:, None, None]
     gained = weight * (ratio * (1 - 1 / factors) - np.log(factors)) / 2
     evidence = jnp.maximum(noise.evidence + gained, 0).at[1].multiply(believed > 1)
-    strongest = evidence.max(axis=2, keepdims=True)
-    changed = strongest > jnp.log(CERTAIN / search.chance)
     # A noisy clock shows in the others' differences too. Those that show it best take the blame.
-    rose, fell = changed & (evidence > strongest - math.log(10))
+    odds = evidence + jnp.log(own)
+    strongest = odds.max(axis=2, keepdims=True)
+    changed = strongest > jnp.log(CERTAIN / search.chance)
+    rose, fell = changed & (odds > strongest + math.log(SHARES_BLAME))
     measured = jnp.where(rose, believed * (1 + (_CHANGE - 1) / own), measured)
     measured = jnp.where(fell, believed / _CHANGE, measured)
     support = jnp.where(rose | fell, _FEWEST, support)
@@ -127,19 +131,46 @@ def follow_noise(
     levels = jnp.where(moves, wanted, noise.levels)
     levels = jnp.where(measured <= 1, 1, levels)
     after = Noise(recent, measured, support, levels, evidence, noise.noisy)
-    return without_past(after, after.level != noise.level, others)
+    return _without_past(after, after.level != noise.level, others)
 
 
-def without_past(noise: Noise, clocks: Bool[Array, " clocks"], others: Others) -> Noise:
+def after_fault(
+    noise: Noise, fault: Fault, again: Bool[Array, " clocks"], others: Others, search: Search
+) -> Noise:
+    """A step shows in the running means as noise does. So it explains what they have found since
+    its onset, unless its clock is at fault `again`: that one keeps its noise, and loses weight."""
+    first_time = fault.found & ~again
+    explained = first_time.any() & (np.arange(BANDS) > 0)[:, None]
+    since_change = (noise.support - _FEWEST) * _lengths(search)
+    undone = explained & (since_change <= jnp.max(first_time * fault.age))
+    noise = noise._replace(
+        measured=jnp.where(undone, 1, noise.measured),
+        support=jnp.where(undone, _MOST, noise.support),
+        levels=jnp.where(undone, 1, noise.levels),
+        evidence=noise.evidence.at[0].multiply(~explained),
+    )
+    return _without_past(noise, fault.found, others)
+
+
+def _lengths(search: Search) -> Float[Array, "bands 1"]:
+    """Of the bands, from one step to the guard's memory."""
+    powers = np.linspace(0, 1, BANDS, dtype=search.reach.dtype)[:, None]
+    return jnp.maximum(search.reach / 2, 1) ** powers
+
+
+def _without_past(noise: Noise, clocks: Bool[Array, " clocks"], others: Others) -> Noise:
     """The running means start again for these `clocks`, and lose their part in the others'."""
     kept = ~clocks * (1 - others.mean(clocks.astype(noise.recent.dtype)))
     return noise._replace(recent=noise.recent.at[1:].multiply(kept))
 
 
-def reported(noise: Noise, free: Bool[Array, " clocks"]) -> Noise:
-    """An epoch has room for one event of a clock, so a noisy one waits until it is `free`."""
-    level = noise.level
-    return noise._replace(noisy=jnp.where(noise.noisy, level > _CALM, free & (level >= _NOISY)))
+def reported(
+    noise: Noise, free: Bool[Array, " clocks"], suspected: Bool[Array, " clocks"]
+) -> Noise:
+    """An epoch has room for one event of a clock, so a noisy one waits until it is `free`. It also
+    waits while a fault is `suspected` that may explain the running means."""
+    turns = free & (jnp.where(suspected, noise.levels[0], noise.level) >= _NOISY)
+    return noise._replace(noisy=jnp.where(noise.noisy, noise.level > _CALM, turns))
 
 
 def deviation_of(noise: Noise) -> tuple[Float[Array, " clocks"], Float[Array, " clocks"]]:

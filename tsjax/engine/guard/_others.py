@@ -30,3 +30,13 @@ class Others(NamedTuple):
         """Of `apart`, for independent values. Rounding must not take it below the clock's own."""
         variance = against_mean(own, self.weights) * divide(1, 1 - self.weights) ** 2
         return jnp.where(variance > own, variance, own)
+
+    def variance_since(
+        self, before: "Others", own: Float[Array, " clocks"]
+    ) -> Float[Array, " clocks"]:
+        """Of how `mean` differs from that of `before`, for independent values."""
+        now, then = (divide(1, 1 - others.weights) for others in (self, before))
+        new, old = self.weights, before.weights
+        products = jnp.stack([new * new, new * old, old * old]) * own
+        sums = products.sum(axis=-1, keepdims=True) - products
+        return jnp.maximum(now**2 * sums[0] - 2 * now * then * sums[1] + then**2 * sums[2], 0)

@@ -1,0 +1,37 @@
+"""Steps that may be other clocks'. Readings show only how the clocks differ."""
+
+import numpy as np
+
+from tsjax._base.words import listed
+from tsjax.runs._past import Past
+from tsjax.runs._tables import Entry, Tables
+
+# A step is a clock's own if that is ten times as likely as all others together.
+_OWN = 0.9
+# Steps are alike if their sizes are within this factor. With this much of the weight, the clocks
+# that have them are no clear minority: the rest have at most twice as much.
+_ALIKE, _NO_MINORITY = 2.0, 1 / 3
+
+
+def ambiguities(tables: Tables, past: Past) -> dict[Entry, str]:
+    """For each step of frequency or of drift whose blame is ambiguous, why that is."""
+    steps = [entry for entry in tables.events if entry.event in ("frequency_step", "drift_step")]
+    found = dict(zip(steps, tables.mjd[past.decided(steps, tables.mjd)], strict=True))
+    blame = {step[:3]: step.blame for step in past.steps}
+
+    def alike(a: Entry, b: Entry) -> bool:
+        together = max(a.mjd, b.mjd) <= min(found[a], found[b])
+        similar = _ALIKE * a.size * b.size > max(a.size**2, b.size**2)
+        return a.event == b.event and together and similar
+
+    reasons = {}
+    for step in steps:
+        names = {other.clock for other in steps if alike(step, other)} | {step.clock}
+        before = tables.weights[max(np.searchsorted(tables.mjd, step.mjd) - 1, 0)]
+        weight = sum(before[tables.names.index(name)] for name in names)
+        if len(names) > 1 and weight >= _NO_MINORITY:
+            others = listed(sorted(names - {step.clock}))
+            reasons[step] = f"{others} did the same, so the rest may have done the opposite"
+        elif (share := blame.get(step[:3], 1.0)) < _OWN:
+            reasons[step] = f"the chance that it is this clock's fault is {share:.0%}"
+    return reasons
