@@ -156,7 +156,7 @@ def test_two_faults_never_run_away(records):
 
 
 def test_a_clock_that_keeps_surprising_loses_weight(records):
-    wanderer = ts.simulate(KEY, ts.Clocks(1e-30, 1e-32), EPOCHS, HOUR)
+    wanderer = np.asarray(ts.simulate(KEY, ts.Clocks(1e-30, 1e-32), EPOCHS, HOUR))
     for record in records[:3]:
         scale = ts.OneState(MASERS, guard=GUARD)(record + wanderer * np.array([1.0, 0, 0, 0]), HOUR)
         assert np.mean(scale.weights[-1000:, 0]) < 0.05
@@ -170,17 +170,21 @@ def test_glitches_leave_no_drift_behind(records):
         readings[epoch : epoch + 5, 0] += 1e-8 * rng.normal(size=5)
     clocks = MASERS.replace(drift_error=1e-22)
     sound, scale = (ts.OneState(clocks, guard=GUARD)(x, HOUR) for x in (records[0], readings))
-    assert ts.EventKind.DRIFT_STEP not in {e.kind for e in steps_of(scale)}
-    assert np.abs(scale.phase - sound.phase).max() < 10e-9
+    steps = [e for e in steps_of(scale) if e.kind.name in ("FREQUENCY_STEP", "DRIFT_STEP")]
+    assert {(e.clock, e.kind.name) for e in steps} == {(0, "FREQUENCY_STEP")}
+    assert len(steps) <= 9 and all(abs(e.size) < 3 * e.error for e in steps)
+    # Each glitch has rates of 3e-12, of which a thousandth would leave 10 ns in 40 days.
+    assert np.abs(scale.phase - sound.phase).max() < 25e-9
 
 
 def test_a_memory_goes_on_with_a_model_of_other_terms(records):
-    readings = records[0] + np.outer(FAULTS["drift"], [1, 0, 0, 0])
+    readings = records[0] + np.outer(10 * FAULTS["drift"], [1, 0, 0, 0])
     algorithm = ts.OneState(MASERS, guard=GUARD)
     whole, state = algorithm(readings, HOUR), algorithm(readings[:3500], HOUR).state
     for other in (MASERS.replace(ffm=None), MASERS.replace(period=DAY, amplitudes=[[1e-13]] * 4)):
         rest = ts.OneState(other, guard=GUARD)(readings[3500:], HOUR, state=state)
-        assert np.abs(rest.phase - whole.phase[3500:]).max() < 0.5e-9
+        # Had it forgotten the drift, that would come to 10 ns.
+        assert np.abs(rest.phase - whole.phase[3500:]).max() < 2e-9
 
 
 @pytest.mark.parametrize("kind", [ts.OneState, ts.Minimax])

@@ -17,6 +17,7 @@ SINCE = HOUR * np.maximum(np.arange(2000) - 1200, 0)
 FAULTS = {"frequency": 3e-15 * SINCE, "drift": 2e-20 * SINCE**2 / 2}
 
 
+@jax.numpy_rank_promotion("allow")
 def followed(clock, phase, wpm, search):
     """The hypotheses after the `phase`, in steps."""
     space = state_space(clock)
@@ -66,10 +67,10 @@ def rms(x):
 def test_a_memory_keeps_a_slow_fault_out_of_a_prediction(fault, records):
     phase, end = records + FAULTS[fault], {"frequency": 1260, "drift": 1700}[fault]
 
+    many = ts.Clocks([1e-26] * len(records), 1.5e-36, ffm=2.5e-31)
+
     def misses(guard, phase):
-        found = ts.predict(
-            phase[:, :end].T, HOUR, [10 * DAY], MASER.replace(wfm=[1e-26] * 20), guard=guard
-        )
+        found = ts.predict(phase[:, :end].T, HOUR, [10 * DAY], many, guard=guard)
         return (phase[:, end + 239] - found.phase[0]) / found.error[0], found.error[0]
 
     (plain, stated), (heeded, _) = misses(ts.Guard(), phase), misses(MEMORY, phase)

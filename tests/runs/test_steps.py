@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import tsjax as ts
 from tests.common import KEY
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* are not after the results")
 MASERS = ts.Clocks([1e-26] * 4, 1.5e-36, ffm=2.5e-31, names=["H1", "H2", "H3", "H4"])
 MJD, ONSET = 60000 + np.arange(960) / 24, 600
 CODES = {name: 1400901 + i for i, name in enumerate(MASERS.names)}
@@ -46,6 +47,15 @@ def test_like_steps_of_half_the_clocks_are_ambiguous(size, tmp_path):
     run = ts.run_scale(record(steps, slice(ONSET)), clocks=MASERS).extend(record(steps))
     alarms = [alarm for alarm in run.status().alarms if alarm.kind == "frequency_step"]
     assert len(alarms) >= 2 and all("The blame is ambiguous" in alarm.message for alarm in alarms)
-    with pytest.warns(UserWarning, match="is left out. Its blame is ambiguous"):
+    with pytest.warns(UserWarning, match="is left out. The blame is ambiguous"):
         ts.export(run, tmp_path / "file", "bipm", lab=10099, codes=CODES)
-    assert "60025." not in (tmp_path / "file").read_text()
+    lines = [line.split() for line in (tmp_path / "file").read_text().splitlines()]
+    assert [line[3] for line in lines if "LAB" in line and float(line[3])] == []
+
+
+def test_a_glitch_turns_out_to_be_no_step():
+    whole = record([0, 0, 0, 0])
+    whole.readings[ONSET : ONSET + 4, 0] += [1e-8, 2e-8, 3e-8, 1e-8]
+    run = ts.run_scale(record([0, 0, 0, 0], slice(ONSET)), clocks=MASERS).extend(whole)
+    (alarm,) = [alarm for alarm in run.status().alarms if alarm.kind == "frequency_step"]
+    assert alarm.clock == "H1" and "It may be no step" in alarm.message

@@ -28,6 +28,7 @@ from tsjax.clocks import (
 )
 from tsjax.filters import (
     MOST_DROPPED,
+    ROOM,
     Criteria,
     Decision,
     Outcome,
@@ -42,8 +43,6 @@ from tsjax.filters import (
 )
 
 _STEP = -1
-# A step is given this many times its apparent size, so that the readings alone then measure it.
-_ROOM = 10.0
 
 
 class Comparison(NamedTuple):
@@ -212,7 +211,7 @@ def _room(system: System, steps: _Steps) -> Float[Array, "states states 1"]:
     unit, age = np.eye(len(system.observed)), steps.age
     of_rate = age * unit[PHASE] + unit[RATE] + unit[_STEP]
     of_drift = age**2 / 2 * unit[PHASE] + age * unit[RATE] + unit[DRIFT] + (age - 0.5) * unit[_STEP]
-    effect = _ROOM * (steps.rate * of_rate + steps.drift * of_drift)
+    effect = ROOM * (steps.rate * of_rate + steps.drift * of_drift)
     of_onset = steps.vagueness * steps.rate**2 * np.diag(unit[PHASE])
     return (jnp.outer(effect, effect) + of_onset)[..., None]
 

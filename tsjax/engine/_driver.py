@@ -214,7 +214,7 @@ def _screen_by_memory(
 
     _, linked, counts, events, decision, steps, _ = screening
     seen = Observation(forecast, span, tracking.age, here, steps, linked, counts, decision, events)
-    memory, correction, events = remember(memory, seen, model, tests.search)
+    memory, correction, events = remember(memory, seen, model, tests.search, tests.limit)
     tracking = tracking._replace(
         increments=tracking.increments - correction.increment,
         ramp=tracking.ramp + correction.rate,

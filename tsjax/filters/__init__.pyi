@@ -15,6 +15,7 @@ from ._hypotheses import onsets_of_step as onsets_of_step
 from ._hypotheses import renewed as renewed
 from ._hypotheses import reviewed as reviewed
 from ._hypotheses import tempered as tempered
+from ._hypotheses import unexplained as unexplained
 from ._hypotheses import weighed as weighed
 from ._hypotheses import with_evidence as with_evidence
 from ._hypotheses import with_fault as with_fault
@@ -26,6 +27,7 @@ from ._kalman import innovation_variance as innovation_variance
 from ._kalman import moved as moved
 from ._kalman import updated as updated
 from ._screening import MOST_DROPPED as MOST_DROPPED
+from ._screening import ROOM as ROOM
 from ._screening import Decision as Decision
 from ._screening import Jump as Jump
 from ._screening import Rejections as Rejections

@@ -29,6 +29,8 @@ FAULT_RATE, CERTAIN = 10 / (365.25 * DAY), 1000.0
 _SIZE_DENSITY = math.sqrt(2 * math.pi) / (2 * math.log(1e3))
 # Over two thousand steps, the onsets of a slot then span a factor of under two in age.
 _SLOTS = 16
+# A few tempered readings after a step can look like a drift, so a doubt gets at least so many steps.
+_PATIENCE = 16
 # Real clocks have heavy tails, so no single reading counts for more than three standard deviations.
 CLIP = 3.0**2
 # Far larger steps than ten standard deviations are for the test of one epoch. Were they expected
@@ -157,8 +159,9 @@ def reviewed(
 ) -> tuple[Hypotheses, Bool[Array, ""]]:
     """With the suspected error; and whether it is time to commit a fault.
 
-    That is when one series and kind is certain. Where only a fault is, the readings get half of
-    its age to say whose it is and of what kind, if the reach allows.
+    That is when one series and kind is certain, and a drift has stayed so for a while. Where only
+    a fault is, the readings get half of its age to say whose it is and of what kind, if the reach
+    allows.
     """
     by_fault, by_slot = posterior.probability.sum(axis=1), posterior.probability.sum(axis=2)
     best = by_fault.max()
@@ -167,8 +170,9 @@ def reviewed(
     certain = best >= CERTAIN * posterior.sound * (1 + unseen)
     waited = jnp.where(certain, hypotheses.waited + 1, 0)
     expiring = jnp.sum(by_slot * (hypotheses.youngest >= search.reach)) > 1 / 2
-    overdue = waited >= jnp.maximum(jnp.sum(by_slot * hypotheses.age) / 2, _SLOTS)
-    due = (best >= CERTAIN * (1 - best)) | (certain & (expiring | overdue))
+    overdue = waited >= jnp.maximum(jnp.sum(by_slot * hypotheses.age) / 2, _PATIENCE)
+    hasty = (by_fault[1].max() > by_fault[0].max()) & (waited < _PATIENCE)
+    due = ((best >= CERTAIN * (1 - best)) & ~hasty) | (certain & (expiring | overdue))
 
     suspected = posterior.expected(system.next_reading(hypotheses.errors))
     return hypotheses._replace(suspected=suspected, waited=waited), due

@@ -10,6 +10,8 @@ from tsjax.clocks import EventKind
 
 # Two dropped readings and a third make the fewest that can show a rate and then confirm it.
 MOST_DROPPED = 2
+# A step is given this many times its apparent size, so that the readings alone then measure it.
+ROOM = 10.0
 
 
 class Rejections(NamedTuple):

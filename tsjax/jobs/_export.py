@@ -135,7 +135,7 @@ def _for_the_bipm(
 
 
 def _steps_of(run: Run, numbers: Mapping[str, str], record: Record) -> list[ClockStep]:
-    """Those of phase and of frequency, unless they may be another clock's."""
+    """Those of phase and of frequency, unless they are in doubt."""
     steps, doubts = [], ambiguities_of(run)
     for entry in run.events:
         when, name, kind, size = entry
@@ -145,7 +145,7 @@ def _steps_of(run: Run, numbers: Mapping[str, str], record: Record) -> list[Cloc
         if entry in doubts:
             warn(
                 f"The frequency step of {name} by {size:+.2g} at MJD {when:.10g} is left out. "
-                f"Its blame is ambiguous: {doubts[entry]}. Add its line if you know it is true."
+                f"{doubts[entry]} Add its line if you know that it is true."
             )
             continue
         sizes = (size, 0.0) if kind == "phase_step" else (0.0, size)

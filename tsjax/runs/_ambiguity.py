@@ -1,4 +1,4 @@
-"""Steps that may be other clocks'. Readings show only how the clocks differ."""
+"""Steps that may be none, or other clocks'. Readings show only how the clocks differ."""
 
 import numpy as np
 
@@ -11,13 +11,14 @@ _OWN = 0.9
 # Steps are alike if their sizes are within this factor. With this much of the weight, the clocks
 # that have them are no clear minority: the rest have at most twice as much.
 _ALIKE, _NO_MINORITY = 2.0, 1 / 3
+_AMBIGUOUS = "The blame is ambiguous"
 
 
 def ambiguities(tables: Tables, past: Past) -> dict[Entry, str]:
-    """For each step of frequency or of drift whose blame is ambiguous, why that is."""
+    """For each step of frequency or of drift that is in doubt, a sentence that says why."""
     steps = [entry for entry in tables.events if entry.event in ("frequency_step", "drift_step")]
     found = dict(zip(steps, tables.mjd[past.decided(steps, tables.mjd)], strict=True))
-    blame = {step[:3]: step.blame for step in past.steps}
+    certainties = {step[:3]: (step.error, step.blame) for step in past.steps}
 
     def alike(a: Entry, b: Entry) -> bool:
         together = max(a.mjd, b.mjd) <= min(found[a], found[b])
@@ -29,9 +30,12 @@ def ambiguities(tables: Tables, past: Past) -> dict[Entry, str]:
         names = {other.clock for other in steps if alike(step, other)} | {step.clock}
         before = tables.weights[max(np.searchsorted(tables.mjd, step.mjd) - 1, 0)]
         weight = sum(before[tables.names.index(name)] for name in names)
-        if len(names) > 1 and weight >= _NO_MINORITY:
+        error, blame = certainties.get(step[:3], (0.0, 1.0))
+        if abs(step.size) < 2 * error:
+            reasons[step] = "It may be no step: its size is within twice its error."
+        elif len(names) > 1 and weight >= _NO_MINORITY:
             others = listed(sorted(names - {step.clock}))
-            reasons[step] = f"{others} did the same, so the rest may have done the opposite"
-        elif (share := blame.get(step[:3], 1.0)) < _OWN:
-            reasons[step] = f"the chance that it is this clock's fault is {share:.0%}"
+            reasons[step] = f"{_AMBIGUOUS}: {others} did the same, or the rest did the opposite."
+        elif blame < _OWN:
+            reasons[step] = f"{_AMBIGUOUS}: the chance that it is this clock's is {blame:.0%}."
     return reasons

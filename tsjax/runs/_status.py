@@ -115,7 +115,7 @@ def _of_steps(steps: list[Entry], scale: Scale) -> list[Alarm]:
         size, error = format(factor * step.size, style), errors.get(step[:3])
         size += f" ± {factor * error:.1g}" if error else ""
         message = f"{step.clock} {words.format(size)} at MJD {step.mjd:.10g}."
-        message += f" The blame is ambiguous: {doubts[step]}." if step in doubts else ""
+        message += f" {doubts[step]}" if step in doubts else ""
         alarms.append(Alarm(step.clock, step.event, step.mjd, message))
     return alarms
 

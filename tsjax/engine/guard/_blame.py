@@ -28,18 +28,18 @@ def commit(
     posterior: Posterior,
     due: Bool[Array, ""],
     large: LargeStep,
-    ready: Bool[Array, "2 clocks"],
+    ready: Bool[Array, " clocks"],
     others: Others,
 ) -> tuple[Track, Hypotheses, Fault]:
     """The `large` steps, if there are any. Otherwise the likeliest slow fault, if that is `due` and
-    its clocks are `ready` for its kind.
+    its clocks are `ready`.
 
     A large step takes the place of its hypotheses, so it is named once.
     """
 
     def with_fault() -> tuple[Track, tuple[Array, Array], Fault]:
         slow = filters.likeliest(posterior)
-        waits = large.found.any() | (slow.any(axis=1) & ~ready).any()
+        waits = large.found.any() | (slow.any(axis=(0, 1)) & ~ready).any()
         onsets = filters.onsets_of_step(hypotheses, large.size, large.oldest)
         fault = filters.fault_of(
             hypotheses._replace(errors=hypotheses.errors.at[:, :, SIZE].set(1)),

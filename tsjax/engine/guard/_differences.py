@@ -72,6 +72,15 @@ def predicted(
     return track._replace(unknown=jnp.where(new_rate & track.has_rate, of_rate, track.unknown))
 
 
+def with_room_for_step(
+    track: Track, size: Float[Array, " clocks"], steps: Float[Array, " clocks"]
+) -> Track:
+    """The latest fault may have changed its rate by about this `size`, so many `steps` ago."""
+    unit = _units(track.mean)
+    effect = size * (steps * unit[PHASE] + unit[RATE] + unit[FAULT_RATE] + unit[SIZE])
+    return track._replace(covariance=track.covariance + effect * effect[:, None])
+
+
 def with_rates(track: Track, change: Float[Array, " clocks"], others: Others) -> Track:
     """The errors are against the driver's rates, which have just had this `change`."""
     return track._replace(mean=track.mean.at[RATE].add(-others.apart(change)))

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 import tsjax.engine.guard._differences as differences
 import tsjax.filters as filters
-from tsjax._base.arrays import divide
+from tsjax._base.arrays import chosen, divide
 from tsjax.clocks import Clocks, reading_noise, step_variance, with_noise_scaled, zeros_for
 from tsjax.engine._availability import SETTLE
 from tsjax.engine._epoch import inverse_weights
@@ -50,7 +50,7 @@ class Memory(NamedTuple):
     # What the hypotheses expected of one step, as of the last accepted reading. A dropped reading
     # raises a suspicion itself, which must not explain the next jump away.
     suspected: Float[Array, " clocks"]
-    # The increments that a clock must still give after a large step, before it has weight again.
+    # The calm increments that a clock must still give after a large step, to have weight again.
     probation: Float[Array, " clocks"]
     latest: Estimates
 
@@ -76,6 +76,16 @@ class Correction(NamedTuple):
     increment: Float[Array, " clocks"]
     rate: Float[Array, " clocks"]
     stand_in: Bool[Array, " clocks"]
+
+
+class _Filtered(NamedTuple):
+    track: Track
+    update: Update
+    # Of the innovation, by the model.
+    variance: Float[Array, " clocks"]
+    # A clock on probation has jumped; and no hypothesis explains that, so its rate is new again.
+    restless: Bool[Array, " clocks"]
+    remeasured: Bool[Array, " clocks"]
 
 
 def empty_memory(model: Clocks) -> Memory:
@@ -111,7 +121,7 @@ def foreseen(
 
 
 def remember(
-    memory: Memory, seen: Observation, model: Clocks, search: Search
+    memory: Memory, seen: Observation, model: Clocks, search: Search, limit: Float[Array, ""]
 ) -> tuple[Memory, Correction, Events]:
     """Weigh this epoch's evidence, and say what is to be taken out of each clock."""
     others = _others(memory, seen, search)
@@ -119,13 +129,17 @@ def remember(
     system = differences.system_of(clocks, others)
     apart = others.apart(seen.forecast.errors)
     increment = jnp.where(seen.steps > 0, apart - memory.dropped, 0)
-    track, update, variance = _filtered(memory, seen, increment, clocks, system, others)
+    track = _predicted(memory, seen, increment, system, others)
+    wpm = others.variance(reading_noise(clocks) + zeros_for(clocks))
+    found = _filtered(memory, track, seen, system, wpm, others, limit)
+    track, update, variance, restless, remeasured = found
 
     hypotheses = filters.with_evidence(memory.hypotheses, system, update)
+    hypotheses = filters.cleared(hypotheses, remeasured)
     posterior = filters.weighed(hypotheses, variance)
     hypotheses, due = filters.reviewed(hypotheses, posterior, system, search)
     large = _large_step(seen, update, variance, bend=increment - memory.noise.last_increment)
-    ready = _ready(memory, seen)
+    ready = seen.linked & ~memory.noise.rising
     track, hypotheses, fault = commit(track, hypotheses, posterior, due, large, ready, others)
     suspected = posterior.expected(differences.rate_of_faults(hypotheses.errors))
     correction = _correction(memory, seen, track, ~fault.found.any() * suspected, others)
@@ -143,6 +157,7 @@ def remember(
 
     delay = jnp.where(large.found, seen.decision.delay, jnp.rint(fault.age - 1).astype(jnp.int32))
     dropped = jnp.where(seen.present, seen.decision.dropped * apart, memory.dropped)
+    probation = jnp.maximum(memory.probation - seen.linked, 0)
     after = Memory(
         track=track._replace(mean=differences.without_faults(track.mean)),
         hypotheses=hypotheses,
@@ -151,7 +166,7 @@ def remember(
         weights=jnp.where(others.weights.any(), others.weights, memory.weights),
         dropped=dropped,
         suspected=jnp.where(dropped == 0, hypotheses.suspected, memory.suspected),
-        probation=jnp.where(large.found, SETTLE, jnp.maximum(memory.probation - seen.linked, 0)),
+        probation=jnp.where(large.found | restless, SETTLE, probation),
         latest=jax.lax.stop_gradient(refined(memory.latest, fault, delay, track)),
     )
     turned = noise.noisy & ~memory.noise.noisy
@@ -178,29 +193,45 @@ def _others(memory: Memory, seen: Observation, search: Search) -> Others:
     return Others(inverse_weights(variance / maturity, seen.usable & seen.linked))
 
 
-def _filtered(
+def _predicted(
     memory: Memory,
     seen: Observation,
     increment: Float[Array, " clocks"],
-    clocks: Clocks,
     system: System,
     others: Others,
-) -> tuple[Track, Update, Float[Array, " clocks"]]:
-    """The filters after this epoch, their update, and the variance of its innovation."""
+) -> Track:
     continues = seen.steps > 0
     new_phase = seen.present & ~continues & ~others.alone
     new_rate = (seen.present & (seen.age == 0)) | (continues & others.alone)
     of_rate = (seen.forecast.variance - seen.forecast.noise) / seen.span**2
     track = differences.against(memory.track, system, others, Others(memory.weights), of_rate)
     track = differences.predicted(track, system, increment, seen.steps, new_phase, new_rate)
-    track = track._replace(has_phase=track.has_phase | (seen.present & others.alone))
+    return track._replace(has_phase=track.has_phase | (seen.present & others.alone))
 
-    noise = others.variance(reading_noise(clocks) + zeros_for(clocks))
+
+def _filtered(
+    memory: Memory,
+    track: Track,
+    seen: Observation,
+    system: System,
+    noise: Float[Array, " clocks"],
+    others: Others,
+    limit: Float[Array, ""],
+) -> _Filtered:
+    """With this epoch's readings, which have this `noise` of their own."""
+    jump, suspected = -system.reading(track.mean), memory.hypotheses.suspected
     variance = filters.innovation_variance(track, system, noise)
-    track = filters.tempered(track, system, variance, memory.hypotheses.suspected)
+    # A jump on probation is part of the same trouble, such as the end of a glitch.
+    watched, steps = (memory.probation > 0) & (seen.steps > 0), jnp.maximum(seen.steps, 1)
+    restless = watched & (jump**2 > limit * variance)
+    remeasured = watched & (filters.unexplained(jump, suspected) ** 2 > limit * variance)
+    roomy = differences.with_room_for_step(track, filters.ROOM * jump / steps, steps)
+    track = chosen(remeasured, roomy, filters.tempered(track, system, variance, suspected))
+
     track, update = filters.updated(track, system, seen.present & ~others.alone, noise)
-    enough = jnp.sum(continues | (seen.usable & seen.linked)) >= _FEWEST_CLOCKS
-    return track, update._replace(precision=enough * update.precision), variance
+    enough = jnp.sum((seen.steps > 0) | (seen.usable & seen.linked)) >= _FEWEST_CLOCKS
+    update = update._replace(precision=enough * update.precision)
+    return _Filtered(track, update, variance, restless, remeasured)
 
 
 def _large_step(
@@ -215,16 +246,6 @@ def _large_step(
     # A step near the threshold may have passed the test as often as it has now failed it.
     oldest = 2 * seen.span
     return LargeStep(found, update.innovation / steps, (variance + bend**2) / steps**2, oldest)
-
-
-def _ready(memory: Memory, seen: Observation) -> Bool[Array, "2 clocks"]:
-    """Whether a slow step of rate, and one of drift, may be committed now.
-
-    Both wait while the clock seems to have turned noisy. The few readings of a glitch can look
-    like a drift, so that also waits for the end of a probation.
-    """
-    calm = seen.linked & ~memory.noise.rising
-    return jnp.stack([calm, calm & (memory.probation == 0)])
 
 
 def _correction(
