@@ -44,7 +44,7 @@ def scale(tsjax):
 
 def test_daily_operation_equals_one_run(scale):
     assert scale("1.csv", "2.csv", "3.csv", "--out", "whole")[0] == 0
-    expected = ts.OneState(CLOCKS, guard=ts.Guard())(READINGS, DT)
+    expected = ts.OneState(CLOCKS, guard=ts.Guard(memory=30 * ts.DAY))(READINGS, DT)
     assert np.array_equal(table("whole/scale.csv")[:, 1], expected.phase)
     for day in ("1.csv", "2.csv", "3.csv"):
         assert scale(day, "--out", "daily", "--resume")[0] == 0
@@ -73,7 +73,7 @@ def test_daily_operation_equals_one_run(scale):
 
 def test_a_run_stored_in_format_1_goes_on(scale):
     shutil.copytree(Path(__file__).with_name("format1"), "stored")
-    assert scale("1.csv", "2.csv", "--out", "fresh", "--algorithm", "kred")[0] == 0
+    assert scale("1.csv", "2.csv", "--out", "fresh", "--algorithm", "kred", "--no-memory")[0] == 0
     ts.write_clocks("model.toml", CLOCKS.replace(wfm=1e-22))
     assert "for new clocks only" in scale("2.csv", "--out", "stored", "--resume")[2]
     assert_allclose(table("stored/scale.csv"), table("fresh/scale.csv"), rtol=0, atol=1e-6 * STEP)

@@ -160,7 +160,9 @@ def test_a_clock_that_keeps_surprising_loses_weight(records):
     for record in records[:3]:
         scale = ts.OneState(MASERS, guard=GUARD)(record + wanderer * np.array([1.0, 0, 0, 0]), HOUR)
         assert np.mean(scale.weights[-1000:, 0]) < 0.05
-        assert {e.clock for e in steps_of(scale)} == {0} and len(steps_of(scale)) <= 5
+        # It is blamed for steps until its noise is known, and then no more.
+        assert {e.clock for e in steps_of(scale)} == {0}
+        assert sum(e.decided > 1000 for e in steps_of(scale)) <= 1
 
 
 def test_glitches_leave_no_drift_behind(records):
@@ -214,6 +216,18 @@ def test_known_rates_gaps_and_a_cap_raise_no_alarm(records):
     readings[500:900, 2] = readings[2000:2100] = np.nan
     scale = ts.OneState(clocks, guard=ts.Guard(max_weight=0.5, memory=30 * DAY))(readings, HOUR)
     assert [e for e in scale.events.tolist() if e.kind > ts.EventKind.LEAVE] == []
+
+
+def test_unknown_rates_change_nothing(records):
+    readings, line = (
+        records[0].copy(),
+        np.outer(HOUR * np.arange(EPOCHS), [2e-12, -1e-12, 0, 5e-12]),
+    )
+    readings[2:][np.random.default_rng(0).random((EPOCHS - 2, 4)) < 0.03] = np.nan
+    readings[:200, 3] = readings[400:500, 1] = readings[700:720] = readings[900:930, 1:] = np.nan
+    still, moving = (ts.OneState(MASERS, guard=GUARD)(x, HOUR) for x in (readings, readings + line))
+    assert steps_of(moving) == []
+    assert np.nanmax(np.abs(np.diff(moving.phase - still.phase, 2))) < 1e-16
 
 
 def test_two_clocks_are_not_blamed(records):

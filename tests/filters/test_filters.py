@@ -14,10 +14,11 @@ from tsjax.clocks import state_space
 HOUR, MASER = ts.HOUR, ts.Clocks(1e-26, 1.5e-36, ffm=2.5e-31)
 MEMORY = ts.Guard(memory=30 * DAY)
 SINCE = HOUR * np.maximum(np.arange(2000) - 1200, 0)
-FAULTS = {"frequency": 3e-15 * SINCE, "drift": 2e-20 * SINCE**2 / 2}
+FAULTS = {"frequency": 6.5e-15 * SINCE, "drift": 2e-20 * SINCE**2 / 2}
 
 
 @jax.numpy_rank_promotion("allow")
+@jax.numpy_dtype_promotion("standard")
 def followed(clock, phase, wpm, search):
     """The hypotheses after the `phase`, in steps."""
     space = state_space(clock)

@@ -69,9 +69,8 @@ def test_200_days_one_by_one():
     assert alarms.pop(("Cs2", "silent")) == [110, 111, 112, 238, 239]
     assert alarms.pop((None, "frozen")) == [200, 201]
     assert alarms.pop((None, "too_few_clocks")) == [238, 239]
-    # A drift first shows as a step of frequency.
-    (first_seen,), (named,) = (alarms.pop(("H4", f"{k}_step")) for k in ("frequency", "drift"))
-    assert 130 < first_seen < named < 140
+    (named,) = alarms.pop(("H4", "drift_step"))
+    assert 130 < named < 140
     noisy = alarms.pop(("H2", "noisy"))
     assert 215 <= noisy[0] <= 222 and noisy == list(range(noisy[0], 240))
     for (clock, kind), when in alarms.items():

@@ -49,7 +49,8 @@ def test_the_library_and_the_command_take_turns(tsjax, data):
 def test_a_run_is_the_algorithm_with_its_dates(tmp_path):
     short = ts.run_scale(record(range(60)), clocks=FIVE, algorithm="kred")
     run = short.extend(record(range(60, 120)))
-    expected = ts.JonesTryon(FIVE, reduction="greenhall", guard=ts.Guard())(READINGS, DT)
+    guard = ts.Guard(memory=30 * DAY)
+    expected = ts.JonesTryon(FIVE, reduction="greenhall", guard=guard)(READINGS, DT)
     assert_allclose(run.phase, expected.phase, rtol=0, atol=1e-6 * STEP)
     assert len(short.mjd) == 60 and repr(run).startswith("<Run of kred on 5 clocks (C1, C2")
     table = run.to_xarray().sel(clock="C2")

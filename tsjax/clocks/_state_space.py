@@ -78,7 +78,7 @@ def state_space(clocks: Clocks, markov: int = len(_TIME_CONSTANTS), spare: int =
         decay = decay + at(first_line, [1, 1] * len(lines)) * jnp.exp(fading) * jnp.cos(turn)
         across, observed = jnp.exp(fading) * jnp.sin(turn), observed + in_phase
 
-    def move(x: Float[Array, "*any states clocks"]) -> Float[Array, "*any states clocks"]:
+    def move(x: Float[Array, "*any states _"]) -> Float[Array, "*any states _"]:
         moved = decay * x + at(PHASE, [1]) * jnp.sum(gathered * x, axis=-2, keepdims=True)
         moved += at(RATE, [1]) * x[..., DRIFT : DRIFT + 1, :]
         if len(lines):

@@ -29,7 +29,7 @@ FAULT_RATE, CERTAIN = 10 / (365.25 * DAY), 1000.0
 _SIZE_DENSITY = math.sqrt(2 * math.pi) / (2 * math.log(1e3))
 # Over two thousand steps, the onsets of a slot then span a factor of under two in age.
 _SLOTS = 16
-# A few tempered readings after a step can look like a drift, so a doubt gets at least so many steps.
+# A few tempered readings after a step can look like a drift, so a doubt gets so many steps.
 _PATIENCE = 16
 # Real clocks have heavy tails, so no single reading counts for more than three standard deviations.
 CLIP = 3.0**2
@@ -166,7 +166,7 @@ def reviewed(
     by_fault, by_slot = posterior.probability.sum(axis=1), posterior.probability.sum(axis=2)
     best = by_fault.max()
     # Faults too small to be seen are the usual alternative to a large one.
-    unseen = 2 * by_fault.shape[1] * _SIZE_DENSITY * search.chance * search.reach
+    unseen = jnp.sum(hypotheses.prior.any(axis=1)) * _SIZE_DENSITY * search.chance * search.reach
     certain = best >= CERTAIN * posterior.sound * (1 + unseen)
     waited = jnp.where(certain, hypotheses.waited + 1, 0)
     expiring = jnp.sum(by_slot * (hypotheses.youngest >= search.reach)) > 1 / 2

@@ -17,7 +17,7 @@ _AMBIGUOUS = "The blame is ambiguous"
 def ambiguities(tables: Tables, past: Past) -> dict[Entry, str]:
     """For each step of frequency or of drift that is in doubt, a sentence that says why."""
     steps = [entry for entry in tables.events if entry.event in ("frequency_step", "drift_step")]
-    found = dict(zip(steps, tables.mjd[past.decided(steps, tables.mjd)], strict=True))
+    found = dict(zip(steps, tables.mjd[past.decided(steps, tables.mjd)].tolist(), strict=True))
     certainties = {step[:3]: (step.error, step.blame) for step in past.steps}
 
     def alike(a: Entry, b: Entry) -> bool:
@@ -28,7 +28,7 @@ def ambiguities(tables: Tables, past: Past) -> dict[Entry, str]:
     reasons = {}
     for step in steps:
         names = {other.clock for other in steps if alike(step, other)} | {step.clock}
-        before = tables.weights[max(np.searchsorted(tables.mjd, step.mjd) - 1, 0)]
+        before = tables.weights[max(int(np.searchsorted(tables.mjd, step.mjd)) - 1, 0)]
         weight = sum(before[tables.names.index(name)] for name in names)
         error, blame = certainties.get(step[:3], (0.0, 1.0))
         if abs(step.size) < 2 * error:

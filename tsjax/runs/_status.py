@@ -45,7 +45,7 @@ class ClockStatus(NamedTuple):
     Attributes:
         name: of the clock.
         state: `"in use"`, `"noisy"`, `"settling"` while its rate is learnt, `"on probation"`
-            after a slow fault, `"missed"` for a short gap, `"silent"` or `"frozen"`.
+            after a large step, `"missed"` for a short gap, `"silent"` or `"frozen"`.
         weight: its share of the last step.
     """
 

@@ -70,4 +70,5 @@ def _exonerated(
     information, prior = hypotheses.information, hypotheses.prior
     shared = jnp.minimum(information, jnp.max(blamed * information, axis=-1, keepdims=True))
     score = hypotheses.score + shared * others.mean(blamed * posterior.size)
-    return score, jnp.where(blamed.any(), prior.min(axis=-1, keepdims=True), prior)
+    least = jnp.where(prior > 0, prior, jnp.inf).min(axis=-1, keepdims=True)
+    return score, jnp.where(blamed.any() & (prior > 0), least, prior)

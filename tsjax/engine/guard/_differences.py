@@ -69,7 +69,7 @@ def predicted(
     """One step on. A `new_rate` is to come from this `increment`, which spans so many `steps`."""
     track, unit = moved(track, system, increment).without_phase(new_phase), _units(track.mean)
     of_rate = steps * unit[PHASE] + unit[RATE]
-    return track._replace(unknown=jnp.where(new_rate & track.has_rate, of_rate, track.unknown))
+    return track._replace(unknown=jnp.where(new_rate, of_rate, track.unknown))
 
 
 def with_room_for_step(

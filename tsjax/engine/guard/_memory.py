@@ -143,9 +143,9 @@ def remember(
     track, hypotheses, fault = commit(track, hypotheses, posterior, due, large, ready, others)
     suspected = posterior.expected(differences.rate_of_faults(hypotheses.errors))
     correction = _correction(memory, seen, track, ~fault.found.any() * suspected, others)
-    # A clock answers for its own share of its difference from the others.
+    # A clock answers for its own share of its difference from the others, once it is read.
     own = step_variance(clocks, readings=2)
-    chance = search.chance * divide(own, others.variance(own))
+    chance = search.chance * track.has_phase * divide(own, others.variance(own))
     hypotheses = filters.renewed(hypotheses, posterior, search, chance)
 
     counted = jnp.where(update.precision > 0, seen.steps, 0)
@@ -201,12 +201,11 @@ def _predicted(
     others: Others,
 ) -> Track:
     continues = seen.steps > 0
-    new_phase = seen.present & ~continues & ~others.alone
+    new_phase = seen.present & (~continues | others.alone)
     new_rate = (seen.present & (seen.age == 0)) | (continues & others.alone)
     of_rate = (seen.forecast.variance - seen.forecast.noise) / seen.span**2
     track = differences.against(memory.track, system, others, Others(memory.weights), of_rate)
-    track = differences.predicted(track, system, increment, seen.steps, new_phase, new_rate)
-    return track._replace(has_phase=track.has_phase | (seen.present & others.alone))
+    return differences.predicted(track, system, increment, seen.steps, new_phase, new_rate)
 
 
 def _filtered(
@@ -228,7 +227,7 @@ def _filtered(
     roomy = differences.with_room_for_step(track, filters.ROOM * jump / steps, steps)
     track = chosen(remeasured, roomy, filters.tempered(track, system, variance, suspected))
 
-    track, update = filters.updated(track, system, seen.present & ~others.alone, noise)
+    track, update = filters.updated(track, system, seen.present, noise)
     enough = jnp.sum((seen.steps > 0) | (seen.usable & seen.linked)) >= _FEWEST_CLOCKS
     update = update._replace(precision=enough * update.precision)
     return _Filtered(track, update, variance, restless, remeasured)
