@@ -81,7 +81,11 @@ def sound(key, runs=12, epochs=FIVE_YEARS):
     four = WHITE.select(*WHITE.names[:4])
     harm("four white, at 1 s", four, simulate(next(keys), four, 20, 86400, 1.0), 1.0)
 
-    rng = np.random.default_rng(jax.random.key_data(next(keys)))
+
+def usual(key, runs=8, epochs=FIVE_YEARS):
+    """Sound clocks as a laboratory has them."""
+    keys = iter(jax.random.split(key, 4))
+    rng = np.random.default_rng(jax.random.key_data(next(keys)).tolist())
     steps = rng.standard_t(3, (runs, epochs, 10)) * np.sqrt(1e-22 * HOUR / 3)
     harm("ten white, with Student's t of 3 degrees", WHITE, steps.cumsum(axis=1))
     for name, clocks in {"caesiums": CAESIUMS, "masers": MASERS}.items():
@@ -174,7 +178,7 @@ def noisy(key):
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (sound, wrong, steps, pairs, noisy)}
+    tables = {table.__name__: table for table in (sound, wrong, steps, pairs, noisy, usual)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("tables", nargs="*", default=list(tables))
