@@ -165,6 +165,18 @@ def test_a_clock_that_keeps_surprising_loses_weight(records):
         assert sum(e.decided > 1000 for e in steps_of(scale)) <= 1
 
 
+def test_clocks_that_are_all_blamed_do_not_drift_off_together():
+    truth, algorithm = MASERS.replace(rwfm=100 * MASERS.rwfm), ts.OneState(MASERS, guard=GUARD)
+    all_blamed = 0
+    for seed in range(6):
+        readings = np.asarray(ts.simulate(jax.random.key(seed), truth, 16_000, HOUR))
+        scale = algorithm(readings, HOUR)
+        all_blamed += len({e.clock for e in steps_of(scale) if e.kind.name == "DRIFT_STEP"}) == 4
+        late = ts.oadev(scale.phase[8000:], HOUR, 100 * DAY).value
+        assert late < 3 * np.sqrt(truth.allan_variance(100 * DAY).max())
+    assert all_blamed
+
+
 def test_glitches_leave_no_drift_behind(records):
     """A few wild readings of the best clock, as an interpolated jump of phase gives."""
     readings, rng = records[0].copy(), np.random.default_rng(0)

@@ -62,6 +62,17 @@ def commit(
     return after, filters.cleared(remaining, fault.found), fault
 
 
+def without_common(
+    drift: Float[Array, " clocks"], seen: Bool[Array, " clocks"]
+) -> Float[Array, " clocks"]:
+    """The drifts of faults, less what all the clocks that were `seen` have in common.
+
+    No reading shows that part. Once every clock has been blamed, nothing else would bound it.
+    """
+    least, most = jnp.where(seen, drift, jnp.inf).min(), jnp.where(seen, drift, -jnp.inf).max()
+    return drift - jnp.where(seen, jnp.maximum(least, 0) + jnp.minimum(most, 0), 0)
+
+
 def _exonerated(
     hypotheses: Hypotheses, posterior: Posterior, blamed: Bool[Array, " clocks"], others: Others
 ) -> tuple[Float[Array, "2 slots clocks"], Float[Array, "2 slots clocks"]]:

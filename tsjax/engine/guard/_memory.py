@@ -20,7 +20,7 @@ from tsjax.engine._availability import SETTLE
 from tsjax.engine._epoch import inverse_weights
 from tsjax.engine._rates import Forecast
 from tsjax.engine._result import Estimates, Events
-from tsjax.engine.guard._blame import LargeStep, commit
+from tsjax.engine.guard._blame import LargeStep, commit, without_common
 from tsjax.engine.guard._noise import (
     Noise,
     Surprise,
@@ -162,7 +162,7 @@ def remember(
         track=track._replace(mean=differences.without_faults(track.mean)),
         hypotheses=hypotheses,
         noise=jax.lax.stop_gradient(noise),
-        drift=memory.drift + track.mean[differences.FAULT_DRIFT],
+        drift=without_common(memory.drift + track.mean[differences.FAULT_DRIFT], track.has_phase),
         weights=jnp.where(others.weights.any(), others.weights, memory.weights),
         dropped=dropped,
         suspected=jnp.where(dropped == 0, hypotheses.suspected, memory.suspected),
