@@ -91,7 +91,11 @@ def test_three_states_learn_a_drift_from_its_prior():
 @pytest.mark.parametrize("fault", FAULTS)
 def test_minimax_of_equal_masers_meets_a_fault_as_one_state_does(fault, records):
     both = (kind(MASERS, guard=GUARD) for kind in (ts.OneState, ts.Minimax))
-    assert_allclose(*(scales(one, records[:5], FAULTS[fault])[0] for one in both), atol=1e-11)
+    (expected, results), (found, _) = (scales(one, records[:5], FAULTS[fault]) for one in both)
+    # The masers are equal until the guard moves the noise level of one.
+    equal = np.cumprod([np.ptp(scale.weights, axis=1) < 1e-9 for scale in results], axis=1) > 0
+    assert equal[:, -1].any() and equal[:, ONSET].all()
+    assert_allclose(found[equal], expected[equal], atol=1e-11)
 
 
 def test_slow_faults_of_four_masers(records):

@@ -74,9 +74,9 @@ def test_a_memory_keeps_a_slow_fault_out_of_a_prediction(fault, records):
         found = ts.predict(phase[:, :end].T, HOUR, [10 * DAY], many, guard=guard)
         return (phase[:, end + 239] - found.phase[0]) / found.error[0], found.error[0]
 
-    (plain, stated), (heeded, _) = misses(ts.Guard(), phase), misses(MEMORY, phase)
+    (plain, _), (heeded, _) = misses(ts.Guard(), phase), misses(MEMORY, phase)
     assert rms(heeded) < 1.6 and rms(heeded) < rms(plain) / 1.5
-    assert_allclose(misses(MEMORY, records)[1], stated, rtol=1e-3)
+    assert_allclose(misses(MEMORY, records)[1], misses(ts.Guard(), records)[1], rtol=1e-3)
 
 
 @pytest.mark.parametrize("smooth", [False, True])
