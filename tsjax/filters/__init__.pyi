@@ -35,7 +35,6 @@ from ._screening import decide as decide
 from ._screening import no_decision as no_decision
 from ._screening import with_decision as with_decision
 from ._series import Criteria as Criteria
-from ._series import Filtering as Filtering
 from ._series import Outcome as Outcome
 from ._series import Readings as Readings
 from ._series import follow as follow

@@ -4,7 +4,7 @@ import numpy as np
 
 from tsjax._base.words import listed
 from tsjax.runs._past import Past
-from tsjax.runs._tables import Entry, Tables
+from tsjax.runs._tables import RATE_STEPS, Entry, Tables
 
 # A step is a clock's own if that is ten times as likely as all others together.
 _OWN = 0.9
@@ -16,7 +16,7 @@ _AMBIGUOUS = "The blame is ambiguous"
 
 def ambiguities(tables: Tables, past: Past) -> dict[Entry, str]:
     """For each step of frequency or of drift that is in doubt, a sentence that says why."""
-    steps = [entry for entry in tables.events if entry.event in ("frequency_step", "drift_step")]
+    steps = [entry for entry in tables.events if entry.event in RATE_STEPS]
     found = dict(zip(steps, tables.mjd[past.decided(steps, tables.mjd)].tolist(), strict=True))
     certainties = {step[:3]: (step.error, step.blame) for step in past.steps}
 

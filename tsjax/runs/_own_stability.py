@@ -16,7 +16,7 @@ from tsjax.io import Record
 from tsjax.runs._operation import Scale
 from tsjax.runs._options import ScaleOptions
 from tsjax.runs._summary import Curve, Modelled, OwnStability
-from tsjax.runs._tables import Tables, readings_of
+from tsjax.runs._tables import RATE_STEPS, Tables, readings_of
 from tsjax.stability import envelope, second_differences
 from tsjax.study import difference, halves, modelled, share_of_whole
 
@@ -68,7 +68,7 @@ def _as_used(scale: Scale) -> Float[np.ndarray, "epochs clocks"]:
     readings = readings_of(tables) - past.drifted(model, len(tables.mjd), tables.dt)
     absent = (tables.weights == 0) & (np.cumsum(tables.weights != 0, axis=0) > 0)
     for entry, decided in zip(tables.events, past.decided(tables.events, tables.mjd), strict=True):
-        if entry.event in ("frequency_step", "drift_step"):
+        if entry.event in RATE_STEPS:
             # After a gap this long, a half learns the rate again.
             onset = np.searchsorted(tables.mjd, entry.mjd)
             absent[onset : decided + SETTLE + 1, tables.names.index(entry.clock)] = True

@@ -9,13 +9,12 @@ import numpy as np
 from jaxtyping import Float
 
 from tsjax._base.errors import InputError
-from tsjax.clocks import Clocks, EventKind, or_zero
+from tsjax.clocks import Clocks, or_zero
 from tsjax.engine import Events, refined_steps
 from tsjax.io import clocks_text, json_text
-from tsjax.runs._tables import Entry, Tables, heading_of
+from tsjax.runs._tables import RATE_STEPS, Entry, Tables, heading_of
 
 FILE = "past.json"
-_STEPS = EventKind.FREQUENCY_STEP, EventKind.DRIFT_STEP
 
 
 class PastModel(NamedTuple):
@@ -56,7 +55,8 @@ class Past(NamedTuple):
         heading = partial(heading_of, mjd=tables.mjd, before=before, names=tables.names)
         found = events.tolist()
         late = [LateEvent(*heading(e), before + e.decided) for e in found if e.decided > e.epoch]
-        new = [Certainty(*heading(e), e.error, e.blame) for e in found if e.kind in _STEPS]
+        new = [Certainty(*heading(e), e.error, e.blame) for e in found]
+        new = [step for step in new if step.event in RATE_STEPS]
         errors = {heading(step): step.error for step in refined_steps(events)}
         steps = (
             step._replace(error=errors.get(step[:3], step.error)) for step in (*self.steps, *new)

@@ -13,7 +13,7 @@ from tsjax.io import Record, parse_clocks
 from tsjax.runs._newcomers import on_zero_of
 from tsjax.runs._past import Past
 from tsjax.runs._summary import Setup
-from tsjax.runs._tables import Entry, Tables
+from tsjax.runs._tables import RATE_STEPS, Entry, Tables
 from tsjax.stability import octaves, second_differences
 
 # A run is fitted again when it has grown by a quarter, or a young clock's readings have doubled;
@@ -38,7 +38,7 @@ def fit_model(record: Record, setup: Setup, events: Sequence[Entry] = ()) -> tup
     stretches = np.zeros(readings.shape, int)
     for entry in events:
         epoch, clock = np.searchsorted(record.mjd, entry.mjd), record.names.index(entry.clock)
-        breaks[epoch, clock] |= entry.event in ("frequency_step", "drift_step")
+        breaks[epoch, clock] |= entry.event in RATE_STEPS
         stretches[epoch:, clock] += entry.event == "drift_step"
     for column, stretch in zip(readings.T, stretches.T, strict=True):
         column[stretch != np.bincount(stretch, np.isfinite(column)).argmax()] = np.nan

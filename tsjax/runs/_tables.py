@@ -12,6 +12,9 @@ from tsjax.clocks import Event
 from tsjax.engine import TimeScale, refined_steps
 from tsjax.io import Record, read_rows, read_series, rows_bytes, series_bytes
 
+# The events that change a clock's rate.
+RATE_STEPS = "frequency_step", "drift_step"
+
 
 class Entry(NamedTuple):
     """A row of events.csv."""
