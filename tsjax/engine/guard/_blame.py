@@ -52,7 +52,7 @@ def commit(
         blamed = fault.found & ~large.found
         absorbed = others.mean(blamed * without_faults(fault.shift).at[SIZE].set(0))
         after = after._replace(mean=after.mean - absorbed)
-        return after, _exonerated(hypotheses, posterior, blamed, others), fault
+        return after, _exonerated(hypotheses, blamed), fault
 
     nothing = filters.no_fault(jnp.zeros_like(track.mean))
     unchanged = track, (hypotheses.score, hypotheses.prior), nothing
@@ -74,12 +74,12 @@ def without_common(
 
 
 def _exonerated(
-    hypotheses: Hypotheses, posterior: Posterior, blamed: Bool[Array, " clocks"], others: Others
+    hypotheses: Hypotheses, blamed: Bool[Array, " clocks"]
 ) -> tuple[Float[Array, "2 slots clocks"], Float[Array, "2 slots clocks"]]:
-    """Each score without the part that the `blamed` clocks explain; and the priors without the odds
-    that joined slots have gathered from that part."""
-    information, prior = hypotheses.information, hypotheses.prior
-    shared = jnp.minimum(information, jnp.max(blamed * information, axis=-1, keepdims=True))
-    score = hypotheses.score + shared * others.mean(blamed * posterior.size)
+    """The scores and the priors without the evidence so far, if some clocks are `blamed`.
+
+    Their fault is in every clock's evidence. Whatever was left of it would be taken for a fault.
+    """
+    prior = hypotheses.prior
     least = jnp.where(prior > 0, prior, jnp.inf).min(axis=-1, keepdims=True)
-    return score, jnp.where(blamed.any() & (prior > 0), least, prior)
+    return ~blamed.any() * hypotheses.score, jnp.where(blamed.any() & (prior > 0), least, prior)
