@@ -1,6 +1,7 @@
 """Files: opening them, joining them on one grid, and writing them whole.
 
 `formats/` has a file for each format, and `tables/` reads whatever is none of them.
+`assembly/` makes a record of their samples, and `store/` keeps tsjax's own files.
 """
 
 import lazy_loader as _lazy

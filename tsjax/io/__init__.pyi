@@ -1,10 +1,3 @@
-from ._applied import Applied as Applied
-from ._applied import no_corrections as no_corrections
-from ._applied import read_applied as read_applied
-from ._join import check_time_systems as check_time_systems
-from ._join import station_names as station_names
-from ._mending import period_of as period_of
-from ._mending import within as within
 from ._origin import Flag as Flag
 from ._origin import Flags as Flags
 from ._origin import InputFile as InputFile
@@ -24,9 +17,14 @@ from ._record import with_details as with_details
 from ._record import with_origin as with_origin
 from ._samples import describe_time as describe_time
 from ._source import Options as Options
-from ._summing import UNKNOWN_PHASE as UNKNOWN_PHASE
-from ._summing import frequencies_of as frequencies_of
-from ._symptoms import check_clock_like as check_clock_like
+from .assembly._join import check_time_systems as check_time_systems
+from .assembly._join import station_names as station_names
+from .assembly._mending import mjd_of as mjd_of
+from .assembly._mending import period_of as period_of
+from .assembly._mending import within as within
+from .assembly._summing import UNKNOWN_PHASE as UNKNOWN_PHASE
+from .assembly._summing import frequencies_of as frequencies_of
+from .assembly._symptoms import check_clock_like as check_clock_like
 from .formats._bipm_clocks import ClockStep as ClockStep
 from .formats._bipm_clocks import bipm_text as bipm_text
 from .formats._rinex import rinex_text as rinex_text
@@ -52,4 +50,7 @@ from .store._plain_text import series_bytes as series_bytes
 from .store._state import load_state as load_state
 from .store._state import save_state as save_state
 from .store._state import state_bytes as state_bytes
+from .tables._applied import Applied as Applied
+from .tables._applied import no_corrections as no_corrections
+from .tables._applied import read_applied as read_applied
 from .tables._headings import name_and_unit as name_and_unit

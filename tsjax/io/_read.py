@@ -13,16 +13,16 @@ import numpy as np
 from tsjax._base.errors import InputError, warn
 from tsjax._base.progress import report
 from tsjax.io import formats
-from tsjax.io._join import join
-from tsjax.io._mending import cleaned, unwrapped, within, without_drift
 from tsjax.io._origin import Origin, describe_files
-from tsjax.io._pairs import as_pairs, from_pairs
 from tsjax.io._record import FileFacts, Record, details_of, with_details, with_origin
 from tsjax.io._samples import Samples
 from tsjax.io._source import Options, Source
-from tsjax.io._summing import summed
-from tsjax.io._symptoms import check_faults
 from tsjax.io._text import read_text
+from tsjax.io.assembly._join import join
+from tsjax.io.assembly._mending import cleaned, unwrapped, within, without_drift
+from tsjax.io.assembly._pairs import as_pairs, from_pairs
+from tsjax.io.assembly._summing import summed
+from tsjax.io.assembly._symptoms import check_faults
 from tsjax.io.formats._cggtts import Tracks, as_readings
 from tsjax.io.formats._optical_link import YAML, entry_of
 from tsjax.io.tables._table import parse_table

@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from tsjax._base.errors import InputError, warn
-from tsjax.io._hertz import fractional, suited
 from tsjax.io._samples import Samples, bad_line, calendar_seconds, check_clocks, from_columns
 from tsjax.io._source import Source
-from tsjax.io._stamps import evened
+from tsjax.io.assembly._hertz import fractional, suited
+from tsjax.io.assembly._stamps import evened
 
 _STAMP = re.compile(r"\s*(\d\d)(\d\d)(\d\d)\*(\d\d)(\d\d)(\d\d(?:[.,]\d+)?)(?!\S)")
 _HERTZ = re.compile(r"[+-]?\d+\.\d+")

@@ -4,9 +4,9 @@ import re
 from decimal import Decimal
 
 from tsjax._base.errors import InputError
-from tsjax.io._pulses import Pulse, pulse_samples
 from tsjax.io._samples import Samples, bad_line
 from tsjax.io._source import Source
+from tsjax.io.assembly._pulses import Pulse, pulse_samples
 
 _ROW = re.compile(r"\s*(?:[-\d.]+\s+)*?(\d{1,20}\.\d{1,20})\s+(ch[A-Z0-9])\s*")
 

@@ -6,9 +6,9 @@ import re
 import numpy as np
 
 from tsjax._base.errors import InputError
-from tsjax.io._hertz import without_timeouts
 from tsjax.io._samples import Samples, bad_line, from_columns
 from tsjax.io._source import Source
+from tsjax.io.assembly._hertz import without_timeouts
 from tsjax.io.tables._numbers import plain
 
 _FIELD = re.compile(r'\s*[A-Z][A-Z0-9]{2}\s+0x[0-9A-Fa-f]+\s+"([^"]*)"(.*)')

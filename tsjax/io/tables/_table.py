@@ -11,12 +11,12 @@ from jaxtyping import Float
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.words import repeated
-from tsjax.io._hertz import suited
-from tsjax.io._pulses import Pulse, pulse_samples
 from tsjax.io._samples import REVERSED, Samples, from_columns
 from tsjax.io._source import Source
-from tsjax.io._stamps import evened
-from tsjax.io._symptoms import check_seconds
+from tsjax.io.assembly._hertz import suited
+from tsjax.io.assembly._pulses import Pulse, pulse_samples
+from tsjax.io.assembly._stamps import evened
+from tsjax.io.assembly._symptoms import check_seconds
 from tsjax.io.tables import _numbers, _stable32, _times
 from tsjax.io.tables._cells import read_sheet
 from tsjax.io.tables._flags import find_flags, find_uncertainties, flagged

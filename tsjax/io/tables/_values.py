@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from tsjax._base.errors import InputError, warn
-from tsjax.io._hertz import Unsuited, fractional, without_timeouts
 from tsjax.io._source import Options
+from tsjax.io.assembly._hertz import Unsuited, fractional, without_timeouts
 from tsjax.io.tables._headings import (
     ANGLES,
     CLOCK_BIAS,

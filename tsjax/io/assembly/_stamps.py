@@ -5,8 +5,8 @@ from jaxtyping import Float
 
 from tsjax._base.errors import warn
 from tsjax._base.units import format_duration
-from tsjax.io._grid import SLACK, offsets_from_grid, usual_interval
 from tsjax.io._samples import describe_time
+from tsjax.io.assembly._grid import SLACK, offsets_from_grid, usual_interval
 
 # At most this share of the stamps may be off the grid and count as late.
 _FEW, _FEWEST_ROWS = 0.05, 10

@@ -112,15 +112,16 @@ def within(record: Record, since: float | str | None, until: float | str | None)
 
 def period_of(since: float | str | None, until: float | str | None) -> tuple[float, float]:
     """As MJDs. An end that is not given is infinite."""
-    first = -np.inf if since is None else _mjd("since", since)
-    return first, np.inf if until is None else _mjd("until", until) + _is_day(until)
+    first = -np.inf if since is None else mjd_of("since", since)
+    return first, np.inf if until is None else mjd_of("until", until) + _is_day(until)
 
 
 def _is_day(date: float | str | None) -> bool:
     return isinstance(date, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", date.strip()) is not None
 
 
-def _mjd(name: str, date: float | str) -> float:
+def mjd_of(name: str, date: float | str) -> float:
+    """Of the argument `name`, which may be an MJD or a date."""
     with contextlib.suppress(ValueError, TypeError):
         if np.isfinite(mjd := float(date)):
             return mjd

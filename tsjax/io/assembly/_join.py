@@ -12,9 +12,9 @@ from jaxtyping import Float
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
-from tsjax.io._grid import SLACK, check_size, find_grid
 from tsjax.io._record import Record
 from tsjax.io._samples import TIME_SYSTEMS, Samples, check_clocks, describe_time
+from tsjax.io.assembly._grid import SLACK, check_size, find_grid
 
 
 def join(files: list[tuple[str, Samples]], dt: float | None) -> Record:
