@@ -106,32 +106,6 @@ def laboratory(data):
         print(f"day {entry.mjd - run.mjd[0]:.2f}: {entry.clock} {entry.event} {entry.size:.2g}")
 
 
-def observatories(data):
-    """As operated after a year: the deviation with the guard's memory, over that without."""
-    whole, taus = ts.read(data / "observatories/masers.csv"), ts.DAY * 4.0 ** np.arange(5)
-    four, five = ("AO", "GBT", "PKS", "WSRT"), ("AO", "GBT", "PKS", "VLA", "EFFIX")
-    stretches = [(start, 59078, whole.names) for start in (56400, 56600, 56800, 57000, 57300)]
-    stretches += [(start, start + 3000, four) for start in (53500, 53700, 53900, 54200)]
-    stretches += [(start, 59078, five) for start in (56500, 57100)]
-
-    def read_in(record):
-        counts = np.isfinite(record.readings).sum(axis=0)
-        return record.select(*np.array(record.names)[counts > 10].tolist())
-
-    def deviations(record, **options):
-        run = ts.run_scale(read_in(part(record, slice(365))), **options)
-        run = run.extend(part(record, slice(365, None)))
-        return np.asarray(ts.oadev(run.phase[365:], record.dt, taus).value)
-
-    ratios = []
-    for start, end, names in stretches:
-        record = read_in(part(whole, (whole.mjd >= start) & (whole.mjd <= end)).select(*names))
-        ratios.append(deviations(record) / deviations(record, memory=False))
-        row(f"{len(record.names)} masers from MJD {start}", ratios[-1])
-    for name, summary in {"best": np.min, "median": np.median, "worst": np.max}.items():
-        row(name, summary(ratios, axis=0))
-
-
 def masers(data):
     """The real over the stated error of the laboratory's masers at 1, 10 and 30 days, r.m.s."""
     record, ahead = (
@@ -252,7 +226,7 @@ def figures(data):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    every = (laboratory, simulated, observatories, operated_halves, gps, outside, fit)
+    every = (laboratory, simulated, operated_halves, gps, outside, fit)
     every += (prediction, masers, figures)
     tables = {table.__name__: table for table in every}
     for table in sys.argv[2:] or list(tables)[:-1]:

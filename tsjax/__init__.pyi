@@ -57,6 +57,7 @@ from .io import write_clocks as write_clocks
 from .jobs import export as export
 from .runs import Alarm as Alarm
 from .runs import ClockStatus as ClockStatus
+from .runs import LedgerEntry as LedgerEntry
 from .runs import Run as Run
 from .runs import Status as Status
 from .runs import load_run as load_run

@@ -12,32 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tsjax as ts
 from tests import oracles
 from tests.common import DAY, worst_bend
-from tsjax.runs._refit import _zero_is_vague
+from tests.runs.laboratory import A_DAY, DT, SOUND, TRUTH, assert_same, days
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning")]
-DT, A_DAY = 6 * ts.HOUR, 4
-TRUTH = ts.Clocks(
-    [5e-26] * 5 + [6e-23] * 3,
-    [1.5e-36] * 5 + [1e-38] * 3,
-    drift=np.array([1, 3, 3, 30, -8, 0, 0, 0]) * 1e-21,
-    frequency=np.array([2, -2, 1, 2, 1, 0, 0, 0]) * 1e-12,
-    names=["H1", "H2", "H3", "H4", "H5", "Cs1", "Cs2", "Cs3"],
-)
-SOUND = oracles.simulate(0, TRUTH, 240 * A_DAY, DT)
-
-
-def days(readings, first, last=None, names=TRUTH.names):
-    rows = slice(first * A_DAY, last and last * A_DAY)
-    read = np.isfinite(readings[rows]).any(axis=0)
-    mjd = 60000 + np.arange(len(readings)) / A_DAY
-    return ts.Record(mjd[rows], tuple(np.array(names)[read].tolist()), readings[rows][:, read], DT)
-
-
-def assert_same(run, other):
-    assert run.names == other.names
-    assert [entry[:3] for entry in run.events] == [entry[:3] for entry in other.events]
-    assert_allclose(run.phase, other.phase, rtol=0, atol=1e-14)
-    assert_allclose(run.weights, other.weights, atol=1e-6)
 
 
 @pytest.fixture(scope="module")
@@ -104,14 +81,6 @@ def test_like_clocks_keep_their_zero_of_drift_through_refits():
     # A fit from nothing puts the zero elsewhere, which would bend the scale.
     zeros = [np.mean(c.drift) for c in (start.clocks, run.clocks, ts.fit_clocks(readings, DT))]
     assert abs(zeros[1] - zeros[0]) < 5e-22 < abs(zeros[2] - zeros[0]) / 4
-
-
-def test_a_zero_on_caesiums_is_told_from_one_on_masers():
-    mixed = ts.Clocks.concatenate(TRUTH.select("H1", "H2", "H3", "H4"), ts.presets.caesiums(6))
-    for seed in range(12):
-        readings = oracles.simulate(seed, mixed, 40 * A_DAY, DT)
-        for columns, vague in ((readings, True), (readings[:, :4], False)):
-            assert _zero_is_vague(ts.fit(columns, DT).clocks, 40 * DAY, DT) == vague
 
 
 def test_a_given_model_stays_and_its_newcomer_is_fitted():

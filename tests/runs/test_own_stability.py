@@ -43,7 +43,7 @@ def test_a_run_that_gains_octaves_has_the_own_stability_of_the_whole():
     grown = first.extend(record(readings, slice(100, None))).summary["own_stability"]
     assert len(grown["tau"]) > len(first.summary["own_stability"]["tau"])
     for name in ("tau", "expected", "measured"):
-        assert_allclose(grown[name], whole[name], rtol=1e-6)
+        assert_allclose(np.array(grown[name], float), np.array(whole[name], float), rtol=1e-6)
 
 
 def test_three_clocks_have_no_halves_and_hear_of_minimax():

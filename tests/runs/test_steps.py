@@ -35,7 +35,7 @@ def test_a_step_is_measured_better_as_the_run_goes_on(tmp_path):
     assert late[:3] == early[:3] == at_once[:3] and late.size != early.size
     assert_allclose([late.size, at_once.size], 7e-15, rtol=0.3)
     assert_allclose(late.size, at_once.size, rtol=1e-9)
-    assert_allclose(run._past.steps[0].error, whole._past.steps[0].error, rtol=1e-9)
+    assert_allclose(run.ledger[0].error, whole.ledger[0].error, rtol=1e-9)
 
     ts.export(run, tmp_path / "file", "bipm", lab=10099, codes=CODES)
     assert "60025.04" in (tmp_path / "file").read_text()

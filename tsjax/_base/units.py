@@ -9,6 +9,7 @@ from tsjax._base.errors import InputError
 MINUTE = 60.0
 HOUR = 3600.0
 DAY = 86400.0
+YEAR = 365.25 * DAY
 
 _SECONDS = {"d": DAY, "h": HOUR, "min": MINUTE, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 

@@ -65,6 +65,11 @@ class JonesTryon(AbstractAlgorithm):
             estimate = greenhall(estimate, greenhall_weights(predicted, epoch, step))
         return estimate, step
 
+    def _take_over(
+        self, state: Estimate, old: Clocks, new: Clocks, drift: Float[Array, " clocks"]
+    ) -> Estimate:
+        return state._replace(mean=state.mean.at[2:].add(-drift))
+
     def _needs_float64(self) -> bool:
         return self.states == 3 or self.reduction in (None, "brown")
 

@@ -65,6 +65,11 @@ def reviewed(plan: Plan, epoch: Epoch, taus: Array) -> Plan:
     return jax.tree.map(partial(jnp.where, wanted), new, plan)._replace(coefficients=coefficients)
 
 
+def outdated(plan: Plan) -> Plan:
+    """It is for no model, and its review is due."""
+    return plan._replace(short=0 * plan.short, since=0 * plan.since)
+
+
 def _variances(clocks: Clocks, taus: Array) -> tuple[Array, Array]:
     return step_variance(clocks), clocks.phase_variance(taus.mean())
 

@@ -91,3 +91,10 @@ class OneState(AbstractAlgorithm):
         # P grows without bound in the common phase, which the gain does not depend on (35).
         common = kalman.common_covariance(estimate.covariance, weights)
         return state._replace(estimate=kalman.without_common(estimate, common)), step
+
+    def _take_over(
+        self, state: PhaseFilter | None, old: Clocks, new: Clocks, drift: Float[Array, " clocks"]
+    ) -> PhaseFilter | None:
+        if state is not None or new.wpm is None:
+            return state
+        return phase_filter(len(new))._replace(unbroken=jnp.array(False))

@@ -13,6 +13,7 @@ import tsjax
 from tsjax._base.errors import InputError
 from tsjax._base.jax.settings import set_up_jax
 from tsjax.cli import (
+    _declare,
     _demo,
     _devices,
     _export,
@@ -65,7 +66,7 @@ def _wrapped(command: Callable[..., None]) -> Callable[..., None]:
 
 for _command in (
     *(_demo.demo, _inspect.inspect, _stability.stability, _fit.fit, _scale.scale),
-    *(_status.status, _export.export),
+    *(_status.status, _declare.declare, _export.export),
     *(
         _predict.predict,
         _steer.steer,

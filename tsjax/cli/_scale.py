@@ -62,7 +62,8 @@ def scale(
         float | None, option("The guard's limit, in standard deviations. [default: 5]")
     ] = None,
     max_weight: Annotated[
-        float | None, option("The most weight for one clock, such as 0.3.")
+        float | None,
+        option("The most weight for one clock, such as 0.3. With --resume: from now on."),
     ] = None,
     memory: Annotated[
         float | None, duration("How far the guard looks for slow faults. [default: about 30d]")
@@ -82,9 +83,7 @@ def scale(
     resume: Annotated[
         bool, option("Extend the results in --out, with their settings.", "--resume")
     ] = False,
-    refit: Annotated[
-        bool, option("With --resume: fit the model again, on the whole run.", "--refit")
-    ] = False,
+    refit: Annotated[bool, option("With --resume: fit the model again now.", "--refit")] = False,
     revise: Annotated[
         bool, option("With --resume: take readings that differ from the stored ones.", "--revise")
     ] = False,
@@ -99,7 +98,7 @@ def scale(
         raise InputError(
             "--refit, --revise and --back-to change a stored run, so they need --resume."
         )
-    if not files and back_to is None:
+    if not files and (back_to is None or max_weight or threshold):
         raise InputError("Give the clock files.")
     if memory and no_memory:
         raise InputError("--memory cannot go with --no-memory.")
@@ -127,7 +126,8 @@ def scale(
                 ts.runs.check_same_options(stored, given if refit else given | fitting)
                 run = earlier if back_to is None else earlier.until(back_to)
                 if files:
-                    changes = {"refit": refit, "revise": revise} | (fitting if refit else {})
+                    changes: Any = {"max_weight": max_weight, "threshold": threshold}
+                    changes |= {"refit": refit, "revise": revise} | (fitting if refit else {})
                     run = run.extend(
                         reading.after(stored, run.names, files), clocks=clocks, **changes
                     )
@@ -159,6 +159,9 @@ def _check_new_start(out: Path, changes_a_run: bool) -> None:
 def _tell(run: Any, earlier: Any, out: Path, as_json: bool) -> None:
     if earlier is not None and (new := run.names[len(earlier.names) :]):
         say(f"New clocks: {', '.join(new)}.")
+    for entry in run.ledger if earlier is not None else ():
+        if entry.clock is None and entry not in earlier.ledger:
+            say(f"From MJD {entry.onset:.10g} on, {entry.kind} is {entry.size:g}.")
     say(f"Wrote the scale, summary.json and report.html to {out}.")
     summary, status = ts.runs.summary_of(run), run.status()
     sections = ts.report.run_sections(summary)

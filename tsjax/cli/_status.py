@@ -15,7 +15,7 @@ def status(
     folder: shared.Folder,
     ignore: Annotated[
         list[str] | None,
-        option("Clocks that raise no alarm, such as one that was retired.", metavar="GLOB"),
+        option("Clocks that raise no alarm this time. See also `declare`.", metavar="GLOB"),
     ] = None,
     as_json: shared.Json = False,
 ) -> None:

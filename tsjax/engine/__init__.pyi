@@ -2,7 +2,9 @@ from ._algorithm import AbstractAlgorithm as AbstractAlgorithm
 from ._algorithm import check_algorithm as check_algorithm
 from ._algorithm import checked_inputs as checked_inputs
 from ._algorithm import checked_readings as checked_readings
+from ._algorithm import form_marked as form_marked
 from ._availability import SETTLE as SETTLE
+from ._driver import Marks as Marks
 from ._driver import Row as Row
 from ._epoch import Epoch as Epoch
 from ._epoch import Step as Step
@@ -18,6 +20,7 @@ from ._result import TimeScale as TimeScale
 from ._result import refined_steps as refined_steps
 from ._result import spliced as spliced
 from ._result import standing_of as standing_of
+from ._resuming import taken_over as taken_over
 from ._scan import changes_of as changes_of
 from ._scan import initial_carry as initial_carry
 from ._scan import scan as scan
@@ -25,6 +28,7 @@ from .guard._migration import memory_of_format_3 as memory_of_format_3
 from .guard._settings import Guard as Guard
 from .guard._settings import criteria as criteria
 from .guard._settings import most_weight as most_weight
+from .guard._settings import without_detection as without_detection
 from .routes._blocks import Blocks as Blocks
 from .routes._blocks import linearise as linearise
 from .routes._choice import Route as Route

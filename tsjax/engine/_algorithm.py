@@ -9,10 +9,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from tsjax._base.arrays import has_gaps, own_breaks
-from tsjax._base.checks import Numbers, duration, floats, instance, is_traced, no_infinity, resolved
+from tsjax._base.checks import (
+    Numbers,
+    duration,
+    floats,
+    instance,
+    is_traced,
+    no_infinity,
+    numpy_for,
+    resolved,
+)
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import is_eager
 from tsjax.clocks import Clocks, noise_levels
+from tsjax.engine._driver import Marks
 from tsjax.engine._equations import AbstractEquations, revises
 from tsjax.engine._forming import form, in_chunks, initial_state, warn_if_slow
 from tsjax.engine._result import State, TimeScale
@@ -56,6 +66,7 @@ class AbstractAlgorithm(AbstractEquations):
         state: State | None = None,
         breaks: Numbers | None = None,
         inputs: Any = None,
+        standby: Numbers | None = None,
     ) -> TimeScale:
         """Form the scale.
 
@@ -69,6 +80,8 @@ class AbstractAlgorithm(AbstractEquations):
                 through a change of reference.
             inputs: an array, or a pytree of them, with the epochs on axis 0. Your own `step` finds
                 each row in `epoch.inputs`.
+            standby: booleans, `(clocks,)` or `(epochs, clocks)`. Such a clock has its offset, but
+                no weight and no test, unless no other is read. Afterwards it settles as a new one.
 
         Returns:
             The scale, with each clock's offset and weight, the events, and the state to go on from.
@@ -77,6 +90,12 @@ class AbstractAlgorithm(AbstractEquations):
             InputError: the readings do not suit the clocks, or the state is of another run.
         """
         readings = checked_readings(readings, self.clocks)
+        marks = Marks(own_breaks(breaks, readings), _checked_standby(standby, readings.shape))
+        return self._form(readings, dt, state, marks, inputs)
+
+    def _form(
+        self, readings: Array, dt: Numbers, state: State | None, marks: Marks, inputs: Any
+    ) -> TimeScale:
         name, seconds = type(self).__name__, duration("dt", dt)
         if not is_traced(seconds):
             self._check_interval(float(seconds))
@@ -84,18 +103,40 @@ class AbstractAlgorithm(AbstractEquations):
             raise InputError(f"{name} looks ahead, so it cannot resume. Run the whole record.")
         if state is not None:
             check_state(state, name, self._settings(), self.clocks.names, seconds)
-        cuts, inputs = own_breaks(breaks, readings), checked_inputs(inputs, readings.shape[:1])
-        complete = state is None and self.guard is None and cuts is None
+        inputs = checked_inputs(inputs, readings.shape[:1])
+        complete = state is None and self.guard is None and all(mark is None for mark in marks)
         gaps = has_gaps(readings) if complete else True
         start = initial_state(self, seconds, readings.dtype, inputs)
         start = start if state is None else continued(start, state)
         warn_if_slow(self, start, len(readings))
         if is_eager() and not revises(self) and readings.dtype == np.float64 and inputs is None:
-            return in_chunks(self, readings, seconds, start, gaps, cuts)
+            return in_chunks(self, readings, seconds, start, gaps, marks)
         # A scale that looks ahead may need the value of dt to lay out its intervals.
         known = None if self.causal or is_traced(dt) else float(np.asarray(dt))
-        scale, enough = form(self, readings, seconds, known, start, gaps, cuts, inputs)
+        scale, enough = form(self, readings, seconds, known, start, gaps, marks, inputs)
         return eqx.tree_at(lambda s: s.phase, scale, resolved("the readings", scale.phase, enough))
+
+
+def form_marked(
+    algorithm: AbstractAlgorithm, readings: Numbers, dt: float, state: State | None, marks: Marks
+) -> TimeScale:
+    """A call of the algorithm, with all that is known of the readings."""
+    readings = checked_readings(readings, algorithm.clocks)
+    marks = marks._replace(breaks=own_breaks(marks.breaks, readings))
+    return algorithm._form(readings, dt, state, marks, None)
+
+
+def _checked_standby(standby: Any, shape: tuple[int, ...]) -> Any:
+    if standby is None:
+        return None
+    xp = numpy_for(standby)
+    given = xp.asarray(standby)
+    if given.dtype != bool or given.shape not in (shape, shape[1:]):
+        raise InputError(
+            f"`standby` must be booleans of shape {shape[1:]} or {shape}, not {given.dtype} of "
+            f"shape {given.shape}."
+        )
+    return xp.broadcast_to(given, shape) if is_traced(given) or given.any() else None
 
 
 def check_algorithm(algorithm: object) -> None:

@@ -1,6 +1,6 @@
 """Which clocks are here, which continue their last reading, and which may have weight."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
@@ -49,7 +49,11 @@ def usable(
     linked: Bool[Array, " clocks"],
     seen: Bool[Array, " clocks"],
     age: Array,
+    standby: Any = None,
 ) -> Bool[Array, " clocks"]:
-    """The clocks whose offset and rate are known or, failing those, the best known ones."""
+    """The clocks whose offset and rate are known or, failing those, the best known ones.
+    Those on `standby` come last."""
     standing = jnp.where(linked, 2 + jnp.minimum(age, SETTLE), seen)
+    if standby is not None:
+        standing = jnp.where(standby, 0, standing + 1)
     return read & (standing == jnp.max(jnp.where(read, standing, 0)))

@@ -5,7 +5,7 @@ without an accepted reading holds its offset from the scale until it has one aga
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -19,7 +19,7 @@ from tsjax.clocks import (
     zeros_for,
 )
 from tsjax.engine._availability import SETTLE, Availability, usable
-from tsjax.engine._epoch import Epoch, Step
+from tsjax.engine._epoch import Epoch, Step, inverse_weights
 from tsjax.engine._rates import Forecast, learn_rates
 from tsjax.engine._result import Events
 from tsjax.engine.guard._jumps import detect
@@ -30,9 +30,24 @@ from tsjax.engine.guard._memory import (
     foreseen,
     remember,
     with_rates,
+    without_suspicion,
 )
 from tsjax.engine.guard._settings import Guard, criteria, detects, most_weight
 from tsjax.filters import Criteria, Decision, Rejections, no_decision, with_decision
+
+# Booleans for each clock, at one epoch or at each of many; of NumPy or of JAX.
+Mask: TypeAlias = Any
+
+
+class Marks(NamedTuple):
+    """What the caller knows of the readings. `None` marks none."""
+
+    # The phase does not continue from the epoch before.
+    breaks: Mask = None
+    # The clock is read, but has no weight, and nothing is learnt from it that lasts.
+    standby: Mask = None
+    # The guard takes the reading as it is, and its rate for the clock's own.
+    trusted: Mask = None
 
 
 class Row(NamedTuple):
@@ -42,7 +57,7 @@ class Row(NamedTuple):
     change: Float[Array, "*epochs clocks"]
     # `None` for a run in which every reading is there.
     present: Bool[Array, "*epochs clocks"] | None = None
-    breaks: Bool[Array, "*epochs clocks"] | None = None
+    marks: Marks = Marks()
     # Whatever else the caller has measured, for the algorithm.
     inputs: Any = None
 
@@ -107,9 +122,9 @@ def take_epoch(
     tracking = _add(tracking, row, complete)
     if memory is None:
         forecast = _forecast(tracking, clocks)
-        tracking, screening = _screen(tracking, forecast, here, tests, complete)
+        tracking, screening = _screen(tracking, forecast, here, row.marks, tests, complete)
     else:
-        tracking, screening, forecast = _screen_by_memory(tracking, clocks, here, tests)
+        tracking, screening, forecast = _screen_by_memory(tracking, clocks, here, row.marks, tests)
         clocks = with_noise_scaled(clocks, memory.noise.level)
     epoch = Epoch(
         clocks=clocks,
@@ -129,6 +144,8 @@ def take_epoch(
         inputs=row.inputs,
     )
     state, answer = step(state, epoch)
+    if row.marks.trusted is not None and tests is not None:
+        tracking = _following(tracking, forecast, epoch, row.marks.trusted, tests)
     tracking = _learn(tracking, forecast, epoch, answer)
     if tracking.memory is not None:
         learnt = jnp.where(first, 0, tracking.rates - epoch.rates)
@@ -142,8 +159,11 @@ def take_epoch(
 
 def _add(tracking: Tracking, row: Row, complete: bool) -> Tracking:
     """The sums, one step on."""
-    if row.breaks is not None:
-        tracking = tracking._replace(availability=tracking.availability.broken(row.breaks))
+    breaks, standby, _ = row.marks
+    if breaks is not None:
+        tracking = tracking._replace(availability=tracking.availability.broken(breaks))
+    if standby is not None:
+        tracking = tracking._replace(age=jnp.where(standby, 0, tracking.age))
     if complete:
         # Constants, so that the compiler and the linear routes see that nothing is carried.
         zero = jnp.zeros_like(row.change)
@@ -167,6 +187,7 @@ def _screen(
     tracking: Tracking,
     forecast: Forecast,
     here: Bool[Array, " clocks"],
+    marks: Marks,
     tests: Criteria | None,
     complete: bool,
 ) -> tuple[Tracking, _Screening]:
@@ -183,14 +204,15 @@ def _screen(
     settled = jnp.inf if memory is None else SETTLE - memory.probation
     if tests is not None:
         tested = linked & (age > 0) & (settled >= SETTLE)
-        decision = detect(tests, rejections, forecast, span, tested)
+        decision = detect(tests, rejections, forecast, span, tested, marks.trusted)
         read = here & ~decision.dropped
         linked &= read & (rejections.number == 0)
         rejections = with_decision(rejections, decision, span, read)
     # A memory measures a step itself, if the rate before it was known.
     forgotten = decision.new_rate if memory is None else decision.new_rate & (age < SETTLE)
     age = jnp.where(availability.stale(here) | forgotten, 0, age)
-    counts = usable(read, linked, seen, age if memory is None else jnp.minimum(age, settled))
+    known_for = age if memory is None else jnp.minimum(age, settled)
+    counts = usable(read, linked, seen, known_for, marks.standby)
     events = _events(decision, availability.events(here))
     screening = _Screening(read, linked, counts, events, decision, steps)
     return tracking._replace(rejections=rejections, age=age), screening
@@ -201,7 +223,11 @@ def _events(decision: Decision, joins_and_leaves: Int[Array, " clocks"] | int) -
 
 
 def _screen_by_memory(
-    tracking: Tracking, model: Clocks, here: Bool[Array, " clocks"], tests: Criteria | None
+    tracking: Tracking,
+    model: Clocks,
+    here: Bool[Array, " clocks"],
+    marks: Marks,
+    tests: Criteria | None,
 ) -> tuple[Tracking, _Screening, Forecast]:
     """`_screen`, and then the slow faults are taken out of the increments and of the forecast."""
     memory, span = tracking.memory, tracking.span
@@ -209,11 +235,16 @@ def _screen_by_memory(
     # A jump is judged by the noise of one step, and a weight by that of all bands.
     judged = _forecast(tracking, with_noise_scaled(model, memory.noise.levels[0]))
     judged = foreseen(memory, model, judged, span, tracking.rejections.last_span)
-    tracking, screening = _screen(tracking, judged, here, tests, complete=False)
+    tracking, screening = _screen(tracking, judged, here, marks, tests, complete=False)
     forecast = _forecast(tracking, with_noise_scaled(model, memory.noise.level))
 
     _, linked, counts, events, decision, steps, _ = screening
-    seen = Observation(forecast, span, tracking.age, here, steps, linked, counts, decision, events)
+    age = tracking.age
+    if marks.trusted is not None:
+        # To the memory such a rate is new at every epoch, so it gathers no evidence.
+        age, counts = jnp.where(marks.trusted, 0, age), counts & ~marks.trusted
+        memory = without_suspicion(memory, marks.trusted)
+    seen = Observation(forecast, span, age, here, steps, linked, counts, decision, events)
     memory, correction, events = remember(memory, seen, model, tests.search, tests.limit)
     tracking = tracking._replace(
         increments=tracking.increments - correction.increment,
@@ -222,6 +253,20 @@ def _screen_by_memory(
     )
     screening = screening._replace(events=events, stand_in=correction.stand_in)
     return tracking, screening, forecast._replace(errors=forecast.errors - correction.increment)
+
+
+def _following(
+    tracking: Tracking,
+    forecast: Forecast,
+    epoch: Epoch,
+    trusted: Bool[Array, " clocks"],
+    tests: Criteria,
+) -> Tracking:
+    """Where a `trusted` reading jumps, the clock's rate is less sure than it seemed."""
+    jump = forecast.errors - inverse_weights(forecast.variance, epoch.usable) @ forecast.errors
+    jumped = trusted & epoch.measured & (jump**2 > tests.limit * forecast.variance)
+    variance = tracking.rate_variance + jnp.where(jumped, (jump / tracking.span) ** 2, 0)
+    return tracking._replace(rate_variance=variance)
 
 
 def _learn(tracking: Tracking, forecast: Forecast, epoch: Epoch, answer: Step) -> Tracking:

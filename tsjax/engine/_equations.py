@@ -40,6 +40,12 @@ class AbstractEquations(eqx.Module):
         """`init`, for an algorithm whose first state depends on the length of a step."""
         return self.init(clocks)
 
+    def _take_over(
+        self, state: Any, old: Clocks, new: Clocks, drift: Float[Array, " clocks"]
+    ) -> Any:
+        """The state for a `new` model, under which so much more `drift` is taken out."""
+        return state
+
     def _check_interval(self, dt: float) -> None:
         """Refuse a sampling interval that does not suit the settings."""
 

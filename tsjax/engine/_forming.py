@@ -22,7 +22,7 @@ from tsjax.clocks import (
     phase_unit,
     step_variance,
 )
-from tsjax.engine._driver import Row
+from tsjax.engine._driver import Marks, Row
 from tsjax.engine._epoch import Step
 from tsjax.engine._equations import AbstractEquations, is_sound
 from tsjax.engine._result import Events, State, TimeScale
@@ -59,7 +59,7 @@ def form(
     known_dt: float | None,
     state: State,
     gaps: bool | None,
-    breaks: Any,
+    marks: Marks,
     inputs: Any = None,
     epochs: Int[Array, ""] | None = None,
 ) -> tuple[TimeScale, Bool[Array, ""]]:
@@ -77,7 +77,7 @@ def form(
             changes, last = jnp.diff(readings, axis=0, prepend=state._readings[None]), readings[end]
         else:
             changes, last = changes_of(readings, state._readings)
-        rows = Row(changes / unit, None if complete else ~jnp.isnan(readings), breaks, inputs)
+        rows = Row(changes / unit, None if complete else ~jnp.isnan(readings), marks, inputs)
         # After a faster route nothing but the state needs the scan, and `jit` drops it if nobody
         # asks for that.
         carry, steps, events = scan(algorithm, model, known_dt or dt, rows, state._carry, epochs)
@@ -154,7 +154,7 @@ def in_chunks(
     dt: Float[Array, ""],
     state: Any,
     gaps: bool | None,
-    breaks: np.ndarray | None,
+    marks: Marks,
 ) -> TimeScale:
     """An eager run, a chunk at a time, so that one compiled program serves any length."""
     record, parts = np.asarray(readings), []
@@ -163,7 +163,7 @@ def in_chunks(
         rows = record[start : start + length]
         padding = (0, length - len(rows)), (0, 0)
         padded = constant(np.pad(rows, padding, mode="edge"))
-        cuts = None if breaks is None else np.pad(breaks[start : start + length], padding)
+        cuts = Marks(*(m if m is None else np.pad(m[start:][:length], padding) for m in marks))
         epochs = constant(np.array(len(rows), np.int32))
         scale, _ = form(algorithm, padded, dt, None, state, gaps, cuts, None, epochs)
         state, series = scale.state, (scale.phase, scale.offsets, scale.weights, scale.events)

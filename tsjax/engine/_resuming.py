@@ -1,16 +1,21 @@
 """Going on from the state of an earlier run."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from tsjax._base.checks import is_traced
+from tsjax._base.checks import constant, is_traced
 from tsjax._base.errors import InputError, warn
+from tsjax._base.jax.compiling import compiled
+from tsjax.clocks import Clocks, or_zero, per_step, zeros_for
+from tsjax.engine._equations import AbstractEquations
 from tsjax.engine._result import State
-from tsjax.engine.guard._memory import with_states_of
+from tsjax.engine.guard._memory import with_model, with_states_of
+from tsjax.engine.guard._settings import criteria
 
 
 def check_state(
@@ -54,6 +59,32 @@ def continued(new: State, earlier: State) -> State:
     return jax.tree.unflatten(
         jax.tree.structure(new), map(embed, jax.tree.leaves(new), jax.tree.leaves(earlier))
     )
+
+
+def taken_over(
+    state: State, algorithm: AbstractEquations, old: Clocks, measured: Bool[np.ndarray, " clocks"]
+) -> State:
+    """The state of a run on the `old` model, for this `algorithm` to go on from with no step.
+
+    Its model has the same clocks first. The drifts of the `measured` ones hold what faults added.
+    """
+    names = state._names
+    old, new = old.select(*names), algorithm.clocks.select(*names)
+    return _taken_over(state, algorithm, old, new, constant(measured[: len(names)]))
+
+
+@compiled
+def _taken_over(
+    state: State, algorithm: AbstractEquations, old: Clocks, new: Clocks, measured: Array
+) -> State:
+    old, new = (per_step(model, state._dt, state._unit) for model in (old, new))
+    (tracking, own), absorbed = state._carry, zeros_for(new)
+    if tracking.memory is not None and algorithm.guard is not None:
+        search: Any = criteria(algorithm.guard, state._dt).search
+        memory, absorbed = with_model(tracking.memory, old, new, measured, search)
+        tracking = tracking._replace(memory=memory)
+    drift = or_zero(new.drift) - or_zero(old.drift) - absorbed
+    return dataclasses.replace(state, _carry=(tracking, algorithm._take_over(own, old, new, drift)))
 
 
 def _fits(new: State, earlier: State) -> bool:

@@ -18,13 +18,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from tsjax._base.arrays import divide, once
-from tsjax._base.units import DAY
+from tsjax._base.units import YEAR
 from tsjax.clocks import EventKind
 from tsjax.filters._kalman import System, Track, Update
 
 # The two settings: how often a clock is expected to have a fault of each kind, in 1/s, and the odds
 # against all else at which a fault is certain.
-FAULT_RATE, CERTAIN = 10 / (365.25 * DAY), 1000.0
+FAULT_RATE, CERTAIN = 10 / YEAR, 1000.0
 # The density of a size that is equally likely in each of three decades, and of either sign.
 _SIZE_DENSITY = math.sqrt(2 * math.pi) / (2 * math.log(1e3))
 # Over two thousand steps, the onsets of a slot then span a factor of under two in age.

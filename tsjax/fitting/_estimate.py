@@ -8,17 +8,15 @@ from jaxtyping import Bool, Float
 
 from tsjax._base.errors import InputError
 from tsjax.clocks import Clocks, line_power, quadrature
+from tsjax.engine import Marks
+from tsjax.fitting._ageing import Ageing, aged
 from tsjax.fitting._levels import FITTED, fit_levels, spectrum
 from tsjax.fitting._likelihood import score
 from tsjax.fitting._periods import find_periods, fit_lines
-from tsjax.fitting._segments import Segments, without_faults
+from tsjax.fitting._segments import TOO_LITTLE, Segments, without_faults
 from tsjax.fitting._trends import against_zero, drifts, first_rates
 from tsjax.stability import robust_hat, steps_within
 
-TOO_LITTLE = (
-    "A fit needs two clocks that differ by more than rounding, and share some ten evenly spaced "
-    "readings. Give the clock model instead."
-)
 # A measured deviation counts against the curve if it has this many degrees of freedom.
 _TELLING = 10
 # A fit whose last step gained this much χ² has not converged.
@@ -46,41 +44,50 @@ def first_levels(readings: np.ndarray) -> tuple[Float[np.ndarray, "clocks terms"
         weights, largest = m[seen] ** -0.25, curves.max(axis=0)
         found = scipy.optimize.nnls(curves / largest * weights[:, None], weights)[0]
         # Start well inside the positive levels, and let the guard allow for some random walk.
-        levels[clock] = *np.maximum(found, [0.1, 0.1, 0]) / largest, 0
+        levels[clock] = *np.maximum(found, [0.1, 0.1, 0]) / largest, 0, 0
     return levels, copies
 
 
 def estimate(
     readings: Float[np.ndarray, "epochs clocks"],
-    breaks: np.ndarray | None,
+    marks: Marks,
     start: Float[np.ndarray, "clocks terms"],
     flicker: bool,
     periods: list[float] | None,
     drift_free: np.ndarray | None,
+    ageing: Ageing | None,
 ) -> Estimates:
     model, time = Clocks(*start.T[:2], wpm=start[:, 2]), np.arange(len(readings))[:, None]
     parabolas = np.zeros(readings.shape)
     # The guard takes a strong drift for faults, so it looks again without that.
     for _ in range(2):
-        series = without_faults(model, readings - parabolas, breaks).less(-parabolas)
+        scale = None if ageing is None else ageing.scale
+        series = without_faults(model, readings - parabolas, marks, scale).less(-parabolas)
         drift, error = drifts(series, start)
         if np.isfinite(error).sum() < 2:
             raise InputError(TOO_LITTLE)
-        parabolas = against_zero(drift, error, None)[0] * time**2 / 2
+        removed = against_zero(drift, error, None)[0]
+        parabolas = removed * time**2 / 2
     phase, noise = series.less(parabolas).joined(start), series
-    levels, lines = fit_levels(phase, start, flicker), None
+    levels, lines = fit_levels(phase, start, flicker, ageing is not None), None
     periods = find_periods(phase, levels.values) if periods is None else periods
     # Lines inflate the noise that they are judged against. So first take out the likely ones.
     for options in ({"shown": 2.0}, {}) if periods else ():
         lines = fit_lines(phase, levels.values, periods, **options)
         noise = series.less(lines.phase)
-        levels = fit_levels(noise.less(parabolas).joined(start), levels.values, flicker)
+        rest = noise.less(parabolas).joined(start)
+        levels = fit_levels(rest, levels.values, flicker, ageing is not None)
 
     terms = {name: (levels.values[:, k], levels.errors[:, k]) for k, name in enumerate(FITTED)}
     drift, error = drifts(noise, levels.values)
     drift, error, zero = against_zero(drift, error, drift_free)
     rate, rate_error = first_rates(noise, levels.values, drift + zero)
     terms |= {"frequency": (rate, rate_error), "drift": (drift, error)}
+    if ageing is None:
+        del terms["rrfm"]
+    else:
+        found, run = aged(noise.less(parabolas), removed, levels, ageing, drift_free)
+        terms |= {"drift": (found.value, found.error), "rrfm": (run, terms["rrfm"][1])}
     m, grid = np.array(steps_within(readings, len(time) // 4)), quadrature(len(time) / 4)
     curve = grid.allan(m) @ spectrum(levels.values, grid.frequency) + np.outer(m, drift) ** 2 / 2
     if lines is not None and lines.amplitudes.any():

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from tsjax._base.arrays import own_breaks
 from tsjax._base.checks import (
@@ -21,11 +21,14 @@ from tsjax._base.checks import (
     static_duration,
 )
 from tsjax._base.errors import InputError, warn
-from tsjax._base.units import format_duration
+from tsjax._base.units import YEAR, format_duration
 from tsjax._base.words import listed, matching
 from tsjax.clocks import NOISE, Clocks
-from tsjax.fitting._estimate import TOO_LITTLE, estimate, first_levels
+from tsjax.engine import Marks
+from tsjax.fitting._ageing import Ageing
+from tsjax.fitting._estimate import estimate, first_levels
 from tsjax.fitting._likelihood import FEWEST_EPOCHS
+from tsjax.fitting._segments import TOO_LITTLE
 from tsjax.stability import Hat
 
 _REFERENCE = "reference"
@@ -48,6 +51,17 @@ class Fit(eqx.Module):
     notes: tuple[str, ...] = eqx.field(static=True)
     measured: Hat | None = None
     misfit: Float[np.ndarray, " clocks"] | None = None
+
+
+class Service(NamedTuple):
+    """What a scale knows of the readings that its clocks are fitted on."""
+
+    # Its guard has judged these, and the fit takes them as they are.
+    trusted: Bool[np.ndarray, "epochs clocks"]
+    # In 1/s: the changes of drift at their onsets; and as `Ageing.believed`.
+    drift_steps: Float[np.ndarray, "epochs clocks"]
+    drifts: Float[np.ndarray, " clocks"] | None
+    phase: Float[np.ndarray, " epochs"] | None
 
 
 def fit_clocks(
@@ -109,6 +123,21 @@ def fit(
     Raises:
         InputError: the record has too few epochs or clocks, or is traced.
     """
+    terms: Any = {"flicker": flicker, "period": period, "drift_free": drift_free}
+    return fit_in_service(readings, dt, names, None, breaks, **terms)
+
+
+def fit_in_service(
+    readings: Numbers,
+    dt: Numbers,
+    names: Sequence[str] | None,
+    service: Service | None,
+    breaks: Numbers | None,
+    flicker: bool = True,
+    period: Numbers | None = None,
+    drift_free: Sequence[str] | None = None,
+) -> Fit:
+    """`fit`. With what their `service` has shown of the clocks, their drifts wander."""
     record, dt = _checked(readings), static_duration("dt", dt)
     names = Clocks(np.ones(record.shape[1]), 0, names=names).names
     cuts, free = own_breaks(breaks, record), _drift_free(record, names, drift_free)
@@ -126,7 +155,11 @@ def fit(
     unit = float(np.sqrt(start[fitted].sum(axis=1).min()))
     cuts, free = (None if mask is None else mask[..., fitted] for mask in (cuts, free))
     levels = start[fitted] / unit**2
-    found = estimate(record[:, fitted] / unit, cuts, levels, flicker, periods, free)
+    marks, ageing = Marks(cuts), None
+    if service is not None:
+        trusted, ageing = _in_steps(service, fitted, unit, dt)
+        marks = Marks(cuts, trusted=trusted)
+    found = estimate(record[:, fitted] / unit, marks, levels, flicker, periods, free, ageing)
 
     def for_all(values: np.ndarray, fill: Any) -> np.ndarray:
         whole = np.full((len(fitted), *values.shape[1:]), fill, values.dtype)
@@ -138,7 +171,7 @@ def fit(
     for term, (value, error) in found.terms.items():
         factor = _in_seconds(term, unit, dt)
         # A clock that could not be fitted counts as the worst.
-        worst = value.max() if term in ("wfm", "rwfm", "ffm", "period") else 0
+        worst = value.max() if term in ("wfm", "rwfm", "ffm", "rrfm", "period") else 0
         terms[term], errors[term] = factor * for_all(value, worst), factor * for_all(error, np.inf)
     # A drift that could not be fitted may be as large as any.
     seen = np.isfinite(errors["drift"])
@@ -166,6 +199,22 @@ def fit(
     variance = for_all(found.measured.T, np.nan).T * (unit / dt) ** 2
     hat, misfit = Hat(constant(found.m * dt), constant(variance)), for_all(found.misfit, np.nan)
     return Fit(Clocks(**kept, names=names), errors, tuple(notes), hat, misfit)
+
+
+def _in_steps(
+    service: Service, fitted: np.ndarray, unit: float, dt: float
+) -> tuple[np.ndarray, Ageing]:
+    """Of the `fitted` clocks, of which the last may be the reference."""
+
+    def part(values: np.ndarray, fill: Any) -> np.ndarray:
+        missing = np.full((*values.shape[:-1], len(fitted) - values.shape[-1]), fill, values.dtype)
+        return np.append(values, missing, axis=-1)[..., fitted]
+
+    factor = _in_seconds("drift", unit, dt)
+    believed = None if service.drifts is None else part(service.drifts, np.nan) / factor
+    steps = part(service.drift_steps, 0) / factor
+    scale = None if service.phase is None else service.phase / unit
+    return part(service.trusted, False), Ageing(YEAR / dt, steps, believed, scale)
 
 
 def _drift_free(

@@ -16,8 +16,8 @@ from tsjax.clocks import NOISE, quadrature
 from tsjax.fitting._likelihood import periodogram, score
 from tsjax.stability import second_differences, steps_within, without_polynomial
 
-FITTED = {name: NOISE[name] for name in ("wfm", "rwfm", "wpm", "ffm")}
-_WFM, _RWFM, _WPM, _FFM = range(4)
+FITTED = {name: NOISE[name] for name in ("wfm", "rwfm", "wpm", "ffm", "rrfm")}
+_WFM, _RWFM, _WPM, _FFM, RRFM = range(5)
 _BANDS_PER_OCTAVE = 4
 # Keeps what the record cannot determine where it is, on an information of unit diagonal.
 _RIDGE = 1e-8
@@ -43,6 +43,8 @@ class Levels(NamedTuple):
     evidence: Float[np.ndarray, "clocks terms"]
     # By how much the last step lowered χ².
     gain: Float[np.ndarray, " clocks"]
+    # From `fit_levels`: more random run than this would have shown.
+    most_random_run: Any = None
 
 
 class _Bands(NamedTuple):
@@ -64,13 +66,21 @@ def spectrum(levels: np.ndarray, frequency: np.ndarray) -> Float[np.ndarray, "fr
     return np.transpose([term.spectrum(s) for term in FITTED.values()]) @ levels.T
 
 
+def stationary_covariance(nodes: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Of one clock's phase at the `nodes`, for sums in which a line cancels. Without random run."""
+    lag = np.abs(nodes[:, None] - 1.0 * nodes)
+    terms = list(FITTED.values())[:RRFM]
+    return np.dstack([term.autocovariance(lag) for term in terms]) @ levels[:RRFM]
+
+
 def fit_levels(
     phase: Float[np.ndarray, "epochs clocks"],
     start: Float[np.ndarray, "clocks terms"],
     flicker: bool,
+    random_run: bool,
 ) -> Levels:
     bands, free = _bands(phase), np.ones(start.shape, bool)
-    free[:, _FFM] = flicker
+    free[:, _FFM], free[:, RRFM] = flicker, random_run
     levels = _maximise(bands, start, free)
     bands = _tempered(bands, levels.values, phase)
     levels = _maximise(bands, levels.values, free)
@@ -78,6 +88,8 @@ def fit_levels(
     errors = np.hypot(levels.values, levels.errors)
     # Filters pay O(N³) for measurement noise, so it needs evidence.
     free[:, _WPM] = _beyond_chance(levels.evidence[:, _WPM]) > 0
+    free[:, RRFM] &= _beyond_chance(levels.evidence[:, RRFM]) > 0
+    most_random_run = levels.values[:, RRFM] + levels.errors[:, RRFM]
     levels = _maximise(bands, levels.values, free)
     resolution = levels.resolution
     if flicker:
@@ -90,7 +102,8 @@ def fit_levels(
     # An error grows with its level, so that of a low estimate would be too small.
     higher = levels.values + free * np.minimum(levels.errors, levels.values) / 2
     errors = np.where(free, _step(bands, higher, free).errors, errors)
-    return levels._replace(values=np.maximum(levels.values, least), errors=errors)
+    values = np.maximum(levels.values, least)
+    return levels._replace(values=values, errors=errors, most_random_run=most_random_run)
 
 
 def _bands(phase: Float[np.ndarray, "epochs clocks"]) -> _Bands:
@@ -138,7 +151,8 @@ def _octave(phase: Float[np.ndarray, "epochs clocks"], m: int, say: np.ndarray) 
     # Terms that overlap many times tell little more.
     terms = terms[np.random.default_rng(m).permutation(size)[: max(16 * size // m, 4000)]]
     in_the_mean = grid.lobes(np.array(size), 2) / (size * np.sin(np.pi * grid.frequency)) ** 2
-    curves = grid.allan(np.array(m)) * (1 - in_the_mean) @ spectrum(np.eye(4), grid.frequency)
+    shapes = spectrum(np.eye(len(FITTED)), grid.frequency)
+    curves = grid.allan(np.array(m)) * (1 - in_the_mean) @ shapes
     rows = np.nan_to_num(terms), 1.0 * np.isfinite(terms)
     return _Bands([rows], np.tile(curves, (1, len(say), 1)), freedom[None], _MISFIT**2, say, 1.0)
 

@@ -1,6 +1,6 @@
 """Each clock's phase against a provisional scale, without its faults. Time is in steps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,13 @@ from tsjax._base.arrays import root
 from tsjax._base.checks import constant
 from tsjax._base.jax.compiling import compiled
 from tsjax.clocks import Clocks, step_variance
-from tsjax.engine import AbstractAlgorithm, Epoch, Guard, Row, Step, changes_of, scan
+from tsjax.engine import AbstractAlgorithm, Epoch, Guard, Marks, Row, Step, changes_of, scan
 from tsjax.stability import paces, second_differences
 
+TOO_LITTLE = (
+    "A fit needs two clocks that differ by more than rounding, and share some ten evenly spaced "
+    "readings. Give the clock model instead."
+)
 # A reading after a gap continues the phase if it lies within this many standard deviations.
 # Otherwise a gap of up to so many readings is bridged, and a longer one ends a segment.
 _CONTINUES, _BRIDGED = 5, 4
@@ -86,22 +90,34 @@ class _Provisional(AbstractAlgorithm):
 
 
 @compiled
-def _screened(mean: _Provisional, readings: Array, breaks: Any, epochs: Array) -> tuple[Array, ...]:
+def _screened(
+    mean: _Provisional, readings: Array, marks: Marks, epochs: Array
+) -> tuple[Array, ...]:
     changes, _ = changes_of(readings, jnp.zeros_like(readings[0]))
-    rows = Row(changes, ~jnp.isnan(readings), breaks)
-    return scan(mean, mean.clocks, 1.0, rows, stop=epochs)[1].info
+    rows = Row(changes, ~jnp.isnan(readings), marks)
+    steps = scan(mean, mean.clocks, 1.0, rows, stop=epochs)[1]
+    return *steps.info, steps.advance
 
 
 def without_faults(
-    model: Clocks, readings: Float[np.ndarray, "epochs clocks"], breaks: np.ndarray | None
+    model: Clocks,
+    readings: Float[np.ndarray, "epochs clocks"],
+    marks: Marks,
+    scale: Float[np.ndarray, " epochs"] | None,
 ) -> Segments:
-    """A step is bridged by the clock's prediction. A gap keeps its phase, if that is plausible."""
+    """A step is bridged by the clock's prediction. A gap keeps its phase, if that is plausible.
+
+    The provisional scale is steady only in the short term, so a run's own `scale` takes its place.
+    """
     # With few lengths, a run that is fitted again as it grows seldom compiles.
     epochs = len(readings)
     padding = (0, max(1 << (epochs - 1).bit_length(), 4096) - epochs), (0, 0)
-    padded, cuts = jax.tree.map(lambda x: constant(np.pad(x, padding)), (readings, breaks))
+    padded, cuts = jax.tree.map(lambda x: constant(np.pad(x, padding)), (readings, marks))
     mean = _Provisional(model, Guard(), constant(1.0 * paces(readings)))
     found = _screened(mean, padded, cuts, constant(np.array(epochs)))
-    moved, restart, read = (np.asarray(x)[:epochs] for x in found)
-    segment = np.cumsum(restart if breaks is None else restart | breaks, axis=0)
-    return Segments(np.where(read, np.cumsum(moved, axis=0), np.nan), segment)
+    moved, restart, read, advance = (np.asarray(x)[:epochs] for x in found)
+    segment = np.cumsum(restart if marks.breaks is None else restart | marks.breaks, axis=0)
+    phase = np.where(read, np.cumsum(moved, axis=0), np.nan)
+    if scale is not None:
+        phase += (np.cumsum(advance) - scale)[:, None]
+    return Segments(phase, segment)

@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float
 
 from tsjax._base.errors import InputError
 from tsjax.clocks import against_mean
-from tsjax.fitting._levels import FITTED
+from tsjax.fitting._levels import stationary_covariance
 from tsjax.fitting._segments import Segments
 
 # Clocks agree within this many standard errors.
@@ -29,8 +29,7 @@ def _drift(phase: np.ndarray, segment: np.ndarray, levels: np.ndarray) -> tuple[
     bends = np.diff(rates, axis=0)[segment[nodes[2:]] == segment[nodes[:-2]]]
     if len(bends) < 3:
         return 0, np.inf
-    lag = np.abs(nodes[:, None] - 1.0 * nodes)
-    covariance = np.dstack([term.autocovariance(lag) for term in FITTED.values()]) @ levels
+    covariance = stationary_covariance(nodes, levels)
     parabola = bends @ nodes**2 / 2
     weights = np.linalg.solve(bends @ covariance @ bends.T, parabola)
     information = weights @ parabola
@@ -76,7 +75,7 @@ def _first_rate(
     phase: np.ndarray, segment: np.ndarray, levels: np.ndarray, drift: float
 ) -> tuple[float, float]:
     """From the first segment that the guard has confirmed, as a Kalman filter running backward."""
-    (wfm, rwfm, wpm, ffm), read = levels, np.isfinite(phase)
+    (wfm, rwfm, wpm, ffm, _), read = levels, np.isfinite(phase)
     lengths = np.bincount(segment, read)
     time = np.flatnonzero(read & (segment == np.argmax(lengths >= min(4, lengths.max()))))
     white, spans = wfm + 2 * wpm + ffm, np.diff(time)

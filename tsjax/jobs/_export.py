@@ -137,10 +137,10 @@ def _for_the_bipm(
 def _steps_of(run: Run, numbers: Mapping[str, str], record: Record) -> list[ClockStep]:
     """Those of phase and of frequency, unless they are in doubt."""
     steps, doubts = [], ambiguities_of(run)
-    for entry in run.events:
-        when, name, kind, size = entry
+    for entry in run.ledger:
+        name, kind, when, size = str(entry.clock), entry.kind, entry.onset, entry.size
         wanted = name in numbers and record.mjd[0] <= when <= record.mjd[-1]
-        if not wanted or kind not in ("phase_step", "frequency_step"):
+        if not wanted or kind not in ("phase_step", "frequency_step") or size is None:
             continue
         if entry in doubts:
             warn(

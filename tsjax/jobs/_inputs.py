@@ -29,16 +29,7 @@ def is_results(paths: Sequence[Path]) -> bool:
 def against_scale(folder: Path, select: Sequence[str] | None) -> Record:
     """Each clock of a run, against its scale. Their alarms are warnings here."""
     run = load_run(folder)
-    about = summary_of(run).setup.measurement
-    record = Record(
-        run.mjd,
-        run.names,
-        run.offsets,
-        run.dt,
-        "the scale",
-        about.integrated,
-        discontinuities=about.discontinuities,
-    )
+    record = summary_of(run).setup.measurement.against_scale(run)
     record, status = record.select(*select or ()), run.status()
     for alarm in status.alarms[:_ALARMS] if not select else status.alarms:
         if alarm.clock is None or alarm.clock in record.names:

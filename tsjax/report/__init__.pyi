@@ -1,4 +1,6 @@
 from ._flywheel import present_flywheel as present_flywheel
+from ._ledger import present_declarations as present_declarations
+from ._ledger import what_changed as what_changed
 from ._page import Output as Output
 from ._page import Section as Section
 from ._page import Table as Table

@@ -3,7 +3,7 @@
 import base64
 import shlex
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tsjax._base.words import printable
 from tsjax.io import Contents, Json, Origin, Provenance
@@ -65,6 +65,8 @@ def _settings(provenance: Provenance) -> Section:
 
 
 def _command(name: str, step: Origin, resume: bool) -> str:
+    if "declare" in step.options:
+        return _declaration(step.options["declare"])
     paths = [file.path or "FILE" for file in step.inputs]
     # The files of these options are the last of the inputs.
     of_options = sum(
@@ -79,3 +81,9 @@ def _command(name: str, step: Origin, resume: bool) -> str:
             for item in value if isinstance(value, list) else [value]:
                 words += [f"--{flag}", str(item)]
     return shlex.join([*words, *["--resume"] * resume, "--out", "results"])
+
+
+def _declaration(said: Any) -> str:
+    given = {name: said.get(name) for name in ("at", "until", "size", "note")}
+    flags = [f"--{name}={value}" for name, value in given.items() if value is not None]
+    return shlex.join(["tsjax", "declare", *flags, "--", "results", said["clock"], said["kind"]])

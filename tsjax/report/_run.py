@@ -8,6 +8,7 @@ import numpy as np
 from tsjax._base.units import DAY, format_duration
 from tsjax._base.words import number
 from tsjax.io import Contents
+from tsjax.report._ledger import declarations
 from tsjax.report._page import Section, Table, page
 from tsjax.report._run_figures import (
     draw_against_reference,
@@ -17,7 +18,7 @@ from tsjax.report._run_figures import (
     draw_weights,
 )
 from tsjax.report._status import event_table, verdict
-from tsjax.runs import OwnStability, Status, Summary, Tables
+from tsjax.runs import LedgerEntry, OwnStability, Status, Summary, Tables
 
 _PRINTED_CLOCKS, _LISTED_EVENTS = 12, 200
 _FREQUENCIES = (
@@ -42,7 +43,9 @@ def run_sections(summary: Summary) -> list[Section]:
     ]
 
 
-def run_files(tables: Tables, summary: Summary, status: Status) -> Contents:
+def run_files(
+    tables: Tables, summary: Summary, status: Status, ledger: list[LedgerEntry]
+) -> Contents:
     def drawn(figure: Callable[..., bytes]) -> Callable[[], bytes]:
         return cache(partial(figure, tables, summary))
 
@@ -79,6 +82,7 @@ def run_files(tables: Tables, summary: Summary, status: Status) -> Contents:
     sections = [
         verdict(status),
         Section("Each clock's frequency", figures=over_time),
+        *[declarations(ledger)] * any(entry.origin == "declared" for entry in ledger),
         _events(tables, [_tally(summary)]),
         Section("Result", lead, {caption: overview}, _own_table(summary)),
         stability,
@@ -106,14 +110,15 @@ def _lead(summary: Summary) -> list[str]:
     ]
     if (own := found.own_stability) is None:
         return text
-    return text + [line for at in _headline(summary, own.tau) for line in _own_words(own, at)]
+    shown = own.tau if own.measured is None else own.tau[: max(np.isfinite(own.measured).sum(), 1)]
+    return text + [line for at in _headline(summary, shown) for line in _own_words(own, at)]
 
 
 def _own_words(own: OwnStability, at: int) -> list[str]:
     text = []
     sources = {"from split halves": own.measured, "by the model": own.expected}
     values = [
-        f"{curve[at]:.2e} {source}"
+        f"{curve[at]:.2e}{_bounds(own, at) * (curve is own.measured)} {source}"
         for source, curve in sources.items()
         if curve is not None and np.isfinite(curve[at])
     ]
@@ -123,6 +128,12 @@ def _own_words(own: OwnStability, at: int) -> list[str]:
             f"{', and '.join(values)}. The best clock has {own.best_clock[at]:.2e}."
         )
     return text
+
+
+def _bounds(own: OwnStability, at: int) -> str:
+    if own.lower is None or own.upper is None:
+        return ""
+    return f" ({own.lower[at]:.2e} to {own.upper[at]:.2e})"
 
 
 def _headline(summary: Summary, taus: np.ndarray) -> list[int]:
@@ -138,7 +149,7 @@ def _own_table(summary: Summary) -> Table | None:
         return None
     names = [
         name
-        for name in ("measured", "expected", "best_clock", "envelope")
+        for name in ("measured", "lower", "upper", "expected", "best_clock", "envelope")
         if getattr(own, name) is not None
     ]
     columns = zip(own.tau, *(getattr(own, name) for name in names), strict=True)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from tsjax import plot
-from tsjax.io import Record
 from tsjax.runs import OwnStability, Summary, Tables, readings_of
 from tsjax.stability import Deviation, oadev, without_polynomial
 
@@ -54,14 +53,8 @@ def draw_against_reference(tables: Tables, summary: Summary) -> bytes:
 
 
 def draw_against_scale(tables: Tables, summary: Summary) -> bytes:
-    offsets = _deviation(
-        tables.offsets,
-        tables,
-        summary,
-        summary.setup.measurement.own_breaks(
-            Record(tables.mjd, tables.names, tables.offsets, tables.dt)
-        ),
-    )
+    breaks = summary.setup.measurement.against_scale(tables).breaks
+    offsets = _deviation(tables.offsets, tables, summary, breaks)
     ax = plot.sigma_tau(offsets, names=tables.names, ax=plot.panel())
     return plot.png(_up_to(ax, np.fmin.reduce(np.asarray(offsets.value)[0])).figure)
 
@@ -77,9 +70,10 @@ def _phase(tables: Tables, ax: Any) -> Any:
 
 
 def _own(own: OwnStability, ax: Any) -> Any:
+    bounds: Any = None if own.lower is None else (own.lower, own.upper)
     for name, (label, look) in _OWN_CURVES.items():
         if (curve := getattr(own, name)) is not None:
-            plot.curve(ax, own.tau, curve, label, **look)
+            plot.curve(ax, own.tau, curve, label, bounds if name == "measured" else None, **look)
     ax.set(yscale="log", ylabel="Allan deviation")
     return ax
 

@@ -1,6 +1,7 @@
 from ._continuation import rename_as_stored as rename_as_stored
 from ._continuation import rows_of as rows_of
 from ._continuation import select_again as select_again
+from ._ledger import LedgerEntry as LedgerEntry
 from ._options import FitOptions as FitOptions
 from ._options import ScaleOptions as ScaleOptions
 from ._options import check_same_options as check_same_options

@@ -7,8 +7,8 @@ import numpy as np
 
 from tsjax._base.errors import InputError, warn
 from tsjax.clocks import Clocks
-from tsjax.runs._operation import Scale
 from tsjax.runs._own_stability import own_stability
+from tsjax.runs._scale import Scale
 from tsjax.runs._summary import (
     Assessment,
     Contribution,
@@ -28,7 +28,7 @@ _SUSPECT = 0.05
 
 def assess(scale: Scale, earlier: OwnStability | None) -> Assessment:
     """`earlier` is of a shorter run with this model. What still holds of it is kept."""
-    tables, model, _, setup, _ = scale
+    tables, model, setup = scale.tables, scale.model, scale.setup
     counts, tv = collections.Counter(entry.event for entry in tables.events), setup.options.tv
     if sum(counts[kind] for kind in _FAULTS) > _SUSPECT * np.isfinite(tables.offsets).sum():
         warn(
@@ -37,7 +37,7 @@ def assess(scale: Scale, earlier: OwnStability | None) -> Assessment:
         )
     stability = _stability(tables, tv, setup.measurement)
     own = None if stability is None else own_stability(scale, stability.tau, earlier)
-    if own is not None and (discord := own.discord(len(tables.mjd), tables.dt)):
+    if own is not None and (discord := own.discord()):
         warn(discord)
     clocks, ends = _contributions(tables, model, tv or tables.dt), tables.mjd[[0, -1]].tolist()
     return Assessment(

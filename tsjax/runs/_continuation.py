@@ -91,7 +91,7 @@ def continue_phase(record: Record, tables: Tables, state: State, setup: Setup) -
     for name, column in zip(record.names, readings.T, strict=True):
         column += seconds * (record.rates_removed.get(name, 0) - left_out.get(name, 0))
         if (period := options.get("wrap")) and name in tables.names and np.isfinite(column).any():
-            last = float(np.asarray(state._readings)[tables.names.index(name)])
+            last = _last_readings(tables, state)[tables.names.index(name)]
             later = column[np.isfinite(column) & (record.mjd >= tables.mjd[-1])]
             column -= period * np.rint((later[:1].sum() - last) / period)
     return dataclasses.replace(record, readings=readings)
@@ -161,7 +161,15 @@ def _phase_so_far(tables: Tables, state: State, record: Record) -> Float[np.ndar
         raise InputError("Frequency data cannot go on after a gap, across which phase is unknown.")
     start = on_grid(record, rows, 1, tables.names)[0]
     joined = np.isfinite(start) & np.isfinite(tables.offsets[-1])
-    return np.where(joined, np.asarray(state._readings) - start, 0)
+    return np.where(joined, _last_readings(tables, state) - start, 0)
+
+
+def _last_readings(tables: Tables, state: State) -> Float[np.ndarray, " clocks"]:
+    """Of each clock. Those of the state are less the steps that were declared."""
+    if tables.readings is None:
+        return np.asarray(state._readings)
+    last = np.isfinite(tables.readings[::-1]).argmax(axis=0)
+    return np.nan_to_num(tables.readings[::-1][last, np.arange(len(last))])
 
 
 def with_readings(tables: Tables, record: Record) -> Tables:
@@ -191,8 +199,10 @@ def corrected(tables: Tables, record: Record) -> Record | None:
         given, stored = (np.diff(x, axis=0, prepend=np.nan) for x in (given, stored))
         covered &= np.isfinite(given)
     # A folder that does not keep its readings has them only with the filter's corrections.
-    close = _SAME if tables.readings is not None else np.inf
-    differs = covered & ~np.isclose(given, stored, rtol=1e-12, atol=close, equal_nan=True)
+    same = np.isnan(given) == np.isnan(stored)
+    if tables.readings is not None:
+        same = np.isclose(given, stored, rtol=1e-12, atol=_SAME, equal_nan=True)
+    differs = covered & ~same
     if not differs.any():
         return None
     readings = np.where(differs, given, stored)

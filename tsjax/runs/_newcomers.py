@@ -4,40 +4,38 @@ from collections.abc import Sequence
 
 import numpy as np
 
-import tsjax.fitting
-from tsjax._base.checks import Numbers
-from tsjax._base.errors import InputError, warn
 from tsjax.clocks import Clocks, or_zero
 
 
-def with_newcomers(known: Clocks, new: Clocks, dt: float) -> Clocks:
-    """`known` and then `new`, in a model that a running filter can go on with."""
-    if known.wpm is None and new.wpm is not None:
-        # The filter has no state for measurement noise, so it counts as white noise.
-        new = new.replace(wfm=new.wfm + 3 * new.wpm / dt, wpm=None)
+def with_newcomers(known: Clocks, names: Sequence[str], given: Clocks | None) -> Clocks:
+    """`known`, and then these `names`. Those that are not `given` count as the worst."""
+    new = (
+        given.select(name) if given is not None and name in given.names else _worst(known, name)
+        for name in names
+    )
     # A clock that joins has its rate learnt, whatever its model says.
-    return Clocks.concatenate(known, new.replace(frequency=0.0))
+    return Clocks.concatenate(known, *(clock.replace(frequency=0.0) for clock in new))
 
 
-def unknown_clocks(known: Clocks, names: Sequence[str]) -> Clocks:
-    """Clocks that are not yet fitted count as the worst."""
-    wfm, rwfm = (np.max(np.asarray(level)) for level in (known.wfm, known.rwfm))
-    ffm = None if known.ffm is None else np.max(np.asarray(known.ffm))
+def _worst(known: Clocks, name: str) -> Clocks:
+    levels = {term: getattr(known, term) for term in ("wfm", "rwfm", "ffm", "rrfm")}
+    worst = {term: np.max(np.asarray(level)) for term, level in levels.items() if level is not None}
     drifts = np.hypot(or_zero(known.drift), or_zero(known.drift_error))
-    return Clocks(wfm, rwfm, ffm=ffm, drift_error=np.max(drifts) or None, names=names)
+    return Clocks(**worst, drift_error=np.max(drifts) or None, names=[name])
 
 
-def fit_newcomers(known: Clocks, readings: Numbers, dt: float, names: Sequence[str]) -> Clocks:
-    """The clocks of `names` that follow the `known` ones, from `readings` of them all."""
-    try:
-        fitted = tsjax.fitting.fit(readings, dt, names=names).clocks
-    except InputError:
-        warn(f"{', '.join(names[len(known) :])} cannot be fitted yet, and count as the worst.")
-        return unknown_clocks(known, names[len(known) :])
-    return on_zero_of(known, fitted).select(*names[len(known) :])
+def with_fitted(model: Clocks, fitted: Clocks, given: Sequence[str]) -> Clocks:
+    """`model`, with those of the `fitted` clocks in place that are not `given`."""
+    if anchors := [name for name in fitted.names if name in given]:
+        fitted = _on_zero_of(model.select(*anchors), fitted)
+    new = [name for name in fitted.names if name not in given]
+    kept = [name for name in model.names if name not in new]
+    parts = (source.select(*names) for source, names in ((model, kept), (fitted, new)) if names)
+    # Rates count at the first epoch, so they stay.
+    return Clocks.concatenate(*parts).select(*model.names).replace(frequency=model.frequency)
 
 
-def on_zero_of(known: Clocks, fitted: Clocks) -> Clocks:
+def _on_zero_of(known: Clocks, fitted: Clocks) -> Clocks:
     """`fitted`, which holds the `known` clocks too, with its drifts against the same zero."""
     again = fitted.select(*known.names)
     variance = np.asarray(again.drift_error) ** 2 + np.asarray(or_zero(known.drift_error)) ** 2

@@ -15,6 +15,9 @@ from tsjax.engine import AbstractAlgorithm, Guard
 from tsjax.io import Flag, Flags, plain_data
 from tsjax.runs._module import fingerprint, is_own, name_of, with_model
 
+# The settings that a run can change as it goes, with their defaults.
+CHANGEABLE = {"max_weight": None, "threshold": 5.0}
+
 
 class FitOptions(NamedTuple):
     """The keywords of `fit`. `None` stands for the default."""
@@ -131,6 +134,6 @@ def as_list(name: str, durations: Numbers | None) -> list[float] | None:
 def check_same_options(stored: Flags, given: Flags) -> None:
     for name, value in given.items():
         has = stored.get(name, True if name == "flicker" else None)
-        if value is not None and value != has:
+        if value is not None and value != has and name not in CHANGEABLE:
             then = f"no `{name}`" if has is None else f"`{name}={has!r}`"
             raise InputError(f"The run has {then}, not {value}. Leave the option out to resume it.")

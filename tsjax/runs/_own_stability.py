@@ -4,22 +4,26 @@ import dataclasses
 import itertools
 import warnings
 
+import jax
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from numpy.polynomial import Polynomial
 
 from tsjax._base.units import format_duration
 from tsjax.algorithms import Minimax
 from tsjax.clocks import Clocks, without_drift
-from tsjax.engine import SETTLE
-from tsjax.io import Record
-from tsjax.runs._operation import Scale
+from tsjax.engine import Marks
+from tsjax.runs._ledger import epoch_after, epoch_at, of_clocks, without_faults
 from tsjax.runs._options import ScaleOptions
+from tsjax.runs._refit import drifts_taken_out, recent
+from tsjax.runs._scale import Scale, marks_for
 from tsjax.runs._summary import Curve, Modelled, OwnStability
-from tsjax.runs._tables import RATE_STEPS, Tables, readings_of
-from tsjax.stability import envelope, second_differences
-from tsjax.study import difference, halves, modelled, share_of_whole
+from tsjax.runs._tables import Tables, record_of
+from tsjax.stability import envelope
+from tsjax.study import difference, for_sound_readings, halves, measured, modelled, share_of_whole
 
+# A clock with under this share of its usual weight is one that the guard has found noisy.
+_DISCOUNTED, _BRIEF = 0.2, 4
 _FEWEST_CLOCKS = 4
 # Beyond this many clocks, some are left out that change the variance by at most this share in all.
 _ALWAYS, _NEGLIGIBLE = 12, 0.02
@@ -31,14 +35,17 @@ _OCTAVES = 2.0 ** np.arange(11)
 
 def own_stability(scale: Scale, taus: Curve, earlier: OwnStability | None) -> OwnStability:
     """`earlier` is the result for a shorter run with this model. What still holds of it is kept."""
-    tables, model, _, setup, _ = scale
-    options, dt = dataclasses.replace(setup.options, memory=None), tables.dt
-    readings, model = _as_used(scale), without_drift(model)
+    tables, dt, rows = scale.tables, scale.tables.dt, recent(scale.now, scale.tables.dt)
+    options, model = (
+        dataclasses.replace(scale.setup.options, memory=None),
+        without_drift(scale.model),
+    )
     single = np.sqrt(np.asarray(model.allan_variance(taus)))
     envelope = np.sum(single**-2, axis=1) ** -0.5
     kept = _that_matter(tables, single / envelope[:, None], options)
     model = model.select(*itertools.compress(model.names, kept))
-    readings, members = readings[:, kept], None
+    readings, marks = jax.tree.map(lambda table: table[rows, kept], _as_used(scale))
+    members = None
     if np.isfinite(readings).any(axis=0).sum() >= _FEWEST_CLOCKS:
         members = halves(model, readings, dt)
     names, sides = list(model.names), None if members is None else members[1].astype(int).tolist()
@@ -48,41 +55,45 @@ def own_stability(scale: Scale, taus: Curve, earlier: OwnStability | None) -> Ow
     )
     if known is None or not set(taus) <= set(known.tau):
         known = _modelled(options, model, members, dt, np.union1d(taus, dt * _OCTAVES))
-    shown, measured = np.isin(known.tau, taus), None
-    if members is not None and known.share is not None:
-        scales = [_of_half(options, model, half).build(model) for half in members]
-        breaks = setup.measurement.own_breaks(Record(tables.mjd, model.names, readings, dt))
-        with warnings.catch_warnings(action="ignore"):
-            apart = difference(scales, members, readings, tables.weights[:, kept], dt, breaks)
-            steps = np.rint(taus / dt).astype(int).tolist()
-            squares = [np.nanmean(second_differences(apart[:, None], m) ** 2) for m in steps]
-        measured = known.share[shown] * np.sqrt(np.divide(squares, 2)) / taus
+    shown = np.isin(known.tau, taus)
     expected = None if known.expected is None else known.expected[shown]
-    return OwnStability(taus, names, sides, expected, measured, known, single.min(axis=1), envelope)
+    found = OwnStability(taus, names, sides, expected, None, known, single.min(axis=1), envelope)
+    if members is None or known.share is None:
+        return found
+    # The rates of the model are those of the run's first epoch.
+    model = model.replace(frequency=None)
+    scales = [for_sound_readings(_of_half(options, model, half).build(model)) for half in members]
+    with warnings.catch_warnings(action="ignore"):
+        apart = difference(scales, members, readings, tables.weights[rows, kept], dt, marks)
+    value, lower, upper, freedom = measured(*apart, dt, taus)
+    value, lower, upper = known.share[shown] * np.array([value, lower, upper])
+    return found._replace(measured=value, lower=lower, upper=upper, freedom=freedom)
 
 
-def _as_used(scale: Scale) -> Float[np.ndarray, "epochs clocks"]:
-    """The readings as the scale had them: less the drifts that were believed at the time, and
-    without what the guard kept out."""
-    tables, model, _, _, past = scale
-    readings = readings_of(tables) - past.drifted(model, len(tables.mjd), tables.dt)
-    absent = (tables.weights == 0) & (np.cumsum(tables.weights != 0, axis=0) > 0)
-    for entry, decided in zip(tables.events, past.decided(tables.events, tables.mjd), strict=True):
-        if entry.event in RATE_STEPS:
-            # After a gap this long, a half learns the rate again.
-            onset = np.searchsorted(tables.mjd, entry.mjd)
-            absent[onset : decided + SETTLE + 1, tables.names.index(entry.clock)] = True
-    readings[absent] = np.nan
+def _as_used(scale: Scale) -> tuple[Float[np.ndarray, "epochs clocks"], Marks]:
+    """The readings as the scale had them, so that the halves need no guard: less their steps and
+    the drifts that were believed at the time, and of no use where the scale made little of them."""
+    tables, record = scale.tables, record_of(scale.tables)
+    ledger = [entry for entry in scale.ledger if entry.kind != "drift_step"]
+    drifted = np.cumsum(np.cumsum(drifts_taken_out(scale), axis=0), axis=0) * tables.dt**2
+    readings = without_faults(ledger, record) - drifted
 
-    # A new drift was the guard's to measure. The parabola against the scale stands for that.
-    for i, name in enumerate(tables.names):
-        steps = [e.mjd for e in tables.events if (e.clock, e.event) == (name, "drift_step")]
-        for stretch in np.split(np.arange(len(readings)), np.searchsorted(tables.mjd, steps))[1:]:
-            used = stretch[np.isfinite(readings[stretch, i])]
-            offsets = tables.offsets[used, i]
-            drifted = Polynomial.fit(used, offsets, 2)(used) if len(used) > SETTLE else np.nan
-            readings[used, i] = tables.phase[used] + offsets - drifted
-    return readings
+    weights = np.abs(tables.weights)
+    last = weights[recent(scale.now, tables.dt)]
+    usual = [np.quantile(column[column > 0], 0.75) if column.any() else 0 for column in last.T]
+    idle = (weights <= np.multiply(_DISCOUNTED, usual)) & (np.cumsum(weights, axis=0) > 0)
+    breaks, standby, _ = marks_for(scale.setup, scale.ledger, record)
+    idle &= np.isfinite(readings)
+    # After more than a gap or an outlier, a clock's rate is learnt again.
+    learning = scipy.ndimage.binary_opening(idle, np.ones((_BRIEF + 1, 1)))
+    for i, step in of_clocks(ledger, tables.names, "frequency_step"):
+        if step.origin == "detected":
+            onset, known = epoch_at(tables.mjd, step.onset), epoch_after(tables.mjd, step.known)
+            learning[onset:known, i] = True
+    return readings, Marks(
+        idle & ~learning | (False if breaks is None else breaks),
+        learning | (False if standby is None else standby),
+    )
 
 
 def _modelled(

@@ -24,6 +24,8 @@ from tsjax.io import (
 from tsjax.runs._options import FitOptions, ScaleOptions
 
 Model: TypeAlias = Clocks | str | os.PathLike
+# These options are of one command, and not of the run.
+_ONCE = "clocks", "refit", "revise", "back_to", "declare"
 
 
 def first_provenance(record: Record, clocks: Model | None, options: ScaleOptions) -> Provenance:
@@ -53,9 +55,7 @@ def origin_with(record: Record, clocks: Model | None, options: Flags) -> Origin:
 
 def resumed(earlier: Provenance, step: Origin) -> Provenance:
     new = tuple(file for file in step.inputs if not earlier.has_input(file))
-    lasting = {
-        k: v for k, v in step.options.items() if k not in ("clocks", "refit", "revise", "back_to")
-    }
+    lasting = {k: v for k, v in step.options.items() if k not in _ONCE}
     options = {**earlier.options, **lasting}
     return Provenance("scale", earlier.inputs + new, options, (*earlier.steps, step))
 

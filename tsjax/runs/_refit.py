@@ -1,132 +1,150 @@
-"""A model for a run: the first, when a new one is due, and how it takes over without a step."""
+"""A run's own fits: when one is due, and what the ledger tells it."""
 
-from collections.abc import Sequence
-from typing import Any
+import sys
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 import tsjax.fitting
-from tsjax.clocks import Clocks, or_zero
-from tsjax.engine import State, TimeScale, spliced
-from tsjax.io import Record, parse_clocks
-from tsjax.runs._newcomers import on_zero_of
-from tsjax.runs._past import Past
+from tsjax._base.errors import InputError, warn
+from tsjax._base.units import DAY, YEAR
+from tsjax.clocks import Clocks
+from tsjax.io import Record
+from tsjax.runs._declarations import corrected, dismissed, is_given, out_of_service
+from tsjax.runs._ledger import RATE_STEPS, Ledger, dropped, epoch_at, of_clocks
+from tsjax.runs._newcomers import with_fitted, with_newcomers
+from tsjax.runs._scale import Scale, adopt, marks_for, stage_of
 from tsjax.runs._summary import Setup
-from tsjax.runs._tables import RATE_STEPS, Entry, Tables
-from tsjax.stability import octaves, second_differences
+from tsjax.runs._tables import followed_by, part_of, record_of, widened
 
-# A run is fitted again when it has grown by a quarter, or a young clock's readings have doubled;
-# but on no fewer new epochs, or readings of that clock, than this.
-_GROWTH, _FEWEST = 1.25, 32
-# An older run hears of a refit at this many times the epochs that its model was fitted on.
+# A fit is due when the run has grown by a quarter or by two months, or a young clock's readings
+# have doubled; but on no fewer new epochs, or readings of that clock, than `_FEWEST`.
+_GROWTH, INTERVAL, _FEWEST = 1.25, 60 * DAY, 32
+# It takes the last three years, and more if those are under so many epochs.
+_RECENT, _LEAST_EPOCHS = 3 * YEAR, 256
+# A run whose model stays hears of a refit at this many times the epochs that it was fitted on.
 _GROWN = 3
-# A zero on like clocks makes the best drifts up to about twice as uncertain, and a zero on caesiums
-# makes those of masers three to five times so.
-_VAGUE = 2.4
 
 
-def fit_model(record: Record, setup: Setup, events: Sequence[Entry] = ()) -> tuple[Clocks, Setup]:
-    """The model by the run's options, and the setup with the notes of that fit.
+class _Past(NamedTuple):
+    """What the scale adds to the ledger. `Service` explains the fields."""
 
-    No term spans a step among the `events`. A clock whose drift has changed is fitted on its
-    longest stretch of one drift, and the guard's memory takes care of the rest.
-    """
-    options: Any = setup.options.fit.flags()
-    readings, declared = record.readings.copy(), setup.measurement.own_breaks(record)
-    breaks = np.zeros(readings.shape, bool) if declared is None else declared.copy()
-    stretches = np.zeros(readings.shape, int)
-    for entry in events:
-        epoch, clock = np.searchsorted(record.mjd, entry.mjd), record.names.index(entry.clock)
-        breaks[epoch, clock] |= entry.event in RATE_STEPS
-        stretches[epoch:, clock] += entry.event == "drift_step"
-    for column, stretch in zip(readings.T, stretches.T, strict=True):
-        column[stretch != np.bincount(stretch, np.isfinite(column)).argmax()] = np.nan
-    result = tsjax.fitting.fit(readings, record.dt, names=record.names, breaks=breaks, **options)
-    return result.clocks, setup._replace(notes=result.notes, fitted_epochs=len(readings))
+    trusted: Bool[np.ndarray, "epochs clocks"]
+    drifts: Float[np.ndarray, " clocks"] | None
+    phase: Float[np.ndarray, " epochs"] | None
 
 
-def next_fit(readings: np.ndarray, names: Sequence[str], setup: Setup) -> int | None:
-    """How many of the `readings` the next fit is made on. That depends on no later one, so a run
-    is fitted at the same epochs however it is extended."""
-    fitted = np.array([name not in setup.given for name in names])
-    if setup.first_epochs is None or not fitted.any():
-        return None
-    last = setup.fitted_epochs or setup.first_epochs
-    read = np.isfinite(readings[:, fitted])
-    had = read[:last].sum(axis=0)
-    doubled = (had + np.cumsum(read[last:], axis=0) >= np.maximum(2 * had, _FEWEST)).any(axis=1)
-    due = int(_GROWTH * last)
-    due = min(due, last + 1 + int(doubled.argmax())) if doubled.any() else due
-    return max(due, last + _FEWEST)
+def recent(epochs: int, dt: float) -> slice:
+    """The epochs that a model describes."""
+    return slice(max(epochs - max(round(_RECENT / dt), _LEAST_EPOCHS), 0), epochs)
 
 
-def with_given(fitted: Clocks, model: Clocks, given: Sequence[str]) -> Clocks:
-    """`fitted`, but for the `given` clocks, which stay as `model` has them."""
-    if not (kept := [name for name in model.names if name in given]):
-        return fitted
-    known = model.select(*kept)
-    fitted = on_zero_of(known, fitted)
-    rest = fitted.select(*(name for name in model.names if name not in given))
-    whole = Clocks.concatenate(known, rest).select(*model.names)
-    # Rates count at the first epoch, so they come from whatever gave the first clocks.
-    return whole.replace(frequency=(model if model.names[0] in given else fitted).frequency)
+def next_fit(scale: Scale, whole: Record) -> int:
+    """The epoch of the next fit. That depends on no later reading of the `whole` record."""
+    fitted = np.flatnonzero([name not in scale.setup.given for name in scale.model.names])
+    if not len(fitted):
+        return sys.maxsize
+    last = scale.setup.fitted_epochs or scale.setup.first_epochs
+    due = min(int(_GROWTH * last), last + round(INTERVAL / whole.dt))
+    had = np.isfinite(whole.readings[:last, fitted]).sum(axis=0)
+    has = had + np.cumsum(np.isfinite(whole.readings[last:due, fitted]), axis=0)
+    doubled = (has >= np.maximum(2 * had, _FEWEST)).any(axis=1)
+    return max(last + 1 + int(doubled.argmax()) if doubled.any() else due, last + _FEWEST)
 
 
-def follows_zero(past: Past, fitted: Clocks, epochs: int, dt: float) -> bool:
-    """Whether a run takes its zero of drift from each new fit, though each move bends the scale.
-
-    That pays once a fit has put the zero on noisier clocks, such as caesiums, since more readings
-    then bring news of it. Among like clocks the zero is a convention, and the scale keeps its own.
-    """
-    models = [(parse_clocks(model.text), model.fitted_epochs) for model in past.models]
-    return any(
-        length is None or _zero_is_vague(model, length * dt, dt)
-        for model, length in [*models, (fitted, epochs)]
-    )
+def first_fit(record: Record, setup: Setup, ledger: Ledger) -> tuple[Clocks, Setup]:
+    """No guard has seen these readings yet, so the fit screens them all."""
+    found = _fit(record, setup, ledger, _Past(np.zeros(record.readings.shape, bool), None, None))
+    return found.clocks, setup._replace(notes=found.notes, fitted_epochs=len(record.mjd))
 
 
-def _zero_is_vague(model: Clocks, seconds: float, dt: float) -> bool:
-    """Whether the zero, and not their own noise, limits the drifts of the best clocks."""
-    noise = model.replace(drift=None, drift_error=None).allan_variance(seconds / 2)
-    own = 2 * np.asarray(noise) / (seconds / 2) ** 2
-    excess = np.asarray(or_zero(model.drift_error)) ** 2 / own
-    return bool(np.average(excess, weights=1 / np.asarray(model.allan_variance(dt))) > _VAGUE**2)
+def fitted_again(scale: Scale) -> Scale:
+    setup = scale.setup._replace(fitted_epochs=scale.now)
+    try:
+        model, setup = _recent_fit(scale._replace(setup=setup), record_of(scale.tables))
+    except InputError as error:
+        warn(f"The model stays as it was, since it could not be fitted again. {error}")
+        return adopt(scale, stage_of(scale.model, scale.now, "join", setup))
+    return adopt(scale, stage_of(model, scale.now, "fit", setup))
 
 
-def with_drift_of(tables: Tables, fitted: Clocks, again: TimeScale) -> Clocks:
-    """`fitted`, whose scale is `again`, on the zero that gives it the drift of `tables`."""
-    apart = tables.phase - np.asarray(again.phase)
-    known = np.flatnonzero(np.isfinite(apart))
-    bend = 2 * np.polyfit(known - known.mean(), apart[known], 2)[0] / tables.dt**2
-    return fitted.replace(drift=np.asarray(fitted.drift) - bend)
+def refit(scale: Scale, later: Record) -> Scale:
+    """Fit every clock on the run and on `later` too, and let that model take over now."""
+    whole = followed_by(scale.tables, later)
+    widest = with_newcomers(scale.model, whole.names[len(scale.model) :], None)
+    setup = scale.setup._replace(given=(), fitted_epochs=len(whole.mjd))
+    model, setup = _recent_fit(scale._replace(model=widest, setup=setup), whole)
+    for note in setup.notes:
+        warn(note)
+    return adopt(scale, stage_of(model, scale.now, "refit", setup))
 
 
-def refit_advice(setup: Setup, now: int) -> list[str]:
-    epochs = setup.fitted_epochs
-    if setup.first_epochs is not None or epochs is None or now < _GROWN * epochs:
+def refit_advice(scale: Scale) -> list[str]:
+    epochs = scale.setup.fitted_epochs
+    if len(scale.setup.given) < len(scale.model) or not epochs or scale.now < _GROWN * epochs:
         return []
     return [
-        f"The model was fitted on {epochs:,} epochs, and the run now has {now:,}. "
+        f"The model was fitted on {epochs:,} epochs, and the run now has {scale.now:,}. "
         "--resume --refit fits it again, with no step in the scale."
     ]
 
 
-def take_over(tables: Tables, again: TimeScale) -> State:
-    """The state of the scale that was formed `again`, with the phase and frequency of `tables`."""
-    assert again.state is not None
-    apart = tables.phase - np.asarray(again.phase)
-    last = np.flatnonzero(np.isfinite(apart))[-1]
-    gain = _latest_slope(apart[: last + 1])
-    return spliced(again.state, apart[last] + gain * (len(apart) - 1 - last), gain)
+def _recent_fit(scale: Scale, whole: Record) -> tuple[Clocks, Setup]:
+    """A clock that was hardly read in the recent years keeps its model."""
+    used = np.zeros(whole.readings.shape, bool)
+    used[: scale.now] = widened(scale.tables.weights, len(whole.names), 0.0) != 0
+    # The guard judged a clock's first readings by a model that was not yet its own.
+    judged = used & (np.cumsum(used, axis=0) > 2 * _FEWEST) & scale.setup.options.guard
+    rows = recent(len(whole.mjd), whole.dt)
+    counts = np.isfinite(whole.readings[rows]).sum(axis=0)
+    read = (counts >= _FEWEST) | (counts == np.isfinite(whole.readings).sum(axis=0))
+    record = part_of(whole, rows, tuple(np.array(whole.names)[read].tolist()))
+    phase = scale.tables.phase[rows] if len(whole.mjd) == scale.now else None
+    past = _Past(judged[rows, read], _believed(scale)[read], phase)
+    found = _fit(record, scale.setup, scale.ledger, past)
+    model = with_fitted(scale.model, found.clocks, scale.setup.given)
+    return model, scale.setup._replace(notes=found.notes)
 
 
-def _latest_slope(series: Float[np.ndarray, " epochs"]) -> float:
-    """Over the span at which the series is steadiest, since that predicts it best."""
-    known = np.flatnonzero(np.isfinite(series))
-    filled = np.interp(np.arange(known[0], len(series)), known, series[known])
-    if len(filled) < 3:
-        return float(filled[-1] - filled[0])
-    spans = octaves(len(filled) // 8)
-    m = min(spans, key=lambda m: np.mean(second_differences(filled[:, None], m) ** 2) / m**2)
-    return float(filled[-1] - filled[-1 - m]) / m
+def drifts_taken_out(scale: Scale) -> Float[np.ndarray, "epochs clocks"]:
+    """At each epoch: the model's of the time, and each detected change until a fit held it."""
+    drifts, mjd = np.zeros((scale.now, len(scale.model))), scale.tables.mjd
+    for stage in scale.stages:
+        drifts[stage.epoch :, : len(stage.drift)] = stage.drift
+    for i, step in of_clocks(scale.ledger, scale.model.names, "drift_step"):
+        fits = (s.epoch for s in scale.stages if s.is_fit and step.clock not in s.given)
+        end = min((epoch for epoch in fits if epoch > epoch_at(mjd, step.known)), default=None)
+        drifts[epoch_at(mjd, step.onset) : end, i] += step.size or 0
+    return drifts
+
+
+def _believed(scale: Scale) -> Float[np.ndarray, " clocks"]:
+    """The drifts that the scale takes out now; NaN for a clock that has joined since the fit."""
+    last = [stage for stage in scale.stages if stage.is_fit or stage.cause == "start"][-1]
+    return np.where(
+        np.arange(len(scale.model)) < len(last.drift), drifts_taken_out(scale)[-1], np.nan
+    )
+
+
+def _fit(record: Record, setup: Setup, ledger: Ledger, past: _Past) -> Any:
+    """No term spans a step of frequency, and none holds a reading that was kept out."""
+    out = dropped(ledger, record, "outlier", "phase_step")
+    out |= out_of_service(ledger, record, "retired")
+    readings = np.where(out, np.nan, corrected(ledger, record))
+    known = marks_for(setup, ledger, record, record.mjd[0]).breaks
+    breaks, drift_steps = np.zeros_like(out) if known is None else known, np.zeros(out.shape)
+    for i, step in of_clocks(ledger, record.names, *RATE_STEPS):
+        if not 0 < (onset := epoch_at(record.mjd, step.onset)) < len(readings):
+            continue
+        if step.kind == "drift_step":
+            drift_steps[onset, i] = step.size
+        elif not is_given(step):
+            # A declared date may lie at an epoch, and then the step shows at the next.
+            breaks[onset : onset + 1 + (step.origin != "detected"), i] = True
+    trusted = past.trusted | dismissed(ledger, record)
+    service = tsjax.fitting.Service(trusted, drift_steps, past.drifts, past.phase)
+    options: Any = setup.options.fit.flags()
+    return tsjax.fitting.fit_in_service(
+        readings, record.dt, record.names, service, breaks, **options
+    )

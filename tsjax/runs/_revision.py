@@ -1,76 +1,97 @@
-"""Going back to an earlier epoch, and forming the scale again on corrected readings."""
+"""Going back to an earlier epoch, and forming the scale again from there."""
 
 import numpy as np
+from jaxtyping import Float
 
 from tsjax._base.errors import InputError
 from tsjax.clocks import Clocks
-from tsjax.io import Record, parse_clocks
-from tsjax.runs._continuation import differences, in_order_of_arrival
-from tsjax.runs._operation import Scale, align, form, grow, start, state_after
-from tsjax.runs._past import Past
-from tsjax.runs._tables import first_rows, readings_of
+from tsjax.engine import spliced
+from tsjax.io import Record
+from tsjax.runs._alignment import aligned
+from tsjax.runs._continuation import in_order_of_arrival
+from tsjax.runs._ledger import ROUNDING, Ledger
+from tsjax.runs._operation import grow, start
+from tsjax.runs._scale import Scale, form
+from tsjax.runs._tables import first_rows, no_tables, part_of, record_of
+from tsjax.stability import octaves, second_differences
 
 
-def revised(scale: Scale, right: Record, newcomers: Clocks | None) -> Scale:
-    """The scale that the `right` readings, on the same dates, would have given."""
-    if right.integrated:
-        raise InputError("Frequency data cannot be revised. Start a new run on the right files.")
-    setup, (since, _) = scale.setup, differences(scale.tables, right)
+def formed_again(scale: Scale, right: Record, since: int, newcomers: Clocks | None) -> Scale:
+    """The scale that the `right` readings and its ledger would have given. Both are as they were
+    before the epoch `since`. Models that were put in by hand take over as they did."""
     known = [part for part in (_given_model(scale), newcomers) if part is not None]
-    given = Clocks.concatenate(*known) if known else None
-    if setup.first_epochs is not None and since < setup.first_epochs:
-        since = setup.first_epochs
-        width = len(scale.past.models[0].drift)
-        names = in_order_of_arrival(right.names[:width], right.names, right.readings[:since])
-        first = _part(right, slice(since), names)
-        model = parse_clocks(scale.past.models[0].text)
-        if len(names) > width and scale.past.models[0].fitted_epochs is None:
-            raise InputError(f"The model that was given lacks {names[width]}. Start a new run.")
-        was_given = scale.past.models[0].fitted_epochs is None
-        scale = align(form(start(first, model if was_given else None, setup), first))
-    elif since < 2:
-        raise InputError("The very first readings differ. Start a new run on the right files.")
-    else:
-        scale = go_back(scale, since)
-    scale = scale._replace(
-        setup=scale.setup._replace(earlier_epochs=min(since, len(right.mjd) - 1))
-    )
-    names = in_order_of_arrival(scale.model.names, right.names, right.readings[since:])
-    return (
-        grow(scale, _part(right, slice(since, None), names), given)
-        if since < len(right.mjd)
-        else scale
-    )
+    given, first_epochs = Clocks.concatenate(*known) if known else None, scale.setup.first_epochs
+    if first_epochs <= 1 and since < 2:
+        raise InputError("This run cannot be formed again from its very start. Start a new one.")
+    then = _restarted(scale, right) if since < first_epochs else go_back(scale, since)
+    setup = then.setup._replace(earlier_epochs=min(then.now, len(right.mjd) - 1))
+    rest = slice(then.now, None)
+    by_hand = [stage for stage in scale.stages if stage.by_hand and stage.epoch >= then.now]
+    names = in_order_of_arrival(then.model.names, right.names, right.readings[rest])
+    if by_hand:
+        names = tuple(dict.fromkeys(scale.model.names + names))
+    return grow(then._replace(setup=setup), part_of(right, rest, names), given, by_hand)
 
 
 def go_back(scale: Scale, epochs: int) -> Scale:
-    """As it was after so many `epochs`. The model of that time takes over again as it did then."""
-    tables, setup, past = scale.tables, scale.setup, scale.past
-    models = tuple(model for model in past.models if model.epoch < epochs)
-    model, since = scale.model, epochs
-    if models:
-        model = parse_clocks(models[-1].text)
-        since = max(models[-1].epoch, min(setup.first_epochs or epochs, epochs))
-        setup = setup._replace(fitted_epochs=models[-1].fitted_epochs)
-    if setup.first_epochs is not None:
-        setup = setup._replace(first_epochs=min(setup.first_epochs, epochs))
-    decided = past.decided(tables.events, tables.mjd)
-    events = [entry for entry, epoch in zip(tables.events, decided, strict=True) if epoch < since]
-    late, kept = tuple(e for e in past.late if e.decided < since), {e[:3] for e in events}
-    past = Past(models, late, tuple(step for step in past.steps if step[:3] in kept))
-    then = Scale(first_rows(tables, since, len(model), events), model, None, setup, past)
-    then = then._replace(state=state_after(then, model))
+    """As it was after so many `epochs`. Its state comes from forming it again, with the models that
+    it had; and its phase and its frequency from its tables, which an older release may have formed.
+    """
+    first, *later = (stage for stage in scale.stages if stage.epoch < epochs)
+    setup = scale.setup._replace(
+        first_epochs=min(scale.setup.first_epochs, epochs),
+        fitted_epochs=first.fitted_epochs,
+        given=first.given,
+        notes=first.notes,
+    )
+    empty = Scale(no_tables(scale.tables.dt), first.model, None, setup, _told(scale), (first,))
+    whole, rows = record_of(scale.tables), slice(epochs)
+    known = (later[-1] if later else first).model.names
+    names = in_order_of_arrival(known, whole.names, whole.readings[rows])
+    again = grow(empty, part_of(whole, rows, names), _given_model(scale), later, fits=False)
 
-    readings = readings_of(tables)[since:epochs]
-    width = max(len(model), *(1 + np.flatnonzero(np.isfinite(readings).any(axis=0))), 0)
-    rest = Record(tables.mjd[since:epochs], tables.names[:width], readings[:, :width], tables.dt)
-    return grow(then, rest, _given_model(scale)) if len(readings) else then
+    tables = first_rows(scale.tables, epochs, len(again.model))
+    apart = tables.phase - again.tables.phase
+    last = np.flatnonzero(np.isfinite(apart))[-1]
+    gain = _latest_slope(apart[: last + 1])
+    assert again.state is not None
+    state = spliced(again.state, apart[last] + gain * (epochs - 1 - last), gain)
+    alike = np.allclose(tables.weights, again.tables.weights, rtol=0, atol=1e-6)
+    ledger = again.ledger if alike else _known_by(scale.ledger, float(tables.mjd[-1]))
+    return again._replace(tables=tables, state=state, ledger=ledger)
+
+
+def _restarted(scale: Scale, right: Record) -> Scale:
+    """On the first record, whose fit and alignment take in all its epochs."""
+    first, rows = scale.stages[0], slice(scale.setup.first_epochs)
+    model, was_given = first.model, first.fitted_epochs is None
+    names = in_order_of_arrival(model.names, right.names, right.readings[rows])
+    if len(names) > len(model) and was_given:
+        raise InputError(f"The model that was given lacks {names[len(model)]}. Start a new run.")
+    record = part_of(right, rows, names)
+    ready = start(record, model if was_given else None, scale.setup, _told(scale))
+    return aligned(form(ready, record))
+
+
+def _told(scale: Scale) -> Ledger:
+    return [entry for entry in scale.ledger if entry.origin != "detected"]
+
+
+def _known_by(ledger: Ledger, mjd: float) -> Ledger:
+    kept = (e for e in ledger if e.origin != "detected" or e.known <= mjd + ROUNDING)
+    return [e._replace(until=min(e.until or mjd, mjd)) if e.kind == "frozen" else e for e in kept]
 
 
 def _given_model(scale: Scale) -> Clocks | None:
     return scale.model.select(*scale.setup.given) if scale.setup.given else None
 
 
-def _part(record: Record, rows: slice, names: tuple[str, ...]) -> Record:
-    columns = [record.names.index(name) for name in names]
-    return Record(record.mjd[rows], names, record.readings[rows][:, columns], record.dt)
+def _latest_slope(series: Float[np.ndarray, " epochs"]) -> float:
+    """Over the span at which the series is steadiest, since that predicts it best."""
+    known = np.flatnonzero(np.isfinite(series))
+    filled = np.interp(np.arange(known[0], len(series)), known, series[known])
+    if len(filled) < 3:
+        return float(filled[-1] - filled[0])
+    spans = octaves(len(filled) // 8)
+    m = min(spans, key=lambda m: np.mean(second_differences(filled[:, None], m) ** 2) / m**2)
+    return float(filled[-1] - filled[-1 - m]) / m

@@ -10,7 +10,7 @@ import numpy as np
 
 import tsjax.report
 from tsjax._base.checks import FLOAT64, finite, instance
-from tsjax._base.errors import InputError, warn
+from tsjax._base.errors import InputError
 from tsjax._base.units import DAY
 from tsjax._base.xarray import dataset
 from tsjax.clocks import Clocks
@@ -20,45 +20,27 @@ from tsjax.io import (
     Record,
     clocks_text,
     describe_extent,
-    load_state,
     locked,
-    origin_of,
-    read_clocks,
     read_summary,
-    state_bytes,
     write_results,
 )
 from tsjax.runs import _module as own
-from tsjax.runs import _operation as operation
 from tsjax.runs._ambiguity import ambiguities
 from tsjax.runs._assessment import assess
-from tsjax.runs._continuation import (
-    continue_phase,
-    corrected,
-    dated_as_stored,
-    differences,
-    later_readings,
-    rename_as_stored,
-    select_again,
-    with_readings,
-)
-from tsjax.runs._operation import Scale
+from tsjax.runs._declarations import declaration, first_change, with_measured_steps
+from tsjax.runs._extension import Request, extended
+from tsjax.runs._folder import checksums, files_of, read_scale
+from tsjax.runs._ledger import LedgerEntry, entered, events_of
+from tsjax.runs._models import Stage
 from tsjax.runs._options import FitOptions
 from tsjax.runs._own_stability import minimax_advice
-from tsjax.runs._past import FILE as PAST
-from tsjax.runs._past import Past, read_past
-from tsjax.runs._provenance import (
-    Model,
-    extension_flags,
-    model_of,
-    origin_with,
-    resumed,
-)
+from tsjax.runs._provenance import Model, resumed
 from tsjax.runs._refit import refit_advice
-from tsjax.runs._revision import go_back, revised
+from tsjax.runs._revision import formed_again, go_back
+from tsjax.runs._scale import Scale, adopt, stage_of
 from tsjax.runs._status import Status, status_of
 from tsjax.runs._summary import OwnStability, Summary
-from tsjax.runs._tables import Entry, Tables, read_tables, table_files
+from tsjax.runs._tables import Tables, record_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -77,12 +59,14 @@ class Run(Tables):
         clocks: the model that the scale is formed with.
         summary: what summary.json holds.
         state: where the algorithm stopped; `None` for one that looks ahead.
+        ledger: all that has happened, detected or declared, in order. `events` is made from it.
     """
 
     clocks: Clocks
     summary: dict[str, Any]
     state: State | None
-    _past: Past = dataclasses.field(default=Past(), kw_only=True)
+    ledger: list[LedgerEntry] = dataclasses.field(default_factory=list, kw_only=True)
+    _stages: tuple[Stage, ...] = dataclasses.field(default=(), kw_only=True)
     _module: AbstractAlgorithm | None = dataclasses.field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
@@ -97,20 +81,22 @@ class Run(Tables):
         clocks: Model | None = None,
         refit: bool = False,
         revise: bool = False,
+        max_weight: float | None = None,
+        threshold: float | None = None,
         **fitting: Any,
     ) -> "Run":
         """The longer run, with the same options. Epochs that this one covers are left out.
 
-        A fitted model is fitted again whenever the run has grown by a quarter, with no step in the
+        A fitted model is fitted again at least every 60 days or 32 epochs, with no step in the
         scale. The result is the same however the readings are divided among extensions.
 
         Args:
             record: later readings. The run's own `select` applies, unless the record has one.
             clocks: a model, or its file, for the clocks that are new. By default they are fitted.
-            refit: fit the model again on the whole run. The scale keeps its past, and goes on
-                with its phase and its frequency.
+            refit: fit the model again now. The scale keeps its past, its phase and its frequency.
             revise: take readings that differ from the stored ones in their place, and form the
                 scale again from the first of them. Without it they only give a warning.
+            max_weight, threshold: another setting of the guard, from the next epoch on.
             fitting: with `refit`, another `flicker`, `period` or `drift_free`.
 
         Returns:
@@ -120,45 +106,58 @@ class Run(Tables):
             InputError: the record does not continue the run, or the algorithm looks ahead.
         """
         instance("record", record, Record)
-        changes = extension_flags(clocks, refit, FitOptions.of(**fitting))
-        scale = _operating(self)
-        before, assessment = scale.setup, summary_of(self).assessment
-        assert self.state is not None
-        record = dated_as_stored(rename_as_stored(record, self.names), before.measurement)
-        if "select" not in origin_of(record).options:
-            patterns: Any = before.provenance.options.get("select", ())
-            record = select_again(record, patterns)
-        step = origin_with(record, clocks, {**changes, "revise": True} if revise else changes)
-        setup = before._replace(
-            provenance=resumed(before.provenance, step),
-            measurement=before.measurement.followed_by(record, self.mjd, self.dt),
-            earlier_epochs=len(self.mjd),
-        )
-        joined = continue_phase(record, self, self.state, setup)
-        right = corrected(self, joined)
-        repeated = all(map(before.provenance.has_input, origin_of(record).inputs))
-        quiet = refit or revise or repeated or right is not None
-        later = later_readings(self, self.state, joined, quiet)
-        new = later.names[len(self.names) :]
-        given = None if clocks is None or not new else model_of(clocks, new)
-        scale = scale._replace(setup=setup)
-        if right is not None and revise:
-            scale = revised(scale._replace(tables=with_readings(self, record)), right, given)
-            later = later_readings(scale.tables, self.state, joined, quiet)
-        elif right is not None:
-            _, words = differences(self, right)
-            warn(f"{words} The stored ones stay. To take the new ones, give `revise=True`.")
-        if refit:
-            scale = operation.refit(
-                scale._replace(tables=with_readings(scale.tables, record)), later
-            )
-        elif not len(later.mjd) and not (revise and right):
+        settings = {"max_weight": max_weight, "threshold": threshold}
+        request = Request(clocks, refit, revise, settings, FitOptions.of(**fitting))
+        if (scale := extended(_operating(self), record, request)) is None:
             return self
-        if clocks is not None and not before.provenance.has_input(step.inputs[-1]):
-            warn(f"{step.options['clocks']} is used for new clocks only.")
-        scale = operation.grow(scale, later, given) if len(later.mjd) else scale
-        same_model = scale.past.models == self._past.models and scale.model.names == self.names
-        return assessed(scale, assessment.own_stability if same_model else None)
+        same_model = scale.stages == self._stages and not any(settings.values())
+        return assessed(scale, summary_of(self).assessment.own_stability if same_model else None)
+
+    def declare(
+        self,
+        clock: str,
+        kind: str,
+        mjd: float | str,
+        *,
+        until: float | str | None = None,
+        size: float | str | None = None,
+        note: str = "",
+    ) -> "Run":
+        """The run with something that its operator knows.
+
+        A date in the past forms the run again from there, and one in the future waits. Declaring
+        the same kind for the same clock and date again takes the place of the first.
+
+        Args:
+            clock: its name.
+            kind: `"standby"`: the clock is read, with no weight and no alarm. `"retired"`: the same
+                for good. `"phase_step"` or `"frequency_step"`: it is stepped or retuned.
+                `"dismissed"`: the fault that was detected at that date is false.
+            mjd: when it begins; an MJD, or a date as in `read`.
+            until: when a standby ends. By default it does not.
+            size: of a step, as the clock's readings show it, in seconds or in fractional frequency.
+                Without it the step is measured, and the clock has no weight meanwhile.
+            note: for the ledger.
+
+        Returns:
+            A new run.
+
+        Raises:
+            InputError: there is no such clock or fault, or the arguments do not go together.
+        """
+        scale = _operating(self)
+        entry = declaration(self, self.ledger, clock, kind, mjd, until, size, note)
+        said: Any = {"clock": clock, "kind": kind, "at": entry.onset, "note": note or None}
+        said |= {} if kind == "dismissed" else {"until": entry.until, "size": entry.size}
+        step = Origin((), {"declare": said})
+        setup = scale.setup._replace(provenance=resumed(scale.setup.provenance, step))
+        scale = scale._replace(setup=setup, ledger=entered(scale.ledger, [entry]))
+        if (since := first_change(entry, self.ledger, self.mjd)) >= len(self.mjd):
+            return assessed(scale, summary_of(self).assessment.own_stability)
+        _need_readings(self)
+        news = setup.earlier_epochs
+        scale = formed_again(scale, record_of(scale.tables), since, None)
+        return assessed(scale._replace(setup=scale.setup._replace(earlier_epochs=news)), None)
 
     def until(self, mjd: float) -> "Run":
         """The run as it was after its last epoch at or before `mjd`, ready to go on from there.
@@ -174,8 +173,7 @@ class Run(Tables):
             raise InputError(
                 f"The run starts at MJD {self.mjd[0]:.10g}, and needs two epochs by {mjd}."
             )
-        if self.readings is None:
-            raise InputError("This folder does not keep its readings, so it cannot go back.")
+        _need_readings(self)
         scale = go_back(_operating(self), epochs)
         provenance, measurement = scale.setup[:2]
         setup = scale.setup._replace(
@@ -198,13 +196,10 @@ class Run(Tables):
             InputError: the folder holds another run, or other files of these names.
         """
         _need_module(self)
-        files = {**table_files(self), "clocks.toml": clocks_text(self.clocks).encode()}
-        state = {} if self.state is None else {"state.npz": state_bytes(self.state)}
-        state[PAST] = self._past.as_bytes()
-        if self._module is not None:
-            state[own.FILE] = own.module_bytes(self._module)
-        page = tsjax.report.run_files(self, summary_of(self), self.status())
-        write_results(Path(folder), {**files, **page, **state}, self.summary, overwrite)
+        files = files_of(_scale_of(self))
+        page = tsjax.report.run_files(self, summary_of(self), self.status(), self.ledger)
+        summary = {**self.summary, "sha256": checksums(files)}
+        write_results(Path(folder), {**files, **page}, summary, overwrite)
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` of the series, by `mjd` and `clock`."""
@@ -239,46 +234,44 @@ def load_run(folder: str | os.PathLike, algorithm: AbstractAlgorithm | None = No
         if (command := stored["command"]) != "scale":
             raise InputError(f"{folder} holds the results of `tsjax {command}`, not a scale.")
         need_float64()
-        files = stored.pop("files", ())
-        try:
-            setup, assessment, _ = Summary.from_json(stored)
-        except (KeyError, TypeError, ValueError):
-            raise InputError(
-                f"{folder / 'summary.json'} was changed, so it cannot go on."
-            ) from None
-        model, state = read_clocks(folder / "clocks.toml"), None
-        kept, past = "readings.csv" in files, read_past(folder) if PAST in files else Past()
-        tables = read_tables(folder, model.names, assessment.dt, assessment.epochs, kept)
-        options = setup.options
-        if algorithm is not None:
-            module = own.read_module(
-                folder, algorithm, options.algorithm, options.fingerprint or ""
-            )
-            options = dataclasses.replace(options, module=module)
-        if (folder / "state.npz").exists() and (options.module or not options.fingerprint):
-            state = load_state(folder / "state.npz", options.build(model))
-    kept_back: Any = {"_past": past, "_module": options.module}
-    return Run(**vars(tables), clocks=model, summary=stored, state=state, **kept_back)
+        files, sums = stored.pop("files", ()), stored.pop("sha256", {})
+        scale = read_scale(folder, stored, files, sums, algorithm)
+    return _run_of(scale, stored | scale.setup.going_on())
 
 
 def summary_of(run: Run) -> Summary:
     return Summary.from_json(run.summary)
 
 
-def ambiguities_of(run: Run) -> dict[Entry, str]:
-    return ambiguities(run, run._past)
+def ambiguities_of(run: Run) -> dict[LedgerEntry, str]:
+    return ambiguities(run, run.ledger)
+
+
+def assessed(scale: Scale, earlier: OwnStability | None, first: bool = False) -> Run:
+    ledger = with_measured_steps(scale.ledger, scale.tables, scale.model)
+    tables = dataclasses.replace(scale.tables, events=events_of(ledger, scale.tables))
+    scale = scale._replace(tables=tables, ledger=ledger)
+    assessment, advice = assess(scale, earlier), refit_advice(scale)
+    if first and scale.state is not None and scale.setup.options.algorithm != "minimax":
+        advice += minimax_advice(assessment.own_stability, scale.model, tables.dt)
+    return _run_of(scale, Summary(scale.setup, assessment, tuple(advice)).as_json())
+
+
+def _run_of(scale: Scale, summary: dict[str, Any]) -> Run:
+    tables, model, state, setup, ledger, stages = scale
+    rest: Any = {"ledger": ledger, "_stages": stages, "_module": setup.module}
+    return Run(**vars(tables), clocks=model, summary=summary, state=state, **rest)
 
 
 def _scale_of(run: Run) -> Scale:
-    tables = Tables(
-        **{field.name: getattr(run, field.name) for field in dataclasses.fields(Tables)}
-    )
-    return Scale(
-        tables, run.clocks, run.state, summary_of(run).setup._replace(module=run._module), run._past
-    )
+    tables = Tables(*(getattr(run, field.name) for field in dataclasses.fields(Tables)))
+    setup = summary_of(run).setup._replace(module=run._module)
+    stages = run._stages or (stage_of(run.clocks, 0, "start", setup),)
+    return Scale(tables, run.clocks, run.state, setup, run.ledger, stages)
 
 
 def _operating(run: Run) -> Scale:
+    """Ready to go on. A model that was edited takes over now."""
     need_float64()
     _need_module(run)
     if run.state is None:
@@ -286,18 +279,19 @@ def _operating(run: Run) -> Scale:
             "The run has no saved state. The smoother and algos look ahead and leave none: "
             "start a new run on all the files."
         )
-    return _scale_of(run)
+    scale = _scale_of(run)
+    if clocks_text(run.clocks) == scale.stages[-1].text:
+        return scale
+    edit = stage_of(run.clocks, scale.now, "edit", scale.setup)
+    return adopt(scale._replace(model=scale.stages[-1].model), edit)
 
 
-def assessed(scale: Scale, earlier: OwnStability | None, first: bool = False) -> Run:
-    tables, model, state, setup, past = scale
-    assessment, advice = assess(scale, earlier), refit_advice(setup, len(tables.mjd))
-    if first and state is not None and setup.options.algorithm != "minimax":
-        advice += minimax_advice(assessment.own_stability, model, tables.dt)
-    summary = Summary(setup, assessment, tuple(advice)).as_json()
-    return Run(
-        **vars(tables), clocks=model, summary=summary, state=state, _past=past, _module=setup.module
-    )
+def _need_readings(run: Run) -> None:
+    if run.readings is None:
+        raise InputError(
+            "This folder does not keep its readings, so it cannot go back. Resume it once with "
+            "`refit=True` and all the earlier files."
+        )
 
 
 def _need_module(run: Run) -> None:

@@ -12,7 +12,9 @@ from tsjax.io import (
     check_clock_like,
 )
 from tsjax.runs import _module as own
-from tsjax.runs import _operation as operation
+from tsjax.runs._alignment import aligned
+from tsjax.runs._ledger import with_jumps_of
+from tsjax.runs._operation import start
 from tsjax.runs._options import FitOptions, ScaleOptions, as_list, suitable_memory
 from tsjax.runs._provenance import (
     Model,
@@ -20,6 +22,7 @@ from tsjax.runs._provenance import (
     model_of,
 )
 from tsjax.runs._run import Run, assessed, need_float64
+from tsjax.runs._scale import form
 from tsjax.runs._summary import Measurement, Setup
 
 
@@ -89,9 +92,8 @@ def start_run(record: Record, clocks: Model | None, options: ScaleOptions) -> Ru
     need_float64()
     check_clock_like(record)
     given = None if clocks is None else model_of(clocks, record.names)
-    scale = operation.start(
-        record, given, Setup(provenance, Measurement.of(record), module=options.module)
-    )
+    setup = Setup(provenance, Measurement.of(record), module=options.module)
+    scale = start(record, given, setup, with_jumps_of([], record))
     # The summary keeps these choices, so that a resumed run stays with them.
     chosen = dict(provenance.options)
     if options.algorithm == "two-stage" and options.reference is None:
@@ -100,5 +102,5 @@ def start_run(record: Record, clocks: Model | None, options: ScaleOptions) -> Ru
     if causal and options.guard and options.memory is None:
         chosen["memory"] = suitable_memory(record.dt)
     setup = scale.setup._replace(provenance=provenance._replace(options=chosen))
-    scale = operation.align(operation.form(scale._replace(setup=setup), record))
+    scale = aligned(form(scale._replace(setup=setup), record))
     return assessed(scale, None, first=True)

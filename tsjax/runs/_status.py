@@ -8,12 +8,15 @@ from tsjax._base.units import DAY
 from tsjax._base.words import listed
 from tsjax.engine import standing_of
 from tsjax.runs._ambiguity import ambiguities
-from tsjax.runs._operation import Scale, frozen
+from tsjax.runs._declarations import out_of_service
+from tsjax.runs._ledger import LedgerEntry, dropped, epoch_at, events_of
+from tsjax.runs._scale import Scale
 from tsjax.runs._summary import Assessment
-from tsjax.runs._tables import Entry, readings_of
+from tsjax.runs._tables import Entry, record_of
 
 # A clock is silent after missing so many of its readings, and frozen after repeating so many.
 _IN_A_ROW = 3
+_DECLARED = "retired", "standby"
 # The words for each kind of step, with the factor and the format of its size.
 _STEPS = {
     "phase_step": ("stepped in phase by {} ns", 1e9, "+.3g"),
@@ -45,7 +48,8 @@ class ClockStatus(NamedTuple):
     Attributes:
         name: of the clock.
         state: `"in use"`, `"noisy"`, `"settling"` while its rate is learnt, `"on probation"`
-            after a large step, `"missed"` for a short gap, `"silent"` or `"frozen"`.
+            after a large step, `"missed"` for a short gap, `"silent"`, `"frozen"`, or as it was
+            declared: `"standby"` or `"retired"`.
         weight: its share of the last step.
     """
 
@@ -71,67 +75,89 @@ class Status(NamedTuple):
 
 
 def status_of(scale: Scale, assessment: Assessment) -> Status:
-    tables, setup = scale.tables, scale.setup
-    mjd, readings, events = tables.mjd, readings_of(tables), _news(scale)
-    stuck = frozen(readings, setup) & (not setup.measurement.integrated)
+    tables, record, news = scale.tables, record_of(scale.tables), _news(scale)
+    declared = {kind: out_of_service(scale.ledger, record, kind)[-1] for kind in _DECLARED}
+    stuck = dropped(scale.ledger, record, "frozen")
     suspects, noise = standing_of(scale.state, len(tables.names))
     alarms, clocks = [], []
     for i, name in enumerate(tables.names):
-        read, weight = np.flatnonzero(np.isfinite(readings[:, i])), float(tables.weights[-1, i])
-        if not len(read):
-            clocks.append(ClockStatus(name, "silent", weight))
-            continue
-        pace = np.median(np.diff(read[-100:])) if len(read) > 1 else 1
-        moved = read[~stuck[read, i]][-1]
-        if len(mjd) - 1 - read[-1] >= _IN_A_ROW * pace:
-            state, since, words = "silent", mjd[read[-1]], "has given no reading"
-        elif np.sum(read > moved) >= _IN_A_ROW:
-            state, since, words = "frozen", mjd[moved], "has read the same"
-        elif noise[i]:
-            changes = (e.mjd for e in tables.events if (e.clock, e.event) == (name, "noise_change"))
-            state, since = "noisy", max(changes, default=mjd[-1])
-            words = f"has been {noise[i]:.1f} times as noisy as its model"
-        else:
-            idle = "missed" if read[-1] < len(mjd) - pace else "settling"
-            used = tables.weights[read[-1], i] != 0 and idle != "missed"
-            clocks.append(
-                ClockStatus(
-                    name, "on probation" if suspects[i] else "in use" if used else idle, weight
-                )
-            )
-            continue
-        alarms.append(Alarm(name, state, float(since), f"{name} {words} since MJD {since:.10g}."))
-        clocks.append(ClockStatus(name, state, weight))
+        state, alarm = next((kind for kind in _DECLARED if declared[kind][i]), None), None
+        if state is None:
+            alarm = _trouble(scale, name, record.readings[:, i], stuck[:, i], float(noise[i]))
+            state = alarm.kind if alarm else _state(record.readings[:, i], tables.weights[:, i])
+        if suspects[i] and state in ("in use", "settling", "missed"):
+            state = "on probation"
+        alarms += [alarm] if alarm else []
+        clocks.append(ClockStatus(name, state, float(tables.weights[-1, i])))
 
-    alarms += _of_steps([entry for entry in events if entry.event in _STEPS], scale)
-    return Status(float(mjd[-1]), _of_the_ensemble(alarms, clocks, assessment), clocks, events)
+    quiet = {clock.name for clock in clocks if clock.state in _DECLARED}
+    steps = [
+        e for e in news if e.kind in _STEPS and e.origin == "detected" and e.clock not in quiet
+    ]
+    alarms = _of_the_ensemble(alarms + _of_steps(steps, scale), clocks, assessment)
+    return Status(float(tables.mjd[-1]), alarms, clocks, events_of(news, tables))
 
 
-def _of_steps(steps: list[Entry], scale: Scale) -> list[Alarm]:
-    errors = {step[:3]: step.error for step in scale.past.steps}
-    alarms, doubts = [], ambiguities(scale.tables, scale.past)
+def _pace(read: np.ndarray) -> float:
+    """The usual steps from one reading to the next."""
+    return float(np.median(np.diff(read[-100:]))) if len(read) > 1 else 1.0
+
+
+def _trouble(
+    scale: Scale, name: str, readings: np.ndarray, stuck: np.ndarray, noise: float
+) -> Alarm | None:
+    """What still holds of a clock: it is silent, frozen or noisy."""
+    mjd, read = scale.tables.mjd, np.flatnonzero(np.isfinite(readings))
+    if not len(read):
+        return None
+    moved = read[np.diff(readings[read], prepend=np.nan) != 0][-1]
+    if len(mjd) - 1 - read[-1] >= _IN_A_ROW * _pace(read):
+        kind, since, words = "silent", mjd[read[-1]], "has given no reading"
+    elif stuck[read[-1]] and np.sum(read > moved) >= _IN_A_ROW:
+        kind, since, words = "frozen", mjd[moved], "has read the same"
+    elif noise:
+        changes = (e.onset for e in scale.ledger if (e.clock, e.kind) == (name, "noise_change"))
+        kind, since = "noisy", max(changes, default=mjd[-1])
+        words = f"has been {noise:.1f} times as noisy as its model"
+    else:
+        return None
+    return Alarm(name, kind, float(since), f"{name} {words} since MJD {since:.10g}.")
+
+
+def _state(readings: np.ndarray, weights: np.ndarray) -> str:
+    if not len(read := np.flatnonzero(np.isfinite(readings))):
+        return "silent"
+    if read[-1] < len(readings) - _pace(read):
+        return "missed"
+    return "in use" if weights[read[-1]] != 0 else "settling"
+
+
+def _of_steps(steps: list[LedgerEntry], scale: Scale) -> list[Alarm]:
+    alarms, doubts = [], ambiguities(scale.tables, scale.ledger)
     for step in steps:
-        words, factor, style = _STEPS[step.event]
-        size, error = format(factor * step.size, style), errors.get(step[:3])
-        size += f" ± {factor * error:.1g}" if error else ""
-        message = f"{step.clock} {words.format(size)} at MJD {step.mjd:.10g}."
+        words, factor, style = _STEPS[step.kind]
+        size = format(factor * (step.size or 0), style)
+        size += f" ± {factor * step.error:.1g}" if step.error and step.kind != "phase_step" else ""
+        message = f"{step.clock} {words.format(size)} at MJD {step.onset:.10g}."
         message += f" {doubts[step]}" if step in doubts else ""
-        alarms.append(Alarm(step.clock, step.event, step.mjd, message))
+        alarms.append(Alarm(step.clock, step.kind, step.onset, message))
     return alarms
 
 
-def _news(scale: Scale) -> list[Entry]:
+def _news(scale: Scale) -> list[LedgerEntry]:
+    """What the last extension found, or reached."""
     tables, since = scale.tables, scale.setup.earlier_epochs
-    since = len(tables.mjd) - max(round(DAY / tables.dt), 1) if since is None else since
-    decided = scale.past.decided(tables.events, tables.mjd)
-    return [entry for entry, epoch in zip(tables.events, decided, strict=True) if epoch >= since]
+    since = scale.now - max(round(DAY / tables.dt), 1) if since is None else since
+    dates = ((e, e.known if e.origin == "detected" else e.onset) for e in scale.ledger)
+    return [entry for entry, date in dates if epoch_at(tables.mjd, date) >= since]
 
 
 def _of_the_ensemble(
     alarms: list[Alarm], clocks: list[ClockStatus], assessment: Assessment
 ) -> list[Alarm]:
     """`alarms`, after those that are no one clock's."""
-    now, first = assessment.mjd[-1], []
+    now, first, everyone = assessment.mjd[-1], [], len(clocks)
+    clocks = [clock for clock in clocks if clock.state not in _DECLARED]
     stuck = [alarm for alarm in alarms if alarm.kind == "frozen"]
     if len(stuck) > 1 and 2 * len(stuck) >= len(clocks) - 1:
         since, names = min(alarm.mjd for alarm in stuck), listed(str(a.clock) for a in stuck)
@@ -140,11 +166,11 @@ def _of_the_ensemble(
         alarms = [alarm for alarm in alarms if alarm not in stuck]
     # Of fewer than three clocks, the guard cannot tell which is at fault.
     left = sum(clock.state not in ("silent", "frozen") for clock in clocks)
-    if left < min(3, len(clocks)) and not first:
+    if left < min(3, everyone) and not first:
         first.append(
-            Alarm(None, "too_few_clocks", now, f"Only {left} of {len(clocks)} clocks are left.")
+            Alarm(None, "too_few_clocks", now, f"Only {left} of {everyone} clocks are left.")
         )
     own = assessment.own_stability
-    if own is not None and (words := own.discord(assessment.epochs, assessment.dt) or ""):
+    if own is not None and (words := own.discord() or ""):
         first.append(Alarm(None, "unstable", now, words))
     return first + alarms

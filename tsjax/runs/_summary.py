@@ -12,6 +12,7 @@ from tsjax._base.units import DAY, format_duration
 from tsjax.engine import AbstractAlgorithm
 from tsjax.io import Json, Provenance, Record, Removed, breaks_of, details_of, plain_data
 from tsjax.runs._options import ScaleOptions
+from tsjax.runs._tables import Tables
 
 Curve: TypeAlias = Float[np.ndarray, " taus"]
 # A measured deviation may be this many times the expected one, and its sampling error on top.
@@ -44,12 +45,10 @@ class Measurement(NamedTuple):
     def in_words(self) -> str:
         return "the reference of the readings" + (f" ({self.reference})" if self.reference else "")
 
-    def own_breaks(self, part: Record) -> np.ndarray | None:
-        """In a part of the run: the declared jumps, and each gap in summed frequencies."""
-        if not (self.integrated or self.discontinuities):
-            return None
+    def against_scale(self, tables: Tables) -> Record:
+        """The offsets, which break at declared jumps and at each gap in summed frequencies."""
         own: Any = {"integrated": self.integrated, "discontinuities": self.discontinuities}
-        return dataclasses.replace(part, reference_changes=(), **own).breaks
+        return Record(tables.mjd, tables.names, tables.offsets, tables.dt, "the scale", **own)
 
     def breaks_against_reference(self, mjd: np.ndarray, phase: np.ndarray) -> np.ndarray:
         return breaks_of(mjd, phase, self.reference_changes, self.integrated)
@@ -123,12 +122,16 @@ class OwnStability(NamedTuple):
     model: Modelled | None
     best_clock: Curve
     envelope: Curve
+    # The bounds of 68% confidence of `measured`, and its degrees of freedom.
+    lower: Curve | None = None
+    upper: Curve | None = None
+    freedom: Curve | None = None
 
-    def discord(self, epochs: int, dt: float) -> str | None:
+    def discord(self) -> str | None:
         """Words for where the scale is worse than its model expects, beyond chance."""
-        if self.measured is None or self.expected is None:
+        if self.measured is None or self.expected is None or self.freedom is None:
             return None
-        chance = 1 + 4 * np.sqrt(self.tau / (epochs * dt))
+        chance = 1 + 4 / np.sqrt(np.fmax(self.freedom, 1))
         ratio = np.nan_to_num(self.measured / self.expected)
         if not (ratio > _DISCORD * chance).any():
             return None
@@ -178,8 +181,8 @@ class Setup(NamedTuple):
     # What the last fit could not determine, and on how many epochs it was made.
     notes: tuple[str, ...] = ()
     fitted_epochs: int | None = None
-    # The length of the first record; `None` for an older run, which is fitted again only on demand.
-    first_epochs: int | None = None
+    # The length of the first record.
+    first_epochs: int = 0
     # The clocks whose model the user gave, and the epochs before the last extension.
     given: tuple[str, ...] = ()
     earlier_epochs: int | None = None
@@ -191,6 +194,10 @@ class Setup(NamedTuple):
         flagged = ScaleOptions.from_flags(self.provenance.options)
         return flagged if self.module is None else dataclasses.replace(flagged, module=self.module)
 
+    def going_on(self) -> Any:
+        """Its own fields of summary.json."""
+        return plain_data({name: getattr(self, name) for name in Setup._fields[2:-1]})
+
 
 class Summary(NamedTuple):
     setup: Setup
@@ -200,7 +207,7 @@ class Summary(NamedTuple):
     def as_json(self) -> Any:
         setup = self.setup
         found = {**setup.provenance.as_json(), **setup.measurement._asdict()}
-        found |= {name: getattr(setup, name) for name in Setup._fields[2:-1]}
+        found |= setup.going_on()
         return plain_data(found | self.assessment._asdict() | {"advice": self.advice})
 
     @staticmethod
@@ -237,7 +244,7 @@ class Summary(NamedTuple):
             measurement,
             tuple(data["notes"]),
             fitted_epochs,
-            data.get("first_epochs"),
+            data.get("first_epochs") or 0,
             tuple(data.get("given", ())),
             data.get("earlier_epochs"),
         )

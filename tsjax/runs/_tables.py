@@ -7,13 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from tsjax._base.errors import InputError
-from tsjax.clocks import Event
-from tsjax.engine import TimeScale, refined_steps
+from tsjax.engine import TimeScale
 from tsjax.io import Record, read_rows, read_series, rows_bytes, series_bytes
-
-# The events that change a clock's rate.
-RATE_STEPS = "frequency_step", "drift_step"
 
 
 class Entry(NamedTuple):
@@ -33,6 +28,7 @@ class Tables:
     phase: Float[np.ndarray, " epochs"]
     offsets: Float[np.ndarray, "epochs clocks"]
     weights: Float[np.ndarray, "epochs clocks"]
+    # Made from the ledger, once a run is whole.
     events: list[Entry]
     readings: Float[np.ndarray, "epochs clocks"] | None
 
@@ -47,27 +43,51 @@ def no_tables(dt: float) -> Tables:
     return Tables((), dt, row, row, table, table, [], table)
 
 
-def read_tables(folder: Path, names: tuple[str, ...], dt: float, epochs: int, kept: bool) -> Tables:
-    """`kept` says whether the run wrote its readings."""
+def record_of(tables: Tables) -> Record:
+    return Record(tables.mjd, tables.names, readings_of(tables), tables.dt)
 
-    def table(file: str, headings: tuple[str, ...]) -> np.ndarray:
-        found, numbers = read_series(folder / file)
+
+def followed_by(tables: Tables, later: Record) -> Record:
+    """The readings of `tables`, and those of `later`, whose new clocks stand last."""
+    readings = np.vstack([widened(readings_of(tables), len(later.names), np.nan), later.readings])
+    mjd = np.append(tables.mjd, later.mjd)
+    return Record(mjd, later.names, readings, tables.dt)
+
+
+def part_of(record: Record, rows: slice, names: tuple[str, ...]) -> Record:
+    readings = record.readings[rows][:, [record.names.index(name) for name in names]]
+    return Record(record.mjd[rows], names, readings, record.dt)
+
+
+def read_tables(folder: Path, names: tuple[str, ...], dt: float, epochs: int, kept: bool) -> Tables:
+    """`kept` says whether the run wrote its readings. A `ValueError` names a damaged file."""
+
+    def table(file: str, headings: tuple[str, ...], mjd: Any = None) -> np.ndarray:
+        try:
+            found, numbers = read_series(_whole(folder / file))
+        except ValueError as error:
+            raise ValueError(f"{file} is damaged ({error})") from None
         if found != ["mjd", *headings] or numbers.shape != (epochs, len(found)):
-            raise InputError(f"{file} has other columns or rows than summary.json says")
+            raise ValueError(f"{file} has other columns or rows than summary.json says")
+        if mjd is not None and not np.array_equal(mjd, numbers[:, 0]):
+            raise ValueError(f"{file} has other dates than scale.csv")
         return numbers
 
+    mjd, phase = table("scale.csv", ("phase",)).T
+    offsets, weights = (table(file, names, mjd)[:, 1:] for file in ("offsets.csv", "weights.csv"))
+    readings = table("readings.csv", names, mjd)[:, 1:] if kept else None
     try:
-        mjd, phase = table("scale.csv", ("phase",)).T
-        offsets, weights = (table(file, names)[:, 1:] for file in ("offsets.csv", "weights.csv"))
-        rows = read_rows(folder / "events.csv")[1:]
+        rows = read_rows(_whole(folder / "events.csv"))[1:]
         events = [Entry(float(t), name, kind, float(size or "nan")) for t, name, kind, size in rows]
-        kept &= (folder / "readings.csv").exists()
-        readings = table("readings.csv", names)[:, 1:] if kept else None
     except ValueError as error:
-        raise InputError(
-            f"The results in {folder} were changed, so they cannot go on: {error}."
-        ) from None
+        raise ValueError(f"events.csv is damaged ({error})") from None
     return Tables(names, dt, mjd, phase, offsets, weights, events, readings)
+
+
+def _whole(path: Path) -> Path:
+    if not path.read_bytes().endswith(b"\n"):
+        raise ValueError("its last line is cut short")
+    return path
 
 
 def table_files(tables: Tables) -> dict[str, bytes]:
@@ -83,40 +103,22 @@ def table_files(tables: Tables) -> dict[str, bytes]:
     return files
 
 
-def heading_of(
-    event: Event, mjd: Float[np.ndarray, " epochs"], before: int, names: tuple[str, ...]
-) -> tuple[float, str, str]:
-    """What tells an `Entry` from the others, for an event that counts from so many epochs on."""
-    return float(mjd[max(before + event.epoch, 0)]), names[event.clock], event.kind.name.lower()
-
-
-def appended(tables: Tables, record: Record, scale: TimeScale) -> Tables:
-    """`tables`, and after them the `scale` of `record`, whose new clocks stand last.
-
-    An earlier step gets the size that the guard has for it now.
-    """
+def appended(
+    tables: Tables, record: Record, scale: TimeScale, steps: Float[np.ndarray, "epochs clocks"]
+) -> Tables:
+    """`tables`, and after them the `scale` of `record` less the `steps`. New clocks stand last."""
 
     def stack(old: np.ndarray, new: object, fill: float) -> np.ndarray:
         return np.vstack([widened(old, len(record.names), fill), np.asarray(new)])
 
-    mjd, events = np.concatenate([tables.mjd, record.mjd]), list(tables.events)
-    for event in scale.events.tolist():
-        when, name, kind = heading_of(event, mjd, len(tables.mjd), record.names)
-        if event.epoch < 0 and any(e[:3] == (when, name, "outlier") for e in events):
-            # The earlier run took the start of this step for an outlier.
-            events = [e for e in events if (e.clock, e.event) != (name, "outlier") or e.mjd < when]
-        events.append(Entry(when, name, kind, np.nan if kind in ("join", "leave") else event.size))
-    before = len(tables.mjd)
-    sizes = {heading_of(e, mjd, before, record.names): e.size for e in refined_steps(scale.events)}
-    events = [entry._replace(size=sizes.get(entry[:3], entry.size)) for entry in events]
     return Tables(
         record.names,
         tables.dt,
-        mjd,
+        np.concatenate([tables.mjd, record.mjd]),
         np.concatenate([tables.phase, scale.phase]),
-        stack(tables.offsets, scale.offsets, np.nan),
+        stack(tables.offsets, np.asarray(scale.offsets) + steps, np.nan),
         stack(tables.weights, scale.weights, 0.0),
-        sorted(events, key=lambda entry: (entry.mjd, record.names.index(entry.clock))),
+        [],
         None if tables.readings is None else stack(tables.readings, record.readings, np.nan),
     )
 
@@ -125,10 +127,10 @@ def widened(table: Any, columns: int, fill: float) -> Float[np.ndarray, "epochs 
     return np.pad(table, ((0, 0), (0, columns - table.shape[1])), constant_values=fill)
 
 
-def first_rows(tables: Tables, epochs: int, clocks: int, events: list[Entry]) -> Tables:
+def first_rows(tables: Tables, epochs: int, clocks: int) -> Tables:
     def part(table: Any) -> Any:
         return None if table is None else table[:epochs, :clocks]
 
     mjd, phase = tables.mjd[:epochs], tables.phase[:epochs]
     offsets, weights, readings = map(part, (tables.offsets, tables.weights, tables.readings))
-    return Tables(tables.names[:clocks], tables.dt, mjd, phase, offsets, weights, events, readings)
+    return Tables(tables.names[:clocks], tables.dt, mjd, phase, offsets, weights, [], readings)

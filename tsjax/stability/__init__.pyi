@@ -25,6 +25,7 @@ from ._deviations import tierms as tierms
 from ._deviations import totdev as totdev
 from ._estimators import overlapping_variances as overlapping_variances
 from ._estimators import variances as variances
+from ._freedom import degrees_of_freedom as degrees_of_freedom
 from ._hat import Hat as Hat
 from ._hat import cornered_hat as cornered_hat
 from ._hat import hat_of as hat_of

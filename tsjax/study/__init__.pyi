@@ -9,7 +9,9 @@ from ._expected import expected_deviation as expected_deviation
 from ._expected import not_linear as not_linear
 from ._expected import settling as settling
 from ._halves import difference as difference
+from ._halves import for_sound_readings as for_sound_readings
 from ._halves import halves as halves
+from ._halves import measured as measured
 from ._halves import modelled as modelled
 from ._halves import share_of_whole as share_of_whole
 from ._study import Study as Study

@@ -6,11 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
 
 from tsjax.clocks import Clocks, with_noise_scaled
-from tsjax.engine import AbstractAlgorithm
-from tsjax.stability import bridged, factors
+from tsjax.engine import SETTLE, AbstractAlgorithm, Marks, form_marked, without_detection
+from tsjax.stability import bridged, degrees_of_freedom, factors, paces, second_differences
 from tsjax.study._ensemble import trial
 from tsjax.study._expected import expectation, expected_deviations, settling
 
@@ -19,7 +20,9 @@ _ABSENT = 1e8
 # The pass back through a Kalman filter costs N³ an epoch. Above this N it gets fewer epochs.
 _FEW_CLOCKS = 12
 # A step of this many times the usual variance is that of other clocks than usual.
-_WEAK = 9
+_WEAK, _BRIDGED = 9, 4
+# With fewer degrees of freedom, a deviation may well be a fifth of the truth.
+_FEWEST_FREEDOM = 4
 
 
 def halves(clocks: Clocks, readings: np.ndarray, dt: float) -> Bool[np.ndarray, "2 clocks"]:
@@ -74,28 +77,66 @@ def share_of_whole(
     return whole / np.hypot(*parts)
 
 
+def for_sound_readings(algorithm: AbstractAlgorithm) -> AbstractAlgorithm:
+    """With no more of its guard than the cap."""
+    guard = without_detection(algorithm.guard)
+    return eqx.tree_at(lambda a: a.guard, algorithm, guard, is_leaf=lambda x: x is None)
+
+
 def difference(
     scales: Sequence[AbstractAlgorithm],
     members: Bool[np.ndarray, "2 clocks"],
     readings: np.ndarray,
     weights: np.ndarray,
     dt: float,
-    breaks: np.ndarray | None,
-) -> Float[np.ndarray, " epochs"]:
-    """One half's scale minus the other's, which holds no reference.
+    marks: Marks,
+) -> tuple[Float[np.ndarray, " epochs"], Bool[np.ndarray, " epochs"]]:
+    """One half's scale minus the other's, which holds no reference; and where that breaks.
 
-    A half may lose its one good clock for a step that the whole, with these `weights`, hardly
-    notices. Such a step says nothing of the whole, and is bridged.
+    A half may lose its good clocks while the whole, with these `weights`, hardly notices. That
+    says nothing of the whole. A few such steps are bridged. After more, the half has another rate.
     """
     noise = np.asarray(scales[0].clocks.allan_variance(dt))
 
-    def is_weak(shares: Any) -> Bool[np.ndarray, " epochs"]:
+    def over_usual(shares: Any) -> Float[np.ndarray, " epochs"]:
         variance = np.asarray(shares) ** 2 @ noise
-        return variance > _WEAK * np.median(variance[variance > 0])
+        return np.where(variance > 0, variance / np.quantile(variance[variance > 0], 0.1), np.inf)
 
     first, second = (
-        algorithm(np.where(half, readings, np.nan), dt, breaks=breaks)
+        form_marked(algorithm, np.where(half, readings, np.nan), dt, None, marks)
         for algorithm, half in zip(scales, members, strict=True)
     )
-    weak = (is_weak(first.weights) | is_weak(second.weights)) & ~is_weak(weights)
-    return bridged(np.asarray(first.phase) - np.asarray(second.phase), weak)
+    worse = np.maximum(over_usual(first.weights), over_usual(second.weights))
+    weak = ~(worse <= _WEAK * over_usual(weights))
+    # A half that has no settled clock left falls back on one whose rate it does not know.
+    shares = np.abs(first.weights) + np.abs(second.weights)
+    unknown = (shares * _young(readings, marks)).any(axis=1)
+    lasting = unknown | scipy.ndimage.binary_opening(weak, np.ones(_BRIDGED + 1))
+    return bridged(np.asarray(first.phase) - np.asarray(second.phase), weak | unknown), lasting
+
+
+def _young(readings: np.ndarray, marks: Marks) -> Bool[np.ndarray, "epochs clocks"]:
+    """The first readings of a clock, and those after a standby or a long gap."""
+    read = np.isfinite(readings)
+    count, epoch = np.cumsum(read, axis=0), np.arange(len(read))[:, None]
+    last = np.maximum.accumulate(np.where(read, epoch, -1), axis=0)
+    away = epoch - last > SETTLE * paces(readings)
+    restart = np.where(away if marks.standby is None else away | marks.standby, count, 0)
+    return count - np.maximum.accumulate(restart, axis=0) <= _BRIDGED
+
+
+def measured(
+    phase: Float[np.ndarray, " epochs"], breaks: np.ndarray, dt: float, taus: np.ndarray
+) -> Float[np.ndarray, "4 taus"]:
+    """The Allan deviation, its 68% bounds and its degrees of freedom; NaN where those are few."""
+    found, stretch = np.full((4, len(taus)), np.nan), np.cumsum(breaks)
+    for k, m in enumerate(np.rint(taus / dt).astype(int).tolist()):
+        terms = second_differences(phase[:, None], m)[:, 0][stretch[2 * m :] == stretch[: -2 * m]]
+        terms = terms[np.isfinite(terms)]
+        # Those of random walk, which has the fewest.
+        freedom = degrees_of_freedom("oadev", m, -2, len(terms)) if len(terms) else 0
+        if freedom >= _FEWEST_FREEDOM:
+            value = np.sqrt(np.mean(terms**2) / 2) / (m * dt)
+            bounds = np.sqrt(freedom / scipy.special.chdtri(freedom, [0.1585, 0.8415]))
+            found[:, k] = value, *value * bounds, freedom
+    return found

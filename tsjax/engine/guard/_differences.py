@@ -86,6 +86,11 @@ def with_rates(track: Track, change: Float[Array, " clocks"], others: Others) ->
     return track._replace(mean=track.mean.at[RATE].add(-others.apart(change)))
 
 
+def with_drifts(track: Track, change: Float[Array, " clocks"], others: Others) -> Track:
+    """The driver takes so much more drift out from now on."""
+    return track._replace(mean=track.mean.at[DRIFT].add(-others.apart(change)))
+
+
 def rate_of_faults(states: Float[Array, "*any states clocks"]) -> Float[Array, "*any clocks"]:
     """Its mean over the last step."""
     unit = _units(states)

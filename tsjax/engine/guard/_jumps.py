@@ -21,12 +21,13 @@ def detect(
     forecast: Forecast,
     span: Float[Array, " clocks"],
     tested: Bool[Array, " clocks"],
+    trusted: Any = None,
 ) -> Decision:
-    """Drop what jumps, and explain what was dropped before."""
+    """Drop what jumps, and explain what was dropped before. The `trusted` only vote."""
     errors, _, variance = jax.lax.stop_gradient(forecast)
     voting = tested & (rejections.number == 0)
     size, inside = _against_the_centre(errors, variance, voting, criteria.limit)
-    jump = Jump(size, variance, span, tested, inside)
+    jump = Jump(size, variance, span, tested if trusted is None else tested & ~trusted, inside)
     return decide(rejections, jump, criteria.limit, patient=criteria.search is not None)
 
 

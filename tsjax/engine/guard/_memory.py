@@ -6,7 +6,7 @@ proportion to its probability, so a false suspicion fades and leaves no frequenc
 fault becomes a state of the filter, which refines it for as long as the run lasts.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 import tsjax.engine.guard._differences as differences
 import tsjax.filters as filters
 from tsjax._base.arrays import chosen, divide
-from tsjax.clocks import Clocks, reading_noise, step_variance, with_noise_scaled, zeros_for
+from tsjax.clocks import Clocks, or_zero, reading_noise, step_variance, with_noise_scaled, zeros_for
 from tsjax.engine._availability import SETTLE
 from tsjax.engine._epoch import inverse_weights
 from tsjax.engine._rates import Forecast
@@ -25,6 +25,7 @@ from tsjax.engine.guard._noise import (
     Noise,
     Surprise,
     after_fault,
+    against_model,
     follow_noise,
     modelled_noise,
     reported,
@@ -47,8 +48,8 @@ class Memory(NamedTuple):
     weights: Float[Array, " clocks"]
     # The error against the others of a reading that was dropped.
     dropped: Float[Array, " clocks"]
-    # What the hypotheses expected of one step, as of the last accepted reading. A dropped reading
-    # raises a suspicion itself, which must not explain the next jump away.
+    # What the hypotheses expect of one step. After a dropped reading, what they and the filter did
+    # before it: both learn from that reading, and must not explain the next jump away.
     suspected: Float[Array, " clocks"]
     # The calm increments that a clock must still give after a large step, to have weight again.
     probation: Float[Array, " clocks"]
@@ -111,13 +112,17 @@ def foreseen(
 ) -> Forecast:
     """The driver's `forecast`, with what the filter expects and suspects beyond it."""
     system = differences.system_of(model, Others(memory.weights))
-    track, share = memory.track, 1 - memory.weights
-    expected = system.next_reading(track.mean) + memory.suspected
+    track, share, expected = memory.track, 1 - memory.weights, _expected(memory, system)
     # That is since the last reading, and the driver counts from the last accepted one.
     stretch = track.known * span / (span - dropped_span)
     uncertain = share * stretch**2 * system.next_reading(system.next_reading(track.covariance))
     variance = jnp.maximum(forecast.variance, forecast.noise + uncertain)
     return Forecast(forecast.errors - share * stretch * expected, forecast.noise, variance)
+
+
+def _expected(memory: Memory, system: System) -> Float[Array, " clocks"]:
+    """Of one step, by the filter and the hypotheses, as of the last accepted reading."""
+    return (memory.dropped == 0) * system.next_reading(memory.track.mean) + memory.suspected
 
 
 def remember(
@@ -165,7 +170,7 @@ def remember(
         drift=without_common(memory.drift + track.mean[differences.FAULT_DRIFT], track.has_phase),
         weights=jnp.where(others.weights.any(), others.weights, memory.weights),
         dropped=dropped,
-        suspected=jnp.where(dropped == 0, hypotheses.suspected, memory.suspected),
+        suspected=jnp.where(dropped == 0, hypotheses.suspected, _expected(memory, system)),
         probation=jnp.where(large.found | restless, SETTLE, probation),
         latest=jax.lax.stop_gradient(refined(memory.latest, fault, delay, track)),
     )
@@ -178,6 +183,24 @@ def with_rates(memory: Memory, change: Float[Array, " clocks"]) -> Memory:
     """After this `change` of the driver's rates."""
     track = differences.with_rates(memory.track, change, Others(memory.weights))
     return memory._replace(track=track)
+
+
+def without_suspicion(memory: Memory, clocks: Any) -> Memory:
+    return memory._replace(hypotheses=filters.cleared(memory.hypotheses, clocks))
+
+
+def with_model(
+    memory: Memory, old: Clocks, new: Clocks, measured: Bool[Array, " clocks"], search: Search
+) -> tuple[Memory, Float[Array, " clocks"]]:
+    """Under a `new` model; and the drift of faults that this now holds for `measured` clocks."""
+    absorbed = measured * memory.drift
+    change = or_zero(new.drift) - or_zero(old.drift) - absorbed
+    after = memory._replace(
+        track=differences.with_drifts(memory.track, change, Others(memory.weights)),
+        noise=against_model(memory.noise, old, new, search),
+        drift=memory.drift - absorbed,
+    )
+    return with_states_of(after, empty_memory(new)), absorbed
 
 
 def _others(memory: Memory, seen: Observation, search: Search) -> Others:

@@ -92,7 +92,7 @@ def follow_noise(
 ) -> Noise:
     surprise, model, others, search = jax.lax.stop_gradient((surprise, model, others, search))
     lengths = jnp.maximum(_lengths(search), surprise.steps)
-    modelled = step_variance(model, lengths, readings=3) + periodic_power(model, lengths, 1)
+    modelled = _modelled(model, lengths)
 
     first = (np.arange(BANDS) == 0)[:, None]
     pace = surprise.steps / lengths
@@ -150,6 +150,18 @@ def after_fault(
         evidence=noise.evidence.at[0].multiply(~explained),
     )
     return _without_past(noise, fault.found, others)
+
+
+def against_model(noise: Noise, old: Clocks, new: Clocks, search: Search) -> Noise:
+    """A band that was louder than the `old` model stays as loud. The others follow the `new`."""
+    factor = _modelled(old, _lengths(search)) / _modelled(new, _lengths(search))
+    factor = jnp.where(noise.levels > 1, factor, jnp.minimum(factor, 1))
+    levels = jnp.maximum(factor * noise.levels, 1)
+    return noise._replace(measured=factor * noise.measured, levels=levels)
+
+
+def _modelled(model: Clocks, lengths: Float[Array, "bands _"]) -> Float[Array, "bands clocks"]:
+    return step_variance(model, lengths, readings=3) + periodic_power(model, lengths, 1)
 
 
 def _lengths(search: Search) -> Float[Array, "bands 1"]:

@@ -61,12 +61,18 @@ def write_folder(folder: Path, files: Mapping[str, bytes], stale: tuple[str, ...
     with locked(folder):
         draft = folder / _DRAFT
         shutil.rmtree(draft, ignore_errors=True)
-        draft.mkdir()
-        for name, data in files.items():
-            _write(draft / name, data)
-        _write(draft / _STALE, "\n".join(set(stale) - set(files)).encode())
-        if not _exchange(folder, draft, {*files, *stale}):
-            draft.rename(folder / _READY)
+        try:
+            draft.mkdir()
+            for name, data in files.items():
+                _write(draft / name, data)
+            _write(draft / _STALE, "\n".join(set(stale) - set(files)).encode())
+            if not _exchange(folder, draft, {*files, *stale}):
+                draft.rename(folder / _READY)
+        except OSError as error:
+            # A draft would keep a full disk full.
+            for unfinished in (draft, _twin_of(folder)):
+                shutil.rmtree(unfinished, ignore_errors=True)
+            raise OSError(error.errno, error.strerror, str(folder)) from None
         recover(folder)
 
 

@@ -1,0 +1,158 @@
+"""Runs of years, as operated: `python bench/years.py DATA [TABLE...]`.
+
+docs/real-clocks.md says what DATA holds, and what the tables are.
+"""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from real import part, row
+
+import tsjax as ts
+
+DAILY, BULLETINS = ts.DAY * 4.0 ** np.arange(5), 5 * ts.DAY * 4.0 ** np.arange(4)
+LABORATORIES = "AUS BIM DTAG HKO IFAG INPL INTI LT MSL NAO NIMB NIS NMLS ONBA SCL SIQ SMU UME"
+
+
+class Case(NamedTuple):
+    name: str
+    record: ts.Record
+    # The epochs of the first fit, and the averaging times that are judged.
+    first: int
+    taus: np.ndarray
+
+
+def yardstick(readings):
+    """A plain causal scale with no model: running rates, and weights from running variances."""
+    size = readings.shape[1]
+    rate, variance, count, strikes = np.zeros((4, size))
+    phase = np.zeros(len(readings))
+    for k, change in enumerate(np.diff(readings, axis=0), 1):
+        read, errors = np.isfinite(change), change - rate
+        known = read & (count >= 8)
+        among = known if known.any() else read & (count == count[read].max(initial=0))
+        if not among.any():
+            phase[k] = phase[k - 1]
+            continue
+        wild = known & ((errors - np.median(errors[among])) ** 2 > 36 * variance)
+        among = among & ~wild if (among & ~wild).any() else among
+        weights = 1 / variance[among] if known.any() else np.ones(among.sum())
+        advance = capped(weights, 2.5 / among.sum()) @ errors[among]
+        phase[k], used = phase[k - 1] + advance, read & ~wild
+        surprise = np.where(used, errors - advance, 0)
+        variance += (used & (count > 0)) * (surprise**2 - variance) / np.clip(count, 1, 60)
+        count += used
+        rate += surprise / np.clip(count, 1, 20)
+        strikes = np.where(used, 0, strikes + wild)
+        count, strikes = (np.where(strikes < 3, x, 0) for x in (count, strikes))
+    return phase
+
+
+def capped(weights, most):
+    for _ in range(50):
+        weights = np.minimum(weights / weights.sum(), most)
+    return weights / weights.sum()
+
+
+def read_in(record):
+    counts = np.isfinite(record.readings).sum(axis=0)
+    return record.select(*np.array(record.names)[counts > 10].tolist())
+
+
+def operated(record, first, **options):
+    run = ts.run_scale(read_in(part(record, slice(first))), **options)
+    return run.extend(part(record, slice(first, None)))
+
+
+def masers(data, name, start, end, *names):
+    whole = ts.read(data / "observatories/masers.csv")
+    record = part(whole, (whole.mjd >= start) & (whole.mjd <= end)).select(*names or whole.names)
+    return Case(name, read_in(record), 365, DAILY)
+
+
+def laboratories(data, name, names, start=0):
+    record = ts.read(data / "circular-t/CircularT.txt").select(*names.split())
+    return Case(name, read_in(part(record, record.mjd >= start)), 146, BULLETINS)
+
+
+def judge(cases):
+    """Each scale's Allan deviation after the first fit over the yardstick's, and their means."""
+    variants = {
+        "minimax": {"algorithm": "minimax"},
+        "minimax, no memory": {"algorithm": "minimax", "memory": False},
+        "one-state": {},
+    }
+    ratios = {name: [] for name in variants}
+    for label, record, first, taus in cases:
+        plain = np.asarray(ts.oadev(yardstick(record.readings)[first:], record.dt, taus).value)
+        row(f"{label}: yardstick, 1e-15", 1e15 * plain, ".1f")
+        for name, options in variants.items():
+            phase = operated(record, first, **options).phase[first:]
+            ratios[name].append(np.asarray(ts.oadev(phase, record.dt, taus).value) / plain)
+            row(f"{label}: {name}", ratios[name][-1])
+    print("\ngeometric mean over all τ, at the longest, and the worst figure")
+    for name, found in ratios.items():
+        every, longest = np.concatenate(found), [one[-1] for one in found]
+        row(name, [np.exp(np.log(every).mean()), np.exp(np.log(longest).mean()), every.max()])
+
+
+def judged_cases(data):
+    yield masers(data, "A", 56400, 59078)
+    yield masers(data, "B", 53500, 57200, "AO", "GBT", "PKS", "WSRT")
+    yield laboratories(data, "C", LABORATORIES)
+
+
+def records(data):
+    judge(judged_cases(data))
+
+
+def others(data):
+    """Choices of clocks and years that nothing was developed on."""
+    cases = [
+        masers(data, "AO, GBT, PKS from 53500", 53500, 59078, "AO", "GBT", "PKS"),
+        masers(data, "all from 57300", 57300, 59078),
+        masers(data, "five from 55700", 55700, 57600, "AO", "GBT", "WSRT", "EFFIX", "SRT"),
+        laboratories(data, "eight laboratories", "CH IT NICT NIM NTSC ORB ROA TL"),
+        laboratories(data, "nine laboratories", "AOS APL CNMP JATC NIMT NMIJ SMD UA ZA"),
+    ]
+    judge(cases)
+
+
+def ageing_laboratory(seed, years=6):
+    """Four masers whose drifts relax and that are retuned three times, and six caesiums."""
+    dt, epochs = 6 * ts.HOUR, round(years * 1461)
+    levels = np.repeat([[5e-26, 1.5e-36, 2.5e-31, 2e-12], [6e-23, 1e-38, 2.5e-29, 0]], [4, 6], 0).T
+    truth = ts.Clocks(*levels[:2], ffm=levels[2], frequency=levels[3])
+    readings = np.array(ts.simulate(jax.random.key(seed), truth, epochs, dt))
+    random, time = np.random.default_rng(seed), dt * np.arange(epochs)
+    for column in readings.T[:4]:
+        drift = random.normal(0, 2e-21) + random.normal(0, 1e-20) * np.exp(-time / (400 * ts.DAY))
+        retunes = (time[:, None] > random.uniform(0, time[-1], 3)) @ random.normal(0, 1e-13, 3)
+        column += dt * np.cumsum(dt * np.cumsum(drift) + retunes)
+    return ts.Record(60000 + time / ts.DAY, truth.names, readings, dt)
+
+
+def ageing(_, seeds=range(2026, 2034)):
+    """As operated after 60 days: Allan deviations at 1, 30 and 180 days, in 1e-15."""
+    taus, variances = ts.DAY * np.array([1, 30, 180]), {}
+    for record in map(ageing_laboratory, seeds):
+        phases = {"the caesiums' plain mean": record.readings[:, 4:].mean(axis=1)}
+        for name in ("minimax", "one-state"):
+            phases[name] = operated(record, 240, algorithm=name).phase
+        for name, phase in phases.items():
+            variances.setdefault(name, []).append(ts.oadev(phase[240:], record.dt, taus).value ** 2)
+    for name, found in variances.items():
+        row(name, 1e15 * np.sqrt(np.mean(found, axis=0)))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+    tables = {table.__name__: table for table in (records, others, ageing)}
+    for table in sys.argv[2:] or tables:
+        print(f"\n{table}")
+        tables[table](Path(sys.argv[1]))

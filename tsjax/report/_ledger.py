@@ -1,0 +1,43 @@
+"""What an operator has declared."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tsjax._base.words import number
+from tsjax.report._page import Output, Section, Table
+from tsjax.runs import LedgerEntry, Tables
+
+
+def declarations(ledger: Sequence[LedgerEntry]) -> Section:
+    rows = [
+        [f"{e.onset:.5f}", e.clock or "-", e.kind.replace("_", " "), _size(e), _until(e), e.note]
+        for e in ledger
+        if e.origin == "declared"
+    ]
+    return Section("Declared", table=Table(["MJD", "clock", "kind", "size", "until", "note"], rows))
+
+
+def present_declarations(ledger: Sequence[LedgerEntry]) -> Output:
+    declared = [entry for entry in ledger if entry.origin == "declared"]
+    return Output([declarations(ledger)], {}, {"declared": declared})
+
+
+def what_changed(before: Tables, after: Tables) -> str:
+    moved = np.nan_to_num(after.phase - before.phase)
+    if not moved.any():
+        return f"It is in the ledger. The scale up to MJD {after.mjd[-1]:.10g} is as it was."
+    return (
+        f"The scale was formed again from MJD {after.mjd[np.flatnonzero(moved)[0]]:.10g}. "
+        f"At its last epoch it has moved by {moved[-1] * 1e9:+.3g} ns."
+    )
+
+
+def _size(entry: LedgerEntry) -> str:
+    if entry.size is None:
+        return "-"
+    return number(entry.size) + ("" if entry.error is None else f" ± {entry.error:.1g}")
+
+
+def _until(entry: LedgerEntry) -> str:
+    return "-" if entry.until is None else f"{entry.until:.5f}"

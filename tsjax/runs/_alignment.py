@@ -1,0 +1,53 @@
+"""Starting a scale on the time and the rate of the reference, or of some of its clocks."""
+
+import dataclasses
+
+import numpy as np
+
+from tsjax._base.errors import InputError
+from tsjax._base.words import matching
+from tsjax.engine import spliced
+from tsjax.io import Record
+from tsjax.runs._declarations import with_measured_steps
+from tsjax.runs._ledger import without_faults
+from tsjax.runs._scale import Scale
+from tsjax.runs._tables import readings_of
+
+# No guard sees a reference that is none of the clocks. An epoch of it is left out if it lies this
+# many times further from the line than nine in ten do.
+_WILD = 5
+
+
+def aligned(scale: Scale) -> Scale:
+    """Take out for good the straight line through the scale minus the target of `align`."""
+    tables, target = scale.tables, scale.setup.options.align
+    if target is None:
+        return scale
+    apart = _apart(scale, target)
+    if len(known := np.flatnonzero(np.isfinite(apart))) < 2:
+        raise InputError(f"`align` needs two epochs at which all of {target} is read.")
+    rough = apart[known] - known * np.median(np.diff(apart[known]) / np.diff(known))
+    distance = np.abs(rough - np.median(rough))
+    known = known[distance <= _WILD * np.quantile(distance, 0.9)]
+    slope, first = np.polyfit(known, apart[known], 1)
+    line = first + slope * np.arange(len(apart))
+    tables = dataclasses.replace(
+        tables, phase=tables.phase - line, offsets=tables.offsets + line[:, None]
+    )
+    state = None if scale.state is None else spliced(scale.state, -line[-1], -slope)
+    return scale._replace(tables=tables, state=state)
+
+
+def _apart(scale: Scale, target: str) -> np.ndarray:
+    """The scale minus the target, without the target's faults."""
+    tables = scale.tables
+    if target != "reference" or target in tables.names:
+        members = np.isin(tables.names, matching(tables.names, [target]))
+    else:
+        readings = readings_of(tables)
+        members = np.isfinite(readings).any(axis=0) & ~np.nan_to_num(readings).any(axis=0)
+    if not members.any():
+        return tables.phase
+    ledger = with_measured_steps(scale.ledger, tables, scale.model)
+    offsets = without_faults(ledger, Record(tables.mjd, tables.names, tables.offsets, tables.dt))
+    return -offsets[:, members].mean(axis=1)

@@ -1,0 +1,133 @@
+"""A run's results folder: its files, and the checks that they still belong together."""
+
+import collections
+import dataclasses
+import hashlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from tsjax._base.errors import InputError
+from tsjax._base.words import listed
+from tsjax.clocks import Clocks
+from tsjax.engine import AbstractAlgorithm, State
+from tsjax.io import clocks_text, load_state, read_clocks, state_bytes
+from tsjax.runs import _ledger as ledgers
+from tsjax.runs import _models as models
+from tsjax.runs import _module as own
+from tsjax.runs._older import converted
+from tsjax.runs._scale import Scale
+from tsjax.runs._summary import Assessment, Summary
+from tsjax.runs._tables import Tables, read_tables, table_files
+
+_MODEL, _STATE = "clocks.toml", "state.npz"
+# The run does not need these to go on, and the model is the user's to edit.
+_FREE = _MODEL, "scale.png", "report.html"
+# Files disagree beyond this share of their values, and so many standard deviations of a step.
+_ROUNDING, _CORRECTED = 1e-13, 1000
+
+
+def files_of(scale: Scale) -> dict[str, bytes]:
+    files = table_files(scale.tables) | {
+        ledgers.FILE: ledgers.ledger_bytes(scale.ledger),
+        models.FILE: models.stages_bytes(scale.stages),
+        _MODEL: clocks_text(scale.model).encode(),
+    }
+    if scale.state is not None:
+        files[_STATE] = state_bytes(scale.state)
+    if scale.setup.module is not None:
+        files[own.FILE] = own.module_bytes(scale.setup.module)
+    return files
+
+
+def checksums(files: Mapping[str, bytes]) -> dict[str, str]:
+    return {name: _checksum(name, data) for name, data in files.items() if name not in _FREE}
+
+
+def read_scale(
+    folder: Path, stored: Any, files: Any, sums: Any, algorithm: AbstractAlgorithm | None
+) -> Scale:
+    """By its `stored` summary, and the `files` and their `sums` that this lists. The model is that
+    of clocks.toml, and the state is for the last of the stages."""
+    try:
+        setup, assessment, _ = Summary.from_json(stored)
+    except (KeyError, TypeError, ValueError):
+        _refuse(folder, "summary.json was changed")
+    _check_files(folder, files, sums)
+    model = _model(folder, [clock.name for clock in assessment.clocks])
+    try:
+        kept = "readings.csv" in files
+        tables = read_tables(folder, model.names, assessment.dt, assessment.epochs, kept)
+    except ValueError as error:
+        _refuse(folder, str(error))
+    if ledgers.FILE in files:
+        ledger, stages = ledgers.read_ledger(folder), models.read_stages(folder)
+    else:
+        setup, ledger, stages = converted(folder, tables, model, setup, models.FILE in files)
+
+    options, state = setup.options, None
+    if algorithm is not None:
+        module = own.read_module(folder, algorithm, options.algorithm, options.fingerprint or "")
+        setup = setup._replace(module=module)
+    if (folder / _STATE).exists() and (setup.module or not options.fingerprint):
+        state = load_state(folder / _STATE, setup.options.build(stages[-1].model))
+    if not sums:
+        _check_agreement(folder, tables, model, state, assessment)
+    tables = dataclasses.replace(tables, events=ledgers.events_of(ledger, tables))
+    return Scale(tables, model, state, setup, ledger, stages)
+
+
+def _checksum(name: str, data: bytes) -> str:
+    """A copy to another system may change the ends of lines."""
+    text = name.endswith((".csv", ".json"))
+    return hashlib.sha256(data.replace(b"\r\n", b"\n") if text else data).hexdigest()
+
+
+def _check_files(folder: Path, files: Any, sums: Any) -> None:
+    needed = [name for name in files if name not in _FREE]
+    if lost := [name for name in needed if not (folder / name).is_file()]:
+        _refuse(folder, f"it lacks {listed(lost)}")
+    found = checksums({name: (folder / name).read_bytes() for name in needed if name in sums})
+    if changed := [name for name in found if found[name] != sums[name]]:
+        cause = f"{listed(changed, 9)} changed after summary.json was written, or is of another day"
+        _refuse(folder, cause)
+
+
+def _model(folder: Path, names: list[str]) -> Clocks:
+    model = read_clocks(folder / _MODEL)
+    if lost := [name for name in names if name not in model.names]:
+        raise InputError(
+            f"{folder / _MODEL} lacks {listed(lost)}. It needs every clock of the run."
+        )
+    return model.select(*names)
+
+
+def _check_agreement(
+    folder: Path, tables: Tables, model: Clocks, state: State | None, assessment: Assessment
+) -> None:
+    """An older folder has no checksums, so its files are held against each other."""
+    if collections.Counter(entry.event for entry in tables.events) != dict(assessment.events):
+        _refuse(folder, "events.csv has other events than summary.json counts")
+    formed = tables.offsets + tables.phase[:, None]
+    margin = _ROUNDING * (np.abs(formed) + np.abs(tables.phase[:, None]))
+    if model.wpm is not None:
+        # A filter corrects each reading by a part of its prediction error.
+        margin += _CORRECTED * np.sqrt(np.asarray(model.wpm + model.phase_variance(tables.dt)))
+    if tables.readings is not None and (np.abs(tables.readings - formed) > margin).any():
+        _refuse(folder, "readings.csv does not agree with scale.csv and offsets.csv")
+    if state is not None and (
+        state._names != tables.names
+        or (np.abs(np.asarray(state._readings) - formed[-1]) > margin[-1]).any()
+    ):
+        _refuse(folder, "state.npz is not of the last epoch of scale.csv and offsets.csv")
+
+
+def _refuse(folder: Path, cause: str) -> NoReturn:
+    kept = (folder / "readings.csv").is_file() and "readings.csv" not in cause
+    source = "its readings.csv" if kept else "the clock files"
+    raise InputError(
+        f"The run in {folder} cannot go on: {cause}. Restore the whole folder from one backup, and "
+        f"resume with the files since then. Or start a new run from {source}."
+    ) from None

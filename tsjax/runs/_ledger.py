@@ -1,0 +1,165 @@
+"""The ledger: all that has happened to the clocks of a run, whoever said so."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from tsjax._base.units import DAY
+from tsjax.clocks import Event, EventKind
+from tsjax.engine import Events, refined_steps
+from tsjax.io import Record, read_rows, rows_bytes
+from tsjax.runs._tables import Entry, Tables
+
+FILE = "ledger.csv"
+# The steps that change a clock's rate; and all, by the power of time that the phase then gains.
+RATE_STEPS = "frequency_step", "drift_step"
+STEPS = "phase_step", *RATE_STEPS
+_EVENTS = {kind.name.lower() for kind in EventKind}
+# Dates that differ by less than this many days are the same.
+ROUNDING = 1e-9
+
+
+class LedgerEntry(NamedTuple):
+    """One thing that happened. Dates are MJDs, and what does not apply is `None`.
+
+    Attributes:
+        clock: its name, or `None` for a setting.
+        kind: an event of events.csv; `"frozen"`; a kind of `Run.declare`; or a setting's name.
+        onset: when it began.
+        known: the last epoch of the run when it was found or declared.
+        size: as in events.csv; of a setting, its new value.
+        error: one standard deviation of a size that was measured.
+        origin: `"detected"`, `"declared"`, or `"file"` for a jump that the input declares.
+        note: the operator's words.
+        until: the end of a standby, of a freeze so far, or of what was dismissed.
+        blame: the probability that a detected fault is this clock's and not another's.
+    """
+
+    clock: str | None
+    kind: str
+    onset: float
+    known: float
+    size: float | None = None
+    error: float | None = None
+    origin: str = "detected"
+    note: str = ""
+    until: float | None = None
+    blame: float | None = None
+
+    @property
+    def key(self) -> tuple[str | None, str, float, str]:
+        """What tells it from the others."""
+        return self.clock, self.kind, self.onset, self.origin
+
+
+Ledger: TypeAlias = list[LedgerEntry]
+
+
+def entered(ledger: Ledger, new: Iterable[LedgerEntry]) -> Ledger:
+    """In order of their onsets. A `new` entry replaces an earlier one of the same thing."""
+    entries = {entry.key: entry for entry in (*ledger, *new)}
+    return sorted(entries.values(), key=lambda e: (e.onset, e.clock or "", e.kind, e.origin))
+
+
+def with_detected(ledger: Ledger, events: Events, tables: Tables, before: int) -> Ledger:
+    """`events` are those of the `tables` after so many epochs. They refine earlier steps too."""
+
+    def entry_of(event: Event) -> LedgerEntry:
+        onset, known = (float(tables.mjd[max(before + k, 0)]) for k in (event.epoch, event.decided))
+        entry = LedgerEntry(tables.names[event.clock], event.kind.name.lower(), onset, known)
+        if event.kind <= EventKind.LEAVE:
+            return entry
+        return entry._replace(size=event.size, error=event.error, blame=event.blame)
+
+    entries = {entry.key: entry for entry in ledger}
+    for new in map(entry_of, events.tolist()):
+        if new.kind in STEPS and new._replace(kind="outlier").key in entries:
+            # The start of this step was taken for outliers.
+            for key, old in list(entries.items()):
+                if (old.clock, old.kind) == (new.clock, "outlier") and old.onset >= new.onset:
+                    del entries[key]
+        entries[new.key] = new
+    for step in map(entry_of, refined_steps(events)):
+        if step.key in entries:
+            entries[step.key] = entries[step.key]._replace(size=step.size, error=step.error)
+    return entered([], entries.values())
+
+
+def with_jumps_of(ledger: Ledger, record: Record) -> Ledger:
+    """With the jumps that the files declare, which are of phase and of unknown size."""
+    keys = {entry.key for entry in ledger}
+    jumps = (
+        LedgerEntry(name, "phase_step", float(mjd), float(mjd), origin="file")
+        for mjd, name in record.discontinuities
+    )
+    return entered(ledger, (jump for jump in jumps if jump.key not in keys))
+
+
+def events_of(ledger: Ledger, tables: Tables) -> list[Entry]:
+    """The rows of events.csv: what was found, and the steps that were declared, so far."""
+    events = [
+        Entry(e.onset, e.clock, e.kind, np.nan if e.size is None else e.size)
+        for e in ledger
+        if e.kind in _EVENTS and e.origin != "file" and e.clock in tables.names
+        if e.onset <= tables.mjd[-1] + ROUNDING
+    ]
+    return sorted(events, key=lambda entry: (entry.mjd, tables.names.index(entry.clock)))
+
+
+def epoch_at(mjd: Float[np.ndarray, " epochs"], date: float) -> int:
+    """The first at or after the `date`."""
+    return int(np.searchsorted(mjd, date - ROUNDING))
+
+
+def epoch_after(mjd: Float[np.ndarray, " epochs"], date: float) -> int:
+    return int(np.searchsorted(mjd, date + ROUNDING))
+
+
+def of_clocks(ledger: Ledger, names: Sequence[str], *kinds: str) -> list[tuple[int, LedgerEntry]]:
+    """The entries of these `kinds`, each with the column of its clock."""
+    columns: dict[str | None, int] = {name: i for i, name in enumerate(names)}
+    return [(columns[e.clock], e) for e in ledger if e.kind in kinds and e.clock in columns]
+
+
+def stepped(ledger: Ledger, record: Record) -> Float[np.ndarray, "epochs clocks"]:
+    """The phase that steps of known size have added to the readings."""
+    phase = np.zeros(record.readings.shape)
+    for i, step in of_clocks(ledger, record.names, *STEPS):
+        first, power = epoch_at(record.mjd, step.onset), STEPS.index(step.kind)
+        # The guard dates a step by the first reading that shows it.
+        time = (record.mjd[first:] - step.onset) * DAY + record.dt * (step.origin == "detected")
+        phase[first:, i] += (step.size or 0) * time**power / max(power, 1)
+    return phase
+
+
+def dropped(ledger: Ledger, record: Record, *kinds: str) -> Bool[np.ndarray, "epochs clocks"]:
+    """The readings that were kept out as these `kinds`. Of a step of phase, that is the first."""
+    out = np.zeros(record.readings.shape, bool)
+    for i, entry in of_clocks(ledger, record.names, *kinds):
+        if entry.origin == "detected":
+            last = epoch_after(record.mjd, entry.until or entry.onset)
+            out[epoch_at(record.mjd, entry.onset) : last, i] = True
+    return out
+
+
+def without_faults(ledger: Ledger, record: Record) -> Float[np.ndarray, "epochs clocks"]:
+    """The readings less their steps, and without those that were kept out."""
+    out = dropped(ledger, record, "frozen", "outlier", "phase_step")
+    return np.where(out, np.nan, record.readings - stepped(ledger, record))
+
+
+def ledger_bytes(ledger: Ledger) -> bytes:
+    return rows_bytes(LedgerEntry._fields, ledger)
+
+
+def read_ledger(folder: Path) -> Ledger:
+    def value(name: str, cell: str) -> object:
+        if name in ("kind", "origin", "note"):
+            return cell
+        return None if not cell else cell if name == "clock" else float(cell)
+
+    rows = read_rows(folder / FILE)[1:]
+    return [LedgerEntry._make(map(value, LedgerEntry._fields, row)) for row in rows]
