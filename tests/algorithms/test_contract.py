@@ -151,3 +151,13 @@ def test_under_an_explicit_mesh_and_shard_map(name):
     batch[1, 30:33, 2] = np.nan
     algorithm = ALGORITHMS[name](FIVE, guard=ts.Guard())
     assert_same_on_a_mesh(lambda readings: algorithm(readings, DT).phase, batch)
+
+
+def test_a_clock_on_standby_leaves_the_scale_alone(case):
+    _, algorithm, readings, _ = case
+    standby = np.arange(5) == 1
+    wild = readings + np.outer(np.arange(EPOCHS) ** 2 * STEP, standby)
+    sound, scale = (algorithm(r, DT, standby=standby) for r in (readings, wild))
+    assert not np.asarray(scale.weights)[:, 1].any()
+    assert_allclose(scale.phase, sound.phase, rtol=0, atol=1e-3 * STEP)
+    assert_allclose(scale.offsets[:, 1] + scale.phase, wild[:, 1], rtol=0, atol=3 * STEP)

@@ -297,3 +297,15 @@ def test_weights_that_follow_the_noise_do_not_step_the_scale(name, wpm):
     scale = ALGORITHMS[name](clocks, guard=GUARD)(readings, DT)
     assert (scale.events.kind[:, 1] == ts.EventKind.NOISE_CHANGE).any()
     assert worst_bend(scale.phase[20:]) < 8
+
+
+def test_a_retune_within_an_interval_is_no_step_of_phase():
+    """In a clock of much random walk, whose filter soon follows the dropped readings."""
+    clocks = ts.Clocks([4e-24, 1e-22, 1e-22, 2e-23], [1e-35, 3e-34, 1e-33, 4e-34])
+    algorithm, named = ts.OneState(clocks, guard=ts.Guard(memory=64 * DAY)), []
+    for seed, part in enumerate(np.linspace(0, 1, 40)):
+        readings = oracles.simulate(seed, clocks, 360, DAY)
+        readings[:, 3] += 2e-13 * DAY * np.maximum(np.arange(360) - 300 - part, 0)
+        found = algorithm(readings, DAY).events.tolist()
+        named.append([(event.clock, event.kind) for event in found])
+    assert named.count([(3, ts.EventKind.FREQUENCY_STEP)]) >= 38

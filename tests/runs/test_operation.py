@@ -86,7 +86,9 @@ def test_like_clocks_keep_their_zero_of_drift_through_refits():
 def test_a_given_model_stays_and_its_newcomer_is_fitted():
     readings, known = SOUND.copy(), TRUTH.select(*TRUTH.names[:3], *TRUTH.names[4:])
     readings[: 45 * A_DAY, 3] = np.nan
-    run = ts.run_scale(days(readings, 0, 40), clocks=known).extend(days(readings, 40, 120))
+    start = ts.run_scale(days(readings, 0, 20), clocks=known)
+    run = start.extend(days(readings, 20, 120))
+    assert_same(run, start.extend(days(readings, 20, 47)).extend(days(readings, 47, 120)))
     for term in ("wfm", "rwfm", "drift", "frequency"):
         assert_array_equal(getattr(run.clocks, term)[:-1], getattr(known, term))
     assert_allclose(run.clocks.drift[-1], 30e-21, atol=3e-21)

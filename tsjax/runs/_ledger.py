@@ -94,6 +94,7 @@ def with_jumps_of(ledger: Ledger, record: Record) -> Ledger:
     jumps = (
         LedgerEntry(name, "phase_step", float(mjd), float(mjd), origin="file")
         for mjd, name in record.discontinuities
+        if name in record.names
     )
     return entered(ledger, (jump for jump in jumps if jump.key not in keys))
 

@@ -19,8 +19,9 @@ class Stage(NamedTuple):
     """A model from `epoch` on, as the text of a clocks.toml. `Setup` explains the last fields."""
 
     epoch: int
-    # A `"refit"` was asked for, and an `"edit"` was made in clocks.toml.
-    cause: Literal["start", "fit", "join", "refit", "edit"]
+    # A `"refit"` was asked for, and an `"edit"` was made in clocks.toml. A model is `"kept"` if a
+    # fit fails.
+    cause: Literal["start", "fit", "kept", "join", "refit", "edit"]
     text: str
     fitted_epochs: int | None
     given: tuple[str, ...]

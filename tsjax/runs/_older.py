@@ -64,5 +64,5 @@ def _stages(tables: Tables, model: Clocks, setup: Setup, past: Any) -> tuple[Sta
     if not stages or stages[0].epoch:
         stages.insert(0, now)
     if stages[-1].text != now.text:
-        stages.append(now._replace(epoch=len(tables.mjd), cause="join"))
+        stages.append(now._replace(epoch=len(tables.mjd), cause="kept"))
     return tuple(stages)

@@ -70,4 +70,7 @@ def grow(
 def _joined(scale: Scale, new: tuple[str, ...], given: Clocks | None) -> Scale:
     known = [name for name in new if given is not None and name in given.names]
     setup = scale.setup._replace(given=(*scale.setup.given, *known))
+    if len(scale.setup.given) == len(scale.model) and len(known) < len(new):
+        # The first clock that is to be fitted. Its fits count from here.
+        setup = setup._replace(fitted_epochs=scale.now)
     return adopt(scale, stage_of(with_newcomers(scale.model, new, given), scale.now, "join", setup))

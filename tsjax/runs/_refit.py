@@ -65,7 +65,7 @@ def fitted_again(scale: Scale) -> Scale:
         model, setup = _recent_fit(scale._replace(setup=setup), record_of(scale.tables))
     except InputError as error:
         warn(f"The model stays as it was, since it could not be fitted again. {error}")
-        return adopt(scale, stage_of(scale.model, scale.now, "join", setup))
+        return adopt(scale, stage_of(scale.model, scale.now, "kept", setup))
     return adopt(scale, stage_of(model, scale.now, "fit", setup))
 
 
