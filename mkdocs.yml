@@ -38,6 +38,7 @@ nav:
       - real-clocks.md
       - clocks.md
       - your-data.md
+      - ledger.md
       - faults.md
       - steering.md
       - dead-time.md

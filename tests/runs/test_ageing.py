@@ -49,12 +49,8 @@ def test_ten_years_of_four_observatories(years, data):
 
 def test_a_fit_gives_the_drift_of_now():
     """The first clock's drift walks, and its value at each epoch is known."""
-    clocks, epochs, errors = (
-        ts.Clocks([5e-26] * 3 + [6e-23] * 4, [1.5e-36] * 3 + [1e-38] * 4),
-        3000,
-        [],
-    )
-    levels = []
+    clocks = ts.Clocks([5e-26] * 3 + [6e-23] * 4, [1.5e-36] * 3 + [1e-38] * 4)
+    epochs, errors, levels = 3000, [], []
     for seed in range(8):
         drift = np.cumsum(np.sqrt(1e-47 * DT) * np.random.default_rng(seed).normal(size=epochs))
         readings = oracles.simulate(seed, clocks, epochs, DT)

@@ -23,7 +23,9 @@ from tsjax.stability import envelope
 from tsjax.study import difference, for_sound_readings, halves, measured, modelled, share_of_whole
 
 # A clock with under this share of its usual weight is one that the guard has found noisy.
-_DISCOUNTED, _BRIEF = 0.2, 4
+_DISCOUNTED = 0.2
+# A gap or an outlier takes a clock's weight for at most so many epochs.
+_BRIEF = 4
 _FEWEST_CLOCKS = 4
 # Beyond this many clocks, some are left out that change the variance by at most this share in all.
 _ALWAYS, _NEGLIGIBLE = 12, 0.02
@@ -78,22 +80,25 @@ def _as_used(scale: Scale) -> tuple[Float[np.ndarray, "epochs clocks"], Marks]:
     drifted = np.cumsum(np.cumsum(drifts_taken_out(scale), axis=0), axis=0) * tables.dt**2
     readings = without_faults(ledger, record) - drifted
 
-    weights = np.abs(tables.weights)
-    last = weights[recent(scale.now, tables.dt)]
-    usual = [np.quantile(column[column > 0], 0.75) if column.any() else 0 for column in last.T]
-    idle = (weights <= np.multiply(_DISCOUNTED, usual)) & (np.cumsum(weights, axis=0) > 0)
-    breaks, standby, _ = marks_for(scale.setup, scale.ledger, record)
-    idle &= np.isfinite(readings)
+    idle = _idle(tables) & np.isfinite(readings)
     # After more than a gap or an outlier, a clock's rate is learnt again.
-    learning = scipy.ndimage.binary_opening(idle, np.ones((_BRIEF + 1, 1)))
+    standby = scipy.ndimage.binary_opening(idle, np.ones((_BRIEF + 1, 1)))
     for i, step in of_clocks(ledger, tables.names, "frequency_step"):
         if step.origin == "detected":
             onset, known = epoch_at(tables.mjd, step.onset), epoch_after(tables.mjd, step.known)
-            learning[onset:known, i] = True
-    return readings, Marks(
-        idle & ~learning | (False if breaks is None else breaks),
-        learning | (False if standby is None else standby),
-    )
+            standby[onset:known, i] = True
+    breaks, declared = idle & ~standby, marks_for(scale.setup, scale.ledger, record)
+    for mask, more in ((breaks, declared.breaks), (standby, declared.standby)):
+        mask |= False if more is None else more
+    return readings, Marks(breaks, standby)
+
+
+def _idle(tables: Tables) -> Bool[np.ndarray, "epochs clocks"]:
+    """Where a clock that has had weight has little of its usual one."""
+    weights = np.abs(tables.weights)
+    last = weights[recent(len(weights), tables.dt)]
+    usual = [np.quantile(column[column > 0], 0.75) if column.any() else 0 for column in last.T]
+    return (weights <= np.multiply(_DISCOUNTED, usual)) & (np.cumsum(weights, axis=0) > 0)
 
 
 def _modelled(
