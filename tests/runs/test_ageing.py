@@ -97,3 +97,12 @@ def test_measured_stability_has_intervals_and_enough_terms():
         assert tau[shown].max() == 64 * DT and own["measured"][-1] is None
         inside += ((lower < true) & (true < upper))[shown].tolist()
     assert 0.55 < np.mean(inside) < 0.85
+
+
+def test_a_fit_that_overrules_a_change_of_drift_leaves_no_trace_of_it(years, data):
+    """PKS glitches near MJD 56800, which passes for a drift, and soon the other two have gaps."""
+    case = years["masers"](data, "three", 53500, 57100, "AO", "GBT", "PKS")
+    run = years["operated"](case.record, case.first, algorithm="minimax")
+    assert {entry.clock for entry in run.ledger if entry.kind == "drift_step"} == {"PKS"}
+    months = np.diff(run.phase[-450::30]) / (30 * ts.DAY)
+    assert np.nanmax(months) - np.nanmin(months) < 1.5e-13

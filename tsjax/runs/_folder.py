@@ -13,7 +13,7 @@ from tsjax._base.errors import InputError
 from tsjax._base.words import listed
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, State
-from tsjax.io import clocks_text, load_state, read_clocks, state_bytes
+from tsjax.io import clocks_text, load_state, read_clocks, series_bytes, state_bytes
 from tsjax.runs import _ledger as ledgers
 from tsjax.runs import _models as models
 from tsjax.runs import _module as own
@@ -22,11 +22,11 @@ from tsjax.runs._scale import Scale
 from tsjax.runs._summary import Assessment, Summary
 from tsjax.runs._tables import Tables, read_tables, table_files
 
-_MODEL, _STATE = "clocks.toml", "state.npz"
+_MODEL, _STATE, _READINGS = "clocks.toml", "state.npz", "readings.csv"
 # The run does not need these to go on, and the model is the user's to edit.
 _FREE = _MODEL, "scale.png", "report.html"
-# Files disagree beyond this share of their values, and so many standard deviations of a step.
-_ROUNDING, _CORRECTED = 1e-13, 1000
+# Files disagree beyond this share of their largest value.
+_ROUNDING = 1e-12
 
 
 def files_of(scale: Scale) -> dict[str, bytes]:
@@ -58,7 +58,7 @@ def read_scale(
     _check_files(folder, files, sums)
     model = _model(folder, [clock.name for clock in assessment.clocks])
     try:
-        kept = "readings.csv" in files
+        kept = _READINGS in files
         tables = read_tables(folder, model.names, assessment.dt, assessment.epochs, kept)
     except ValueError as error:
         _refuse(folder, str(error))
@@ -74,7 +74,7 @@ def read_scale(
     if (folder / _STATE).exists() and (setup.module or not options.fingerprint):
         state = load_state(folder / _STATE, setup.options.build(stages[-1].model))
     if not sums:
-        _check_agreement(folder, tables, model, state, assessment)
+        _check_agreement(folder, tables, state, assessment)
     tables = dataclasses.replace(tables, events=ledgers.events_of(ledger, tables))
     return Scale(tables, model, state, setup, ledger, stages)
 
@@ -105,27 +105,24 @@ def _model(folder: Path, names: list[str]) -> Clocks:
 
 
 def _check_agreement(
-    folder: Path, tables: Tables, model: Clocks, state: State | None, assessment: Assessment
+    folder: Path, tables: Tables, state: State | None, assessment: Assessment
 ) -> None:
     """An older folder has no checksums, so its files are held against each other."""
     if collections.Counter(entry.event for entry in tables.events) != dict(assessment.events):
         _refuse(folder, "events.csv has other events than summary.json counts")
     formed = tables.offsets + tables.phase[:, None]
-    margin = _ROUNDING * (np.abs(formed) + np.abs(tables.phase[:, None]))
-    if model.wpm is not None:
-        # A filter corrects each reading by a part of its prediction error.
-        margin += _CORRECTED * np.sqrt(np.asarray(model.wpm + model.phase_variance(tables.dt)))
+    margin = _ROUNDING * np.nanmax(np.abs([formed, tables.offsets]), initial=0)
+    # Offsets hold a filter's corrections, if it makes any. Then only the spelling can tell.
     if tables.readings is not None and (np.abs(tables.readings - formed) > margin).any():
-        _refuse(folder, "readings.csv does not agree with scale.csv and offsets.csv")
-    if state is not None and (
-        state._names != tables.names
-        or (np.abs(np.asarray(state._readings) - formed[-1]) > margin[-1]).any()
-    ):
-        _refuse(folder, "state.npz is not of the last epoch of scale.csv and offsets.csv")
+        ours = series_bytes(tables.mjd, tables.names, tables.readings)
+        if _checksum(_READINGS, ours) != _checksum(_READINGS, (folder / _READINGS).read_bytes()):
+            _refuse(folder, f"{_READINGS} was saved by another program, and has lost digits")
+    if state is not None and abs(float(state._phase) - tables.phase[-1]) > margin:
+        _refuse(folder, f"{_STATE} is not of the last epoch of scale.csv")
 
 
 def _refuse(folder: Path, cause: str) -> NoReturn:
-    kept = (folder / "readings.csv").is_file() and "readings.csv" not in cause
+    kept = (folder / _READINGS).is_file() and _READINGS not in cause
     source = "its readings.csv" if kept else "the clock files"
     raise InputError(
         f"The run in {folder} cannot go on: {cause}. Restore the whole folder from one backup, and "

@@ -86,9 +86,13 @@ def with_rates(track: Track, change: Float[Array, " clocks"], others: Others) ->
     return track._replace(mean=track.mean.at[RATE].add(-others.apart(change)))
 
 
-def with_drifts(track: Track, change: Float[Array, " clocks"], others: Others) -> Track:
-    """The driver takes so much more drift out from now on."""
-    return track._replace(mean=track.mean.at[DRIFT].add(-others.apart(change)))
+def with_drifts(
+    track: Track, change: Float[Array, " clocks"], measured: Bool[Array, " clocks"], others: Others
+) -> Track:
+    """The driver takes so much more drift out from now on. Of a `measured` clock that is all it
+    has, whatever the filter believed: a fit may have overruled a fault."""
+    left = track.mean[DRIFT] - others.apart(~measured * change)
+    return track._replace(mean=track.mean.at[DRIFT].set(~measured * left))
 
 
 def rate_of_faults(states: Float[Array, "*any states clocks"]) -> Float[Array, "*any clocks"]:

@@ -194,9 +194,9 @@ def with_model(
 ) -> tuple[Memory, Float[Array, " clocks"]]:
     """Under a `new` model; and the drift of faults that this now holds for `measured` clocks."""
     absorbed = measured * memory.drift
-    change = or_zero(new.drift) - or_zero(old.drift) - absorbed
+    change = or_zero(new.drift) - or_zero(old.drift) + zeros_for(new)
     after = memory._replace(
-        track=differences.with_drifts(memory.track, change, Others(memory.weights)),
+        track=differences.with_drifts(memory.track, change, measured, Others(memory.weights)),
         noise=against_model(memory.noise, old, new, search),
         drift=memory.drift - absorbed,
     )
