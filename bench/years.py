@@ -136,7 +136,7 @@ def ageing_laboratory(seed, years=6):
     return ts.Record(60000 + time / ts.DAY, truth.names, readings, dt)
 
 
-def ageing(_, seeds=range(2026, 2034)):
+def ageing(_, seeds=range(2026, 2030)):
     """As operated after 60 days: Allan deviations at 1, 30 and 180 days, in 1e-15."""
     taus, variances = ts.DAY * np.array([1, 30, 180]), {}
     for record in map(ageing_laboratory, seeds):
