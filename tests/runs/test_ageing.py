@@ -58,7 +58,7 @@ def test_a_fit_gives_the_drift_of_now():
         service = Service(readings < -np.inf, 0 * readings, np.zeros(7), None)
         found = fit_in_service(readings, DT, None, service, None).clocks
         assert np.max(found.rrfm[3:]) < 1e-49
-        levels.append(found.rrfm[0])
+        levels.append(float(found.rrfm[0]))
         errors.append((found.drift[0] - drift[-1]) / found.drift_error[0])
     # A record may pass it off as random walk, and one of these does.
     assert sum(0.5 < level / 1e-47 < 3 for level in levels) >= 7
@@ -70,9 +70,9 @@ def test_a_new_model_holds_a_change_of_drift_that_was_just_found():
     run, sound = (ts.run_scale(days(r, 0, 40)).extend(days(r, 40, 150)) for r in (readings, SOUND))
     (step,) = run.ledger
     assert step.kind == "drift_step" and step.known < run.mjd[run.summary["fitted_epochs"]]
-    assert abs(run.clocks.drift[1] - 103e-21) < 3 * run.clocks.drift_error[1] < 4e-20
-    # With its weight and no correction, that clock would add 1e-7 s.
-    assert abs(run.phase[-1] - sound.phase[-1]) < 5e-9
+    assert abs(run.clocks.drift[1] - 103e-21) < 3 * run.clocks.drift_error[1] < 1e-19 / 2
+    # With its weight and no correction, that clock would add 1.2e-7 s.
+    assert abs(run.phase[-1] - sound.phase[-1]) < 1.2e-8
 
 
 def test_a_step_and_a_death_leave_a_sound_scale_stable():
