@@ -61,8 +61,9 @@ def grow(
             scale = renewed(scale, scale.model)
 
         stops = [*(stage.epoch for stage in stages), *arrivals[len(scale.model) :], *changes]
-        stops += [len(whole.mjd), *[next_fit(scale, whole)] * fits]
-        end = min(stop for stop in stops if stop > now)
+        if fits:
+            stops.append(next_fit(scale, whole))
+        end = min(stop for stop in (*stops, len(whole.mjd)) if stop > now)
         scale = form(scale, part_of(whole, slice(now, end), scale.model.names))
     return scale
 
