@@ -13,6 +13,8 @@ import tsjax as ts
 from tests import oracles
 from tests.common import DAY, worst_bend
 from tests.runs.laboratory import A_DAY, DT, SOUND, TRUTH, assert_same, days
+from tsjax.fitting._ageing import _among_caesiums
+from tsjax.fitting._levels import FITTED
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning")]
 
@@ -81,6 +83,17 @@ def test_like_clocks_keep_their_zero_of_drift_through_refits():
     # A fit from nothing puts the zero elsewhere, which would bend the scale.
     zeros = [np.mean(c.drift) for c in (start.clocks, run.clocks, ts.fit_clocks(readings, DT))]
     assert abs(zeros[1] - zeros[0]) < 5e-22 < abs(zeros[2] - zeros[0]) / 4
+
+
+def test_a_zero_on_caesiums_is_told_from_one_on_masers():
+    mixed = ts.Clocks.concatenate(TRUTH.select("H1", "H2", "H3", "H4"), ts.presets.caesiums(6))
+    for seed in range(12):
+        readings = oracles.simulate(seed, mixed, 40 * A_DAY, DT)
+        for columns, masers in ((readings, [0, 1, 2, 3]), (readings[:, :4], [])):
+            terms = oracles.terms(ts.fit(columns, DT).clocks, *FITTED)
+            levels = np.transpose(terms) * [DT**term.power for term in FITTED.values()]
+            found = _among_caesiums(levels, np.ones(len(levels), bool))
+            assert np.flatnonzero(found).tolist() == masers
 
 
 def test_a_given_model_stays_and_its_newcomer_is_fitted():

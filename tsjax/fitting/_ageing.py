@@ -53,8 +53,7 @@ def aged(
     drift, known = drift + removed, np.isfinite(own)
     if known.sum() < 2:
         raise InputError(TOO_LITTLE)
-    noise = spectrum(levels.values, np.array([0.25]))[0]
-    quiet = known & (np.mean(noise[known] > _NOISIER * noise[:, None], axis=1) >= _MANY)
+    quiet = _among_caesiums(levels.values, known)
     if quiet.any() or drift_free is not None:
         value, error, _ = against_zero(drift, own, drift_free)
         found = Drifts(value, error, value)
@@ -66,6 +65,12 @@ def aged(
         # One whose drift happens to be small is still a maser.
         squares[masers] = np.maximum(squares[masers], np.exp(np.log(squares[masers]).mean()))
     return found, np.maximum(shown, np.minimum(squares / ageing.year, levels.most_random_run))
+
+
+def _among_caesiums(levels: np.ndarray, known: np.ndarray) -> Bool[np.ndarray, " clocks"]:
+    """Which of the `known` clocks are far quieter in the short term than many of the others."""
+    noise = spectrum(levels, np.array([0.25]))[0]
+    return known & (np.mean(noise[known] > _NOISIER * noise[:, None], axis=1) >= _MANY)
 
 
 def _latest_drifts(
