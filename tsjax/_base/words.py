@@ -8,6 +8,9 @@ from typing import Any
 
 from tsjax._base.errors import InputError
 
+# How a note of the fit begins, by which a run knows it.
+NOT_INDEPENDENT = "The clocks are not independent"
+
 
 def printable(text: str) -> str:
     """`text` with control characters spelled out, so that a terminal does not obey them."""
@@ -26,6 +29,14 @@ def listed(names: Iterable[str], most: int = 6) -> str:
 
 def number(value: Any) -> str:
     return f"{float(value):.3e}" if value is not None and math.isfinite(value) else "-"
+
+
+def with_error(value: float, error: float) -> str:
+    """A figure near one, to the second digit of its error, but to five decimals at most."""
+    if not math.isfinite(error):
+        return f"{value:.3f}"
+    digits = min(max(1 - math.floor(math.log10(error)), 0), 5) if error > 0 else 5
+    return f"{value:.{digits}f} ± {error:.{digits}f}"
 
 
 def matching(names: Sequence[str], patterns: Sequence[str]) -> list[str]:

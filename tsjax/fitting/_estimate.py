@@ -10,6 +10,7 @@ from tsjax._base.errors import InputError
 from tsjax.clocks import Clocks, line_power, quadrature
 from tsjax.engine import Marks
 from tsjax.fitting._ageing import Ageing, aged
+from tsjax.fitting._independence import Dependence, find_dependence
 from tsjax.fitting._levels import FITTED, fit_levels, spectrum
 from tsjax.fitting._likelihood import score
 from tsjax.fitting._periods import find_periods, fit_lines
@@ -21,6 +22,8 @@ from tsjax.stability import robust_hat, steps_within
 _TELLING = 10
 # A fit whose last step gained this much χ² has not converged.
 _UNSETTLED = 0.5
+# Where the guard drops this share of a clock's readings, they may be no faults.
+_MANY_DROPPED = 0.01
 
 
 class Estimates(NamedTuple):
@@ -30,6 +33,7 @@ class Estimates(NamedTuple):
     m: Float[np.ndarray, " octaves"]
     measured: Float[np.ndarray, "octaves clocks"]
     misfit: Float[np.ndarray, " clocks"]
+    dependence: Dependence | None
 
 
 def first_levels(readings: np.ndarray) -> tuple[Float[np.ndarray, "clocks terms"], np.ndarray]:
@@ -57,19 +61,18 @@ def estimate(
     drift_free: np.ndarray | None,
     ageing: Ageing | None,
 ) -> Estimates:
-    model, time = Clocks(*start.T[:2], wpm=start[:, 2]), np.arange(len(readings))[:, None]
-    parabolas = np.zeros(readings.shape)
-    # The guard takes a strong drift for faults, so it looks again without that.
-    for _ in range(2):
-        scale = None if ageing is None else ageing.scale
-        series = without_faults(model, readings - parabolas, marks, scale).less(-parabolas)
-        drift, error = drifts(series, start)
-        if np.isfinite(error).sum() < 2:
-            raise InputError(TOO_LITTLE)
-        removed = against_zero(drift, error, None)[0]
-        parabolas = removed * time**2 / 2
+    time, scale = np.arange(len(readings))[:, None], None if ageing is None else ageing.scale
+    series, removed = _screened(readings, marks, start, scale, np.zeros(readings.shape))
+    dropped = _dropped(series, readings)
+    # The guard takes strong periodic terms for faults too. If so, it drops far less without them.
+    if periods != [] and dropped.max() > _MANY_DROPPED:
+        waves = _unscreened_lines(readings, marks, start, flicker, periods)
+        again = _screened(readings, marks, start, scale, waves) if waves.any() else None
+        if again is not None and _dropped(again[0], readings).sum() < dropped.sum() / 2:
+            series, removed = again
+    parabolas = removed * time**2 / 2
     phase, noise = series.less(parabolas).joined(start), series
-    levels, lines = fit_levels(phase, start, flicker, ageing is not None), None
+    levels, lines, rest = fit_levels(phase, start, flicker, ageing is not None), None, phase
     periods = find_periods(phase, levels.values) if periods is None else periods
     # Lines inflate the noise that they are judged against. So first take out the likely ones.
     for options in ({"shown": 2.0}, {}) if periods else ():
@@ -95,8 +98,50 @@ def estimate(
         terms["period"] = lines.period, lines.period_error
         terms["amplitudes"] = lines.amplitudes[:, :harmonics], lines.errors[:, :harmonics]
         curve += line_power(lines.period, lines.amplitudes, m[:, None], 2, m[:, None]) / 2
-    measured = _measured(series.less(zero * time**2 / 2), m, curve)
-    return Estimates(terms, levels.gain > _UNSETTLED, m, *measured)
+    measured, misfit = _measured(series.less(zero * time**2 / 2), m, curve)
+    dependence = find_dependence(rest, levels.values, lines)
+    return Estimates(terms, levels.gain > _UNSETTLED, m, measured, misfit, dependence)
+
+
+def _screened(
+    readings: np.ndarray,
+    marks: Marks,
+    start: np.ndarray,
+    scale: np.ndarray | None,
+    waves: np.ndarray,
+) -> tuple[Segments, Float[np.ndarray, " clocks"]]:
+    """The series without its faults, and its drifts. The guard does not see the `waves`."""
+    model, hidden = Clocks(*start.T[:2], wpm=start[:, 2]), waves
+    # The guard takes a strong drift for faults, so it looks again without that.
+    for _ in range(2):
+        series = without_faults(model, readings - hidden, marks, scale).less(-hidden)
+        drift, error = drifts(series.less(waves), start)
+        if np.isfinite(error).sum() < 2:
+            raise InputError(TOO_LITTLE)
+        removed = against_zero(drift, error, None)[0]
+        hidden = waves + removed * np.arange(len(readings))[:, None] ** 2 / 2
+    return series, removed
+
+
+def _dropped(series: Segments, readings: np.ndarray) -> Float[np.ndarray, " clocks"]:
+    """The share of each clock's readings."""
+    return 1 - np.isfinite(series.phase).sum(axis=0) / np.isfinite(readings).sum(axis=0).clip(1)
+
+
+def _unscreened_lines(
+    readings: np.ndarray,
+    marks: Marks,
+    start: np.ndarray,
+    flicker: bool,
+    periods: list[float] | None,
+) -> Float[np.ndarray, "epochs clocks"]:
+    """The periodic terms of the readings as they stand, or zeros."""
+    trusted, none = marks._replace(trusted=np.ones(readings.shape, bool)), np.zeros(readings.shape)
+    series, removed = _screened(readings, trusted, start, None, none)
+    phase = series.less(removed * np.arange(len(readings))[:, None] ** 2 / 2).joined(start)
+    levels = fit_levels(phase, start, flicker, False).values
+    periods = periods or find_periods(phase, levels)
+    return fit_lines(phase, levels, periods, shown=2.0).phase if periods else none
 
 
 def _measured(series: Segments, steps: np.ndarray, curve: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -22,11 +22,12 @@ from tsjax._base.checks import (
 )
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import YEAR, format_duration
-from tsjax._base.words import listed, matching
+from tsjax._base.words import NOT_INDEPENDENT, listed, matching, printable
 from tsjax.clocks import NOISE, Clocks
 from tsjax.engine import Marks
 from tsjax.fitting._ageing import Ageing
 from tsjax.fitting._estimate import estimate, first_levels
+from tsjax.fitting._independence import Dependence
 from tsjax.fitting._likelihood import FEWEST_EPOCHS
 from tsjax.fitting._segments import TOO_LITTLE
 from tsjax.stability import Hat
@@ -41,7 +42,7 @@ class Fit(eqx.Module):
     Attributes:
         clocks: the model. Rates are against the ensemble's steadiest mean.
         errors: the standard errors of its terms, by name.
-        notes: what the record could not determine.
+        notes: what the record could not determine, and whether the clocks are not independent.
         measured: each clock's own Allan variance in the record, without its faults.
         misfit: for each clock, its measured deviation over the model's, where they differ most.
     """
@@ -193,12 +194,26 @@ def fit_in_service(
     }
     named = {note: list(compress([*names, _REFERENCE], which)) for note, which in cases.items()}
     notes = [note.format(listed(clocks)) for note, clocks in named.items() if clocks]
+    if found.dependence is not None:
+        tested = list(compress([*names, _REFERENCE], fitted))
+        notes.insert(0, _not_independent(found.dependence, tested, dt))
     if periods and "period" not in terms:
         notes.append("No clock shows a periodic term of the given period.")
     kept = {term: v for term, v in terms.items() if term not in ("wpm", "ffm") or v.any()}
     variance = for_all(found.measured.T, np.nan).T * (unit / dt) ** 2
     hat, misfit = Hat(constant(found.m * dt), constant(variance)), for_all(found.misfit, np.nan)
     return Fit(Clocks(**kept, names=names), errors, tuple(notes), hat, misfit)
+
+
+def _not_independent(found: Dependence, names: list[str], dt: float) -> str:
+    two, others = (" and ".join(printable(names[i]) for i in some) for some in found[:2])
+    how = f"move together against {others}" if others else "have the same periodic term"
+    return (
+        f"{NOT_INDEPENDENT}: {two} {how}, near τ = {format_duration(dt * round(found.tau))}. "
+        "Some clocks share a room or a link, and the readings cannot say which. The model, the "
+        "weights and the scale's own stability all take them as independent, so the scale may be "
+        "much worse than it seems."
+    )
 
 
 def _in_steps(

@@ -152,6 +152,11 @@ def periodogram(phase: Any) -> Periodogram:
     return Periodogram(values * (response > 0) / _or_one(response), response, s, lengths, shares)
 
 
+def bend_transform(phase: Float[np.ndarray, "epochs series"]) -> np.ndarray:
+    """The `values` of the periodogram, with no correction for the gaps."""
+    return _transform(np.diff(filled_rates(phase)[0], axis=0), _taper(len(phase) - 2))
+
+
 def filled_rates(phase: Any) -> tuple[Any, Any]:
     """The mean rate from each reading to the next, less a line; and the steps between the two.
     Both are zero before a clock's first reading and after its last."""
