@@ -32,9 +32,10 @@ plugins:
 nav:
   - The ideas: index.md
   - getting-started.md
-  - Walk-throughs: [study.md, laboratory.md, training.md]
+  - Walk-throughs: [study.md, design.md, laboratory.md, training.md]
   - Topics:
       - algorithms.md
+      - comparing.md
       - real-clocks.md
       - clocks.md
       - your-data.md

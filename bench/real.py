@@ -3,6 +3,7 @@
 docs/real-clocks.md says what DATA holds, and what the tables are. `figures` draws that page's.
 """
 
+import dataclasses
 import sys
 import warnings
 from pathlib import Path
@@ -12,98 +13,87 @@ import numpy as np
 
 import tsjax as ts
 from tsjax import plot
-from tsjax.algorithms import REALISABLE, build, takes
-from tsjax.clocks import steadiest
+from tsjax.algorithms import REALISABLE
 
 STATIONS = ["ALGO", "WTZR", "KOUR", "KOKV", "HOB2", "CEBR", "HRAO", "ONSA", "NRC1", "MDVJ", "KHAJ"]
 FIGURES = Path(__file__).parents[1] / "docs/figures"
 OCTAVES = 2 ** np.arange(9)
-OPERATED = ("one-state", "kred", "at1", "minimax")
+OPERATED = ["one-state", "kred", "at1", "minimax"]
 
 
 def row(name, values, digits=".2f"):
     print(f"| {name} | " + " | ".join(f"{value:{digits}}" for value in values) + " |", flush=True)
 
 
-def scale(name, clocks, readings, dt, tv=None):
-    settings = {"tv": tv if takes(name, "tv") else None}
-    settings["reference"] = steadiest(clocks, dt) if name == "two-stage" else None
-    return np.asarray(build(name, clocks, ts.Guard(), **settings)(readings, dt).phase)
-
-
-def outside(data):
-    """Allan deviations in units of 1e-15, against a clock outside the ensemble."""
-    galileo, esa = ts.read(*data.glob("gnss/GRG*")).select("E*"), ts.read(*data.glob("gnss/esa*"))
-    # Each record, what to take off its phase, the pieces to measure within, and the τ.
-    cases = [
-        (galileo, 0, 1, [30, 300, 3000]),
-        (esa.select(*STATIONS), esa.select("AMC2").readings, 3, [300, 1200, 7200]),
-    ]
-    rows = {}
-    for record, reference, pieces, taus in cases:
-        clocks = ts.fit_clocks(record.readings, record.dt, names=record.names)
-        phases = {"best single clock": record.readings}
-        for name in REALISABLE:
-            phases[name] = scale(name, clocks, record.readings, record.dt, 300.0)[:, None]
-        for name, phase in phases.items():
-            series = np.reshape(phase - reference, (pieces, -1, phase.shape[1])).swapaxes(0, 1)
-            values = np.sqrt(np.mean(ts.oadev(series, record.dt, taus).value ** 2, axis=1))
-            rows.setdefault(name, []).extend(np.nanmin(values, axis=1) * 1e15)
-    for name, values in rows.items():
-        row(name, values, ".3g")
-
-
-def hat(readings, dt, taus):
-    variance = np.asarray(ts.cornered_hat(ts.detrend(readings, 2), dt, taus).variance)
-    return np.where(variance > 0, variance, np.nan)
-
-
-def split_halves(readings, dt, names):
-    """The deviation between the scales of the even and the odd clocks, over the best fixed one."""
-    taus, halves = dt * OCTAVES, (slice(0, None, 2), slice(1, None, 2))
-    variance = hat(readings, dt, taus)
-    best = np.sqrt(sum(1 / np.nansum(1 / variance[:, half], axis=1) for half in halves))
-    models = [ts.fit_clocks(readings[:, half], dt) for half in halves]
-    ratios = {}
-    for name in names:
-        even, odd = (
-            scale(name, m, readings[:, h], dt) for m, h in zip(models, halves, strict=True)
-        )
-        ratios[name] = np.asarray(ts.oadev(ts.detrend(even - odd, 2), dt, taus).value) / best
-    return ratios
-
-
-def gps(data):
-    record = ts.read(*data.glob("gps-22-days/*"))
-    readings, dt = record.readings, record.dt
-    for name, ratios in split_halves(readings, dt, REALISABLE).items():
-        row(name, ratios)
-
-
-def part(record, rows):
-    return ts.Record(record.mjd[rows], record.names, record.readings[rows], record.dt)
-
-
-def operate(record, days, **options):
-    """Fitted on the first days, and extended over the rest."""
-    first = round(days * ts.DAY / record.dt)
-    run = ts.run_scale(part(record, slice(first)), **options)
-    return run.extend(part(record, slice(first, None))), first
+def against_reference(record, algorithms, **options):
+    """Each scale's Allan deviation, in 1e-15; and the comparison."""
+    found = ts.compare(record, algorithms, splits=0, horizons=[], **options)
+    scales = found.scales.items()
+    return {name: 1e15 * one.against_reference.deviation.value for name, one in scales}, found
 
 
 def laboratory(data):
-    """As operated after 40 days: Allan deviations over the rest against the reference, in 1e-15."""
-    record, taus = (
-        ts.read(data / "laboratory/ensemble.csv", unit="ns"),
-        ts.DAY * np.array([0.25, 4, 32]),
-    )
+    """As operated after 40 days, with the offset on the last day in ns."""
+    record = ts.read(data / "laboratory/ensemble.csv", unit="ns")
+    options = {"first": 40 * ts.DAY, "taus": ts.DAY * np.array([0.25, 4, 32]), "align": "reference"}
+    values, found = against_reference(record, OPERATED, **options)
     for name in OPERATED:
-        run, first = operate(record, 40, algorithm=name, align="reference")
-        row(name, [*1e15 * ts.oadev(run.phase[first:], run.dt, taus).value, 1e9 * run.phase[-1]])
-    mean = np.mean(record.select("Cs*").readings[first:], axis=1)
-    row("the caesiums' plain mean", 1e15 * ts.oadev(mean, record.dt, taus).value)
-    for entry in run.events:
-        print(f"day {entry.mjd - run.mjd[0]:.2f}: {entry.clock} {entry.event} {entry.size:.2g}")
+        row(name, [*values[name], 1e9 * found.scales[name].phase[-1]])
+    row("yardstick", values["yardstick"])
+    mean = np.mean(record.select("Cs*").readings[found.first :], axis=1)
+    row("the caesiums' plain mean", 1e15 * ts.oadev(mean, record.dt, found.tau).value)
+
+
+def simulated(_):
+    """Eight simulated laboratories of 400 days, as operated after 40."""
+    drifts, dt = np.array([1, 3, 3, 30] + [0] * 6) * 1e-21, 6 * ts.HOUR
+    levels = np.repeat([[5e-26, 1.5e-36, 2.5e-31, 2e-12], [6e-23, 1e-38, 2.5e-29, 0]], [4, 6], 0).T
+    truth, names = (
+        ts.Clocks(*levels[:2], ffm=levels[2], frequency=levels[3], drift=drifts),
+        OPERATED[::3],
+    )
+    options, runs = {"first": 40 * ts.DAY, "taus": dt * np.array([1, 16, 128])}, []
+    for seed in range(8):
+        readings = np.asarray(ts.simulate(jax.random.key(seed), truth, 1600, dt))
+        record = ts.Record(60000 + np.arange(1600) / 4, truth.names, readings, dt)
+        runs.append(against_reference(record, names, **options)[0])
+    for name in names:
+        row(name, np.sqrt(np.mean([run[name] ** 2 for run in runs], axis=0)))
+
+
+def outside(data):
+    """Galileo's clocks against a maser; and stations against another, within days."""
+    galileo, esa = ts.read(*data.glob("gnss/GRG*")).select("E*"), ts.read(*data.glob("gnss/esa*"))
+    stations = dataclasses.replace(
+        esa.select(*STATIONS),
+        readings=esa.select(*STATIONS).readings - esa.select("AMC2").readings,
+        reference_changes=tuple(np.unique(np.floor(esa.mjd))[1:]),
+    )
+    cases = (galileo, [30, 300, 3000]), (stations, [300, 1200, 7200])
+    names = ["one-state", "two-stage", "kred", "at1", "smoother", "minimax"]
+    found = [against_reference(record, names, taus=taus)[0] for record, taus in cases]
+    for name in found[0]:
+        row(name, np.concatenate([values[name] for values in found]), ".3g")
+
+
+def in_halves(data, algorithms, splits=None):
+    """The GPS clocks' halves over the best fixed weights, less a parabola, for each split."""
+    record = ts.read(*data.glob("gps-22-days/*"))
+    options = {"first": 7 * ts.DAY, "taus": record.dt * OCTAVES, "detrend": True, "horizons": []}
+    found = ts.compare(record, algorithms, splits=splits or [record.names[::2]], **options)
+    return {name: one.by_split / found.best_fixed for name, one in found.scales.items()}
+
+
+def gps(data):
+    for name, (ratios,) in in_halves(data, REALISABLE).items():
+        row(name, ratios)
+
+
+def gps_splits(data):
+    ratios = in_halves(data, "minimax", splits=6)["minimax"]
+    row("geometric mean", np.exp(np.log(ratios).mean(axis=0)))
+    row("least", ratios.min(axis=0))
+    row("greatest", ratios.max(axis=0))
 
 
 def masers(data):
@@ -125,50 +115,12 @@ def masers(data):
     row("150 simulated masers", np.sqrt(np.mean(np.square(ratios), axis=0)))
 
 
-def simulated(_):
-    """Eight simulated laboratories of 400 days, as operated after 40, in 1e-15."""
-    drifts, dt = np.array([1, 3, 3, 30] + [0] * 6) * 1e-21, 6 * ts.HOUR
-    levels = np.repeat([[5e-26, 1.5e-36, 2.5e-31, 2e-12], [6e-23, 1e-38, 2.5e-29, 0]], [4, 6], 0).T
-    truth = ts.Clocks(*levels[:2], ffm=levels[2], frequency=levels[3], drift=drifts)
-    for name in ("one-state", "minimax"):
-        variances = []
-        for seed in range(8):
-            readings = np.asarray(ts.simulate(jax.random.key(seed), truth, 1600, dt))
-            record = ts.Record(60000 + np.arange(1600) / 4, truth.names, readings, dt)
-            run, first = operate(record, 40, algorithm=name)
-            variances.append(
-                ts.oadev(run.phase[first:], dt, dt * np.array([1, 16, 128])).value ** 2
-            )
-        row(name, 1e15 * np.sqrt(np.mean(variances, axis=0)))
-
-
-def operated_halves(data, names=OPERATED):
-    """`split_halves`, with each half operated after 7 days and judged on the other 15."""
-    record = ts.read(*data.glob("gps-22-days/*"))
-    taus, first = record.dt * OCTAVES, 7 * 96
-    ratios, halves = {}, (0, 1)
-
-    def ratio(apart, since):
-        variance = hat(record.readings[since:], record.dt, taus)
-        best = np.sqrt(sum(1 / np.nansum(1 / variance[:, half::2], axis=1) for half in halves))
-        return np.asarray(ts.oadev(ts.detrend(apart[since:], 2), record.dt, taus).value) / best
-
-    for name in names:
-        even, odd = (
-            operate(record.select(*record.names[half::2]), 7, algorithm=name)[0] for half in halves
-        )
-        ratios[name] = ratio(even.phase - odd.phase, first)
-        row(name, ratios[name])
-        if name == "minimax":
-            row("minimax, judged on all 22 days", ratio(even.phase - odd.phase, 0))
-    return ratios
-
-
 def fit(data):
     """The r.m.s. factor between the fitted curves and the cornered hat, over the GPS clocks."""
     record = ts.read(*data.glob("gps-22-days/*"))
     taus = record.dt * np.array([*OCTAVES[:8], 192])
-    variance = hat(record.readings, record.dt, taus)
+    variance = np.asarray(ts.cornered_hat(ts.detrend(record.readings, 2), record.dt, taus).variance)
+    variance = np.where(variance > 0, variance, np.nan)
     for name, options in {"all terms": {}, "without": {"flicker": False, "period": False}}.items():
         clocks = ts.fit_clocks(record.readings, record.dt, **options)
         clocks = clocks.replace(drift=None, drift_error=None)
@@ -178,25 +130,20 @@ def fit(data):
 
 def prediction(data):
     """The median satellite's r.m.s. error in ns, and that of the real over the stated error."""
-    record, ahead = ts.read(*data.glob("gps-22-days/*")), np.array([12, 24, 48, 96])
-    clocks = ts.fit_clocks(record.readings[: 96 * 14], record.dt)
-    errors, stated = [], []
-    for end in 96 * np.arange(14, 22):
-        found = ts.predict(record.readings[:end], record.dt, ahead * record.dt, clocks)
-        missed = record.readings[end - 1 + ahead] - np.asarray(found.phase)
-        errors.append(missed - np.nanmedian(missed, axis=1, keepdims=True))
-        stated.append(found.error)
-    for name, divisor in {"error (ns)": 1e-9, "real over stated": np.array(stated)}.items():
-        row(name, np.nanmedian(np.sqrt(np.nanmean((errors / np.array(divisor)) ** 2, axis=0)), 1))
+    record, horizons = ts.read(*data.glob("gps-22-days/*")), ts.HOUR * np.array([3, 6, 12, 24])
+    found = ts.compare(record, "one-state", first=14 * ts.DAY, splits=0, horizons=horizons)
+    row("error (ns)", 1e9 * found.median_clock.error.value)
+    row("real over stated", found.median_clock.over_stated.value)
 
 
 def figures(data):
     dt = 900.0
     labels = {"minimax": "Minimax", "kred": "Kred", "at1": "AT1", "one-state": "one-state"}
     ax = plot.panel(width=5.6, height=3.2)
-    for name, ratios in operated_halves(data, labels).items():
+    ratios = in_halves(data, list(labels))
+    for name, label in labels.items():
         width = 2.5 if name == "minimax" else 1
-        ax.loglog(dt * OCTAVES / ts.HOUR, ratios, ".-", lw=width, label=labels[name])
+        ax.loglog(dt * OCTAVES / ts.HOUR, ratios[name][0], ".-", lw=width, label=label)
     ax.set(
         xlabel="Averaging time (h)",
         ylabel="Allan deviation, over the best\nthat fixed weights give",
@@ -226,7 +173,7 @@ def figures(data):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    every = (laboratory, simulated, operated_halves, gps, outside, fit)
+    every = (laboratory, simulated, gps, gps_splits, outside, fit)
     every += (prediction, masers, figures)
     tables = {table.__name__: table for table in every}
     for table in sys.argv[2:] or list(tables)[:-1]:

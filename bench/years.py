@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from real import part, row
+from real import against_reference, row
 
 import tsjax as ts
 
@@ -26,46 +26,13 @@ class Case(NamedTuple):
     taus: np.ndarray
 
 
-def yardstick(readings):
-    """A plain causal scale with no model: running rates, and weights from running variances."""
-    size = readings.shape[1]
-    rate, variance, count, strikes = np.zeros((4, size))
-    phase = np.zeros(len(readings))
-    for k, change in enumerate(np.diff(readings, axis=0), 1):
-        read, errors = np.isfinite(change), change - rate
-        known = read & (count >= 8)
-        among = known if known.any() else read & (count == count[read].max(initial=0))
-        if not among.any():
-            phase[k] = phase[k - 1]
-            continue
-        wild = known & ((errors - np.median(errors[among])) ** 2 > 36 * variance)
-        among = among & ~wild if (among & ~wild).any() else among
-        weights = 1 / variance[among] if known.any() else np.ones(among.sum())
-        advance = capped(weights, 2.5 / among.sum()) @ errors[among]
-        phase[k], used = phase[k - 1] + advance, read & ~wild
-        surprise = np.where(used, errors - advance, 0)
-        variance += (used & (count > 0)) * (surprise**2 - variance) / np.clip(count, 1, 60)
-        count += used
-        rate += surprise / np.clip(count, 1, 20)
-        strikes = np.where(used, 0, strikes + wild)
-        count, strikes = (np.where(strikes < 3, x, 0) for x in (count, strikes))
-    return phase
-
-
-def capped(weights, most):
-    for _ in range(50):
-        weights = np.minimum(weights / weights.sum(), most)
-    return weights / weights.sum()
+def part(record, rows):
+    return ts.Record(record.mjd[rows], record.names, record.readings[rows], record.dt)
 
 
 def read_in(record):
     counts = np.isfinite(record.readings).sum(axis=0)
     return record.select(*np.array(record.names)[counts > 10].tolist())
-
-
-def operated(record, first, **options):
-    run = ts.run_scale(read_in(part(record, slice(first))), **options)
-    return run.extend(part(record, slice(first, None)))
 
 
 def masers(data, name, start, end, *names):
@@ -88,11 +55,10 @@ def judge(cases):
     }
     ratios = {name: [] for name in variants}
     for label, record, first, taus in cases:
-        plain = np.asarray(ts.oadev(yardstick(record.readings)[first:], record.dt, taus).value)
-        row(f"{label}: yardstick, 1e-15", 1e15 * plain, ".1f")
-        for name, options in variants.items():
-            phase = operated(record, first, **options).phase[first:]
-            ratios[name].append(np.asarray(ts.oadev(phase, record.dt, taus).value) / plain)
+        values, _ = against_reference(record, variants, first=first * record.dt, taus=taus)
+        row(f"{label}: yardstick, 1e-15", values["yardstick"], ".1f")
+        for name in variants:
+            ratios[name].append(values[name] / values["yardstick"])
             row(f"{label}: {name}", ratios[name][-1])
     print("\ngeometric mean over all τ, at the longest, and the worst figure")
     for name, found in ratios.items():
@@ -140,13 +106,15 @@ def ageing(_, seeds=range(2026, 2030)):
     """As operated after 60 days: Allan deviations at 1, 30 and 180 days, in 1e-15."""
     taus, variances = ts.DAY * np.array([1, 30, 180]), {}
     for record in map(ageing_laboratory, seeds):
-        phases = {"the caesiums' plain mean": record.readings[:, 4:].mean(axis=1)}
-        for name in ("minimax", "one-state"):
-            phases[name] = operated(record, 240, algorithm=name).phase
-        for name, phase in phases.items():
-            variances.setdefault(name, []).append(ts.oadev(phase[240:], record.dt, taus).value ** 2)
+        values, _ = against_reference(
+            record, ["minimax", "one-state"], first=60 * ts.DAY, taus=taus
+        )
+        mean = record.readings[240:, 4:].mean(axis=1)
+        values["the caesiums' plain mean"] = 1e15 * ts.oadev(mean, record.dt, taus).value
+        for name, value in values.items():
+            variances.setdefault(name, []).append(value**2)
     for name, found in variances.items():
-        row(name, 1e15 * np.sqrt(np.mean(found, axis=0)))
+        row(name, np.sqrt(np.mean(found, axis=0)))
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ def laboratory(key):
 
 
 class Compensated(ts.AbstractAlgorithm):
-    """A weighted mean, less each maser's response to its smoothed temperatures."""
+    """A weighted mean, less each maser's responses to its smoothed temperatures, in 1e-14/K."""
 
     clocks: ts.Clocks
     responses: jax.Array
@@ -42,7 +42,7 @@ class Compensated(ts.AbstractAlgorithm):
 
     def step(self, smoothed, epoch):
         smoothed += (epoch.inputs[:, None] - smoothed) / LAGS
-        warmed = jnp.sum(self.responses * smoothed, axis=1)
+        warmed = 1e-14 * jnp.sum(self.responses * smoothed, axis=1) * epoch.dt / epoch.unit
         weights = epoch.weights(epoch.clocks.phase_variance())
         return smoothed, ts.Step(weights @ (epoch.errors - warmed), weights)
 
@@ -61,7 +61,7 @@ def train(responses, state, readings, kelvin):
 # The laboratory has 64 records, each read against its first maser.
 truth, temperatures = laboratory(jax.random.split(jax.random.key(0), 64))
 measured = truth - truth[..., :1]
-optimizer = optax.adam(optax.cosine_decay_schedule(0.3, 120))
+optimizer = optax.adam(optax.cosine_decay_schedule(0.06, 120))
 responses = jnp.zeros((len(MASERS), len(LAGS)))
 state = optimizer.init(responses)
 for batch in np.random.default_rng(0).integers(64, size=(120, 8)):

@@ -17,8 +17,5 @@ grid = ts.sweep(
     epochs=8000,
     dt=dt,
 )
-studies = {
-    f"Tv = {tv} d": ts.Study(grid.tau, runs) for tv, runs in zip(days, grid.deviations, strict=True)
-}
-plot.study(studies, clocks, dt)
+plot.study(grid, clocks, dt, labels=[f"Tv = {tv} d" for tv in days])
 pyplot.savefig("sweep_tv.png")

@@ -54,6 +54,9 @@ from .io import read as read
 from .io import read_clocks as read_clocks
 from .io import save_state as save_state
 from .io import write_clocks as write_clocks
+from .jobs import Comparison as Comparison
+from .jobs import Judged as Judged
+from .jobs import compare as compare
 from .jobs import export as export
 from .runs import Alarm as Alarm
 from .runs import ClockStatus as ClockStatus
@@ -89,9 +92,12 @@ from .stability import tdev as tdev
 from .stability import theo1 as theo1
 from .stability import tierms as tierms
 from .stability import totdev as totdev
+from .study import Ratio as Ratio
 from .study import Study as Study
+from .study import Truth as Truth
 from .study import expected_deviation as expected_deviation
 from .study import monte_carlo as monte_carlo
+from .study import simulate_truth as simulate_truth
 from .study import sweep as sweep
 from .tuning import Tuning as Tuning
 from .tuning import allan_loss as allan_loss

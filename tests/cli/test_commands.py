@@ -133,3 +133,18 @@ def test_the_library_names_arguments_and_the_command_flags(tsjax):
         )
         ts.read_clocks("c.toml")
     assert issubclass(caught[0].category, UserWarning)
+
+
+def test_simulate_writes_slow_faults_and_their_list(tsjax):
+    words = "simulate --epochs 300 --drift-steps 0.01 --noise-changes 0.01 --noise-factor 3"
+    assert tsjax(*words.split(), "--out", "r.csv", "--events", "e.csv")[0] == 0
+    faults = ts.Faults(drift_steps=0.01, noise_changes=0.01, noise_factor=3)
+    truth = ts.simulate_truth(KEY, PAPER, 300, DT, faults=faults)
+    assert np.array_equal(ts.read("r.csv").readings, truth.readings)
+    rows = Path("e.csv").read_text().splitlines()[1:]
+    assert [row.split(",")[2] for row in rows] == [
+        e.kind.name.lower() for e in truth.events.tolist()
+    ]
+    assert (
+        "--drift-size needs a chance for --drift-steps" in tsjax("simulate", "--drift-size", 1)[2]
+    )

@@ -125,3 +125,13 @@ def test_the_autocovariance_of_a_noise_gives_its_allan_variance(name):
         lag = m * np.abs(np.arange(3.0)[:, None] - np.arange(3))
         variance = bend @ term.autocovariance(lag) @ bend / (2 * m**2)
         assert_allclose(variance, term.allan * m ** (term.power - 2.0))
+
+
+def test_no_clocks_at_the_edge_of_a_grid():
+    none, two = ts.presets.masers(0), ts.presets.caesiums(2).replace(frequency=0)
+    both = ts.Clocks.concatenate(none, two)
+    assert len(none) == 0 and both.names == two.names and both.frequency is not None
+    with pytest.raises(ts.InputError, match="not none"):
+        ts.OneState(ts.Clocks.concatenate(none, ts.presets.caesiums(0)))
+    with pytest.raises(ts.InputError, match="no clock"):
+        ts.simulate(jax.random.key(0), none, 10, 1)

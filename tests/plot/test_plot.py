@@ -51,3 +51,14 @@ def test_a_sweep_gives_a_curve_for_each_point():
     ax = plot.study(found, ts.presets.paper(), 1e4, labels=list("abcd"))
     curves = {line.get_label(): line.get_ydata() for line in ax.lines}
     np.testing.assert_allclose(curves["c"], np.sqrt(np.mean(deviations[1, 0] ** 2, axis=0)))
+
+
+def test_a_study_is_labelled_as_what_it_measured():
+    paper, size = ts.presets.paper(), {"ensembles": 2, "epochs": 40, "dt": 60}
+    study = ts.monte_carlo(jax.random.key(0), ts.OneState(paper), paper, kind="tdev", **size)
+    ax = plot.study(study, paper, 60)
+    assert ax.get_ylabel() == "Time deviation against ideal time (s)" and labels(ax) == ["scale"]
+    allan = ts.Study(study.tau, study.deviations)
+    assert "physical limit" in labels(plot.study(allan, paper, 60))
+    with pytest.raises(ts.InputError, match="one kind"):
+        plot.study({"a": study, "b": allan}, paper, 60)

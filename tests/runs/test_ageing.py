@@ -24,9 +24,14 @@ def years():
     sys.path.remove(str(BENCH))
 
 
+def operated(years, record, first):
+    start, rest = (years["part"](record, rows) for rows in (slice(first), slice(first, None)))
+    return ts.run_scale(years["read_in"](start), algorithm="minimax").extend(rest)
+
+
 def test_an_ageing_laboratory(years):
     record, taus = years["ageing_laboratory"](7), ts.DAY * np.array([1, 30, 180])
-    run = years["operated"](record, 240, algorithm="minimax")
+    run = operated(years, record, 240)
     caesiums = ts.oadev(record.readings[240:, 4:].mean(axis=1), DT, taus).value
     found = ts.oadev(run.phase[240:], DT, taus).value
     assert np.all(np.asarray(found) < [0.6e-15, caesiums[1], 1.5 * caesiums[2]])
@@ -38,7 +43,7 @@ def test_an_ageing_laboratory(years):
 
 def test_ten_years_of_four_observatories(years, data):
     case = years["masers"](data, "B", 53500, 57200, "AO", "GBT", "PKS", "WSRT")
-    run = years["operated"](case.record, case.first, algorithm="minimax")
+    run = operated(years, case.record, case.first)
     yardstick = 1e-15 * np.array([33.9, 13.8, 5.2, 4.8, 4.9])
     ratios = np.asarray(ts.oadev(run.phase[case.first :], run.dt, case.taus).value) / yardstick
     assert ratios[:4].max() < 1.2 and ratios[4] < 2.5
@@ -102,7 +107,7 @@ def test_measured_stability_has_intervals_and_enough_terms():
 def test_a_fit_that_overrules_a_change_of_drift_leaves_no_trace_of_it(years, data):
     """PKS glitches near MJD 56800, which passes for a drift, and soon the other two have gaps."""
     case = years["masers"](data, "three", 53500, 57100, "AO", "GBT", "PKS")
-    run = years["operated"](case.record, case.first, algorithm="minimax")
+    run = operated(years, case.record, case.first)
     assert {entry.clock for entry in run.ledger if entry.kind == "drift_step"} == {"PKS"}
     months = np.diff(run.phase[-450::30]) / (30 * ts.DAY)
     assert np.nanmax(months) - np.nanmin(months) < 1.5e-13

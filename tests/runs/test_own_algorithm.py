@@ -76,3 +76,56 @@ def test_a_step_gets_the_inputs_of_its_epoch():
     assert_allclose(loss, np.log(np.mean(np.diff(phase, 2) ** 2) / 2 / DT**2))
     with pytest.raises(ts.InputError, match="must start with the axes"):
         Told(FIVE)(READINGS, DT, inputs={"variance": variance[1:]})
+
+
+class Counting(ts.AbstractAlgorithm):
+    """Its state is a whole number, and its inputs decide its weights."""
+
+    clocks: ts.Clocks
+    guard: None = None
+
+    def init(self, clocks):
+        return 0
+
+    def step(self, count, epoch):
+        variance, (offset,) = epoch.inputs["variance"], epoch.inputs["more"]
+        weights = epoch.weights(variance + offset)
+        return count + 1, ts.Step(weights @ epoch.errors, weights)
+
+
+VARIANCE = np.random.default_rng(0).uniform(1, 9, READINGS.shape)
+
+
+def inputs(rows, variance=VARIANCE):
+    return {"variance": variance[rows], "more": (np.linspace(0, 1, 120)[rows],)}
+
+
+def test_a_run_keeps_its_inputs(tmp_path):
+    algorithm, first, overlapping, whole = Counting(FIVE), slice(60), slice(50, 90), slice(None)
+    ts.run_scale(record(first), algorithm=algorithm, inputs=inputs(first)).save(tmp_path)
+    run = ts.load_run(tmp_path, algorithm=algorithm)
+    with pytest.warns(ts.TsjaxWarning, match="left out"):
+        run = run.extend(record(overlapping), inputs=inputs(overlapping))
+    run.extend(record(slice(95, None)), inputs=inputs(slice(95, None))).save(tmp_path)
+    run = ts.load_run(tmp_path, algorithm=algorithm)
+
+    def assert_scale(run, readings, given):
+        assert_allclose(run.phase, algorithm(readings, DT, inputs=given).phase, rtol=0, atol=1e-16)
+
+    gappy = np.where((np.arange(120)[:, None] // 5) == 18, np.nan, READINGS)
+    assert_scale(run, gappy, inputs(whole))
+    rest = slice(70, None)
+    again = run.until(run.mjd[69]).extend(record(rest), inputs=inputs(rest))
+    assert_scale(again, READINGS, inputs(whole))
+
+    other, last = np.where(np.arange(120)[:, None] < 100, VARIANCE, 1), slice(100, None)
+    with pytest.warns(ts.TsjaxWarning) as caught:
+        assert run.extend(record(last), inputs=inputs(last, other)) is run
+    assert any("inputs differ" in str(warning.message) for warning in caught)
+    revised = run.extend(record(last), inputs=inputs(last, other), revise=True)
+    assert_scale(revised, gappy, inputs(whole, other))
+
+    with pytest.raises(ts.InputError, match="have rows like"):
+        run.extend(record(last))
+    with pytest.raises(ts.InputError, match="algorithm of your own"):
+        ts.run_scale(record(first), inputs=inputs(first))

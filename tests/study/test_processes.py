@@ -4,7 +4,9 @@ import signal
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -71,3 +73,28 @@ def test_where_the_coordinator_listens(monkeypatch, host, resolved, expected):
 
     monkeypatch.setattr(socket, "getaddrinfo", lambda *_: [(0, 0, 0, "", (resolved, 0))])
     assert _bind_address(f"{host}:1") == expected
+
+
+def test_an_interrupted_study_goes_on(tsjax, monkeypatch):
+    from tsjax.study import _study
+
+    words = [*STUDY, "--algorithm", "at1", "--ensembles", 40, "--tile", 4]
+    whole, tiles, real = json.loads(tsjax(*words)[1]), [], _study._on_each_device
+
+    def counted(*arguments):
+        tiles.append(None)
+        if len(tiles) == 8:
+            raise KeyboardInterrupt
+        return real(*arguments)
+
+    monkeypatch.setattr(_study, "_on_each_device", counted)
+    assert tsjax(*words, "--out", "o")[0] != 0
+    # Another seed is another study.
+    assert "Resuming" not in tsjax(*words, "--out", "o/other.csv", "--seed", 1)[2]
+    before = len(tiles)
+    status, output, errors = tsjax(*words, "--out", "o")
+    assert status == 0 and "Resuming after 56" in errors and len(tiles) - before == 3
+    assert json.loads(output)["algorithms"] == whole["algorithms"]
+    assert not list(Path("o").glob("unfinished*"))
+    first, second = whole["algorithms"]
+    assert_allclose(second["ratio"], np.divide(second["mean"], first["mean"]))

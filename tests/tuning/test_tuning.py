@@ -1,3 +1,5 @@
+import json
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import tsjax as ts
 from tests import oracles
-from tests.common import DAY, DT, FIVE, KEY, PAPER
+from tests.common import DAY, DT, FIVE, KEY, LAB, PAPER
 
 pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("ignore:The loss hardly depends")]
 
@@ -168,3 +170,71 @@ def test_six_clocks_learn_their_weights_against_one_of_them(numpy_promotion):
     others = ts.OneState(truth.select(*truth.names[1:]))
     alone = ts.leave_one_out_loss(ts.OneState(truth), batch, DT, DT, judges=[0])
     assert alone == pytest.approx(ts.allan_loss(others, batch[..., 1:], DT, DT))
+
+
+def later_half(algorithm, readings, dt, tau):
+    return ts.oadev(algorithm(readings, dt).phase[len(readings) // 2 :], dt, tau).value
+
+
+MOVING = LAB.replace(wpm=1e-20, frequency=np.linspace(-1e-12, 2e-12, 7))
+
+
+@pytest.mark.filterwarnings("ignore:On readings that the tuning")
+@pytest.mark.parametrize("told", [MOVING, MOVING.replace(frequency=None)], ids=["rates", "none"])
+def test_a_tuner_reports_what_its_algorithms_give(told):
+    start, readings = ts.OneState(told, 100 * DAY), ts.simulate(KEY, MOVING, 8000, DT)
+    measured = ts.tune_tv_on_readings(KEY, start, readings, 2 * DAY, dt=DT)
+    simulated = ts.tune_tv(jax.random.key(1), start, MOVING, 2 * DAY, dt=DT, ensembles=16)
+    for tuned, tolerance in ((measured, 1e-6), (simulated, 0.1)):
+        true = [later_half(one, readings, DT, 2 * DAY) for one in (start, tuned.algorithm)]
+        assert_allclose([tuned.before, tuned.deviation], true, rtol=tolerance)
+
+
+def test_the_laboratory_gains_nothing_from_another_tv(tsjax, data):
+    path = data / "laboratory/ensemble.csv"
+    _, output, errors = tsjax("tune", path, "--unit", "ns", "--tau", "2d", "--json")
+    found, record = json.loads(output), ts.read(path, unit="ns")
+    model = ts.fit(record.readings, record.dt).clocks
+    for tv, reported in ((2 * DAY, found["before"]), (found["tv"], found["deviation"])):
+        algorithm = ts.OneState(model, tv, guard=ts.Guard())
+        assert_allclose(reported, later_half(algorithm, record.readings, record.dt, 2 * DAY), 1e-3)
+    assert "within chance" in errors and found["recommended_tv"] == 2 * DAY
+
+
+def test_the_error_of_a_gain_is_its_scatter():
+    def gain(key):
+        tuned = ts.tune_tv(key, ts.OneState(PAPER, 60 * DAY), PAPER, 20 * DAY, dt=DAY, ensembles=32)
+        return float(tuned.gain[0]), float(tuned.gain_error[0]), bool(tuned.beyond_chance)
+
+    gains, errors, sure = np.transpose([gain(key) for key in jax.random.split(KEY, 40)])
+    assert np.std(gains) == pytest.approx(np.mean(errors), rel=0.35) and sure.all()
+    with pytest.warns(ts.TsjaxWarning, match="within chance"):
+        ts.tune_tv(KEY, ts.OneState(PAPER, 20 * DAY), PAPER, 20 * DAY, dt=DAY, ensembles=32)
+
+
+def test_a_threshold_is_searched_for():
+    masers, faults = ts.presets.masers(4), ts.Faults(phase_steps=0.01, size=6)
+
+    def guarded(threshold):
+        return ts.OneState(masers, guard=ts.Guard(threshold))
+
+    options = {"dt": DT, "where": lambda a: a.guard.threshold, "faults": faults}
+    size = {"ensembles": 1000, "epochs": 256, "dt": DT, "taus": DAY, "faults": faults}
+    grid = np.arange(2, 6, 0.25)
+    curve = ts.sweep(jax.random.key(1), lambda x: (guarded(x), masers), grid, **size).mean[:, 0]
+    for start in (5, 50):
+        result = ts.tune(KEY, guarded(start), masers, DAY, **options)
+        assert result.converged and result.beyond_chance
+        assert np.interp(result.algorithm.guard.threshold, grid, curve) < 1.005 * float(curve.min())
+
+
+def test_tuning_on_a_users_own_simulation(numpy_promotion):
+    """The third clock has ten times the variance of its model, and only `simulate` knows."""
+    alike = ts.Clocks([1e-24] * 3, 1e-40)
+
+    def simulate(key):
+        return ts.simulate(key, alike, 200, DT) * jnp.array([1, 1, 10**0.5])
+
+    options = {"dt": DT, "where": lambda a: a.clocks.wfm, "simulate": simulate}
+    wfm = ts.tune(KEY, ts.OneState(alike), alike, DT, **options).algorithm.clocks.wfm
+    assert_allclose(wfm / wfm[0], [1, 1, 10], rtol=0.15)

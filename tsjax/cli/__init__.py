@@ -13,6 +13,7 @@ import tsjax
 from tsjax._base.errors import InputError
 from tsjax._base.jax.settings import set_up_jax
 from tsjax.cli import (
+    _compare,
     _declare,
     _demo,
     _devices,
@@ -73,6 +74,7 @@ for _command in (
         _flywheel.flywheel,
         _tune.tune,
         _study.study,
+        _compare.compare,
         _simulate.simulate,
     ),
     _devices.devices,

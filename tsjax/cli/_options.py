@@ -51,12 +51,6 @@ Model = Annotated[
     Path | None,
     option("A clocks.toml. [default: the paper's ensemble]", "--clocks", metavar="FILE"),
 ]
-Dropouts = Annotated[float, option("The chance, per clock and epoch, of a missing reading.")]
-Outliers = Annotated[float, option("The chance of an outlier of 20 standard deviations.")]
-PhaseSteps = Annotated[float, option("The chance of a phase step of that size.")]
-FrequencySteps = Annotated[float, option("The chance of a frequency step of that size.")]
-
-
 Flicker = Annotated[
     bool | None,
     option("Fit a flicker floor. [default: flicker]", "--flicker/--no-flicker", show_default=False),
@@ -86,8 +80,33 @@ def model(path: Path | None) -> Any:
     return ts.presets.paper() if path is None else ts.read_clocks(path)
 
 
-def faults(**chances: float) -> Any:
-    return ts.Faults(**chances) if any(chances.values()) else None
+@dataclasses.dataclass(frozen=True)
+class Faulty:
+    """The faults to simulate. Each field is an option of every command that simulates."""
+
+    dropouts: Annotated[float, option("The chance, per clock and epoch, that a gap begins.")] = 0.0
+    gap: Annotated[float, option("The length of a gap, in epochs.")] = 1.0
+    outliers: Annotated[float, option("The chance of an outlier.")] = 0.0
+    phase_steps: Annotated[float, option("The chance of a phase step.")] = 0.0
+    frequency_steps: Annotated[float, option("The chance of a frequency step.")] = 0.0
+    size: Annotated[float, option("Of these three, in standard deviations of a step.")] = 20.0
+    drift_steps: Annotated[float, option("The chance of a step of drift.")] = 0.0
+    drift_size: Annotated[float, option("The size of that, in 1/s.")] = 5e-21
+    noise_changes: Annotated[float, option("The chance that a clock turns noisy.")] = 0.0
+    noise_factor: Annotated[float, option("How many times as noisy it then is.")] = 4.0
+
+    def given(self) -> dict[str, float]:
+        plain = dataclasses.asdict(Faulty())
+        return {name: x for name, x in dataclasses.asdict(self).items() if x != plain[name]}
+
+    def faults(self) -> Any:
+        given = self.given()
+        needs = {"gap": ["dropouts"], "size": ["outliers", "phase_steps", "frequency_steps"]}
+        needs |= {"drift_size": ["drift_steps"], "noise_factor": ["noise_changes"]}
+        for name, chances in needs.items():
+            if name in given and not given.keys() & chances:
+                raise InputError(f"`{name}` needs a chance for `{'` or `'.join(chances)}`.")
+        return ts.Faults(**given) if given else None
 
 
 def key(seed: int) -> Any:
@@ -180,17 +199,21 @@ class Reading:
         return record, (offsets._replace(path=str(files[0])),)
 
 
-def reads_files(command: Callable[..., None]) -> Callable[..., None]:
-    """Spread the command's `reading` argument into the options of `Reading`."""
-    shared = inspect.signature(Reading).parameters
-    own = [p for p in inspect.signature(command).parameters.values() if p.name != "reading"]
+def _spreading(argument: str, group: type, command: Callable[..., None]) -> Callable[..., None]:
+    """Spread the command's `argument` into the fields of `group`, each as an option."""
+    shared = inspect.signature(group).parameters
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != argument]
     parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own, *shared.values())]
 
     @functools.wraps(command, assigned=("__name__", "__doc__"))
     def spread(**options: Any) -> None:
-        reading = Reading(**{name: options.pop(name) for name in shared})
-        command(reading=reading, **options)
+        together = group(**{name: options.pop(name) for name in shared})
+        command(**{argument: together}, **options)
 
     spread.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     spread.__annotations__ = {p.name: p.annotation for p in parameters}
     return spread
+
+
+reads_files = functools.partial(_spreading, "reading", Reading)
+simulates_faults = functools.partial(_spreading, "faulty", Faulty)

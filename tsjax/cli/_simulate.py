@@ -12,16 +12,17 @@ from tsjax.cli._console import progress, show, write_file
 from tsjax.cli._options import option
 
 
+@shared.simulates_faults
 def simulate(
+    faulty: shared.Faulty,
     clocks: shared.Model = None,
     epochs: shared.Epochs = 8000,
     dt: shared.Step = "4h",  # type: ignore[assignment]
     start: Annotated[float, option("The MJD of the first epoch.", min=15000, max=1e5)] = 60000.0,
     seed: shared.Seed = 0,
-    dropouts: shared.Dropouts = 0.0,
-    outliers: shared.Outliers = 0.0,
-    phase_steps: shared.PhaseSteps = 0.0,
-    frequency_steps: shared.FrequencySteps = 0.0,
+    events: Annotated[
+        Path | None, option("A CSV file for the faults that were drawn.", metavar="FILE")
+    ] = None,
     out: Annotated[
         Path | None, option("The CSV file. [default: standard output]", metavar="FILE")
     ] = None,
@@ -36,19 +37,20 @@ def simulate(
         raise InputError(
             f"{epochs:,} epochs of {len(model)} clocks pass the limit of {limits.CELLS:,} readings."
         )
-    faults = shared.faults(
-        dropouts=dropouts,
-        outliers=outliers,
-        phase_steps=phase_steps,
-        frequency_steps=frequency_steps,
-    )
+    key, faults = shared.key(seed), faulty.faults()
     with progress("Simulating"):
-        readings = np.asarray(ts.simulate(shared.key(seed), model, epochs, dt, faults=faults))
+        readings = np.asarray(ts.simulate(key, model, epochs, dt, faults=faults))
         mjd = start + np.arange(epochs) * dt / ts.DAY
         # A name such as H_ns would be read back as a unit.
         headings = [f"{name} [s]" if ts.io.name_and_unit(name)[1] else name for name in model.names]
         table = ts.io.series_bytes(mjd, headings, readings)
     summary = {"names": model.names, "dt": dt, "epochs": epochs}
+    if events is not None:
+        rows = [
+            (float(mjd[e.epoch]), model.names[e.clock], e.kind.name.lower(), e.size)
+            for e in ts.simulate_truth(key, model, epochs, dt, faults=faults).events.tolist()
+        ]
+        write_file(events, ts.io.rows_bytes(["mjd", "clock", "event", "size"], rows), overwrite)
     if out is not None:
         write_file(out, table, overwrite)
         show([], summary | {"out": out}, as_json)

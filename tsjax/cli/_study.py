@@ -5,17 +5,21 @@ import ipaddress
 import os
 import socket
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import tsjax as ts
 from tsjax._base.errors import InputError
+from tsjax._base.jax.settings import cache_folder
 from tsjax.algorithms import ALGORITHMS
 from tsjax.cli import _options as shared
-from tsjax.cli._console import begin, deliver, progress
+from tsjax.cli._console import begin, deliver, progress, say
 from tsjax.cli._options import duration, option
 
 
+@shared.simulates_faults
 def study(
+    faulty: shared.Faulty,
     algorithm: Annotated[
         list[str] | None,
         option(
@@ -33,10 +37,6 @@ def study(
         list[float] | None, duration("An averaging time; may be repeated. [default: octaves]")
     ] = None,
     seed: shared.Seed = 0,
-    dropouts: shared.Dropouts = 0.0,
-    outliers: shared.Outliers = 0.0,
-    phase_steps: shared.PhaseSteps = 0.0,
-    frequency_steps: shared.FrequencySteps = 0.0,
     guard: Annotated[
         bool | None,
         option(
@@ -44,6 +44,9 @@ def study(
             "--guard/--no-guard",
             show_default=False,
         ),
+    ] = None,
+    memory: Annotated[
+        float | None, duration("How far the guard looks for slow faults. [default: one epoch]")
     ] = None,
     float32: Annotated[bool, option("Work in float32, which suits a GPU.", "--float32")] = False,
     tile: Annotated[
@@ -58,26 +61,41 @@ def study(
     overwrite: shared.Overwrite = False,
     as_json: shared.Json = False,
 ) -> None:
-    """Compare algorithms on simulated clocks."""
+    """Compare algorithms on simulated clocks. After an interruption, the same command goes on."""
     _join(coordinator, processes, process_id)
-    chances = {"dropouts": dropouts, "outliers": outliers}
-    chances |= {"phase_steps": phase_steps, "frequency_steps": frequency_steps}
-    specs = algorithm or ["one-state", "two-stage", "kred"]
-    guarded = any(chances.values()) if guard is None else guard
-    options = ts.jobs.StudyOptions(specs, tv, ensembles, epochs, dt, tau, seed, guarded, float32)
-    flags = options._asdict() | {"clocks": clocks and str(clocks)}
-    flags |= {fault: chance for fault, chance in chances.items() if chance}
+    specs, faults = algorithm or ["one-state", "two-stage", "kred"], faulty.faults()
+    if memory and guard is False:
+        raise InputError("`memory` is part of the guard, so it cannot go with `guard=False`.")
+    guarded = bool(faults or memory) if guard is None else guard
+    options = ts.jobs.StudyOptions(
+        specs, tv, ensembles, epochs, dt, tau, seed, guarded, float32, memory
+    )
+    flags = options._asdict() | {"clocks": clocks and str(clocks)} | faulty.given()
+    if memory is None:
+        del flags["memory"]
     folder = None if process_id else out
     provenance = begin("study", ts.io.describe_files(clocks), flags, folder, overwrite)
 
-    model = shared.model(clocks)
-    with progress("Simulating ensembles", ensembles * len(specs)) as advance:
-        studies = ts.jobs.run_studies(model, options, shared.faults(**chances), tile, advance)
-    if process_id:
-        return
-    with progress("Computing the expected deviations"):
-        found = ts.jobs.compare(model, options, studies)
-    deliver(ts.report.present_study(found, provenance), provenance, out, overwrite, as_json)
+    model, part = shared.model(clocks), f"{process_id} of {processes}"
+    with ts.io.Checkpoint(_place_for_checkpoint(folder), provenance, part) as checkpoint:
+        if done := sum(map(len, checkpoint.arrays.values())):
+            say(f"Resuming after {done:,} ensembles, from {checkpoint.path}.")
+        with progress("Simulating ensembles", ensembles * len(specs)) as advance:
+            studies = ts.jobs.run_studies(model, options, faults, tile, advance, checkpoint)
+        if not process_id:
+            with progress("Computing the expected deviations"):
+                found = ts.jobs.beside_limits(model, options, studies)
+            deliver(ts.report.present_study(found, provenance), provenance, out, overwrite, as_json)
+    checkpoint.discard()
+
+
+def _place_for_checkpoint(out: Path | None) -> Path:
+    if out is None:
+        # An account may have no home.
+        with contextlib.suppress(RuntimeError):
+            return cache_folder()
+        return Path()
+    return out if out.is_dir() or not (out.suffix or out.exists()) else out.parent
 
 
 def _join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:

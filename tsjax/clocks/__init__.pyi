@@ -1,6 +1,6 @@
 from . import presets as presets
-from ._faults import Event as Event
-from ._faults import EventKind as EventKind
+from ._events import Event as Event
+from ._events import EventKind as EventKind
 from ._faults import Faults as Faults
 from ._faults import faults_per_step as faults_per_step
 from ._model import TERMS as TERMS
@@ -10,6 +10,7 @@ from ._model import or_zero as or_zero
 from ._model import per_step as per_step
 from ._model import periodic_power as periodic_power
 from ._model import present_terms as present_terms
+from ._model import unit_of as unit_of
 from ._model import variance_by_term as variance_by_term
 from ._simulate import check_simulation as check_simulation
 from ._simulate import draw as draw
@@ -17,6 +18,8 @@ from ._simulate import draw_increments as draw_increments
 from ._simulate import from_differences as from_differences
 from ._simulate import phase_unit as phase_unit
 from ._simulate import simulate as simulate
+from ._simulate import true_events as true_events
+from ._simulate import with_faults as with_faults
 from ._spectra import kernel as kernel
 from ._spectra import quadrature as quadrature
 from ._spectra import spectra as spectra
@@ -32,6 +35,7 @@ from ._terms import Term as Term
 from ._terms import line_frequencies as line_frequencies
 from ._terms import line_power as line_power
 from ._variances import against_mean as against_mean
+from ._variances import for_a_step as for_a_step
 from ._variances import process_noise as process_noise
 from ._variances import rate_wander as rate_wander
 from ._variances import reading_noise as reading_noise

@@ -61,6 +61,8 @@ class Clocks(eqx.Module):
     amplitudes: Float[Array, "clocks harmonics"] | None
     drift_error: Float[Array, " clocks"] | None
     names: tuple[str, ...] = eqx.field(static=True)
+    # After `per_step`, the unit of phase in seconds.
+    _unit: Float[Array, ""] | None
 
     def __init__(
         self,
@@ -94,14 +96,14 @@ class Clocks(eqx.Module):
         lines = None if amplitudes is None else checked_amplitudes(amplitudes)
         shapes |= {} if lines is None or len(lines) == 1 else {"amplitudes": lines.shape[:1]}
         shape = next(iter(shapes.values()), (1,))
-        if len(shape) > 1 or shape == (0,) or set(shapes.values()) - {shape}:
+        if len(shape) > 1 or (shape == (0,) and names is None) or set(shapes.values()) - {shape}:
             raise InputError(
                 f"Every term needs one entry per clock, or one for all, but the shapes are "
                 f"{shapes}. Use jax.vmap for a batch of ensembles."
             )
         for term, value in terms.items():
             setattr(self, term, value if value.ndim else _broadcast(value, shape))
-        for term in set(TERMS) - set(terms):
+        for term in {*TERMS, "_unit"} - set(terms):
             setattr(self, term, None)
         if lines is not None:
             self.amplitudes = _broadcast(lines, (*shape, lines.shape[1]))
@@ -113,7 +115,7 @@ class Clocks(eqx.Module):
             raise InputError(f"`names` must be distinct, but {twice} stand more than once.")
 
     def __repr__(self) -> str:
-        return f"<Clocks {listed(self.names)}, with {', '.join(present_terms(self))}>"
+        return f"<Clocks {listed(self.names) or '(none)'}, with {', '.join(present_terms(self))}>"
 
     def __len__(self) -> int:
         return len(self.names)
@@ -154,6 +156,9 @@ class Clocks(eqx.Module):
     def concatenate(*ensembles: "Clocks") -> "Clocks":
         """One ensemble of several. Rates stay known only if every part knows them."""
         terms: dict[str, Any] = {}
+        if ensembles and not any(map(len, ensembles)):
+            return ensembles[0]
+        ensembles = tuple(filter(len, ensembles))
         for term in TERMS:
             values = [getattr(part, term) for part in ensembles]
             if (all if term == "frequency" else any)(value is not None for value in values):
@@ -261,4 +266,15 @@ def per_step(clocks: Clocks, dt: Float[Array, ""], unit: Float[Array, ""]) -> Cl
         for _ in range(NOISE[term].power if term in NOISE else _TREND[term]):
             value = value * dt
         terms[term] = value / unit
-    return eqx.tree_at(lambda c: [getattr(c, term) for term in terms], clocks, [*terms.values()])
+    terms["_unit"] = unit
+    return eqx.tree_at(
+        lambda c: [getattr(c, term) for term in terms],
+        clocks,
+        [*terms.values()],
+        is_leaf=lambda term: term is None,
+    )
+
+
+def unit_of(model: Clocks) -> Float[Array, ""]:
+    """Of phase, in seconds."""
+    return jnp.ones((), model.wfm.dtype) if model._unit is None else model._unit

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from tsjax._base.arrays import delay, divide, integrate, power_of_two, resolves, rms, root
 from tsjax._base.checks import Numbers, count, duration, floats, instance, numpy_for, resolved
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import compiled
-from tsjax.clocks._faults import Faults, draw_faults, faults_per_step
+from tsjax.clocks._faults import Faults, Strikes, check_faults, faults_per_step
 from tsjax.clocks._model import Clocks, noise_levels, or_zero, per_step
 from tsjax.clocks._random import normal
 from tsjax.clocks._terms import draw_lines
@@ -34,18 +34,20 @@ def simulate(
         >>> simulate(jax.random.key(0), Clocks(wfm=[1e-24, 1e-22], rwfm=0), 100, dt=60).shape
         (100, 2)
     """
-    check_simulation(key, clocks, faults)
-    readings, enough = _simulate(
-        key, clocks, count("epochs", epochs, 1), duration("dt", dt), faults
-    )
+    check_simulation(key, clocks, faults, epochs := count("epochs", epochs, 1))
+    readings, enough = _simulate(key, clocks, epochs, duration("dt", dt), faults)
     return resolved("the simulated phase", readings, enough)
 
 
-def check_simulation(key: object, clocks: object, faults: object) -> None:
+def check_simulation(key: object, clocks: Any, faults: Any, epochs: int) -> None:
     if not isinstance(key, jax.Array | np.ndarray):
         raise InputError(f"`key` must be a random key, such as jax.random.key(0), not {key!r:.60}.")
     instance("clocks", clocks, Clocks)
     instance("faults", faults, Faults, optional=True)
+    if not len(clocks):
+        raise InputError("`clocks` holds no clock to simulate.")
+    if faults is not None:
+        check_faults(faults, clocks, epochs)
 
 
 def from_differences(z: Numbers) -> Float[Array, "epochs clocks"]:
@@ -76,7 +78,7 @@ def _simulate(
 ) -> tuple[Float[Array, "epochs clocks"], Bool[Array, "..."]]:
     unit = phase_unit(clocks, dt)
     model = per_step(clocks, dt, unit)
-    increments, present = draw(key, model, epochs, faults_per_step(faults, dt, unit))
+    increments, present = draw(key, model, epochs, faults_per_step(faults, model, dt))
     readings = unit * integrate(increments).T + or_zero(clocks.phase)
     enough = jnp.array(True)
     if readings.dtype == jnp.float32:
@@ -92,9 +94,35 @@ def draw(
     increments = draw_increments(key, model, epochs)
     if faults is None:
         return increments, None
-    sigma = root(step_variance(model))
-    jumps, present = draw_faults(jax.random.fold_in(key, 4), faults, sigma, epochs)
+    jumps, present = _strikes(key, model, epochs, faults).effects()
     return increments + jumps, present
+
+
+def with_faults(
+    key: PRNGKeyArray,
+    readings: Float[Array, "epochs clocks"],
+    clocks: Clocks,
+    dt: Float[Array, ""],
+    faults: Faults,
+) -> Float[Array, "epochs clocks"]:
+    """Any `readings`, with the faults that `simulate` would give these clocks under this key."""
+    model = per_step(clocks, dt, unit := phase_unit(clocks, dt))
+    strikes = _strikes(key, model, len(readings), faults_per_step(faults, model, dt))
+    jumps, present = strikes.effects()
+    return jnp.where(present.T, readings + unit * integrate(jumps).T, jnp.nan)
+
+
+def true_events(
+    key: PRNGKeyArray, clocks: Clocks, epochs: int, dt: Float[Array, ""], faults: Faults
+) -> tuple[Int[Array, "epochs clocks"], Float[Array, "epochs clocks"]]:
+    """The kind and the size of those faults."""
+    model = per_step(clocks, dt, phase_unit(clocks, dt))
+    kind, size = _strikes(key, model, epochs, faults_per_step(faults, model, dt)).events(model, dt)
+    return kind.T, size.T
+
+
+def _strikes(key: PRNGKeyArray, model: Clocks, epochs: int, faults: Any) -> Strikes:
+    return Strikes(jax.random.fold_in(key, 4), faults, root(step_variance(model)), epochs)
 
 
 def draw_increments(

@@ -63,6 +63,12 @@ def without_drift(clocks: Clocks) -> Clocks:
     return eqx.tree_at(lambda c: c.drift, clocks, jnp.zeros_like(clocks.drift))
 
 
+def for_a_step(model: Clocks) -> Clocks:
+    """The model as an algorithm is given it: without drift, and with no leaf but its terms."""
+    model = without_drift(model)
+    return model if model._unit is None else eqx.tree_at(lambda c: c._unit, model, None)
+
+
 def against_mean(variance: Any, weights: Any) -> Any:
     """The variance of each clock minus a weighted mean that may hold it. Clocks stand last."""
     return (1 - 2 * weights) * variance + (weights**2 * variance).sum(axis=-1, keepdims=True)

@@ -1,4 +1,7 @@
-"""Typical clocks. The maser and the caesium are those of Wu et al. (2016), section 3.5."""
+"""Typical clocks. The maser and the caesium are those of Wu et al. (2016), section 3.5.
+
+A `number` of zero gives no clocks, which `Clocks.concatenate` passes over.
+"""
 
 from typing import Any
 
@@ -62,4 +65,4 @@ def gnss() -> Clocks:
 
 
 def _alike(prefix: str, number: int, **terms: Any) -> Clocks:
-    return Clocks(**terms, names=[f"{prefix}{i + 1}" for i in range(count("number", number, 1))])
+    return Clocks(**terms, names=[f"{prefix}{i + 1}" for i in range(count("number", number, 0))])

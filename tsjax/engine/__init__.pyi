@@ -12,6 +12,7 @@ from ._epoch import cap as cap
 from ._epoch import inverse_weights as inverse_weights
 from ._equations import is_sound as is_sound
 from ._forming import initial_state as initial_state
+from ._forming import state_layout as state_layout
 from ._forming import warn_if_slow as warn_if_slow
 from ._rates import MeanRates as MeanRates
 from ._result import Events as Events
@@ -20,6 +21,7 @@ from ._result import TimeScale as TimeScale
 from ._result import refined_steps as refined_steps
 from ._result import spliced as spliced
 from ._result import standing_of as standing_of
+from ._resuming import states_in as states_in
 from ._resuming import taken_over as taken_over
 from ._scan import changes_of as changes_of
 from ._scan import initial_carry as initial_carry

@@ -50,7 +50,8 @@ class AbstractAlgorithm(AbstractEquations):
         instance("clocks", clocks, Clocks)
         instance("guard", self.guard, Guard, optional=True)
         if len(clocks) < 2:
-            raise InputError(f"A time scale needs two clocks or more, not only {clocks.names[0]}.")
+            only = f"only {clocks.names[0]}" if clocks.names else "none"
+            raise InputError(f"A time scale needs two clocks or more, not {only}.")
         levels = [level for term, level in noise_levels(clocks) if term.gathered]
         if not is_traced(levels) and (perfect := np.sum(np.asarray(levels), axis=0) == 0).any():
             raise InputError(
@@ -94,7 +95,13 @@ class AbstractAlgorithm(AbstractEquations):
         return self._form(readings, dt, state, marks, inputs)
 
     def _form(
-        self, readings: Array, dt: Numbers, state: State | None, marks: Marks, inputs: Any
+        self,
+        readings: Array,
+        dt: Numbers,
+        state: State | None,
+        marks: Marks,
+        inputs: Any,
+        gaps: bool | None = None,
     ) -> TimeScale:
         name, seconds = type(self).__name__, duration("dt", dt)
         if not is_traced(seconds):
@@ -105,7 +112,7 @@ class AbstractAlgorithm(AbstractEquations):
             check_state(state, name, self._settings(), self.clocks.names, seconds)
         inputs = checked_inputs(inputs, readings.shape[:1])
         complete = state is None and self.guard is None and all(mark is None for mark in marks)
-        gaps = has_gaps(readings) if complete else True
+        gaps = True if not complete else has_gaps(readings) if gaps is None else gaps
         start = initial_state(self, seconds, readings.dtype, inputs)
         start = start if state is None else continued(start, state)
         warn_if_slow(self, start, len(readings))
@@ -118,12 +125,18 @@ class AbstractAlgorithm(AbstractEquations):
 
 
 def form_marked(
-    algorithm: AbstractAlgorithm, readings: Numbers, dt: float, state: State | None, marks: Marks
+    algorithm: AbstractAlgorithm,
+    readings: Numbers,
+    dt: float,
+    state: State | None,
+    marks: Marks,
+    inputs: Any = None,
+    gaps: bool | None = None,
 ) -> TimeScale:
     """A call of the algorithm, with all that is known of the readings."""
     readings = checked_readings(readings, algorithm.clocks)
     marks = marks._replace(breaks=own_breaks(marks.breaks, readings))
-    return algorithm._form(readings, dt, state, marks, None)
+    return algorithm._form(readings, dt, state, marks, inputs, gaps)
 
 
 def _checked_standby(standby: Any, shape: tuple[int, ...]) -> Any:

@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from tsjax.clocks import (
     Clocks,
+    for_a_step,
     periodic_power,
     step_variance,
+    unit_of,
     with_noise_scaled,
-    without_drift,
     zeros_for,
 )
 from tsjax.engine._availability import SETTLE, Availability, usable
@@ -117,7 +118,7 @@ def take_epoch(
     here = jnp.ones(len(model), bool) if row.present is None else row.present
     first, memory = ~tracking.availability.seen.any(), tracking.memory
     tests = criteria(guard, dt) if guard is not None and detects(guard) else None
-    clocks = without_drift(model)
+    clocks = for_a_step(model)
 
     tracking = _add(tracking, row, complete)
     if memory is None:
@@ -142,6 +143,7 @@ def take_epoch(
         complete=complete,
         stand_in=screening.stand_in,
         inputs=row.inputs,
+        unit=unit_of(model),
     )
     state, answer = step(state, epoch)
     if row.marks.trusted is not None and tests is not None:

@@ -18,12 +18,14 @@ class Epoch(eqx.Module):
     """One epoch's readings, after the driver has dealt with gaps and faults.
 
     Time is in steps, and phase in a unit near the steadiest clock's noise over one step, so
-    everything is of order one. Nothing is NaN.
+    everything is of order one. Nothing is NaN. That `unit` is a power of two, which jumps as the
+    model changes, so keep a coefficient that involves phase in SI units, and divide it by `unit`.
 
     Attributes:
         clocks: the algorithm's clocks, in these units. Their drift is zero, since the driver has
             taken it out of the increments. A guard with a memory rescales their noise.
         dt: the length of a step, in seconds.
+        unit: of phase, in seconds. A fractional frequency `y` adds `y * dt / unit` in a step.
         increments: each clock's change since its last accepted reading, less what the scale
             has advanced in between. Zero for a clock that is not `read`.
         expected: the increments that `rates` predicted.
@@ -55,6 +57,7 @@ class Epoch(eqx.Module):
     complete: bool = eqx.field(static=True)
     stand_in: Bool[Array, " clocks"] | None = eqx.field(default=None, kw_only=True)
     inputs: Any = eqx.field(default=None, kw_only=True)
+    unit: Float[Array, ""] | float = eqx.field(default=1.0, kw_only=True)
 
     @property
     def errors(self) -> Float[Array, " clocks"]:

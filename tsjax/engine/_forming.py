@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 from tsjax._base.arrays import by_gaps, cast, integrate, resolves, rms
 from tsjax._base.checks import constant
 from tsjax._base.errors import warn
-from tsjax._base.jax.compiling import compiled
+from tsjax._base.jax.compiling import compiled, promoting
+from tsjax._base.jax.exporting import register_types_in
 from tsjax._base.progress import report
 from tsjax.clocks import (
     EventKind,
@@ -26,7 +29,7 @@ from tsjax.engine._driver import Marks, Row
 from tsjax.engine._epoch import Step
 from tsjax.engine._equations import AbstractEquations, is_sound
 from tsjax.engine._result import Events, State, TimeScale
-from tsjax.engine._scan import changes_of, initial_carry, scan
+from tsjax.engine._scan import changes_of, first_carry, initial_carry, scan
 from tsjax.engine.routes._blocks import linearise
 from tsjax.engine.routes._choice import choose_route
 from tsjax.engine.routes._structure import fixed_weights
@@ -43,12 +46,25 @@ _CUBIC_COST, _LONG = 5e-10, 60.0
 def initial_state(
     algorithm: AbstractEquations, dt: Float[Array, ""], dtype: Any, inputs: Any = None
 ) -> State:
+    return _state(algorithm, dt, dtype, partial(initial_carry, inputs=inputs))
+
+
+def state_layout(algorithm: AbstractEquations) -> Any:
+    """A `State` of shapes, for which no inputs are needed."""
+    return jax.eval_shape(lambda: promoting(_state)(algorithm, jnp.ones(()), float, first_carry))
+
+
+def _state(
+    algorithm: AbstractEquations, dt: Float[Array, ""], dtype: Any, carry_of: Callable[..., Any]
+) -> State:
     clocks = algorithm.clocks
     unit = phase_unit(clocks, dt)
-    carry = initial_carry(algorithm, cast(per_step(clocks, dt, unit), dtype), dt, inputs)
+    carry = carry_of(algorithm, cast(per_step(clocks, dt, unit), dtype), dt)
     zero, kind = jnp.zeros(len(clocks), dtype), type(algorithm).__name__
     settings = tuple(algorithm._settings().items())
-    return State(carry, zero, zero[0], unit, dt, zero[0], clocks.names, kind, settings)
+    state = State(carry, zero, zero[0], unit, dt, zero[0], clocks.names, kind, settings)
+    register_types_in((algorithm, state))
+    return state
 
 
 @compiled

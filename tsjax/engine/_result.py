@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from tsjax._base.checks import constant
 from tsjax._base.errors import InputError
+from tsjax._base.jax.exporting import register_types
 from tsjax._base.words import listed
 from tsjax.clocks import Event, EventKind
 
@@ -136,6 +137,9 @@ class TimeScale(eqx.Module):
 
     def __repr__(self) -> str:
         return f"<TimeScale with offsets and weights of shape {np.shape(self.weights)}>"
+
+
+register_types(TimeScale, Events, Estimates)
 
 
 def standing_of(state: State | None, clocks: int) -> tuple[np.ndarray, np.ndarray]:

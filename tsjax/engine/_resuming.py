@@ -32,7 +32,7 @@ def check_state(
             f"The state is of the clocks {list(state._names)}, but the algorithm has "
             f"{list(names)}. Keep their order, and put new clocks last."
         )
-    if not is_traced((dt, state._dt)) and not np.isclose(dt, state._dt, rtol=1e-6, atol=0):
+    if not is_traced((dt, state._dt)) and not np.allclose(dt, state._dt, rtol=1e-6, atol=0):
         raise InputError(f"The state is of a run with dt = {state._dt} s, not {dt} s.")
     for name, before in state._settings:
         if settings.get(name, before) != before:
@@ -41,6 +41,15 @@ def check_state(
                 f"{name}={settings[name]!r}. Its estimates mean something else there, so the "
                 "scale can step in frequency. Start a new run, unless that is meant."
             )
+
+
+def states_in(state: Any, algorithm: AbstractEquations, records: int, dt: float) -> bool:
+    """Whether `state` holds one for each of so many `records`, rather than one for all."""
+    name, names = type(algorithm).__name__, algorithm.clocks.names
+    check_state(state, name, {}, names, constant(np.array(dt)))
+    if (shape := np.shape(state._phase)) not in ((), (records,)):
+        raise InputError(f"`state` holds {shape} runs, and `readings` {records}.")
+    return bool(shape)
 
 
 def continued(new: State, earlier: State) -> State:

@@ -16,7 +16,7 @@ from tsjax._base.errors import InputError
 from tsjax._base.jax import meshes
 from tsjax._base.jax.compiling import on_cpu
 from tsjax._base.jax.kernels import as_one_kernel
-from tsjax.clocks import Clocks, without_drift, zeros_for
+from tsjax.clocks import Clocks, for_a_step, zeros_for
 from tsjax.engine._driver import Row, start, take_epoch
 from tsjax.engine._epoch import Step
 from tsjax.engine._equations import AbstractEquations
@@ -48,7 +48,7 @@ def scan(
 
     carry, (steps, events) = _in_stretches(epoch, carry, rows)
     with jax.default_matmul_precision("highest"):
-        return carry, algorithm.finish(steps, without_drift(model), dt), events
+        return carry, algorithm.finish(steps, for_a_step(model), dt), events
 
 
 def epoch_function(algorithm: AbstractEquations, model: Clocks, dt: Array | float) -> Callable:
@@ -64,6 +64,14 @@ def epoch_function(algorithm: AbstractEquations, model: Clocks, dt: Array | floa
     return epoch
 
 
+def first_carry(algorithm: AbstractEquations, model: Clocks, dt: Array | float) -> Any:
+    """As the driver and the algorithm begin it, with no step tried."""
+    dtype = zeros_for(model).dtype
+    with jax.default_matmul_precision("highest"):
+        state = algorithm._begin(for_a_step(model), jnp.asarray(dt, dtype))
+    return start(model, algorithm.guard), cast(jax.tree.map(jnp.asarray, state), dtype)
+
+
 def initial_carry(
     algorithm: AbstractEquations, model: Clocks, dt: Array | float, inputs: Any = None
 ) -> Any:
@@ -73,11 +81,7 @@ def initial_carry(
             f"In float32, the covariance of this {type(algorithm).__name__} filter loses the "
             f"digits that decide its weights. Use float64 arrays, after {FLOAT64}."
         )
-    seconds = jnp.asarray(dt, zero.dtype)
-    with jax.default_matmul_precision("highest"):
-        state = algorithm._begin(without_drift(model), seconds)
-    state = cast(jax.tree.map(jnp.asarray, state), zero.dtype)
-    tracking = start(model, algorithm.guard)
+    seconds, (tracking, state) = jnp.asarray(dt, zero.dtype), first_carry(algorithm, model, dt)
 
     def stepped(state: Any) -> Any:
         first = jax.tree.map(lambda x: x[0], inputs)

@@ -30,6 +30,7 @@ from .formats._bipm_clocks import bipm_text as bipm_text
 from .formats._rinex import rinex_text as rinex_text
 from .store._atomic import locked as locked
 from .store._atomic import write_whole as write_whole
+from .store._checkpoint import Checkpoint as Checkpoint
 from .store._clocks_toml import clocks_text as clocks_text
 from .store._clocks_toml import parse_clocks as parse_clocks
 from .store._clocks_toml import read_clocks as read_clocks

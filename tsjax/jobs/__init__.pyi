@@ -18,10 +18,10 @@ from ._prediction import Outlook as Outlook
 from ._prediction import PredictionOptions as PredictionOptions
 from ._prediction import predict_record as predict_record
 from ._simulations import Case as Case
-from ._simulations import Comparison as Comparison
 from ._simulations import Demo as Demo
+from ._simulations import Studied as Studied
 from ._simulations import StudyOptions as StudyOptions
-from ._simulations import compare as compare
+from ._simulations import beside_limits as beside_limits
 from ._simulations import run_demo as run_demo
 from ._simulations import run_studies as run_studies
 from ._stability import SPECTRUM as SPECTRUM
@@ -36,3 +36,8 @@ from ._steering import free_running as free_running
 from ._steering import has_dead_time as has_dead_time
 from ._steering import log_correction as log_correction
 from ._steering import steer_record as steer_record
+from .comparison._compare import Comparison as Comparison
+from .comparison._compare import Judged as Judged
+from .comparison._compare import compare as compare
+from .comparison._contenders import YARDSTICK as YARDSTICK
+from .comparison._figures import Bounded as Bounded

@@ -2,17 +2,20 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from tsjax._base.checks import static_duration
 from tsjax._base.units import DAY, HOUR
 from tsjax.algorithms import IDEALISED, OneState, TwoStage, from_spec
 from tsjax.clocks import Clocks, Faults, presets, simulate
 from tsjax.engine import Guard
+from tsjax.io import Checkpoint
 from tsjax.stability import envelope, physical_limit
-from tsjax.study import Study, modelled, monte_carlo
+from tsjax.study import Study, conduct, design, modelled, source
 from tsjax.tuning import Tuning, tune_tv
 
 _DT, _EPOCHS = 4 * HOUR, 8000
@@ -35,9 +38,10 @@ class StudyOptions(NamedTuple):
     seed: int = 0
     guard: bool = False
     float32: bool = False
+    memory: float | None = None
 
 
-class Comparison(NamedTuple):
+class Studied(NamedTuple):
     """Studies and, where a scale is linear, its expected deviations; both by its label."""
 
     model: Clocks
@@ -65,7 +69,7 @@ class Case(NamedTuple):
 
 class Demo(NamedTuple):
     cases: list[Case]
-    comparison: Comparison
+    studied: Studied
     tuning: Tuning
 
 
@@ -75,20 +79,24 @@ def run_studies(
     faults: Faults | None = None,
     tile: int | None = None,
     progress: Callable[[int], object] | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> dict[str, Study]:
-    settings: dict[str, Any] = {"ensembles": options.ensembles, "epochs": options.epochs}
-    settings |= {"dt": options.dt, "taus": options.tau and sorted(options.tau), "faults": faults}
+    key, dt = jax.random.key(options.seed), static_duration("dt", options.dt)
+    origin, studies = source(key, model, options.epochs, dt, faults, None), {}
+    settings: Any = {"ensembles": options.ensembles, "taus": options.tau and sorted(options.tau)}
     settings |= {"dtype": "float32" if options.float32 else None, "tile": tile}
-    key = jax.random.key(options.seed)
-    return {
-        label: monte_carlo(key, algorithm, model, progress=progress, **settings)
-        for label, algorithm in _algorithms(model, options).items()
-    }
+    for label, algorithm in _algorithms(model, options).items():
+        earlier = None if checkpoint is None else checkpoint.arrays.get(label)
+        keep = None if checkpoint is None else partial(checkpoint.keep, label)
+        studies[label] = conduct(
+            design(key, algorithm, origin, **settings), progress, earlier, keep
+        )
+    return studies
 
 
-def compare(
+def beside_limits(
     model: Clocks, options: StudyOptions, studies: Mapping[str, Study], *, exactly: bool = True
-) -> Comparison:
+) -> Studied:
     """The studies beside the limits; and, if `exactly`, beside their values without faults."""
     tau, dt, expected = np.asarray(next(iter(studies.values())).tau), options.dt, {}
     # Random run has no settled Allan deviation.
@@ -98,7 +106,7 @@ def compare(
         }
         expected = {label: value for label, value in found.items() if value is not None}
     limits = np.asarray(envelope(model, tau)), np.asarray(physical_limit(model, tau, dt))
-    return Comparison(model, dt, studies, expected, *limits)
+    return Studied(model, dt, studies, expected, *limits)
 
 
 def run_demo(seed: int, progress: Callable[[int], object]) -> Demo:
@@ -115,12 +123,12 @@ def run_demo(seed: int, progress: Callable[[int], object]) -> Demo:
         progress(2)
         studies = {label: study for future in each for label, study in future.result().items()}
         progress(1)
-        comparison = compare(clocks, StudyOptions(_COMPARED), studies, exactly=False)
-        return Demo(cases, comparison, tuning.result())
+        studied = beside_limits(clocks, StudyOptions(_COMPARED), studies, exactly=False)
+        return Demo(cases, studied, tuning.result())
 
 
 def _algorithms(model: Clocks, options: StudyOptions) -> dict[str, Any]:
-    guard = Guard() if options.guard else None
+    guard = Guard(memory=options.memory) if options.guard else None
     return dict(from_spec(spec, model, guard, options.tv) for spec in options.algorithm)
 
 

@@ -11,6 +11,8 @@ from ._sigma_tau import sigma_tau as sigma_tau
 from ._sigma_tau import spectrum as spectrum
 from ._sigma_tau import study as study
 from ._sigma_tau import terms as terms
+from ._style import label as label
+from ._style import line as line
 from ._style import panel as panel
 from ._style import panels as panels
 from ._style import png as png

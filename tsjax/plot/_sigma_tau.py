@@ -76,23 +76,19 @@ def study(
     expected: Mapping[str, Any] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Allan deviations of studies by name, with the single clocks, the envelope and the limit.
+    """Studies by name. Allan deviations come with the single clocks, the envelope and the limit.
 
     `expected` has `expected_deviation` at the same τ, for some of those names. The result of
     `sweep` gives a curve for each point, with `labels` in the order of the grid's rows.
     """
     studies = _curves({"": studies} if isinstance(studies, Study) else studies, labels)
+    if len(kinds := {result.kind for result in studies.values()}) > 1:
+        raise InputError(f"One figure shows one kind of deviation, not {sorted(kinds)}.")
     ax, tau = style.axes(ax), np.asarray(next(iter(studies.values())).tau)
-    unit = style.log_time_axis(ax, _TAU, tau[0])
+    unit, kind = style.log_time_axis(ax, _TAU, tau[0]), kinds.pop()
     fine = np.unique(np.rint(np.geomspace(tau.min(), tau.max(), 40) / dt)) * dt
-    singles = np.sqrt(np.asarray(clocks.allan_variance(fine)))
-    ax.plot(fine / unit, singles, **style.CROWD)[0].set_label("single clocks")
-    ax.plot(
-        fine / unit, envelope(clocks, fine), "k--", linewidth=1.3, label="envelope of fixed weights"
-    )
-    ax.plot(
-        fine / unit, physical_limit(clocks, fine, dt), "k", linewidth=1.3, label="physical limit"
-    )
+    for label, (values, look) in _yardsticks(clocks, kind, fine, dt).items():
+        ax.plot(fine / unit, values, **look)[0].set_label(label)
     for i, (name, result) in enumerate(studies.items()):
         ax.plot(
             np.asarray(result.tau) / unit,
@@ -105,9 +101,25 @@ def study(
             ax.plot(np.asarray(result.tau) / unit, expected[name], **band)
     if expected:
         ax.plot([], [], color="0.8", linewidth=5, label="expected, with no simulation")
-    ax.set(yscale="log", ylabel="Allan deviation against ideal time")
+    title = "Allan deviation" if kind == "oadev" else ESTIMATORS[kind].title
+    seconds = " (s)" * ESTIMATORS[kind].in_seconds
+    ax.set(yscale="log", ylabel=f"{title} against ideal time{seconds}")
     style.legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
     return ax
+
+
+def _yardsticks(clocks: Clocks, kind: str, tau: np.ndarray, dt: float) -> dict[str, Any]:
+    """The model's curves for this kind of deviation, each with its look."""
+    line = {"color": "black", "linewidth": 1.3}
+    if kind in ("hdev", "ohdev"):
+        return {"single clocks": (np.sqrt(np.asarray(clocks.hadamard_variance(tau))), style.CROWD)}
+    if kind not in ("adev", "oadev", "totdev"):
+        return {}
+    return {
+        "single clocks": (np.sqrt(np.asarray(clocks.allan_variance(tau))), style.CROWD),
+        "envelope of fixed weights": (envelope(clocks, tau), line | {"linestyle": "--"}),
+        "physical limit": (physical_limit(clocks, tau, dt), line),
+    }
 
 
 def _curves(studies: Mapping[str, Study], labels: Sequence[str] | None) -> dict[str, Study]:
@@ -117,7 +129,9 @@ def _curves(studies: Mapping[str, Study], labels: Sequence[str] | None) -> dict[
         for point in np.ndindex(deviations.shape[:-2]):
             label = f"{name or 'point'} {', '.join(map(str, point))}" if point else name or "scale"
             tau = np.asarray(result.tau).reshape(-1, deviations.shape[-1])[0]
-            curves.append((label, Study(constant(tau), constant(deviations[point]))))
+            curves.append(
+                (label, Study(constant(tau), constant(deviations[point]), kind=result.kind))
+            )
     if labels is not None and len(set(labels)) != len(curves):
         raise InputError(f"`labels` needs {len(curves)} different names, one for each curve.")
     return {labels[i] if labels else label: curve for i, (label, curve) in enumerate(curves)}

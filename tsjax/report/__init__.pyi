@@ -1,3 +1,4 @@
+from ._comparison import present_comparison as present_comparison
 from ._flywheel import present_flywheel as present_flywheel
 from ._ledger import present_declarations as present_declarations
 from ._ledger import what_changed as what_changed

@@ -25,6 +25,10 @@ _FREQUENCIES = (
     "Each clock against the scale, less its own mean, with its events marked. Of many clocks, "
     "those with recent events and the heaviest."
 )
+_DEPENDENT = (
+    "The fit found that the clocks are not independent. These figures leave out what they share, "
+    "and may be several times too low."
+)
 _OWN = (
     "Above: the scale's own stability. What all clocks share is in none of these curves. The "
     "envelope is the best that fixed weights give at each τ, by the model."
@@ -111,7 +115,8 @@ def _lead(summary: Summary) -> list[str]:
     if (own := found.own_stability) is None:
         return text
     shown = own.tau if own.measured is None else own.tau[: max(np.isfinite(own.measured).sum(), 1)]
-    return text + [line for at in _headline(summary, shown) for line in _own_words(own, at)]
+    text += [line for at in _headline(summary, shown) for line in _own_words(own, at)]
+    return text + [_DEPENDENT] * bool(summary.setup.dependence)
 
 
 def _own_words(own: OwnStability, at: int) -> list[str]:

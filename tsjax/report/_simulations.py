@@ -1,18 +1,21 @@
 """Studies, a tuned Tv and the paper's cases, as tables and figures."""
 
 import functools
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from tsjax import plot
 from tsjax._base.units import DAY, format_duration
-from tsjax._base.words import number
+from tsjax._base.words import number, with_error
 from tsjax.algorithms import IDEALISED
 from tsjax.io import Provenance, rows_bytes
-from tsjax.jobs import Case, Comparison, Demo
+from tsjax.jobs import Case, Demo, Studied
 from tsjax.report._page import Output, Section, Table, page
 from tsjax.stability import oadev, physical_limit, with_interval
-from tsjax.tuning import Tuning
+from tsjax.study import Ratio
+from tsjax.tuning import Tuning, doubt_of_gain
 
 _IDEALISED = (
     "The idealised two-stage form filters each clock against ideal time, which only a simulation "
@@ -22,7 +25,8 @@ _TABLE_1 = (
     "The weight of each maser, then of the caesium. The paper's table 1 does not follow from its "
     "stated parameters. It follows, to every digit, with the masers' σ1² halved to 2.5e-25 s."
 )
-_TUNED = ("tv", "tv_range", "converged", "source", "tau", "deviation", "error", "before", "loss")
+_TUNED = ["tv", "tv_range", "converged", "source", "tau", "deviation", "error", "before", "loss"]
+_TUNED += ["gain", "gain_error", "beyond_chance"]
 _SIMULATED = "Tuned on simulations of {}, and judged on other runs, against ideal time."
 _SOURCES = {
     "simulations": _SIMULATED.format("the model"),
@@ -37,7 +41,7 @@ _SOURCES = {
 _COLUMNS = 5
 
 
-def present_study(found: Comparison, provenance: Provenance) -> Output:
+def present_study(found: Studied, provenance: Provenance) -> Output:
     studies, envelope, limit = found.studies, found.envelope, found.physical_limit
     first = next(iter(studies.values()))
     tau, ensembles = np.asarray(first.tau), len(first.deviations)
@@ -55,6 +59,8 @@ def present_study(found: Comparison, provenance: Provenance) -> Output:
         f"at each τ), from {ensembles:,} ensembles of {len(found.model)} clocks."
         + (f" The sampling error is at most {worst:.1%}." if ensembles > 1 else "")
     ]
+    failed = {label: int(np.asarray(study.failed).sum()) for label, study in studies.items()}
+    text += [f"{n:,} failed under {label}, and are left out." for label, n in failed.items() if n]
     text += [_IDEALISED] if any(IDEALISED in label for label in studies) else []
     # A row for each algorithm has room for its name, and for so many τ.
     shown = np.unique(np.rint(np.linspace(0, len(tau) - 1, _COLUMNS)).astype(int))
@@ -66,6 +72,9 @@ def present_study(found: Comparison, provenance: Provenance) -> Output:
     table = Table(["τ", *map(format_duration, tau[shown])], rows)
     text += ["study.csv and --json hold every τ."] * (len(shown) < len(tau))
     sections = [Section("Result", text, {"The mean Allan deviation of each scale.": image}, table)]
+    ratios = {label: study.ratio(first) for label, study in studies.items()}
+    if len(studies) > 1 and ensembles > 1:
+        sections.append(_in_pairs(ratios, shown))
     sheet = np.column_stack([tau, envelope, limit, *means.values()]).tolist()
     algorithms = [
         {
@@ -73,6 +82,9 @@ def present_study(found: Comparison, provenance: Provenance) -> Output:
             "mean": means[label],
             "error": s.error,
             "expected": found.expected.get(label),
+            "ratio": ratios[label].value,
+            "ratio_error": ratios[label].error,
+            "failed": failed[label],
         }
         for label, s in studies.items()
     ]
@@ -87,16 +99,33 @@ def present_study(found: Comparison, provenance: Provenance) -> Output:
     )
 
 
+def _in_pairs(ratios: Mapping[str, Ratio], shown: np.ndarray) -> Section:
+    (first, one), *others = ratios.items()
+    rows = [
+        [label, *map(with_error, np.asarray(ratio.value)[shown], np.asarray(ratio.error)[shown])]
+        for label, ratio in others
+    ]
+    text = f"Each over {first}, on the same ensembles, with its standard error."
+    headings = ["τ", *map(format_duration, np.asarray(one.tau)[shown])]
+    return Section("In pairs", [text], table=Table(headings, rows))
+
+
 def present_tuning(result: Tuning, start: float, provenance: Provenance) -> Output:
     low, high = map(format_duration, np.asarray(result.tv_range).tolist())
-    text = [
-        f"The best Tv is {format_duration(float(result.tv))}. From {low} to {high}, the "
-        "deviation is within 1% of its best.",
-        _SOURCES[result.source],
+    best, first = format_duration(float(result.tv)), format_duration(start)
+    verdict = f"The best Tv is {best}."
+    if doubtful := doubt_of_gain(result):
+        verdict = f"Keep Tv = {first}. The descent found {best}, but any gain is within chance."
+    # Half a record may not bear out the range of the other half.
+    if not (doubtful and result.source == "measurements"):
+        verdict += f" From {low} to {high}, the deviation is within 1% of its best."
+    text = [verdict, _SOURCES[result.source]]
+    figures: Any = result.deviation, result.error, result.before, result.gain, result.gain_error
+    rows = [
+        [format_duration(tau), *map(number, values), with_error(gain, error)]
+        for tau, *values, gain, error in np.column_stack([result.tau, *figures]).tolist()
     ]
-    columns = zip(result.tau.tolist(), result.deviation, result.error, result.before, strict=True)
-    rows = [[format_duration(tau), *map(number, values)] for tau, *values in columns]
-    table = Table(["τ", "deviation", "standard error", f"with Tv = {format_duration(start)}"], rows)
+    table = Table(["τ", f"with Tv = {best}", "standard error", f"with Tv = {first}", "gain"], rows)
 
     @functools.cache
     def image() -> bytes:
@@ -109,15 +138,16 @@ def present_tuning(result: Tuning, start: float, provenance: Provenance) -> Outp
     return Output(
         sections,
         {"tuning.png": image, "report.html": lambda: page("The best Tv", sections, provenance)},
-        {field: getattr(result, field) for field in _TUNED},
+        {field: getattr(result, field) for field in _TUNED}
+        | {"recommended_tv": start if doubtful else result.tv},
     )
 
 
 def present_demo(demo: Demo, provenance: Provenance) -> Output:
-    study = present_study(demo.comparison, provenance)
-    tuning = present_tuning(demo.tuning, demo.comparison.dt, provenance)
+    study = present_study(demo.studied, provenance)
+    tuning = present_tuning(demo.tuning, demo.studied.dt, provenance)
     images = {
-        case.figure: functools.cache(functools.partial(_figure, case, demo.comparison))
+        case.figure: functools.cache(functools.partial(_figure, case, demo.studied))
         for case in demo.cases
     }
     captions = {
@@ -145,14 +175,14 @@ def present_demo(demo: Demo, provenance: Provenance) -> Output:
     return Output(sections, {**files, **study.files, **tuning.files, **whole}, data)
 
 
-def _figure(case: Case, comparison: Comparison) -> bytes:
-    dt = comparison.dt
+def _figure(case: Case, studied: Studied) -> bytes:
+    dt = studied.dt
     figure, (left, right) = plot.panels(2, width=9.2, height=3.8)
     plot.phase(case.readings, dt, names=case.names, scale=case.phase, ax=left)
     plot.sigma_tau(oadev(case.readings, dt), names=case.names, ax=right)
     measured, interval = with_interval("oadev", case.phase, dt, None)
     if IDEALISED in case.label:
-        tau, limit = np.asarray(measured.tau), physical_limit(comparison.model, measured.tau, dt)
+        tau, limit = np.asarray(measured.tau), physical_limit(studied.model, measured.tau, dt)
         right.plot(tau / DAY, limit, color="0.55", linewidth=2.5, label="physical limit")
     plot.sigma_tau(measured, interval, names=["time scale"], ax=right)
     figure.suptitle(case.label, size=11)

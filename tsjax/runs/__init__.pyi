@@ -2,10 +2,16 @@ from ._continuation import rename_as_stored as rename_as_stored
 from ._continuation import rows_of as rows_of
 from ._continuation import select_again as select_again
 from ._ledger import LedgerEntry as LedgerEntry
+from ._module import for_module as for_module
+from ._module import with_model as with_model
 from ._options import FitOptions as FitOptions
 from ._options import ScaleOptions as ScaleOptions
+from ._options import as_list as as_list
 from ._options import check_same_options as check_same_options
 from ._provenance import first_provenance as first_provenance
+from ._replay import as_operated as as_operated
+from ._replay import first_stretch as first_stretch
+from ._replay import looks_ahead as looks_ahead
 from ._run import Run as Run
 from ._run import ambiguities_of as ambiguities_of
 from ._run import load_run as load_run

@@ -9,6 +9,7 @@ from tsjax._base.units import DAY
 from tsjax.clocks import Clocks
 from tsjax.io import Record, origin_of
 from tsjax.runs import _continuation as continuation
+from tsjax.runs._inputs import Dated, rows_of
 from tsjax.runs._ledger import LedgerEntry, entered, with_jumps_of
 from tsjax.runs._operation import grow
 from tsjax.runs._options import FitOptions
@@ -16,6 +17,7 @@ from tsjax.runs._provenance import Model, extension_flags, model_of, origin_with
 from tsjax.runs._refit import refit
 from tsjax.runs._revision import formed_again
 from tsjax.runs._scale import Scale, settings_at
+from tsjax.runs._tables import record_of
 
 
 class Request(NamedTuple):
@@ -26,6 +28,7 @@ class Request(NamedTuple):
     revise: bool
     settings: Mapping[str, float | None]
     fitting: FitOptions
+    inputs: Dated
 
 
 def extended(scale: Scale, record: Record, request: Request) -> Scale | None:
@@ -36,15 +39,17 @@ def extended(scale: Scale, record: Record, request: Request) -> Scale | None:
     flags = {**extension_flags(request.clocks, request.refit, request.fitting)}
     flags |= {entry.kind: entry.size for entry in changes}
     flags |= {"revise": True} if request.revise else {}
+    flags |= request.inputs.flags()
     record = _as_the_run_reads(scale, record)
     step = origin_with(record, request.clocks, flags)
     setup = before._replace(
         provenance=resumed(before.provenance, step),
         measurement=before.measurement.followed_by(record, tables.mjd, tables.dt),
         earlier_epochs=scale.now,
+        inputs=rows_of(before.inputs, slice(scale.now)),
     )
     ledger = with_jumps_of(entered(scale.ledger, changes), record)
-    scale = scale._replace(setup=setup, ledger=ledger)
+    scale, revised = _with_right_inputs(scale._replace(setup=setup, ledger=ledger), request)
 
     joined = continuation.continue_phase(record, tables, state, setup)
     right = continuation.corrected(tables, joined)
@@ -60,13 +65,31 @@ def extended(scale: Scale, record: Record, request: Request) -> Scale | None:
         _, words = continuation.differences(tables, right)
         warn(f"{words} The stored ones stay. To take the new ones, give `revise=True`.")
 
+    inputs = request.inputs.after(scale.setup.inputs, later.mjd, tables.dt)
+    scale = scale._replace(setup=scale.setup._replace(inputs=inputs))
     if request.refit:
         scale = refit(_with_readings(scale, record), later)
-    elif not (len(later.mjd) or changes or (request.revise and right)):
+    elif not (len(later.mjd) or changes or revised or (request.revise and right)):
         return None
     if request.clocks is not None and not before.provenance.has_input(step.inputs[-1]):
         warn(f"{step.options['clocks']} is used for new clocks only.")
     return grow(scale, later, given)
+
+
+def _with_right_inputs(scale: Scale, request: Request) -> tuple[Scale, bool]:
+    """The scale, and whether it was formed again, for inputs that differ from the stored ones."""
+    tables = scale.tables
+    right, since = request.inputs.in_place_of(scale.setup.inputs, tables.mjd, tables.dt)
+    if since is None:
+        return scale, False
+    if not request.revise:
+        warn(
+            f"The inputs differ from the stored ones from MJD {tables.mjd[since]:.10g} on. The "
+            "stored ones stay. To take the new ones, give `revise=True`."
+        )
+        return scale, False
+    scale = scale._replace(setup=scale.setup._replace(inputs=right))
+    return formed_again(scale, record_of(tables), since, None), True
 
 
 def _changes(scale: Scale, settings: Mapping[str, Any]) -> list[LedgerEntry]:

@@ -14,6 +14,7 @@ from tsjax._base.words import listed
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, State
 from tsjax.io import clocks_text, load_state, read_clocks, series_bytes, state_bytes
+from tsjax.runs import _inputs as inputs
 from tsjax.runs import _ledger as ledgers
 from tsjax.runs import _models as models
 from tsjax.runs import _module as own
@@ -39,6 +40,8 @@ def files_of(scale: Scale) -> dict[str, bytes]:
         files[_STATE] = state_bytes(scale.state)
     if scale.setup.module is not None:
         files[own.FILE] = own.module_bytes(scale.setup.module)
+    if scale.setup.inputs is not None:
+        files[inputs.FILE] = inputs.inputs_bytes(scale.setup.inputs)
     return files
 
 
@@ -67,6 +70,8 @@ def read_scale(
     else:
         setup, ledger, stages = converted(folder, tables, model, setup, models.FILE in files)
 
+    if inputs.FILE in files:
+        setup = setup._replace(inputs=inputs.read_inputs(folder))
     options, state = setup.options, None
     if algorithm is not None:
         module = own.read_module(folder, algorithm, options.algorithm, options.fingerprint or "")

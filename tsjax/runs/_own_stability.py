@@ -13,6 +13,7 @@ from tsjax._base.units import format_duration
 from tsjax.algorithms import Minimax
 from tsjax.clocks import Clocks, without_drift
 from tsjax.engine import Marks
+from tsjax.runs._inputs import rows_of
 from tsjax.runs._ledger import epoch_after, epoch_at, of_clocks, without_faults
 from tsjax.runs._options import ScaleOptions
 from tsjax.runs._refit import drifts_taken_out, recent
@@ -56,7 +57,8 @@ def own_stability(scale: Scale, taus: Curve, earlier: OwnStability | None) -> Ow
         earlier.model if earlier and (earlier.clocks, earlier.halves) == (names, sides) else None
     )
     if known is None or not set(taus) <= set(known.tau):
-        known = _modelled(options, model, members, dt, np.union1d(taus, dt * _OCTAVES))
+        every = np.union1d(taus, dt * _OCTAVES)
+        known = _modelled(options, model, members, dt, every, scale.setup.inputs is not None)
     shown = np.isin(known.tau, taus)
     expected = None if known.expected is None else known.expected[shown]
     found = OwnStability(taus, names, sides, expected, None, known, single.min(axis=1), envelope)
@@ -66,7 +68,8 @@ def own_stability(scale: Scale, taus: Curve, earlier: OwnStability | None) -> Ow
     model = model.replace(frequency=None)
     scales = [for_sound_readings(_of_half(options, model, half).build(model)) for half in members]
     with warnings.catch_warnings(action="ignore"):
-        apart = difference(scales, members, readings, tables.weights[rows, kept], dt, marks)
+        weights, inputs = tables.weights[rows, kept], rows_of(scale.setup.inputs, rows)
+        apart = difference(scales, members, readings, weights, dt, marks, inputs)
     value, lower, upper, freedom = measured(*apart, dt, taus)
     value, lower, upper = known.share[shown] * np.array([value, lower, upper])
     return found._replace(measured=value, lower=lower, upper=upper, freedom=freedom)
@@ -102,10 +105,16 @@ def _idle(tables: Tables) -> Bool[np.ndarray, "epochs clocks"]:
 
 
 def _modelled(
-    options: ScaleOptions, model: Clocks, members: np.ndarray | None, dt: float, taus: np.ndarray
+    options: ScaleOptions,
+    model: Clocks,
+    members: np.ndarray | None,
+    dt: float,
+    taus: np.ndarray,
+    has_inputs: bool,
 ) -> Modelled:
     unguarded = dataclasses.replace(options, guard=False, max_weight=None)
-    whole = modelled(unguarded.build(model), dt, taus)
+    # The model says nothing of what inputs do.
+    whole = None if has_inputs else modelled(unguarded.build(model), dt, taus)
     if members is None:
         return Modelled(taus, whole, None)
     scales = [_of_half(unguarded, model, half).build(model) for half in members]

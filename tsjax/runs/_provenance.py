@@ -25,10 +25,12 @@ from tsjax.runs._options import FitOptions, ScaleOptions
 
 Model: TypeAlias = Clocks | str | os.PathLike
 # These options are of one command, and not of the run.
-_ONCE = "clocks", "refit", "revise", "back_to", "declare"
+_ONCE = "clocks", "refit", "revise", "back_to", "declare", "inputs"
 
 
-def first_provenance(record: Record, clocks: Model | None, options: ScaleOptions) -> Provenance:
+def first_provenance(
+    record: Record, clocks: Model | None, options: ScaleOptions, more: Flags | None = None
+) -> Provenance:
     """What identifies the run before it is formed. Refuses what cannot be one."""
     instance("record", record, Record)
     if clocks is not None and (idle := options.fit.flags()):
@@ -37,7 +39,7 @@ def first_provenance(record: Record, clocks: Model | None, options: ScaleOptions
         raise InputError(f"A time scale needs two clocks or more, not only {record.names[0]}.")
     if np.isnan(record.dt):
         raise InputError("The files hold a single epoch. Give the sampling interval with `dt`.")
-    step = origin_with(record, clocks, options.flags())
+    step = origin_with(record, clocks, {**options.flags(), **(more or {})})
     return Provenance("scale", step.inputs, step.options, (step,))
 
 

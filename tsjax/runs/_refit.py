@@ -66,6 +66,8 @@ def fitted_again(scale: Scale) -> Scale:
     except InputError as error:
         warn(f"The model stays as it was, since it could not be fitted again. {error}")
         return adopt(scale, stage_of(scale.model, scale.now, "kept", setup))
+    if setup.dependence and not scale.setup.dependence:
+        warn(setup.dependence)
     return adopt(scale, stage_of(model, scale.now, "fit", setup))
 
 

@@ -30,6 +30,7 @@ from tsjax.runs._assessment import assess
 from tsjax.runs._declarations import declaration, first_change, with_measured_steps
 from tsjax.runs._extension import Request, extended
 from tsjax.runs._folder import checksums, files_of, read_scale
+from tsjax.runs._inputs import Dated, Inputs, rows_of
 from tsjax.runs._ledger import LedgerEntry, entered, events_of
 from tsjax.runs._models import Stage
 from tsjax.runs._options import FitOptions
@@ -68,6 +69,7 @@ class Run(Tables):
     ledger: list[LedgerEntry] = dataclasses.field(default_factory=list, kw_only=True)
     _stages: tuple[Stage, ...] = dataclasses.field(default=(), kw_only=True)
     _module: AbstractAlgorithm | None = dataclasses.field(default=None, kw_only=True)
+    _inputs: Inputs = dataclasses.field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         extent = describe_extent(self.names, self.mjd, self.dt)
@@ -83,6 +85,7 @@ class Run(Tables):
         revise: bool = False,
         max_weight: float | None = None,
         threshold: float | None = None,
+        inputs: Any = None,
         **fitting: Any,
     ) -> "Run":
         """The longer run, with the same options. Epochs that this one covers are left out.
@@ -97,6 +100,7 @@ class Run(Tables):
             revise: take readings that differ from the stored ones in their place, and form the
                 scale again from the first of them. Without it they only give a warning.
             max_weight, threshold: another setting of the guard, from the next epoch on.
+            inputs: as in `run_scale`, for a run that was started with some.
             fitting: with `refit`, another `flicker`, `period` or `drift_free`.
 
         Returns:
@@ -107,7 +111,8 @@ class Run(Tables):
         """
         instance("record", record, Record)
         settings = {"max_weight": max_weight, "threshold": threshold}
-        request = Request(clocks, refit, revise, settings, FitOptions.of(**fitting))
+        dated = Dated.of(record, inputs)
+        request = Request(clocks, refit, revise, settings, FitOptions.of(**fitting), dated)
         if (scale := extended(_operating(self), record, request)) is None:
             return self
         same_model = scale.stages == self._stages and not any(settings.values())
@@ -260,12 +265,13 @@ def assessed(scale: Scale, earlier: OwnStability | None, first: bool = False) ->
 def _run_of(scale: Scale, summary: dict[str, Any]) -> Run:
     tables, model, state, setup, ledger, stages = scale
     rest: Any = {"ledger": ledger, "_stages": stages, "_module": setup.module}
+    rest["_inputs"] = rows_of(setup.inputs, slice(scale.now))
     return Run(**vars(tables), clocks=model, summary=summary, state=state, **rest)
 
 
 def _scale_of(run: Run) -> Scale:
     tables = Tables(*(getattr(run, field.name) for field in dataclasses.fields(Tables)))
-    setup = summary_of(run).setup._replace(module=run._module)
+    setup = summary_of(run).setup._replace(module=run._module, inputs=run._inputs)
     stages = run._stages or (stage_of(run.clocks, 0, "start", setup),)
     return Scale(tables, run.clocks, run.state, setup, run.ledger, stages)
 

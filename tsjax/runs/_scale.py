@@ -10,6 +10,7 @@ from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, Marks, State, form_marked, taken_over
 from tsjax.io import Record, clocks_text
 from tsjax.runs._declarations import corrected, declared_steps, marks_of, without_echoes
+from tsjax.runs._inputs import rows_of
 from tsjax.runs._ledger import ROUNDING, Ledger, with_detected
 from tsjax.runs._models import Stage
 from tsjax.runs._options import CHANGEABLE
@@ -60,7 +61,8 @@ def form(scale: Scale, record: Record) -> Scale:
         scale.setup, scale.ledger, record, scale.tables.mjd[-1] if scale.now else -np.inf
     )
     readings = corrected(scale.ledger, record)
-    result = form_marked(algorithm_of(scale), readings, record.dt, scale.state, marks)
+    inputs = rows_of(scale.setup.inputs, slice(scale.now, scale.now + len(readings)))
+    result = form_marked(algorithm_of(scale), readings, record.dt, scale.state, marks, inputs)
     tables = appended(scale.tables, record, result, declared_steps(scale.ledger, record))
     ledger = with_detected(scale.ledger, result.events, tables, scale.now)
     return scale._replace(tables=tables, state=result.state, ledger=without_echoes(ledger, tables))

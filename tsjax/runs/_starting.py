@@ -1,9 +1,10 @@
 """A new run, from a record and its options."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 from tsjax._base.checks import Numbers, instance
+from tsjax._base.errors import InputError
 from tsjax.algorithms import ALGORITHMS
 from tsjax.clocks import steadiest
 from tsjax.engine import AbstractAlgorithm
@@ -13,6 +14,7 @@ from tsjax.io import (
 )
 from tsjax.runs import _module as own
 from tsjax.runs._alignment import aligned
+from tsjax.runs._inputs import Dated
 from tsjax.runs._ledger import with_jumps_of
 from tsjax.runs._operation import start
 from tsjax.runs._options import FitOptions, ScaleOptions, as_list, suitable_memory
@@ -22,7 +24,7 @@ from tsjax.runs._provenance import (
     model_of,
 )
 from tsjax.runs._run import Run, assessed, need_float64
-from tsjax.runs._scale import form
+from tsjax.runs._scale import Scale, form
 from tsjax.runs._summary import Measurement, Setup
 
 
@@ -44,6 +46,7 @@ def run_scale(
     drift_free: Sequence[str] | None = None,
     memory: float | Literal[False] | None = None,
     align: str | None = None,
+    inputs: Any = None,
 ) -> Run:
     """Fit the clocks of a record, form their scale, and measure it, as `tsjax scale` does.
 
@@ -65,6 +68,8 @@ def run_scale(
             steps.
         align: `"reference"`, or a glob of clocks. The straight line through the scale minus that
             target, over this record, is taken out for good.
+        inputs: for an algorithm of your own, with a row for each epoch of the record: an array, or
+            dicts and tuples of them. The run keeps them.
 
     Returns:
         The run, which `Run.save` writes and `Run.extend` carries on.
@@ -80,19 +85,30 @@ def run_scale(
         align=align,
         fit=FitOptions.of(None if flicker else False, period, drift_free),
     )
-    if not isinstance(algorithm, str):
-        instance("record", record, Record)
-        record, model = own.for_module(record, algorithm)
-        options, clocks = options.with_module(algorithm, clocks), model
-    return start_run(record, clocks, options)
+    if isinstance(algorithm, str):
+        if inputs is not None:
+            raise InputError(f"`inputs` are for an algorithm of your own, and {name} takes none.")
+        return start_run(record, clocks, options)
+    instance("record", record, Record)
+    dated, (record, model) = Dated.of(record, inputs), own.for_module(record, algorithm)
+    return start_run(record, model, options.with_module(algorithm, clocks), dated)
 
 
-def start_run(record: Record, clocks: Model | None, options: ScaleOptions) -> Run:
-    provenance = first_provenance(record, clocks, options)
+def start_run(
+    record: Record, clocks: Model | None, options: ScaleOptions, dated: Dated | None = None
+) -> Run:
+    return assessed(first_scale(record, clocks, options, dated), None, first=True)
+
+
+def first_scale(
+    record: Record, clocks: Model | None, options: ScaleOptions, dated: Dated | None = None
+) -> Scale:
+    provenance = first_provenance(record, clocks, options, dated.flags() if dated else None)
     need_float64()
     check_clock_like(record)
     given = None if clocks is None else model_of(clocks, record.names)
-    setup = Setup(provenance, Measurement.of(record), module=options.module)
+    inputs = None if dated is None else dated.after(None, record.mjd, record.dt)
+    setup = Setup(provenance, Measurement.of(record), module=options.module, inputs=inputs)
     scale = start(record, given, setup, with_jumps_of([], record))
     # The summary keeps these choices, so that a resumed run stays with them.
     chosen = dict(provenance.options)
@@ -102,5 +118,4 @@ def start_run(record: Record, clocks: Model | None, options: ScaleOptions) -> Ru
     if causal and options.guard and options.memory is None:
         chosen["memory"] = suitable_memory(record.dt)
     setup = scale.setup._replace(provenance=provenance._replace(options=chosen))
-    scale = aligned(form(scale._replace(setup=setup), record))
-    return assessed(scale, None, first=True)
+    return aligned(form(scale._replace(setup=setup), record))

@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from tsjax._base.units import DAY, format_duration
+from tsjax._base.words import NOT_INDEPENDENT
 from tsjax.engine import AbstractAlgorithm
 from tsjax.io import Json, Provenance, Record, Removed, breaks_of, details_of, plain_data
+from tsjax.runs._inputs import Inputs
 from tsjax.runs._options import ScaleOptions
 from tsjax.runs._tables import Tables
 
@@ -186,17 +188,23 @@ class Setup(NamedTuple):
     # The clocks whose model the user gave, and the epochs before the last extension.
     given: tuple[str, ...] = ()
     earlier_epochs: int | None = None
-    # A user's own algorithm, which is not written to the summary.
+    # A user's own algorithm and its inputs, which are not written to the summary.
     module: AbstractAlgorithm | None = None
+    inputs: Inputs = None
 
     @property
     def options(self) -> ScaleOptions:
         flagged = ScaleOptions.from_flags(self.provenance.options)
         return flagged if self.module is None else dataclasses.replace(flagged, module=self.module)
 
+    @property
+    def dependence(self) -> str | None:
+        """The note of the last fit, if that found clocks which are not independent."""
+        return next((note for note in self.notes if note.startswith(NOT_INDEPENDENT)), None)
+
     def going_on(self) -> Any:
         """Its own fields of summary.json."""
-        return plain_data({name: getattr(self, name) for name in Setup._fields[2:-1]})
+        return plain_data({name: getattr(self, name) for name in Setup._fields[2:-2]})
 
 
 class Summary(NamedTuple):

@@ -1,3 +1,4 @@
+from ._beyond_allan import further_variance as further_variance
 from ._clean import Cleaned as Cleaned
 from ._clean import bridged as bridged
 from ._clean import clean as clean

@@ -14,7 +14,15 @@ from ._halves import halves as halves
 from ._halves import measured as measured
 from ._halves import modelled as modelled
 from ._halves import share_of_whole as share_of_whole
-from ._study import Study as Study
+from ._result import Ratio as Ratio
+from ._result import Study as Study
+from ._study import conduct as conduct
+from ._study import design as design
 from ._study import monte_carlo as monte_carlo
-from ._study import sweep as sweep
+from ._sweep import sweep as sweep
 from ._tiles import require as require
+from ._truth import Source as Source
+from ._truth import Truth as Truth
+from ._truth import own_simulator as own_simulator
+from ._truth import simulate_truth as simulate_truth
+from ._truth import source as source

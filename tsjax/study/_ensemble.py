@@ -20,23 +20,35 @@ from tsjax.clocks import (
     faults_per_step,
     per_step,
     phase_unit,
+    step_variance,
 )
 from tsjax.engine import (
     AbstractAlgorithm,
     Blocks,
+    Marks,
     Route,
     Row,
+    State,
+    TimeScale,
     advances_in_lanes,
     check_algorithm,
     choose_route,
     fixed_weights,
+    form_marked,
     is_sound,
     scan,
 )
-from tsjax.stability import ALLAN_FAMILY, ESTIMATORS, overlapping_variances, variances
+from tsjax.stability import (
+    ALLAN_FAMILY,
+    ESTIMATORS,
+    further_variance,
+    overlapping_variances,
+    variances,
+)
 
 # Written out, a sum of so few clocks fuses with what makes its terms.
 _FEW_CLOCKS = 8
+_TIME_ERRORS = "mtie", "tierms"
 
 
 class Trial(eqx.Module):
@@ -70,7 +82,8 @@ class Trial(eqx.Module):
     def simulate(
         self, keys: Shaped[PRNGKeyArray, " runs"], truth: Clocks, epochs: int, faults: Faults | None
     ) -> Row:
-        model, faults = self.in_steps(truth), faults_per_step(faults, self.dt, self.unit)
+        model = self.in_steps(truth)
+        faults = faults_per_step(faults, model, self.dt)
         changes, present = each(lambda key: draw(key, model, epochs, faults), keys)
         return Row(changes.mT.astype(self.dtype), None if present is None else present.mT)
 
@@ -102,6 +115,26 @@ class Trial(eqx.Module):
     ) -> Float[Array, "runs taus"]:
         formed = None if present is None else present.any(axis=2)
         return each(lambda run: self._variances(*run), (advances, formed))
+
+    def form(
+        self, readings: Array, inputs: Any, gaps: bool | None, state: State | None = None
+    ) -> TimeScale:
+        """The whole scale of one record, as a call of the algorithm gives it."""
+        readings = readings.astype(self.dtype)
+        return form_marked(self.algorithm, readings, self.dt, state, Marks(), inputs, gaps)
+
+    def variances_of(self, scale: TimeScale, readings: Array) -> Float[Array, " taus"]:
+        """`variances`, from what `form` made of these readings."""
+        formed = ~jnp.isnan(readings).all(axis=1)
+        found = self._estimates(scale.phase / self.unit.astype(self.dtype), gaps=True)
+        found = jnp.where(jnp.all(jnp.isfinite(scale.phase) | ~formed), found, jnp.nan)
+        return jnp.where(self.has_digits(readings), found, jnp.inf)
+
+    def has_digits(self, readings: Float[Array, "*runs epochs clocks"]) -> Bool[Array, ""]:
+        if self.dtype != jnp.float32:
+            return jnp.array(True)
+        noise = jnp.sqrt(step_variance(self.algorithm.clocks, self.dt))
+        return resolves(rms(jnp.moveaxis(readings, -2, 0).astype(self.dtype)), noise).all()
 
     def study(
         self,
@@ -138,38 +171,47 @@ class Trial(eqx.Module):
     def per_second(self) -> Float[Array, " taus"]:
         """What turns the root of such a variance into a deviation in SI units."""
         factors = jnp.array(self.factors)
-        return self.unit * (factors / 3**0.5 if self.kind == "tdev" else factors**0 / self.dt)
+        size = self.unit if ESTIMATORS[self.kind].in_seconds else self.unit / self.dt
+        return size * (factors / 3**0.5 if self.kind == "tdev" else factors**0)
 
     def _variances(
         self, advances: Float[Array, " epochs"], formed: Bool[Array, " epochs"] | None = None
     ) -> Float[Array, " taus"]:
-        estimator = ESTIMATORS[self.kind]
-        # Neither the offset nor the mean frequency enters a deviation, and both cost digits.
+        """NaN for a scale that fails, and infinity for one that float32 cannot resolve."""
         moving = jnp.arange(len(advances)) > (0 if formed is None else jnp.argmax(formed))
         advances = jnp.where(moving, advances, 0)
         if self.dtype == jnp.float32:
-            advances, largest = advances - jnp.mean(advances[1:]), jnp.max(jnp.abs(advances))
+            # Only a time error depends on the mean frequency, and that costs digits.
+            mean = jnp.mean(advances[1:]) * (self.kind not in _TIME_ERRORS)
+            advances, largest = advances - mean, jnp.max(jnp.abs(advances))
         phase = integrate(advances)
+        # The estimators would take a scale that has turned NaN for a gap.
+        sound = is_sound(self.algorithm, self.model) & jnp.isfinite(phase[-1])
         if formed is not None:
             phase = jnp.where(formed, phase, jnp.nan)
-        if self.kind in ("oadev", "ohdev"):
-            gaps = formed is not None
-            result = overlapping_variances(phase, self.factors, estimator.order, gaps)[0]
-        else:
-            result = variances(estimator, phase, self.factors)[0]
-        sound = is_sound(self.algorithm, self.model)
+        result = self._estimates(phase, gaps=formed is not None)
         if phase.dtype == jnp.float32:
             size = jnp.nanmax(jnp.abs(phase)) / 2 + largest
-            sound &= resolves(size, rms(jnp.diff(advances[1:])))
+            result = jnp.where(resolves(size, rms(jnp.diff(advances[1:]))), result, jnp.inf)
         return jnp.where(sound, result, jnp.nan)
+
+    def _estimates(self, phase: Float[Array, " epochs"], gaps: bool) -> Float[Array, " taus"]:
+        estimator, factors = ESTIMATORS[self.kind], self.factors
+        if self.kind in _TIME_ERRORS:
+            return jnp.stack([further_variance(self.kind, phase, m, None)[0] for m in factors])
+        if self.kind in ("oadev", "ohdev"):
+            return overlapping_variances(phase, factors, estimator.order, gaps)[0]
+        return variances(estimator, phase, factors)[0]
 
 
 def trial(
     algorithm: AbstractAlgorithm, dt: float, factors: tuple[int, ...] | Array, kind: str, dtype: Any
 ) -> Trial:
     check_algorithm(algorithm)
-    if kind not in ALLAN_FAMILY:
-        raise InputError(f"A study or a loss takes {', '.join(ALLAN_FAMILY)}, not {kind!r}.")
+    if kind not in (kinds := (*ALLAN_FAMILY, *_TIME_ERRORS)):
+        raise InputError(f"A study or a loss takes {', '.join(kinds)}, not {kind!r}.")
+    if kind in _TIME_ERRORS and not isinstance(factors, tuple):
+        raise InputError(f"`tau` decides array shapes in {kind}, so it cannot be traced.")
     algorithm._check_interval(dt)
     dtype = (
         jnp.result_type(float) if dtype is None or algorithm._needs_float64() else jnp.dtype(dtype)

@@ -90,6 +90,7 @@ def difference(
     weights: np.ndarray,
     dt: float,
     marks: Marks,
+    inputs: Any = None,
 ) -> tuple[Float[np.ndarray, " epochs"], Bool[np.ndarray, " epochs"]]:
     """One half's scale minus the other's, which holds no reference; and where that breaks.
 
@@ -103,7 +104,7 @@ def difference(
         return np.where(variance > 0, variance / np.quantile(variance[variance > 0], 0.1), np.inf)
 
     first, second = (
-        form_marked(algorithm, np.where(half, readings, np.nan), dt, None, marks)
+        form_marked(algorithm, np.where(half, readings, np.nan), dt, None, marks, inputs)
         for algorithm, half in zip(scales, members, strict=True)
     )
     worse = np.maximum(over_usual(first.weights), over_usual(second.weights))

@@ -1,6 +1,5 @@
 """Monte Carlo studies."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,82 +11,28 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from tsjax._base.arrays import power_of_two
-from tsjax._base.checks import (
-    FLOAT64,
-    Numbers,
-    constant,
-    count,
-    floats,
-    is_traced,
-    numpy_for,
-    static_duration,
-)
-from tsjax._base.errors import InputError
+from tsjax._base.checks import FLOAT64, Numbers, constant, count, is_traced, static_duration
+from tsjax._base.errors import InputError, warn
 from tsjax._base.jax.compiling import by_platform, compiled, is_eager, promoting, runs_on_cpu
 from tsjax._base.jax.kernels import as_one_kernel
-from tsjax._base.units import format_duration
-from tsjax._base.xarray import dataset
-from tsjax.clocks import Clocks, Faults, check_simulation
-from tsjax.engine import AbstractAlgorithm, Blocks, Route, initial_state, linearise, warn_if_slow
+from tsjax._base.jax.snapshots import Snapshot, snapshot
+from tsjax.clocks import Clocks, Faults
+from tsjax.engine import (
+    AbstractAlgorithm,
+    Blocks,
+    Route,
+    TimeScale,
+    linearise,
+    state_layout,
+    warn_if_slow,
+)
 from tsjax.stability import choose_factors
 from tsjax.study._ensemble import Trial, check_truth, ensemble_keys, trial
+from tsjax.study._result import Study
 from tsjax.study._tiles import devices, plan
+from tsjax.study._truth import Source, Truth, own_simulator, source
 
 _BLOCK, _MANY_CLOCKS = 16, 16
-
-
-class Study(eqx.Module):
-    """The deviation of the scale against ideal time, in each simulated ensemble."""
-
-    tau: Float[Array, " taus"]
-    deviations: Float[Array, "*grid ensembles taus"]
-
-    @property
-    def mean(self) -> Float[Array, "*grid taus"]:
-        """The root of the mean variance."""
-        return _mean_and_error(self.deviations)[0]
-
-    @property
-    def error(self) -> Float[Array, "*grid taus"]:
-        """The standard error of `mean`."""
-        return _mean_and_error(self.deviations)[1]
-
-    def to_xarray(self) -> Any:
-        """An `xarray.Dataset` of `deviations`, `mean` and `error`, by `ensemble` and `tau`.
-
-        The axes of a `sweep` are `axis_0`, `axis_1` and so on.
-        """
-        grid = [f"axis_{i}" for i in range(self.deviations.ndim - 2)]
-        variables = {
-            "deviations": ((*grid, "ensemble", "tau"), np.asarray(self.deviations)),
-            "mean": ((*grid, "tau"), np.asarray(self.mean)),
-            "error": ((*grid, "tau"), np.asarray(self.error)),
-        }
-        return dataset(variables, {"tau": ("tau", np.asarray(self.tau), {"units": "s"})}, {})
-
-    def __repr__(self) -> str:
-        if not isinstance(self.deviations, jax.Array) or is_traced(self):
-            return f"<Study of shape {np.shape(self.deviations)}>"
-        *grid, ensembles, _ = self.deviations.shape
-        tau, mean = np.ravel(self.tau), np.asarray(self.mean)
-        ends = {i: format_duration(tau[i]) for i in (0, -1)}
-        if grid:
-            return f"<Study of {ensembles:,} ensembles at {grid} points, τ {ends[0]} to {ends[-1]}>"
-        values = ", ".join(dict.fromkeys(f"{mean[i]:.2e} at {at}" for i, at in ends.items()))
-        return f"<Study of {ensembles:,} ensembles: {values}>"
-
-
-@promoting
-def _mean_and_error(deviations: Any) -> tuple[Array, Array]:
-    xp, runs = numpy_for(deviations), np.shape(deviations)[-2]
-    deviations = xp.asarray(deviations)
-    unit = power_of_two(deviations.max(axis=-2))
-    variances = (deviations / unit[..., None, :]) ** 2
-    mean = xp.sqrt(variances.mean(axis=-2))
-    with np.errstate(all="ignore"):
-        spread = xp.sqrt(variances.var(axis=-2) / (runs - 1)) / (2 * mean)
-    return floats("the mean", unit * mean), floats("its error", unit * spread)
 
 
 @promoting
@@ -105,6 +50,8 @@ def monte_carlo(
     dtype: Any = None,
     tile: int | None = None,
     progress: Callable[[int], object] | None = None,
+    simulate: Callable[[PRNGKeyArray], Any] | None = None,
+    measure: Callable[[TimeScale, Truth], Any] | None = None,
 ) -> Study:
     """Simulate many ensembles, form the scale of each, and measure it.
 
@@ -117,71 +64,152 @@ def monte_carlo(
         clocks: the truth, which may differ from what the algorithm believes.
         ensembles, epochs, dt: how many records, how long, and sampled how often, in seconds.
         taus: averaging times in seconds, or `None` for octaves.
-        kind: the deviation, such as `"ohdev"`.
+        kind: the deviation, such as `"ohdev"`; or a time error, `"mtie"` or `"tierms"`.
         faults: dropouts, outliers and steps to simulate.
         dtype: `jnp.float32` for speed, above all on a GPU. A filter that needs float64 keeps it.
         tile: ensembles that a device takes at once. The default suits the device.
         progress: called with the number of ensembles that have just been done.
+        simulate: takes an ensemble's key, and gives its readings against ideal time, or
+            `(readings, inputs)`, in place of the clocks' own. `faults` come on top of them.
+        measure: takes an ensemble's `TimeScale` and its `Truth`, and gives any pytree. Like
+            `simulate`, it runs under `jit` and `vmap`.
 
     Returns:
-        The deviation of each ensemble at each τ.
+        The deviation of each ensemble at each τ, and what was measured. Ensembles that give no
+        deviation are marked as `failed`, with a warning.
 
     Raises:
-        InputError: the study does not fit in memory, or an ensemble gives no deviation.
+        InputError: the study does not fit in memory, float32 cannot resolve it, or every
+            ensemble fails.
     """
-    ensembles, epochs = count("ensembles", ensembles, 1), count("epochs", epochs, 1)
     dt = static_duration("dt", dt)
-    setup = trial(algorithm, dt, choose_factors(kind, epochs, dt, taus), kind, dtype)
-    check_simulation(key, clocks, faults)
-    check_truth(algorithm, clocks)
-    traced = not is_eager()
-    route = _route(setup, faults is None, ensembles, traced)
-    tile = plan(setup, route.name, ensembles, epochs, faults, tile)
-    if len(clocks) >= _MANY_CLOCKS:
-        own_gains = faults is not None or algorithm.guard is not None
-        state = jax.eval_shape(lambda: initial_state(algorithm, jnp.ones(()), setup.dtype))
-        warn_if_slow(algorithm, state, epochs * -(-ensembles // (1 if own_gains else tile)))
-    blocks = _on_the_host(_blocks, setup, epochs) if route.name == "blocks" else None
-    work = _Work(key, setup, clocks, faults, route, blocks, epochs)
-    tau = constant(np.array(setup.factors) * dt)
-    if traced:
-        indices = jnp.arange(-(-ensembles // tile) * tile).reshape(-1, tile)
-
-        def every() -> Array:
-            return jax.lax.map(jax.checkpoint(lambda some: _tile(work, some)), indices)
-
-        # One choice here settles all those inside.
-        tiles = by_platform(every, every)
-        return Study(tau, tiles.reshape(indices.size, -1)[:ensembles])
-
-    mesh = Mesh(np.array(devices()), ("ensembles",))
-    share = -(-ensembles // jax.process_count())
-    first, stride = share * jax.process_index(), tile * mesh.size
-    if not jax.sharding.get_abstract_mesh().empty:
-        work = jax.tree.map(lambda x: _on_every(mesh, x) if isinstance(x, jax.Array) else x, work)
-    mine = np.empty((share, len(setup.factors)), setup.dtype)
-    for start in range(0, share, stride):
-        batch = np.arange(first + start, first + start + stride, dtype=np.uint32)
-        # The study has a mesh of its own, whatever the caller has set.
-        with jax.set_mesh(None):
-            done = np.asarray(_on_each_device(work, batch, mesh))[: share - start]
-        mine[start : start + stride] = done
-        if progress is not None:
-            progress(min(len(done) * jax.process_count(), ensembles - start * jax.process_count()))
-    if jax.process_count() > 1:
-        mine = multihost_utils.process_allgather(mine, tiled=True)
-    _check_numbers(mine[:ensembles], faults)
-    return Study(tau, constant(mine[:ensembles]))
+    own = None if simulate is None else own_simulator(key, simulate, clocks)
+    origin = source(key, clocks, epochs, dt, faults, own)
+    size: Any = {"ensembles": ensembles, "taus": taus, "kind": kind, "dtype": dtype, "tile": tile}
+    return conduct(design(key, algorithm, origin, measure=measure, **size), progress)
 
 
 class _Work(NamedTuple):
+    """All that a tile needs, but the numbers of its ensembles."""
+
     key: PRNGKeyArray
     setup: Trial
-    clocks: Clocks
-    faults: Faults | None
-    route: Route
+    source: Source
+    measure: Snapshot | None
+    # `None` if each ensemble needs its whole `TimeScale`, or its readings.
+    route: Route | None
     blocks: Blocks | None
-    epochs: int
+
+
+class Experiment(NamedTuple):
+    """A study that is checked, and ready to run."""
+
+    work: _Work
+    ensembles: int
+    tile: int
+    # The shapes of what one ensemble gives: its deviations, and what is measured.
+    shapes: tuple[Any, Any]
+
+
+@promoting
+def design(
+    key: PRNGKeyArray,
+    algorithm: AbstractAlgorithm,
+    origin: Source,
+    *,
+    ensembles: int,
+    taus: Numbers | None,
+    dtype: Any,
+    tile: int | None,
+    kind: str = "oadev",
+    measure: Callable[..., Any] | None = None,
+) -> Experiment:
+    clocks, epochs, dt, faults, own = origin
+    ensembles = count("ensembles", ensembles, 1)
+    setup = trial(algorithm, dt, choose_factors(kind, epochs, dt, taus), kind, dtype)
+    check_truth(algorithm, clocks)
+    route = measuring = measured = None
+    if measure is not None:
+        example = eqx.filter_eval_shape(_observed, setup, origin, key)
+        measuring, measured = snapshot("measure", measure, *example)
+    elif own is None:
+        route = _route(setup, faults is None, ensembles, not is_eager())
+    shapes = jax.ShapeDtypeStruct((len(setup.factors),), setup.dtype), measured
+    tile = plan(setup, "whole" if route is None else route.name, ensembles, origin, shapes, tile)
+    if len(clocks) >= _MANY_CLOCKS:
+        own_gains = origin.gaps is not False or algorithm.guard is not None
+        steps = epochs * -(-ensembles // (1 if own_gains else tile))
+        warn_if_slow(algorithm, state_layout(algorithm), steps)
+    blocks = _on_the_host(_blocks, setup, epochs) if route and route.name == "blocks" else None
+    return Experiment(_Work(key, setup, origin, measuring, route, blocks), ensembles, tile, shapes)
+
+
+@promoting
+def conduct(
+    experiment: Experiment,
+    progress: Callable[[int], object] | None = None,
+    earlier: Float[np.ndarray, "done taus"] | None = None,
+    keep: Callable[[np.ndarray], object] | None = None,
+) -> Study:
+    """`keep` hears of this process's deviations so far. Given as `earlier`, they are not redone."""
+    setup = experiment.work.setup
+    if is_eager():
+        on_host = _in_turn(experiment, progress, earlier, keep)
+        _check_numbers(on_host[0], experiment.work.source)
+        deviations, measured = jax.tree.map(constant, on_host)
+    else:
+        deviations, measured = _in_one_program(experiment)
+        deviations = jnp.where(_unresolved(deviations), jnp.nan, deviations)
+    return Study(constant(np.array(setup.factors) * setup.dt), deviations, measured, setup.kind)
+
+
+def _in_one_program(experiment: Experiment) -> tuple[Array, Any]:
+    work, ensembles, tile, _ = experiment
+    indices = jnp.arange(-(-ensembles // tile) * tile).reshape(-1, tile)
+
+    def every() -> Any:
+        return jax.lax.map(jax.checkpoint(lambda some: _tile(work, some)), indices)
+
+    # One choice here settles all those inside.
+    tiles = by_platform(every, every)
+    return jax.tree.map(lambda x: x.reshape(indices.size, *x.shape[2:])[:ensembles], tiles)
+
+
+def _in_turn(
+    experiment: Experiment,
+    progress: Callable[[int], object] | None,
+    earlier: np.ndarray | None,
+    keep: Callable[[np.ndarray], object] | None,
+) -> tuple[np.ndarray, Any]:
+    """Each process takes its share of the ensembles, a tile for each device at a time."""
+    work, ensembles, tile, shapes = experiment
+    mesh, processes = Mesh(np.array(devices()), ("ensembles",)), jax.process_count()
+    share, stride = -(-ensembles // processes), tile * mesh.size
+    if not jax.sharding.get_abstract_mesh().empty:
+        work = jax.tree.map(lambda x: _on_every(mesh, x) if isinstance(x, jax.Array) else x, work)
+    mine = jax.tree.map(lambda one: np.empty((share, *one.shape), one.dtype), shapes)
+
+    def note(start: int, stop: int) -> None:
+        if progress is not None:
+            progress(min(stop * processes, ensembles) - min(start * processes, ensembles))
+
+    if done := 0 if earlier is None else len(earlier):
+        mine[0][:done] = earlier
+        note(0, done)
+    for start in range(done, share, stride):
+        batch = np.arange(stride, dtype=np.uint32) + np.uint32(share * jax.process_index() + start)
+        # The study has a mesh of its own, whatever the caller has set.
+        with jax.set_mesh(None):
+            found = _on_each_device(work, batch, mesh)
+        stop = min(start + stride, share)
+        for whole, part in zip(jax.tree.leaves(mine), jax.tree.leaves(found), strict=True):
+            whole[start:stop] = np.asarray(part)[: stop - start]
+        if keep is not None:
+            keep(mine[0][:stop])
+        note(start, stop)
+    if processes > 1:
+        mine = multihost_utils.process_allgather(mine, tiled=True)
+    return jax.tree.map(lambda x: x[:ensembles], mine)
 
 
 def _on_every(mesh: Mesh, x: Array) -> Array:
@@ -214,56 +242,52 @@ def _blocks(setup: Trial, epochs: int) -> Blocks:
     )
 
 
-def _tile(work: _Work, indices: Array) -> Float[Array, "ensembles taus"]:
-    key, setup, clocks, faults, route, blocks, epochs = work
-    variances = setup.study(ensemble_keys(key, indices), clocks, epochs, faults, route, blocks)
-    return jnp.sqrt(variances) * setup.per_second().astype(setup.dtype)
+def _observed(setup: Trial, origin: Source, key: PRNGKeyArray) -> tuple[TimeScale, Truth]:
+    truth = origin.draw(key)
+    return setup.form(truth.readings, truth.inputs, origin.gaps), truth
+
+
+def _tile(work: _Work, indices: Array) -> tuple[Float[Array, "ensembles taus"], Any]:
+    key, setup, origin, measure, route, blocks = work
+
+    def whole(key: PRNGKeyArray) -> tuple[Array, Any]:
+        scale, truth = _observed(setup, origin, key)
+        measured = None if measure is None else jax.tree.map(jnp.asarray, measure(scale, truth))
+        return setup.variances_of(scale, truth.readings), measured
+
+    keys, measured = ensemble_keys(key, indices), None
+    if route is None:
+        variances, measured = jax.vmap(whole)(keys)
+    else:
+        variances = setup.study(keys, origin.clocks, origin.epochs, origin.faults, route, blocks)
+    return jnp.sqrt(variances) * setup.per_second().astype(setup.dtype), measured
 
 
 @compiled
-def _on_each_device(
-    work: _Work, indices: Array | np.ndarray, mesh: Mesh
-) -> Float[Array, "ensembles taus"]:
+def _on_each_device(work: _Work, indices: Array | np.ndarray, mesh: Mesh) -> tuple[Array, Any]:
     split = PartitionSpec("ensembles")
     return jax.shard_map(
         lambda some: _tile(work, some), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
     )(indices)
 
 
-def _check_numbers(deviations: np.ndarray, faults: Faults | None) -> None:
-    if np.isfinite(deviations).all():
+def _unresolved(deviations: Any) -> Any:
+    """float32 fails on the ensembles that wander most, so the others would be a biased sample."""
+    return (deviations == np.inf).any() & (deviations.dtype == np.float32)
+
+
+def _check_numbers(deviations: np.ndarray, origin: Source) -> None:
+    digits = f"float32 cannot hold this record's detail (use float64, after {FLOAT64})"
+    if _unresolved(deviations):
+        raise InputError(f"The study has no result: {digits}.")
+    if not len(failed := np.flatnonzero(~np.isfinite(deviations).all(axis=1))):
         return
-    causes = ["the algorithm gave NaN"]
-    if faults is not None:
-        causes.append("the dropouts left no term at some τ")
-    if deviations.dtype == np.float32:
-        causes.append(f"float32 cannot hold this record's detail (use float64, after {FLOAT64})")
-    index = np.argwhere(~np.isfinite(deviations))[0, 0]
-    raise InputError(f"Ensemble {index} has no deviation: {', or '.join(reversed(causes))}.")
-
-
-def sweep(
-    key: PRNGKeyArray,
-    build: Callable[..., tuple[AbstractAlgorithm, Clocks]],
-    *axes: Any,
-    **options: Any,
-) -> Study:
-    """`monte_carlo` at every point of a grid, on common random numbers and compiled once.
-
-    Args:
-        key: the random key.
-        build: takes one value from each axis, and returns the algorithm and the true clocks.
-        axes: lists of values, such as Tv or a noise level. They lead the shape of the result.
-        options: the keywords of `monte_carlo`.
-
-    Returns:
-        A study whose leading axes are those of the grid.
-
-    Raises:
-        InputError: an axis is empty.
-    """
-    if not axes or not all(len(axis) for axis in axes):
-        raise InputError("A sweep needs at least one axis, and a value on each.")
-    studies = [monte_carlo(key, *build(*point), **options) for point in itertools.product(*axes)]
-    deviations = jnp.stack([study.deviations for study in studies])
-    return Study(studies[0].tau, deviations.reshape(*map(len, axes), *deviations.shape[1:]))
+    causes = [digits] * (deviations.dtype == np.float32)
+    causes += ["the gaps left no term at some τ"] * (origin.gaps is not False)
+    cause = ", or ".join([*causes, "the algorithm gave NaN"])
+    if len(failed) == len(deviations):
+        raise InputError(f"No ensemble has a deviation: {cause}.")
+    warn(
+        f"{len(failed):,} of {len(deviations):,} ensembles failed, and are left out of the means. "
+        f"The first is number {failed[0]}: {cause}."
+    )

@@ -7,13 +7,15 @@ import psutil
 
 from tsjax._base.checks import count
 from tsjax._base.errors import InputError
-from tsjax.clocks import Faults
 from tsjax.study._ensemble import Trial
+from tsjax.study._truth import Source
 
 # Readings in one tile. On a CPU, a scan needs enough to spread the cost of each of its steps, and
 # matrix products few enough to stay in the cache. All return soon, for Ctrl-C. A GPU
 # needs enough to fill it, and a tile takes at most half its memory.
 _READINGS = {"mean": 6_500_000, "blocks": 1_600_000, "lanes": 6_500_000, "scan": 6_500_000}
+# A whole scale, with its truth, holds so many times the arrays of a scan.
+_WHOLE = 4
 # But lanes are fastest while all that a step holds is in the cache, and that takes about so many.
 _LANES = 64
 _READINGS_ELSEWHERE = 400_000_000
@@ -28,18 +30,19 @@ def devices() -> list[Any]:
 
 
 def plan(
-    setup: Trial, route: str, ensembles: int, epochs: int, faults: Faults | None, tile: int | None
+    setup: Trial, route: str, ensembles: int, origin: Source, shapes: Any, tile: int | None
 ) -> int:
-    """The size of a tile. Refuses a study that cannot fit in memory."""
+    """The size of a tile, where each ensemble gives arrays of these `shapes`. Refuses a study that
+    cannot fit in memory."""
     algorithm, device = setup.algorithm, devices()[0]
-    size = len(algorithm.clocks)
-    values = epochs * size
+    size, epochs = len(algorithm.clocks), origin.epochs
+    values = epochs * size * (_WHOLE if route == "whole" else 1)
     if not algorithm.causal:
         # A smoother keeps a gain matrix for every epoch: its own, if ensembles have own gaps.
-        values *= 1 + (size if faults is not None or algorithm.guard is not None else 0)
+        values *= 1 + (size if origin.gaps is not False or algorithm.guard is not None else 0)
     share = -(-ensembles // (len(devices()) * jax.process_count()))
     if tile is None:
-        readings = _READINGS[route]
+        readings = _READINGS.get(route, _READINGS["scan"])
         if device.platform != "cpu":
             room = _device_memory(device) // (2 * _COPIES * setup.dtype.itemsize)
             readings = min(room, _READINGS_ELSEWHERE)
@@ -51,7 +54,7 @@ def plan(
 
     gains = 4 * epochs * (size + 4) ** 2 * (route == "blocks" or not algorithm.causal)
     working = (_COPIES * tile * values + gains) * setup.dtype.itemsize
-    results = 2 * ensembles * len(setup.factors) * setup.dtype.itemsize
+    results = 2 * ensembles * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes))
     host = psutil.virtual_memory().total
     if device.platform == "cpu":
         require(results + working * len(devices()), host, "memory")
@@ -69,5 +72,6 @@ def require(needed: int, available: int, what: str) -> None:
     if needed > available:
         raise InputError(
             f"This study needs about {needed / 2**30:,.1f} GiB of {what}, and there are "
-            f"{available / 2**30:,.1f} GiB. Use fewer ensembles or epochs, or a smaller tile."
+            f"{available / 2**30:,.1f} GiB. Use fewer ensembles or epochs, a smaller tile, or "
+            "measure less of each."
         )

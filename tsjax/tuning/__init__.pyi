@@ -4,7 +4,8 @@ from ._loss import leave_one_out_loss as leave_one_out_loss
 from ._loss import log_parameters as log_parameters
 from ._measured import FEWEST_TAUS as FEWEST_TAUS
 from ._measured import tune_tv_on_halves as tune_tv_on_halves
+from ._result import Tuning as Tuning
+from ._result import doubt_of_gain as doubt_of_gain
 from ._simulated import tune as tune
 from ._simulated import tune_tv as tune_tv
-from ._tuning import Tuning as Tuning
 from ._tuning import with_tv as with_tv

@@ -1,4 +1,4 @@
-"""Gradient descent inside one compiled loop."""
+"""Gradient descent, and a search where there is no gradient, each as one compiled loop."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from tsjax._base.jax import meshes
@@ -14,6 +15,9 @@ from tsjax._base.jax import meshes
 # which shrink only where the gradient turns, that means a small step. Any other optimiser may
 # only be slow, so there it means a small gradient.
 _STILL, _SMALL_STEP, _SMALL_GRADIENT = 2, 1e-2, 2e-3
+# A search tries so many points on a line. That first reaches so far to each side, in the units of
+# its leaf, and then shrinks by a factor until it is this short.
+_POINTS, _REACH, _SHRINK, _SHORTEST = 17, 3.0, 4.0, 0.1
 
 
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
@@ -54,12 +58,14 @@ class Descent(NamedTuple):
     losses: Float[Array, " steps"]
     taken: Int[Array, ""]
     converged: Bool[Array, ""]
+    # For each leaf, whether it has had a gradient at any step.
+    sloped: Any
 
 
 def begin(params: Any, steps: int) -> Descent:
-    return Descent(
-        params, jnp.array(jnp.inf), jnp.full(steps, jnp.nan), jnp.array(0), jnp.array(False)
-    )
+    no = jnp.array(False)
+    least, losses = jnp.array(jnp.inf, float), jnp.full(steps, jnp.nan, float)
+    return Descent(params, least, losses, jnp.array(0, int), no, jax.tree.map(lambda _: no, params))
 
 
 def descend(
@@ -111,10 +117,54 @@ def descend(
         still = jnp.where(at_minimum & valid, still + 1, 0)
         losses = record.losses.at[record.taken].set(value)
         least, converged = jnp.fmin(value, record.least), still >= _STILL
-        record = Descent(best, least, losses, record.taken + 1, converged)
+        sloped = jax.tree.map(lambda had, now: had | jnp.any(now != 0), record.sloped, gradient)
+        record = Descent(best, least, losses, record.taken + 1, converged, sloped)
         return moved, optax.tree.where(valid, state, before), still, record
 
     return meshes.while_loop(going, step, (start, rule.init(start), 0, record))[-1]
+
+
+def search_without_gradient(
+    loss: Callable[[Any], Float[Array, ""]], record: Descent, units: Any
+) -> Descent:
+    """Go on with `record` along each number of the leaves that have had no gradient.
+
+    Such a leaf acts through decisions, as a threshold does, and the loss is a staircase in it. A
+    step tries a line of points for one number. After a round of all, the lines get shorter, unless
+    a best point lay at an end.
+    """
+
+    def flat(tree: Any) -> Array:
+        whole = jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape), tree, record.params)
+        return ravel_pytree(whole)[0]
+
+    sizes, blind, unravel = flat(units), ~flat(record.sloped), ravel_pytree(record.params)[1]
+    order, number = jnp.argsort(~blind), blind.sum()
+    line, middle = jnp.linspace(-1, 1, _POINTS, dtype=sizes.dtype), _POINTS // 2
+
+    def going(carry: Any) -> Array:
+        _, reach, _, record = carry
+        return (number > 0) & (reach > _SHORTEST) & (record.taken < len(record.losses))
+
+    def step(carry: Any) -> Any:
+        turn, reach, at_an_end, record = carry
+        here, direction = flat(record.params), sizes * (jnp.arange(len(sizes)) == order[turn])
+        values = jax.lax.map(lambda x: loss(unravel(here + x * reach * direction)), line)
+        values = jnp.where(jnp.isnan(values), jnp.inf, values)
+        best = jnp.where(values.min() < values[middle], values.argmin(), middle)
+        record = record._replace(
+            params=unravel(here + line[best] * reach * direction),
+            least=values[best].astype(record.least.dtype),
+            losses=record.losses.at[record.taken].set(values[best]),
+            taken=record.taken + 1,
+        )
+        at_an_end, last = at_an_end | (jnp.abs(line[best]) == 1), turn + 1 == number
+        reach = jnp.where(last & ~at_an_end, reach / _SHRINK, reach)
+        return jnp.where(last, 0, turn + 1), reach, at_an_end & ~last, record
+
+    start = jnp.array(0), jnp.array(_REACH, sizes.dtype), jnp.array(False), record
+    _, reach, _, record = meshes.while_loop(going, step, start)
+    return record._replace(converged=record.converged & ((number == 0) | (reach <= _SHORTEST)))
 
 
 def _value_and_grad(loss: Callable[[Any], Float[Array, ""]], params: Any) -> tuple[Array, Any]:

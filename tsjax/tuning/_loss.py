@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._base.arrays import by_gaps, cast, has_gaps, resolves, rms
+from tsjax._base.arrays import by_gaps, cast, has_gaps
 from tsjax._base.checks import (
     Numbers,
     floats,
@@ -27,16 +27,17 @@ from tsjax.clocks import (
     NOISE,
     Clocks,
     or_zero,
-    step_variance,
 )
 from tsjax.engine import (
     AbstractAlgorithm,
     Row,
+    State,
     changes_of,
     check_algorithm,
     checked_inputs,
     checked_readings,
     initial_carry,
+    states_in,
 )
 from tsjax.stability import choose_factors, member_reference
 from tsjax.study import Trial, trial
@@ -52,6 +53,7 @@ def allan_loss(
     weights: Numbers | None = None,
     kind: str = "oadev",
     inputs: Any = None,
+    state: State | None = None,
 ) -> Float[Array, ""]:
     """The logarithm of the Allan variance of the scale against the reference of the readings.
 
@@ -66,6 +68,8 @@ def allan_loss(
         weights: of the averaging times in that mean.
         kind: the variance. `"ohdev"`, Hadamard's, is blind to drift.
         inputs: for the algorithm's `step`, with the leading axes of `readings`.
+        state: of the run that these readings continue, as in a call of the algorithm. A batch
+            takes the states that `jax.vmap` of such a call gives, or one for all its records.
 
     Returns:
         A scalar.
@@ -80,8 +84,11 @@ def allan_loss(
             "and this loss would give that all the weight. Use leave_one_out_loss."
         )
     setup = prepare(algorithm, dt, tau, kind, batch.shape[1], batch.dtype)
-    found = _loss(setup, batch, inputs, shares(weights, len(setup.factors)), has_gaps(batch))
-    return resolved("the readings", *found)
+    parts = shares(weights, len(setup.factors))
+    if state is None:
+        return resolved("the readings", *_loss(setup, batch, inputs, parts, has_gaps(batch)))
+    batched = states_in(state, algorithm, len(batch), setup.dt)
+    return resolved("the readings", *_resumed_loss(setup, batch, inputs, parts, state, batched))
 
 
 @promoting
@@ -179,15 +186,11 @@ def left_out(setup: Trial, batch: Array, judges: Any, inputs: Any = None) -> Row
     return jax.vmap(judged)(jnp.asarray(judges))
 
 
-def measure_left_out(setup: Trial, runs: Row) -> Float[Array, "judges runs taus"]:
-    flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), runs)
-    return setup.measure(flat).reshape(*runs.change.shape[:2], -1)
-
-
 def log_variance(
     setup: Trial, variances: Float[Array, "runs taus"], weights: Float[Array, " taus"]
 ) -> Float[Array, ""]:
-    return weights @ (jnp.log(variances.mean(axis=0)) + 2 * jnp.log(setup.per_second()))
+    mean = jnp.where(jnp.isinf(mean := variances.mean(axis=0)), jnp.nan, mean)
+    return weights @ (jnp.log(mean) + 2 * jnp.log(setup.per_second()))
 
 
 @compiled
@@ -205,23 +208,29 @@ def _loss(
 
     steps = by_gaps(gaps, partial(advances, True), partial(advances, False), batch)
     variances = setup.variances(steps, None if gaps is False else ~jnp.isnan(batch))
-    return log_variance(setup, variances, weights), _has_digits(setup, batch)
+    return log_variance(setup, variances, weights), setup.has_digits(batch)
+
+
+@compiled
+def _resumed_loss(
+    setup: Trial, batch: Array, inputs: Any, weights: Array, state: State, batched: bool
+) -> tuple[Float[Array, ""], Array]:
+    def variances(readings: Array, inputs: Any, state: State) -> Array:
+        return setup.variances_of(setup.form(readings, inputs, True, state), readings)
+
+    found = jax.vmap(variances, (0, 0, 0 if batched else None))(batch, inputs, state)
+    return log_variance(setup, found, weights), setup.has_digits(batch)
 
 
 @compiled
 def _left_out_loss(
     setup: Trial, batch: Array, inputs: Any, weights: Float[Array, " taus"], judges: Any
 ) -> tuple[Float[Array, ""], Array]:
-    variances = measure_left_out(setup, left_out(setup, batch, judges, inputs))
+    runs = left_out(setup, batch, judges, inputs)
+    flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), runs)
+    variances = setup.measure(flat).reshape(*runs.change.shape[:2], -1)
     losses = jax.vmap(lambda of_judge: log_variance(setup, of_judge, weights))(variances)
-    return losses.mean(), _has_digits(setup, batch)
-
-
-def _has_digits(setup: Trial, batch: Array) -> Array:
-    if batch.dtype != jnp.float32:
-        return jnp.array(True)
-    noise = jnp.sqrt(step_variance(setup.algorithm.clocks, setup.dt))
-    return resolves(rms(batch.swapaxes(0, 1)), noise).all()
+    return losses.mean(), setup.has_digits(batch)
 
 
 def log_parameters(

@@ -1,91 +1,30 @@
 """Tuning on a batch of runs, judged on another."""
 
-import functools
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Float
 
 from tsjax._base.checks import FLOAT64, constant, count, is_traced, positive
 from tsjax._base.errors import InputError, warn
 from tsjax._base.jax import meshes
 from tsjax._base.jax.compiling import compiled, promoting
-from tsjax._base.units import format_duration
-from tsjax.algorithms import TwoStage
-from tsjax.engine import AbstractAlgorithm, Row, check_algorithm
-from tsjax.study import Expectation, Trial, not_linear
-from tsjax.tuning._descent import Optimizer, begin, descend
-from tsjax.tuning._loss import log_variance, measure_left_out
+from tsjax.engine import AbstractAlgorithm, check_algorithm
+from tsjax.study import Expectation, Trial
+from tsjax.tuning._descent import Descent, Optimizer, begin, descend, search_without_gradient
+from tsjax.tuning._evidence import Evidence, measured_on
+from tsjax.tuning._loss import log_variance
+from tsjax.tuning._result import Tuning, advice_on_tv, doubt_of_gain
 
 _GRID = 33
-_AS_GOOD = 1.01
-
-
-class Tuning(eqx.Module):
-    """The result of tuning.
-
-    Attributes:
-        algorithm: the tuned algorithm.
-        loss: its value at each step. Under `jit` or `vmap`, the best value pads it to `steps`.
-        converged: whether it reached a minimum before the steps ran out.
-        tau: the averaging times, in seconds.
-        deviation: of the tuned scale at each, on runs that the descent did not see.
-        error: the standard error of `deviation`.
-        before: the deviation of the algorithm as it was given, on the same runs.
-        curve: if Tv was tuned, a row of Tv and a row of the deviation there, over the best.
-        source: what the descent ran on: "simulations", "spectra", "measurements", or
-            "a fitted model".
-    """
-
-    algorithm: AbstractAlgorithm
-    loss: Float[Array, " steps"]
-    converged: Bool[Array, ""]
-    tau: Float[Array, " taus"]
-    deviation: Float[Array, " taus"]
-    error: Float[Array, " taus"]
-    before: Float[Array, " taus"]
-    curve: Float[Array, "2 grid"] | None
-    source: str = eqx.field(static=True, default="simulations")
-
-    def __repr__(self) -> str:
-        name = type(self.algorithm).__name__
-        if not isinstance(self.deviation, jax.Array) or is_traced(self) or self.deviation.ndim > 1:
-            return f"<Tuning of {name}, of shape {np.shape(self.deviation)}>"
-        tv = "" if self.curve is None else f"Tv = {format_duration(float(self.tv))}, "
-        return (
-            f"<Tuning of {name}: {tv}{float(self.before[0]):.2e} to {float(self.deviation[0]):.2e} "
-            f"at {format_duration(float(self.tau[0]))}, "
-            f"{'' if self.converged else 'not '}converged>"
-        )
-
-    @property
-    def tv(self) -> Any:
-        """The tuned Tv, in seconds."""
-        return getattr(self.algorithm, "tv", None)
-
-    @property
-    def tv_range(self) -> Float[Array, "... 2"] | None:
-        """The least and the greatest Tv, of those searched, within 1% of the best deviation."""
-        if self.curve is None:
-            return None
-        return _good_range(self.curve, self.tv)
-
-
-@compiled
-@functools.partial(jnp.vectorize, signature="(2,n),()->(2)")
-def _good_range(curve: Float[Array, "2 grid"], tv: Float[Array, ""]) -> Float[Array, "2"]:
-    grid = jnp.log(jnp.append(curve[0], tv))
-    # The root of the excess is nearly straight on each side of the minimum.
-    excess = jnp.sqrt(jnp.maximum(jnp.append(curve[1], 1) - 1, 0))
-    fine, order = jnp.linspace(grid.min(), grid.max(), 1000), jnp.argsort(grid)
-    good = jnp.interp(fine, grid[order], excess[order]) <= (_AS_GOOD - 1) ** 0.5
-    inside = jnp.where(good, fine, grid[-1])
-    return jnp.exp(jnp.stack([inside.min(), inside.max()]))
+# The upper end of an interval of 95%.
+_CONFIDENCE = 0.975
 
 
 def the_tv(algorithm: Any) -> Any:
@@ -104,23 +43,6 @@ def with_tv(algorithm: AbstractAlgorithm, dt: float) -> AbstractAlgorithm:
     return eqx.tree_at(the_tv, algorithm, jnp.asarray(dt, float), is_leaf=lambda x: x is None)
 
 
-# What a scale is measured on: records, perhaps for each judge, or the spectra that they would have.
-Evidence: TypeAlias = Row | Expectation
-
-
-def _measure(setup: Trial, evidence: Evidence) -> Float[Array, "runs taus"]:
-    if isinstance(evidence, Row) and evidence.change.ndim == 4:
-        # Each judge's variances count relative to their mean, as in `leave_one_out_loss`.
-        variances = measure_left_out(setup, evidence)
-        means = jnp.nanmean(variances, axis=1, keepdims=True)
-        return jnp.mean(variances / means, axis=0) * jnp.exp(jnp.log(means).mean(axis=0))
-    if isinstance(evidence, Row):
-        return setup.measure(evidence)
-    if (expected := evidence.variances(setup)) is None:
-        raise InputError(f"{not_linear(setup.algorithm)} Tune it without exact=True.")
-    return expected[:1]
-
-
 class Search(NamedTuple):
     """Which leaves are tuned, and how. `tune` describes the fields."""
 
@@ -128,6 +50,42 @@ class Search(NamedTuple):
     log: bool
     optimizer: Optimizer | None
     steps: int
+
+
+class _Problem(NamedTuple):
+    """The loss as a function of the parameters: the chosen leaves, or their logarithms."""
+
+    setup: Trial
+    training: Evidence
+    weights: Float[Array, " taus"]
+    search: Search
+
+    @property
+    def start(self) -> Any:
+        chosen = eqx.filter(self.search.where(self.setup.algorithm), eqx.is_inexact_array)
+        return jax.tree.map(jnp.log, chosen) if self.search.log else chosen
+
+    @property
+    def units(self) -> Any:
+        return jax.tree.map(jnp.ones_like if self.search.log else _size, self.start)
+
+    @property
+    def exact(self) -> bool:
+        return isinstance(self.training, Expectation)
+
+    def trial(self, params: Any) -> Trial:
+        where, log = self.search[:2]
+        leaves = jax.tree.map(jnp.exp, params) if log else params
+        leaves = eqx.combine(leaves, where(self.setup.algorithm))
+        return eqx.tree_at(lambda s: where(s.algorithm), self.setup, leaves)
+
+    def loss(self, params: Any) -> Float[Array, ""]:
+        variances, _ = measured_on(self.training, self.trial(params))
+        return log_variance(self.setup, variances, self.weights)
+
+    def descent(self) -> Callable[..., Descent]:
+        settings: Any = {"optimizer": self.search.optimizer, "units": self.units}
+        return partial(descend, self.loss, tolerance=0.05 if self.exact else 1.0, **settings)
 
 
 @promoting
@@ -145,97 +103,101 @@ def optimise(
         for leaf in jax.tree.leaves(chosen):
             positive("a leaf that is tuned with log=True", leaf)
     search = search._replace(steps=count("steps", search.steps, 1))
-    result, taken = _optimise(setup, training, held_out, weights, search)
-    if is_traced(taken):
+    problem, of_tv = _Problem(setup, training, weights, search), search.where is the_tv
+    record, curve = _best_tv(problem) if of_tv and search.log else (_best_leaves(problem), None)
+    result = _judged(problem, held_out, record, curve)
+    if is_traced(result):
         return result
-    result = eqx.tree_at(lambda r: r.loss, result, constant(np.asarray(result.loss)[: int(taken)]))
-    _advise(result)
-    return result
+    losses = np.asarray(result.loss)[: int(record.taken)]
+    if not np.isfinite(losses[0]):
+        raise InputError(
+            "The loss is not a number. Either the gaps leave no term at this τ, an exact "
+            "loss meets a step that varies in time, or the run is in "
+            f"float32 and needs float64, after {FLOAT64}."
+        )
+    for advice in filter(None, (advice_on_tv(result), doubt_of_gain(result))):
+        warn(advice)
+    return eqx.tree_at(lambda r: r.loss, result, constant(losses))
 
 
 @compiled
-def _optimise(
-    setup: Trial,
-    training: Evidence,
-    held_out: Evidence,
-    weights: Float[Array, " taus"],
-    search: Search,
-) -> tuple[Tuning, Array]:
-    where, log, optimizer, steps = search
-    chosen, rest = eqx.partition(where(setup.algorithm), eqx.is_inexact_array)
-    start = jax.tree.map(jnp.log, chosen) if log else chosen
+def _best_tv(problem: _Problem) -> tuple[Descent, Float[Array, "2 grid"]]:
+    start, dt = problem.start, problem.setup.dt
+    low = jnp.minimum(jnp.log(dt / 10), start)
+    high = jnp.maximum(jnp.log(1000 * dt * jnp.array(problem.setup.factors).max()), start)
+    grid = jnp.linspace(low, high, _GRID)
+    profile = jax.lax.map(problem.loss, grid)
 
-    exact = isinstance(training, Expectation)
-    units = jax.tree.map(jnp.ones_like if log else _size, start)
-    down = partial(descend, optimizer=optimizer, units=units, tolerance=0.05 if exact else 1.0)
+    def within(log_tv: Array) -> Array:
+        return log_tv.clip(low, high)
 
-    def with_params(params: Any) -> Trial:
-        leaves = eqx.combine(jax.tree.map(jnp.exp, params) if log else params, rest)
-        return eqx.tree_at(lambda s: where(s.algorithm), setup, leaves)
+    # The loss can have several minima: descend again if the grid knows a better place.
+    def again(record: Descent, origin: Array) -> tuple[Descent, None]:
+        wanted = (record.taken == 0) | (profile.min() < record.least - 1e-3)
+        return problem.descent()(origin, record, within, wanted), None
 
-    def loss(params: Any) -> Float[Array, ""]:
-        return log_variance(setup, _measure(with_params(params), training), weights)
+    origins = jnp.stack([start, grid[profile.argmin()]])
+    record, _ = meshes.scan(again, begin(start, problem.search.steps), origins)
+    record = record._replace(converged=record.converged & (record.least < profile.min() + 1e-3))
+    return record, jnp.stack([jnp.exp(grid), jnp.exp((profile - record.least) / 2)])
 
-    tau, curve = jnp.array(setup.factors) * setup.dt, None
-    if where is the_tv and log:
-        low = jnp.minimum(jnp.log(setup.dt / 10), start)
-        high = jnp.maximum(jnp.log(1000 * tau.max()), start)
-        grid = jnp.linspace(low, high, _GRID)
-        profile = jax.lax.map(loss, grid)
 
-        def within(log_tv: Array) -> Array:
-            return log_tv.clip(low, high)
+def _best_leaves(problem: _Problem) -> Descent:
+    """Descend; search along the leaves that had no gradient; and then let the others follow."""
+    record = _descended(problem, begin(problem.start, problem.search.steps), jnp.array(True))
+    sloped = jnp.stack(jax.tree.leaves(record.sloped))
+    if not is_traced(sloped) and sloped.all():
+        return record
+    record = _searched(problem, record)
+    return _descended(problem, record, sloped.any() & ~sloped.all() & record.converged)
 
-        # The loss can have several minima: descend again if the grid knows a better place.
-        def again(record: Any, origin: Array) -> Any:
-            wanted = (record.taken == 0) | (profile.min() < record.least - 1e-3)
-            return down(loss, origin, record, within, wanted), None
 
-        origins = jnp.stack([start, grid[profile.argmin()]])
-        record, _ = meshes.scan(again, begin(start, steps), origins)
-        record = record._replace(converged=record.converged & (record.least < profile.min() + 1e-3))
-        curve = jnp.stack([jnp.exp(grid), jnp.exp((profile - record.least) / 2)])
-    else:
-        record = down(loss, start, begin(start, steps), lambda x: x, jnp.array(True))
+@compiled
+def _descended(problem: _Problem, record: Descent, wanted: Bool[Array, ""]) -> Descent:
+    return problem.descent()(record.params, record, lambda params: params, wanted)
 
-    both = jax.tree.map(lambda *pair: jnp.stack(pair), record.params, start)
-    variances = jax.lax.map(lambda params: _measure(with_params(params), held_out), both)
-    mean, runs = jnp.nanmean(variances, axis=1), jnp.sum(~jnp.isnan(variances[0]), axis=0)
-    deviation, before = jnp.sqrt(mean) * setup.per_second()
-    error = deviation * jnp.nanstd(variances[0] / mean[0], axis=0, ddof=1) / (2 * jnp.sqrt(runs))
-    losses = jnp.where(jnp.arange(steps) < record.taken, record.losses, record.least)
+
+@compiled
+def _searched(problem: _Problem, record: Descent) -> Descent:
+    return search_without_gradient(problem.loss, record, problem.units)
+
+
+@compiled
+def _judged(problem: _Problem, held_out: Evidence, record: Descent, curve: Array | None) -> Tuning:
+    """The best parameters beside the first, on runs that the descent did not see."""
+    setup, steps = problem.setup, len(record.losses)
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), record.params, problem.start)
+    whole, samples = jax.lax.map(lambda params: measured_on(held_out, problem.trial(params)), both)
+    deviation, before = jnp.sqrt(jnp.nanmean(whole, axis=1)) * setup.per_second()
+    # Each sample over the mean of all, as a variance.
+    samples = jnp.where(jnp.isnan(samples).any(axis=0), jnp.nan, samples)
+    after, earlier = samples / jnp.nanmean(samples, axis=1, keepdims=True)
+    spreads = after, earlier - after, (earlier - after) @ problem.weights
+    error, gain_error, overall = (0 * x[0] if problem.exact else _error(x) for x in spreads)
+    student = scipy.special.stdtrit(max(len(after) - 1, 1), _CONFIDENCE)
+
     found = jax.tree.map(lambda x: jnp.where(jnp.isfinite(record.least), x, jnp.nan), record.params)
-    tuned = with_params(found).algorithm
-    error, source = (0 * deviation, "spectra") if exact else (error, "simulations")
-    result = Tuning(tuned, losses, record.converged, tau, deviation, error, before, curve, source)
-    return result, record.taken
+    return Tuning(
+        algorithm=problem.trial(found).algorithm,
+        loss=jnp.where(jnp.arange(steps) < record.taken, record.losses, record.least),
+        converged=record.converged,
+        tau=jnp.array(setup.factors) * setup.dt,
+        deviation=deviation,
+        error=deviation * error,
+        before=before,
+        curve=curve,
+        source="spectra" if problem.exact else "simulations",
+        gain_error=before / deviation * gain_error,
+        beyond_chance=problem.weights @ jnp.log(before / deviation) > student * overall,
+    )
+
+
+def _error(shares: Float[Array, "samples *taus"]) -> Float[Array, "*taus"]:
+    """Relative, of a deviation, from samples of its variance over their mean."""
+    return jnp.nanstd(shares, axis=0, ddof=1) / (2 * jnp.sqrt(jnp.sum(~jnp.isnan(shares), axis=0)))
 
 
 def _size(leaf: Array) -> Array:
     """Levels each have their own size. Numbers of either sign, or zero, share that of the leaf."""
     largest = jnp.max(jnp.abs(leaf))
     return jnp.where(jnp.all(leaf > 0), leaf, jnp.where(largest > 0, largest, 1))
-
-
-def _advise(result: Tuning) -> None:
-    if not np.isfinite(np.asarray(result.loss)[0]):
-        raise InputError(
-            "The loss is not a number. Either the gaps leave no term at this τ, an exact "
-            "loss meets a step that varies in time, or the run is in "
-            f"float32 and needs float64, after {FLOAT64}."
-        )
-    span, curve = result.tv_range, result.curve
-    if span is None or curve is None:
-        return
-    low, high = (format_duration(tv) for tv in span.tolist())
-    open_below, open_above = np.asarray(curve)[1, [0, -1]] <= _AS_GOOD
-    if isinstance(result.algorithm, TwoStage):
-        advice = "Tv has no effect on the two-stage filter, whose weights are ∝ 1/rwfm for any Tv."
-    elif open_below and open_above:
-        advice = "The loss hardly depends on Tv: any value is within about 1% of the best."
-    elif open_below or open_above:
-        side = f"below {high}" if open_below else f"above {low}"
-        advice = f"The loss hardly depends on Tv {side}: any such value is within 1% of the best."
-    else:
-        return
-    warn(advice)

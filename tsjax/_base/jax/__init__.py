@@ -6,6 +6,8 @@
 | `kernels` | 0.10 runs a loop of small steps as a call for each operation. | 0.11, where it does nothing. |
 | `settings` | The same two, as flags for the whole process of a command. | 0.11, where it sets no flag. |
 | `meshes` | Loops and branches refuse a carry whose sharding changes. | A release that widens such types by itself. |
+| `exporting` | `jax.export` cannot write the static fields of an Equinox module. | A release of Equinox that registers its modules. |
+| `snapshots` | `jit` keeps the trace of a function whose variables have changed. | Nothing. |
 | `lanes` | `vmap` puts the batch in front, where a CPU cannot vectorise it. | A release whose CPU compiler chooses the layout. |
 | `dependence` | JAX cannot say whether a traced function is linear. | A release with a public test for that. |
 

@@ -29,10 +29,14 @@ def set_up_jax() -> None:
             jax.config.update("jax_num_cpu_devices", cores or 1)
     if settings["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError, RuntimeError):
-            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tsjax"
+            cache = cache_folder()
             cache.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(cache))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tsjax"
 
 
 def tune_xla() -> None:

@@ -61,6 +61,8 @@ def limits(guard: Guard, dtype: Any) -> tuple[Float[Array, ""], Float[Array, ""]
 
 def criteria(guard: Guard, dt: Float[Array, ""]) -> Criteria:
     """What the guard asks of a filter whose step is `dt`."""
+    # These settings act through decisions, so any slope in them would be only a part of the truth.
+    guard = jax.lax.stop_gradient(guard)
     limit = limits(guard, dt.dtype)[0] ** 2
     if guard.memory is None:
         return Criteria(limit, None)

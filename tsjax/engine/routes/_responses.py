@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from tsjax._base.jax import meshes
-from tsjax.clocks import Clocks, draw_increments, or_zero, without_drift, zeros_for
+from tsjax.clocks import Clocks, draw_increments, for_a_step, or_zero, zeros_for
 from tsjax.engine._driver import Row
 from tsjax.engine._equations import AbstractEquations
 from tsjax.engine._scan import epoch_function, initial_carry
@@ -77,7 +77,7 @@ def _bends(
             1
         ]
         steps = jax.tree.map(lambda x: x.reshape(len(changes), *x.shape[2:]), steps)
-    advances = algorithm.finish(steps, without_drift(model), dt).advance
+    advances = algorithm.finish(steps, for_a_step(model), dt).advance
     return jnp.diff(advances, prepend=advances[:1])
 
 

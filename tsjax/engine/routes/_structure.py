@@ -16,7 +16,7 @@ from tsjax._base.jax.dependence import (
     propagate,
     propagate_loop,
 )
-from tsjax.clocks import Clocks, without_drift, zeros_for
+from tsjax.clocks import Clocks, for_a_step, unit_of, zeros_for
 from tsjax.engine._driver import Row
 from tsjax.engine._epoch import Epoch, Step
 from tsjax.engine._equations import AbstractEquations, revises
@@ -56,7 +56,7 @@ def fixed_weights(
     """The weights, if `step` has no state and answers `weights @ epoch.errors` with the same ones
     at every epoch. They must come from `epoch.weights`, and so sum to one. The driver's rates then
     cancel, and the scale is a mean of the readings."""
-    model = without_drift(model)
+    model, unit = for_a_step(model), unit_of(model)
     one, every = zeros_for(model) + 1, jnp.ones(len(model), bool)
     seconds = jnp.asarray(dt, one.dtype)
     state = algorithm._begin(model, seconds)
@@ -68,7 +68,7 @@ def fixed_weights(
         fields: dict[str, Any] = dict.fromkeys(("increments", "expected", "rates", "age"), varying)
         fields |= {"clocks": model, "dt": seconds, "span": one, "read": every, "usable": every}
         fields |= {"linked": linked, "first": first, "max_weight": None, "complete": True}
-        epoch = _Probe(**fields, _errors=errors, _given=[])
+        epoch = _Probe(**fields, unit=unit, _errors=errors, _given=[])
         step = algorithm.step(state, epoch)[1]
         normalised.append(any(step.weights is weights for weights in epoch._given))
         return step

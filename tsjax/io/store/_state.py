@@ -16,7 +16,7 @@ from tsjax._base.checks import FLOAT64, constant
 from tsjax._base.errors import InputError
 from tsjax.algorithms import JonesTryon
 from tsjax.clocks import Clocks
-from tsjax.engine import AbstractAlgorithm, State, initial_state, memory_of_format_3
+from tsjax.engine import AbstractAlgorithm, State, memory_of_format_3, state_layout
 from tsjax.io.store._atomic import write_whole
 
 FORMAT = 4
@@ -75,7 +75,7 @@ def load_state(path: str | os.PathLike, algorithm: AbstractAlgorithm) -> State:
         raise InputError(f"{path} holds a run in float64. Turn it on with {FLOAT64}.")
     if version == 3 and "carry.0.memory.drift" in arrays and len(algorithm.clocks) >= len(names):
         _from_format_3(arrays, algorithm.clocks.select(*algorithm.clocks.names[: len(names)]))
-    like = jax.eval_shape(lambda: initial_state(algorithm, jnp.ones(()), float))
+    like = state_layout(algorithm)
     if kind != like._algorithm or _named(like).keys() != arrays.keys():
         raise InputError(f"{path} is the state of another algorithm ({kind}), or other settings.")
     leaves = [constant(arrays[name]) for name in _named(like)]
