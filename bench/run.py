@@ -96,6 +96,17 @@ def compiled_loops():
     )
 
 
+def measures():
+    def time_error(scale, _):
+        return jnp.nanmax(jnp.abs(scale.phase))
+
+    faults = ts.Faults(dropouts=0.001, outliers=0.001)
+    guarded = partial(study, ts.OneState(PAPER, 5 * ts.DAY, guard=ts.Guard()), faults=faults)
+    for name, plain in {"Study": study, "Guarded study with faults": guarded}.items():
+        ours, agree = partial(plain, measure=time_error), partial(assert_allclose, rtol=1e-6)
+        compare(f"{name}, one-state, with a `measure`", ours, "without", plain, agree, cost=True)
+
+
 def many_clocks():
     def scale(kind, wpm, size):
         q = np.random.default_rng(0).uniform(1, 100, (1, size))
@@ -267,6 +278,14 @@ def memory():
         ts.monte_carlo(jax.random.key(0), ts.OneState(c), c, ensembles=100_000, epochs=8000, dt=1e4)
     """)
     print(f"\nA one-state study of 100,000 ensembles peaks at {peak:.2f} GiB.")
+    peak = peak_memory("""
+        c, faults = ts.presets.paper(), ts.Faults(dropouts=0.001, outliers=0.001)
+        def measure(scale, truth):
+            return (scale.events.kind == truth.events.kind).mean(), abs(scale.offsets[-1]).max()
+        ts.monte_carlo(jax.random.key(0), ts.OneState(c, guard=ts.Guard()), c, ensembles=100_000,
+                       epochs=8000, dt=1e4, faults=faults, measure=measure)
+    """)
+    print(f"With faults, a guard and a measure of their events, it peaks at {peak:.2f} GiB.")
 
 
 def processor():
@@ -279,6 +298,7 @@ if __name__ == "__main__":
     groups = (
         compiled_loops,
         studies,
+        measures,
         first_calls,
         first_gradients,
         commands,

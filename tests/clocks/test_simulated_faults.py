@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import tsjax as ts
 from tests.common import DT, FIVE, KEY
-from tsjax.clocks._faults import Strikes
+from tsjax.clocks._strikes import Strikes
 
 pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("numpy_promotion")]
 

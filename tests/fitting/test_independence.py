@@ -52,13 +52,18 @@ def one_orbit(seed):
     return sound(seed, SIX.replace(period=43082, amplitudes=[[2e-10]]))
 
 
+def two_without_a_line(seed):
+    return sound(seed, SIX.replace(period=43082, amplitudes=[[0]] * 2 + [[2e-9]] * 4))
+
+
 def alarms(records, seeds):
     fits = (ts.fit(records(seed), DT) for seed in range(seeds))
     return sum(any("not independent" in note for note in fit.notes) for fit in fits)
 
 
 def test_independent_clocks_pass():
-    assert sum(alarms(records, 15) for records in (sound, faulty, loud_together, one_orbit)) < 3
+    kinds = sound, faulty, loud_together, one_orbit, two_without_a_line
+    assert sum(alarms(records, 12) for records in kinds) < 3
 
 
 @pytest.mark.parametrize("records", [room, link, days_and_nights])

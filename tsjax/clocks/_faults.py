@@ -1,22 +1,17 @@
 """Simulated faults: by chance, or at chosen times."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from tsjax._base.arrays import delay, integrate, root
 from tsjax._base.checks import Numbers, constant, count, finite, is_traced, non_negative, positive
 from tsjax._base.errors import InputError
-from tsjax._base.jax import meshes
 from tsjax._base.words import listed
 from tsjax.clocks._events import EventKind
-from tsjax.clocks._model import Clocks, or_zero, unit_of
-from tsjax.clocks._random import normal, uniform
+from tsjax.clocks._model import Clocks, unit_of
 
 
 class _Kind(NamedTuple):
@@ -30,7 +25,7 @@ class _Kind(NamedTuple):
 
 
 # Of two faults of one clock at one epoch, the later in this list is the one that is reported.
-_KINDS = {
+KINDS = {
     EventKind.LEAVE: _Kind("dropouts", 0, False, None),
     EventKind.OUTLIER: _Kind("outliers", 1, False, 0),
     EventKind.PHASE_STEP: _Kind("phase_steps", 2, False, 0),
@@ -38,10 +33,10 @@ _KINDS = {
     EventKind.DRIFT_STEP: _Kind("drift_steps", 0, True, 2),
     EventKind.NOISE_CHANGE: _Kind("noise_changes", 1, True, None),
 }
-_BY_NAME = {entry.chance.removesuffix("s"): kind for kind, entry in _KINDS.items()}
+_BY_NAME = {entry.chance.removesuffix("s"): kind for kind, entry in KINDS.items()}
 
 
-class _Planned(eqx.Module):
+class Planned(eqx.Module):
     kind: EventKind = eqx.field(static=True)
     # A name, until `faults_per_step` puts the index in its place.
     name: str | None = eqx.field(static=True)
@@ -80,7 +75,7 @@ class Faults(eqx.Module):
     drift_size: Float[Array, "..."] | None
     noise_changes: Float[Array, "..."] | None
     noise_factor: Float[Array, "..."] | None
-    _planned: tuple[_Planned, ...]
+    _planned: tuple[Planned, ...]
 
     def __init__(
         self,
@@ -127,18 +122,18 @@ class Faults(eqx.Module):
             >>> jnp.isnan(simulate(jax.random.key(0), clocks, 4, 60, faults=faults))[:, 0]
             Array([False, False,  True, False], dtype=bool)
         """
-        if (known := _BY_NAME.get(kind, kind)) not in _KINDS:  # type: ignore[arg-type]
+        if (known := _BY_NAME.get(kind, kind)) not in KINDS:  # type: ignore[arg-type]
             raise InputError(f"`kind` must be one of {', '.join(_BY_NAME)}, not {kind!r}.")
         checks: Any = {EventKind.LEAVE: positive, EventKind.NOISE_CHANGE: _factor}
         if (checked := checks.get(known, finite)("size", size)).ndim:
             raise InputError(f"`size` must be one number, not {size}. Call `at` for each fault.")
         name = clock if isinstance(clock, str) else None
         place = _index("clock", clock if name is None else 0), _index("epoch", epoch)
-        planned = _Planned(EventKind(known), name, *place, checked)  # type: ignore[arg-type]
+        planned = Planned(EventKind(known), name, *place, checked)  # type: ignore[arg-type]
         return _with_planned(self, (*self._planned, planned))
 
 
-def _with_planned(faults: Faults, planned: tuple[_Planned, ...]) -> Faults:
+def _with_planned(faults: Faults, planned: tuple[Planned, ...]) -> Faults:
     return eqx.tree_at(lambda f: f._planned, faults, planned)
 
 
@@ -185,10 +180,10 @@ def faults_per_step(faults: Faults | None, model: Clocks, dt: Array | float) -> 
     if faults is None:
         return None
 
-    def in_steps(fault: _Planned) -> _Planned:
+    def in_steps(fault: Planned) -> Planned:
         clock = fault.clock if fault.name is None else jnp.array(model.names.index(fault.name))
-        size = fault.size / _unit_of_size(fault.kind, model, dt)
-        return _Planned(fault.kind, None, clock, fault.epoch, size)
+        size = fault.size / unit_of_size(fault.kind, model, dt)
+        return Planned(fault.kind, None, clock, fault.epoch, size)
 
     if faults.drift_size is not None:
         drift = faults.drift_size * dt * dt / unit_of(model)
@@ -196,114 +191,5 @@ def faults_per_step(faults: Faults | None, model: Clocks, dt: Array | float) -> 
     return _with_planned(faults, tuple(map(in_steps, faults._planned)))
 
 
-def _unit_of_size(kind: EventKind, model: Clocks, dt: Array | float) -> Any:
-    return 1.0 if (power := _KINDS[kind].power) is None else unit_of(model) / dt**power
-
-
-class Strikes(NamedTuple):
-    """The faults of one record, in steps. Each kind is drawn only if it is asked for."""
-
-    key: PRNGKeyArray
-    faults: Faults
-    # Each clock's noise over one step.
-    sigma: Float[Array, " clocks"]
-    epochs: int
-
-    def effects(self) -> tuple[Float[Array, "clocks epochs"], Bool[Array, "clocks epochs"]]:
-        """What they add to the increments of phase, and which readings are present."""
-        faults, outliers = self.faults, self._sizes(EventKind.OUTLIER)
-
-        def with_steps(jumps: Array) -> Array:
-            jumps += self._sizes(EventKind.PHASE_STEP)
-            return jumps + integrate(self._sizes(EventKind.FREQUENCY_STEP))
-
-        steps = jnp.any(faults.phase_steps + faults.frequency_steps > 0) | bool(faults._planned)
-        jumps = meshes.cond(steps, with_steps, lambda jumps: jumps, outliers - delay(outliers))
-        return jnp.where(self._is_sound(), jumps + self._slow_effects(), jnp.nan), self._present()
-
-    def events(
-        self, model: Clocks, dt: Array | float
-    ) -> tuple[Int[Array, "clocks epochs"], Float[Array, "clocks epochs"]]:
-        """The `EventKind` that begins at each reading, and its size in SI units."""
-        present = self._present()
-        missing, was_missing = ~present, delay(1.0 * ~present) > 0
-        kinds = (missing & ~was_missing) * EventKind.LEAVE + (
-            present & was_missing
-        ) * EventKind.JOIN
-        sizes = jnp.zeros(present.shape, self.sigma.dtype)
-        for kind in filter(self._may_have, list(_KINDS)[1:]):
-            size = self._sizes(kind)
-            begins = size != 0
-            if kind == EventKind.OUTLIER:
-                begins &= present
-            if kind == EventKind.NOISE_CHANGE:
-                begins = size > jnp.maximum(delay(jax.lax.cummax(size, axis=1)), 1)
-            kinds = jnp.where(begins, int(kind), kinds)
-            sizes = jnp.where(begins, size * _unit_of_size(kind, model, dt), sizes)
-        return kinds.astype(jnp.int8), sizes.astype(self.sigma.dtype)
-
-    @property
-    def _slow_key(self) -> PRNGKeyArray:
-        return jax.random.fold_in(self.key, 2)
-
-    def _slow_effects(self) -> Array:
-        total = jnp.zeros((), self.sigma.dtype)
-        if self._may_have(EventKind.DRIFT_STEP):
-            drift = integrate(self._sizes(EventKind.DRIFT_STEP))
-            total += integrate(drift) - drift / 2
-        if self._may_have(EventKind.NOISE_CHANGE):
-            factor = jnp.maximum(jax.lax.cummax(self._sizes(EventKind.NOISE_CHANGE), axis=1), 1)
-            noise = normal(jax.random.fold_in(self._slow_key, 2), len(self.sigma), self.epochs)
-            total += root(factor**2 - 1) * self.sigma[:, None] * noise
-        return total
-
-    def _may_have(self, kind: EventKind) -> bool:
-        return getattr(self.faults, _KINDS[kind].chance) is not None or bool(self._chosen(kind))
-
-    def _chosen(self, kind: EventKind) -> list[_Planned]:
-        return [fault for fault in self.faults._planned if fault.kind == kind]
-
-    def _by_chance(self, kind: EventKind) -> Any:
-        """±1 where such a fault begins, and else zero."""
-        field, row, slow, _ = _KINDS[kind]
-        if (chance := getattr(self.faults, field)) is None:
-            return 0.0
-        key, rows = (self._slow_key, 2) if slow else (self.key, 4)
-        draws = uniform(key, (rows, len(self.sigma), self.epochs), row)
-        return jnp.where(jnp.abs(draws) <= chance[..., None], jnp.sign(draws), 0)
-
-    def _sizes(self, kind: EventKind) -> Float[Array, "clocks epochs"]:
-        """Of each such fault, at the epoch when it begins."""
-        faults, signs = self.faults, self._by_chance(kind)
-        slow = {
-            EventKind.DRIFT_STEP: faults.drift_size,
-            EventKind.NOISE_CHANGE: faults.noise_factor,
-        }
-        size = jnp.asarray(or_zero(slow.get(kind, faults.size * self.sigma)), self.sigma.dtype)
-        sizes = (abs(signs) if kind == EventKind.NOISE_CHANGE else signs) * size[..., None]
-        sizes = jnp.broadcast_to(sizes, (len(self.sigma), self.epochs))
-        for fault in self._chosen(kind):
-            sizes = sizes.at[fault.clock, fault.epoch].add(fault.size.astype(sizes.dtype))
-        return sizes
-
-    def _present(self) -> Bool[Array, "clocks epochs"]:
-        epoch, gap = jnp.arange(self.epochs, dtype=jnp.int32), self.faults.gap
-        begins = self._by_chance(EventKind.LEAVE) != 0
-
-        def outside_long_gaps() -> Array:
-            began = jax.lax.cummax(jnp.where(begins, epoch, -1), axis=1)
-            return (began < 0) | (epoch - began >= gap[..., None])
-
-        present = meshes.cond(jnp.any(gap > 1), outside_long_gaps, lambda: ~begins)
-        for fault in self._chosen(EventKind.LEAVE):
-            away = (epoch >= fault.epoch) & (epoch < fault.epoch + fault.size)
-            present &= ~(away & (jnp.arange(len(self.sigma))[:, None] == fault.clock))
-        return present
-
-    def _is_sound(self) -> Bool[Array, ""]:
-        """Whether no traced argument was wrong."""
-        sound = [~jnp.isnan(leaf).any() for leaf in jax.tree.leaves(self.faults)]
-        for fault in self.faults._planned:
-            sound.append((fault.clock >= 0) & (fault.clock < len(self.sigma)))
-            sound.append((fault.epoch >= 0) & (fault.epoch < self.epochs))
-        return functools.reduce(jnp.logical_and, sound)
+def unit_of_size(kind: EventKind, model: Clocks, dt: Array | float) -> Any:
+    return 1.0 if (power := KINDS[kind].power) is None else unit_of(model) / dt**power

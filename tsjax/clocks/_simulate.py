@@ -12,9 +12,10 @@ from tsjax._base.arrays import delay, divide, integrate, power_of_two, resolves,
 from tsjax._base.checks import Numbers, count, duration, floats, instance, numpy_for, resolved
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import compiled
-from tsjax.clocks._faults import Faults, Strikes, check_faults, faults_per_step
+from tsjax.clocks._faults import Faults, check_faults, faults_per_step
 from tsjax.clocks._model import Clocks, noise_levels, or_zero, per_step
 from tsjax.clocks._random import normal
+from tsjax.clocks._strikes import Strikes
 from tsjax.clocks._terms import draw_lines
 from tsjax.clocks._variances import step_variance
 

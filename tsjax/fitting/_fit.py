@@ -207,9 +207,9 @@ def fit_in_service(
 
 def _not_independent(found: Dependence, names: list[str], dt: float) -> str:
     two, others = (" and ".join(printable(names[i]) for i in some) for some in found[:2])
-    how = f"move together against {others}" if others else "have the same periodic term"
     return (
-        f"{NOT_INDEPENDENT}: {two} {how}, near τ = {format_duration(dt * round(found.tau))}. "
+        f"{NOT_INDEPENDENT}: {two} move together against {others}, near "
+        f"τ = {format_duration(dt * round(found.tau))}. "
         "Some clocks share a room or a link, and the readings cannot say which. The model, the "
         "weights and the scale's own stability all take them as independent, so the scale may be "
         "much worse than it seems."

@@ -30,14 +30,15 @@ _PER_OCTAVE, _LOWEST = 256, 2
 _BLOCK = 16
 # No frequency counts for more than this many times its octave's r.m.s., as a line would.
 _LOUDEST = 2.0
+# Two periodic terms agree within so many standard errors.
+_AGREE = 3.0
 
 
 class Dependence(NamedTuple):
     """Two clocks that move together, against two others."""
 
     together: tuple[int, int]
-    # Empty where the two show one periodic term, against all the rest.
-    against: tuple[int, ...]
+    against: tuple[int, int]
     # The averaging time at which that is clearest.
     tau: float
 
@@ -126,14 +127,21 @@ def _bunching(white: Complex[np.ndarray, "bins pairs"]) -> Float[np.ndarray, "pa
 
 
 def _shared_line(lines: Lines) -> Dependence | None:
-    """Independent clocks may have one period, as in one orbit, but at angles that are random."""
-    shown = np.flatnonzero(lines.amplitudes.any(axis=1))
-    if len(shown) < 2:
+    """Independent clocks may have one period, as in one orbit, but at angles that are random.
+
+    Only differences show. So the clocks whose terms agree serve as the zero, if there are two.
+    """
+    products = np.cov(lines.phase.T)
+    apart = np.add.outer(np.diag(products), np.diag(products)) - 2 * products
+    agree = apart <= _AGREE**2 * np.add.outer(lines.errors[:, 0] ** 2, lines.errors[:, 0] ** 2)
+    zero = agree[agree.sum(axis=1).argmax()]
+    if zero.sum() < 2 or len(others := np.flatnonzero(~zero)) < 2:
         return None
-    first, second = np.triu_indices(len(shown), 1)
-    alike = np.abs(np.corrcoef(lines.phase[:, shown].T)[first, second])
+    waves = lines.phase[:, others] - lines.phase[:, zero].mean(axis=1, keepdims=True)
+    first, second = np.triu_indices(len(others), 1)
+    alike = np.abs(np.corrcoef(waves.T)[first, second])
     chance = np.arccos(np.minimum(alike.max(), 1)) / (np.pi / 2)
     if chance * len(alike) > _FALSE_LINES:
         return None
-    i, k = shown[first[alike.argmax()]], shown[second[alike.argmax()]]
-    return Dependence(_pair(i, k), (), lines.period[i] / 2)
+    i, k = others[first[alike.argmax()]], others[second[alike.argmax()]]
+    return Dependence(_pair(i, k), _pair(*np.flatnonzero(zero)[:2]), lines.period[i] / 2)

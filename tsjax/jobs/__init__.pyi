@@ -36,8 +36,8 @@ from ._steering import free_running as free_running
 from ._steering import has_dead_time as has_dead_time
 from ._steering import log_correction as log_correction
 from ._steering import steer_record as steer_record
-from .comparison._compare import Comparison as Comparison
-from .comparison._compare import Judged as Judged
 from .comparison._compare import compare as compare
 from .comparison._contenders import YARDSTICK as YARDSTICK
 from .comparison._figures import Bounded as Bounded
+from .comparison._result import Comparison as Comparison
+from .comparison._result import Judged as Judged

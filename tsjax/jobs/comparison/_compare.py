@@ -1,6 +1,5 @@
-"""The comparison, and its result."""
+"""Forming every scale of a comparison, and judging it."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -19,8 +18,9 @@ from tsjax.clocks import Clocks
 from tsjax.fitting import fit, fit_series
 from tsjax.io import Record, breaks_of, check_clock_like
 from tsjax.jobs.comparison._contenders import YARDSTICK, Contenders, contenders
-from tsjax.jobs.comparison._figures import Bounded, measured, over_splits
+from tsjax.jobs.comparison._figures import measured, over_splits
 from tsjax.jobs.comparison._forecasts import Forecasts, misses
+from tsjax.jobs.comparison._result import Comparison, Judged, Standing
 from tsjax.jobs.comparison._splits import (
     FEWEST_CLOCKS,
     Split,
@@ -36,71 +36,6 @@ from tsjax.stability import factors, member_reference, octaves, without_polynomi
 
 # The fewest epochs to fit on, and to judge on.
 _FEWEST = 16
-
-
-class Standing(NamedTuple):
-    """At each τ. Each field has a `value`, and its `lower` and `upper` bounds of 68% confidence.
-
-    Attributes:
-        deviation: the Allan deviation.
-        over_yardstick, over_first: that over the yardstick's, and over the first algorithm's.
-    """
-
-    deviation: Bounded
-    over_yardstick: Bounded
-    over_first: Bounded
-
-
-class Judged(NamedTuple):
-    """One scale of a `Comparison`.
-
-    Attributes:
-        phase: scale − reference over the whole record, in seconds.
-        against_reference: the stability of that, which holds the reference's noise too.
-        halves: that of half the difference between the scales of two halves, which is the whole
-            scale's own if they are alike. It is the geometric mean over the splits.
-        by_split: the deviation of `halves` in each split.
-        forecasts: of `phase`, at each horizon.
-    """
-
-    phase: Float[np.ndarray, " epochs"]
-    against_reference: Standing
-    halves: Standing | None
-    by_split: Float[np.ndarray, "splits taus"]
-    forecasts: Forecasts | None
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
-    """What `compare` found. Every figure is of the epochs after the first stretch.
-
-    Attributes:
-        scales: each by its label, and last the `"yardstick"`.
-        mjd: the date of each epoch.
-        first: the number of epochs in the first stretch.
-        tau, horizon: the averaging times and the horizons of prediction, in seconds.
-        splits: the names of the clocks in the two halves of each.
-        best_fixed: for each split, what the best fixed weights at each τ would give for `by_split`,
-            by a cornered hat and with no drift.
-        median_clock: the forecasts of the clocks themselves, less the error that all share.
-        notes: what limits these figures.
-    """
-
-    scales: dict[str, Judged]
-    mjd: Float[np.ndarray, " epochs"]
-    first: int
-    tau: Float[np.ndarray, " taus"]
-    horizon: Float[np.ndarray, " horizons"]
-    splits: list[Split]
-    best_fixed: Float[np.ndarray, "splits taus"]
-    median_clock: Forecasts | None
-    notes: tuple[str, ...]
-
-    def __repr__(self) -> str:
-        judged = len(self.mjd) - self.first
-        return (
-            f"<Comparison of {listed(self.scales)} on {judged:,} epochs, {len(self.splits)} splits>"
-        )
 
 
 def compare(
@@ -164,7 +99,13 @@ def compare(
         tau = dt * np.array(steps)
         best = best_fixed(record, epochs, parted, tau) if parted else np.empty((0, len(tau)))
         clocks = _median_clock(record, model.clocks, epochs, ahead) if ahead else None
-    for note in (notes := _notes(record, model.notes, splits != 0 and not parted)):
+    lacking = {
+        f"There are no splits, which need {FEWEST_CLOCKS} clocks.": splits and not parted,
+        "The first stretch has too few readings for a model of the scales, so they are not "
+        "predicted.": ahead and not forecasts,
+    }
+    notes = (*_doubts(record, model.notes), *(note for note, holds in lacking.items() if holds))
+    for note in notes:
         warn(note)
     return Comparison(
         scales, record.mjd, epochs, tau, dt * np.array(ahead), parted, best, clocks, notes
@@ -178,11 +119,8 @@ def _first_epochs(record: Record, first: float | None) -> int:
         raise InputError(f"A comparison needs {2 * _FEWEST} epochs or more, not {length}.")
     if first is None:
         return max(length // 3, _FEWEST)
-    if (
-        not _FEWEST
-        <= (epochs := round(static_duration("first", first) / record.dt))
-        <= length - _FEWEST
-    ):
+    epochs = round(static_duration("first", first) / record.dt)
+    if not _FEWEST <= epochs <= length - _FEWEST:
         least, most = (format_duration(n * record.dt) for n in (_FEWEST, length - _FEWEST))
         raise InputError(
             f"`first` must leave {_FEWEST} epochs to fit on and as many to judge on, so it lies "
@@ -293,11 +231,11 @@ def _median_clock(
     return found.less_the_common().of_the_median()
 
 
-def _notes(record: Record, of_fit: Sequence[str], too_few: bool) -> tuple[str, ...]:
+def _doubts(record: Record, of_fit: Sequence[str]) -> list[str]:
     notes = [note for note in of_fit if note.startswith(NOT_INDEPENDENT)]
     if members := member_reference(record.readings):
         notes.append(
             f"The reference is, or follows, {listed(record.names[i] for i in members)}. A scale "
             "that leans on that looks better against it than it is, so judge by the halves."
         )
-    return (*notes, *[f"There are no splits, which need {FEWEST_CLOCKS} clocks."] * too_few)
+    return notes
