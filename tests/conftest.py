@@ -15,9 +15,11 @@ jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
-# Hold the source to its annotations, shapes included. The readers are left out: they call their
-# helpers for every cell, where a check would cost more than the work.
-CHECKED = {path.stem for path in (Path(__file__).parents[1] / "tsjax").iterdir()} - {"io"}
+# Hold the source to its annotations, shapes included. The readers and the kernels are left out:
+# they call their helpers for every cell or number, where a check would cost more than the work.
+SOURCE = Path(__file__).parents[1] / "tsjax"
+CHECKED = {path.stem for path in SOURCE.iterdir()} - {"io", "_base"}
+CHECKED |= {f"_base.{path.stem}" for path in (SOURCE / "_base").iterdir()} - {"_base.kernel"}
 jaxtyping.install_import_hook(
     [f"tsjax.{name}" for name in CHECKED],
     "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))",
@@ -84,6 +86,7 @@ def _compilation_cache(tmp_path_factory):
     """One cache for the workers and the commands that they start, instead of the user's."""
     scratch = str(tmp_path_factory.getbasetemp().parent / "tsjax-cache")
     cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", scratch)
+    os.environ.setdefault("WARP_CACHE_PATH", f"{cache}-warp")
     jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 

@@ -42,6 +42,12 @@ TWISTS = {
     "no gradient": lambda x, k, gain: jax.lax.stop_gradient(x),
     "rounded": lambda x, k, gain: x.astype(jnp.bfloat16).astype(x.dtype),
     "solved": lambda x, k, gain: jnp.linalg.solve(jnp.array([[2.0, 1], [1, 3]]), jnp.full(2, x))[0],
+    "NaN in min": lambda x, k, gain: jnp.nan_to_num(jnp.minimum(gain, jnp.sqrt(x)), nan=0.5 * x),
+    "NaN in max": lambda x, k, gain: jnp.nan_to_num(jnp.maximum(jnp.sqrt(x), gain), nan=0.5 * x),
+    "zero times infinity": lambda x, k, gain: x * jnp.isnan(0 * jnp.where(x > 0, jnp.inf, x)),
+    "whole numbers": lambda x, k, gain: ((7 * x).astype(jnp.int32) // -3 % 4).astype(x.dtype),
+    "float32": lambda x, k, gain: x + (x.astype(jnp.float32) + 2**24 > 2**24),
+    "sorted": lambda x, k, gain: jnp.sort(jnp.stack([x, gain]))[0],
     "printing": lambda x, k, gain: prints(x),
 }
 
@@ -95,6 +101,8 @@ CASES = {
     "printing": Pulled(PAPER, ("printing",)),
     "infinite state": Pulled(PAPER, ("moving gain",), np.inf),
     "huge state": Pulled(PAPER, ("moving gain",), 1e30),
+    "NaN": Pulled(PAPER, ("NaN in min", "NaN in max", "zero times infinity")),
+    "other types": Pulled(PAPER, ("whole numbers", "float32")),
     "weights that miss one": Unnormalised(PAPER),
 } | {f"seed {seed}": varied(seed) for seed in range(8)}
 
@@ -106,7 +114,7 @@ def test_every_route_equals_the_scan(algorithm):
     for call in (algorithm, eqx.filter_jit(algorithm)):
         assert_allclose(call(readings, DT).phase, truth, rtol=0, atol=1e-6 * STEP)
     deviation = ts.oadev(truth, DT, TAUS).value
-    # Few ensembles go in lanes, and many by blocks.
+    # Few ensembles go through a kernel, and many by blocks.
     for ensembles in (2, 200):
         options = {"ensembles": ensembles, "epochs": EPOCHS, "dt": DT, "taus": TAUS}
         study = ts.monte_carlo(KEY, algorithm, PAPER, **options)

@@ -36,7 +36,7 @@ def test_a_growing_record_compiles_nothing_and_chunks_equal_the_whole():
 
 
 @pytest.mark.parametrize("name", ["kred", "minimax", "at2", "two-stage"])
-def test_vector_lanes_equal_the_plain_scan(name):
+def test_a_study_with_faults_equals_the_plain_scan(name):
     algorithm = ALGORITHMS[name](FIVE, guard=ts.Guard(max_weight=0.4))
     faults = ts.Faults(dropouts=0.004, gap=50, outliers=0.01, phase_steps=0.005)
     study = ts.monte_carlo(

@@ -29,6 +29,7 @@ def devices(
         [
             r["study"],
             r["dtype"],
+            r["route"],
             f"{r['first']:.2f}",
             f"{r['second']:.3f}",
             f"{r['difference']:.0e}",
@@ -36,8 +37,10 @@ def devices(
         ]
         for r in found
     ]
-    table = Table(["study", "type", "first (s)", "second (s)", "from the CPU", "agrees"], rows)
+    headings = ["study", "type", "route", "first (s)", "second (s)", "from the CPU", "agrees"]
     text = f"{ensembles:,} ensembles of {epochs:,} epochs, on {len(kinds)} × {kinds[0]}."
-    show([Section("", [text], table=table)], {"devices": kinds, "studies": found}, as_json)
+    slow = {f"No kernel serves, since {r['why']}." for r in found if r["route"] == "scan"}
+    section = Section("", [text, *sorted(slow)], table=Table(headings, rows))
+    show([section], {"devices": kinds, "studies": found}, as_json)
     if not all(row["agrees"] for row in found):
         raise typer.Exit(1)

@@ -34,7 +34,7 @@ from .guard._settings import without_detection as without_detection
 from .routes._blocks import Blocks as Blocks
 from .routes._blocks import linearise as linearise
 from .routes._choice import Route as Route
+from .routes._choice import choose_loop as choose_loop
 from .routes._choice import choose_route as choose_route
-from .routes._lanes import advances_in_lanes as advances_in_lanes
 from .routes._responses import responses as responses
 from .routes._structure import fixed_weights as fixed_weights

@@ -16,6 +16,7 @@ from tsjax._base.errors import InputError
 from tsjax._base.jax import meshes
 from tsjax._base.jax.compiling import on_cpu
 from tsjax._base.jax.kernels import as_one_kernel
+from tsjax._base.jax.loops import kernel_scan
 from tsjax.clocks import Clocks, for_a_step, zeros_for
 from tsjax.engine._driver import Row, start, take_epoch
 from tsjax.engine._epoch import Step
@@ -46,7 +47,7 @@ def scan(
         )
         return carry, steps, events
 
-    carry, (steps, events) = _in_stretches(epoch, carry, rows)
+    carry, (steps, events) = kernel_scan(_in_stretches, epoch, carry, rows)
     with jax.default_matmul_precision("highest"):
         return carry, algorithm.finish(steps, for_a_step(model), dt), events
 
@@ -110,7 +111,7 @@ def changes_of(
         now = jnp.where(jnp.isnan(row), last, row)
         return now, now - last
 
-    return meshes.scan(hold, last, readings)[::-1]
+    return kernel_scan(meshes.scan, hold, last, readings)[::-1]
 
 
 def _as_type_of(old: Array, new: Any) -> Array:
@@ -121,10 +122,10 @@ def _is_whole(leaf: Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.integer)
 
 
-def _in_stretches(epoch: Callable, carry: Any, rows: Row) -> Any:
+def _in_stretches(epoch: Callable, carry: Any, rows: Any) -> Any:
     """`lax.scan`. A gradient keeps the carry of each stretch alone, and runs the stretch again, so
     its memory grows as the root of the epochs."""
-    epochs = len(rows.change)
+    epochs = len(jax.tree.leaves(rows)[0])
     # A GPU pays for each launch, and fuses across the epochs that are written out.
     unroll = _UNROLL if on_cpu.value is False else 1
     if epochs <= _SHORT:

@@ -11,8 +11,9 @@ import numpy as np
 from tsjax._base.units import HOUR
 from tsjax.algorithms import build
 from tsjax.clocks import Faults, presets
-from tsjax.engine import Guard
-from tsjax.study._study import monte_carlo
+from tsjax.engine import Guard, Route
+from tsjax.study._study import conduct, design
+from tsjax.study._truth import source
 
 _DT, _CHECKED = 4 * HOUR, 16
 _TOLERANCES = {"float64": 1e-4, "float32": 1e-2}
@@ -24,29 +25,32 @@ def device_rows(ensembles: int, epochs: int) -> Iterator[dict[str, Any]]:
     for name, struck in cases:
         algorithm = build(name, clocks, None if struck is None else Guard())
 
-        def study(count: int, dtype: str, algorithm: Any = algorithm, faults: Any = struck) -> Any:
-            size: dict[str, Any] = {"ensembles": count, "epochs": epochs, "dt": _DT}
-            return monte_carlo(
-                jax.random.key(0), algorithm, clocks, faults=faults, dtype=dtype, **size
-            )
-
+        key = jax.random.key(0)
+        origin = source(key, clocks, epochs, _DT, struck, None)
+        designed = partial(design, key, algorithm, origin, taus=None, tile=None)
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            expected = np.asarray(study(min(_CHECKED, ensembles), "float64").deviations)
+            expected = np.asarray(_study(designed, min(_CHECKED, ensembles), "float64")[0])
         for dtype, tolerance in _TOLERANCES.items():
-            (first, _), (again, found) = (
-                _timed(partial(study, ensembles, dtype)) for _ in range(2)
-            )
+            study = partial(_study, designed, ensembles, dtype)
+            (first, _), (again, (found, route)) = _timed(study), _timed(study)
             # A guard may decide otherwise on a last digit, in an ensemble or two.
-            errors = np.abs(np.asarray(found.deviations)[:_CHECKED] / expected - 1).max(axis=1)
+            errors = np.abs(np.asarray(found)[:_CHECKED] / expected - 1).max(axis=1)
             difference = float(np.median(errors) if struck else errors.max())
             yield {
                 "study": name + ", with faults and a guard" * bool(struck),
                 "dtype": dtype,
+                "route": route.name,
+                "why": route.why,
                 "first": first,
                 "second": again,
                 "difference": difference,
                 "agrees": difference < tolerance,
             }
+
+
+def _study(designed: Callable[..., Any], ensembles: int, dtype: str) -> tuple[Any, Route]:
+    experiment = designed(ensembles=ensembles, dtype=dtype)
+    return conduct(experiment).deviations, experiment.route
 
 
 def _timed(function: Callable[[], Any]) -> tuple[float, Any]:

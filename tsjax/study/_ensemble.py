@@ -30,7 +30,6 @@ from tsjax.engine import (
     Row,
     State,
     TimeScale,
-    advances_in_lanes,
     check_algorithm,
     choose_route,
     fixed_weights,
@@ -69,14 +68,9 @@ class Trial(eqx.Module):
         """What the algorithm believes, in steps."""
         return self.in_steps(self.algorithm.clocks)
 
-    def route(self, complete: bool, ensembles: int = 1, differentiable: bool = True) -> Route:
+    def route(self, complete: bool, ensembles: int = 1) -> Route:
         return choose_route(
-            self.algorithm,
-            self.model,
-            self.dt,
-            complete=complete,
-            ensembles=ensembles,
-            differentiable=differentiable,
+            self.algorithm, self.model, self.dt, complete=complete, ensembles=ensembles
         )
 
     def simulate(
@@ -104,8 +98,6 @@ class Trial(eqx.Module):
             return jnp.sum(runs.change * weights, 2) - self._mean_drift(
                 weights, runs.change.shape[1]
             )
-        if route.name == "lanes":
-            return advances_in_lanes(algorithm, model, self.dt, runs)
         return jax.vmap(lambda run: scan(algorithm, model, self.dt, run, start)[1].advance)(runs)
 
     def variances(

@@ -15,6 +15,7 @@ from tsjax._base.checks import FLOAT64, Numbers, constant, count, is_traced, sta
 from tsjax._base.errors import InputError, warn
 from tsjax._base.jax.compiling import by_platform, compiled, is_eager, promoting, runs_on_cpu
 from tsjax._base.jax.kernels import as_one_kernel
+from tsjax._base.jax.loops import as_kernels
 from tsjax._base.jax.snapshots import Snapshot, snapshot
 from tsjax.clocks import Clocks, Faults
 from tsjax.engine import (
@@ -22,11 +23,13 @@ from tsjax.engine import (
     Blocks,
     Route,
     TimeScale,
+    choose_loop,
     linearise,
     state_layout,
     warn_if_slow,
 )
 from tsjax.stability import choose_factors
+from tsjax.study._card import passes_check
 from tsjax.study._ensemble import Trial, check_truth, ensemble_keys, trial
 from tsjax.study._result import Study
 from tsjax.study._tiles import devices, plan
@@ -99,6 +102,8 @@ class _Work(NamedTuple):
     # `None` if each ensemble needs its whole `TimeScale`, or its readings.
     route: Route | None
     blocks: Blocks | None
+    # How the scan runs, if the route has one.
+    loop: Route | None
 
 
 class Experiment(NamedTuple):
@@ -109,6 +114,13 @@ class Experiment(NamedTuple):
     tile: int
     # The shapes of what one ensemble gives: its deviations, and what is measured.
     shapes: tuple[Any, Any]
+
+    @property
+    def route(self) -> Route:
+        """What forms the scales. With `measure` or `simulate`, that of the scan."""
+        found = self.work.loop or self.work.route
+        assert found is not None
+        return found
 
 
 @promoting
@@ -133,15 +145,34 @@ def design(
         example = eqx.filter_eval_shape(_observed, setup, origin, key)
         measuring, measured = snapshot("measure", measure, *example)
     elif own is None:
-        route = _route(setup, faults is None, ensembles, not is_eager())
+        route = _route(setup, faults is None, ensembles)
     shapes = jax.ShapeDtypeStruct((len(setup.factors),), setup.dtype), measured
-    tile = plan(setup, "whole" if route is None else route.name, ensembles, origin, shapes, tile)
+    loop = _loop(setup, origin, key, ensembles) if route is None or route.name == "scan" else None
+    name = "whole" if route is None else (loop or route).name
+    tile = plan(setup, name, ensembles, origin, shapes, tile)
     if len(clocks) >= _MANY_CLOCKS:
         own_gains = origin.gaps is not False or algorithm.guard is not None
         steps = epochs * -(-ensembles // (1 if own_gains else tile))
         warn_if_slow(algorithm, state_layout(algorithm), steps)
     blocks = _on_the_host(_blocks, setup, epochs) if route and route.name == "blocks" else None
-    return Experiment(_Work(key, setup, origin, measuring, route, blocks), ensembles, tile, shapes)
+    work = _Work(key, setup, origin, measuring, route, blocks, loop)
+    return Experiment(work, ensembles, tile, shapes)
+
+
+def _loop(setup: Trial, origin: Source, key: PRNGKeyArray, ensembles: int) -> Route:
+    loop = _choose_loop(setup, origin, key, ensembles * origin.epochs)
+    on_card = loop.name == "kernel" and devices()[0].platform == "gpu"
+    if on_card and not passes_check(setup, has_inputs=origin.own is not None):
+        return Route("scan", "the kernel failed its check on this GPU")
+    return loop
+
+
+@compiled
+def _choose_loop(setup: Trial, origin: Source, key: PRNGKeyArray, epochs: int) -> Route:
+    inputs, complete = None if origin.own is None else origin.draw(key).inputs, origin.gaps is False
+    return choose_loop(
+        setup.algorithm, setup.model, setup.dt, complete=complete, epochs=epochs, inputs=inputs
+    )
 
 
 @promoting
@@ -242,16 +273,20 @@ def _blocks(setup: Trial, epochs: int) -> Blocks:
     )
 
 
-def _observed(setup: Trial, origin: Source, key: PRNGKeyArray) -> tuple[TimeScale, Truth]:
+def _observed(
+    setup: Trial, origin: Source, key: PRNGKeyArray, kernel: bool = False
+) -> tuple[TimeScale, Truth]:
     truth = origin.draw(key)
-    return setup.form(truth.readings, truth.inputs, origin.gaps), truth
+    with as_kernels(kernel):
+        return setup.form(truth.readings, truth.inputs, origin.gaps), truth
 
 
 def _tile(work: _Work, indices: Array) -> tuple[Float[Array, "ensembles taus"], Any]:
-    key, setup, origin, measure, route, blocks = work
+    key, setup, origin, measure, route, blocks, loop = work
+    kernel = loop is not None and loop.name == "kernel"
 
     def whole(key: PRNGKeyArray) -> tuple[Array, Any]:
-        scale, truth = _observed(setup, origin, key)
+        scale, truth = _observed(setup, origin, key, kernel)
         measured = None if measure is None else jax.tree.map(jnp.asarray, measure(scale, truth))
         return setup.variances_of(scale, truth.readings), measured
 
@@ -259,7 +294,10 @@ def _tile(work: _Work, indices: Array) -> tuple[Float[Array, "ensembles taus"], 
     if route is None:
         variances, measured = jax.vmap(whole)(keys)
     else:
-        variances = setup.study(keys, origin.clocks, origin.epochs, origin.faults, route, blocks)
+        with as_kernels(kernel):
+            variances = setup.study(
+                keys, origin.clocks, origin.epochs, origin.faults, route, blocks
+            )
     return jnp.sqrt(variances) * setup.per_second().astype(setup.dtype), measured
 
 

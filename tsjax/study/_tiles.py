@@ -13,11 +13,11 @@ from tsjax.study._truth import Source
 # Readings in one tile. On a CPU, a scan needs enough to spread the cost of each of its steps, and
 # matrix products few enough to stay in the cache. All return soon, for Ctrl-C. A GPU
 # needs enough to fill it, and a tile takes at most half its memory.
-_READINGS = {"mean": 6_500_000, "blocks": 1_600_000, "lanes": 6_500_000, "scan": 6_500_000}
+_READINGS = {"mean": 6_500_000, "blocks": 1_600_000, "kernel": 1_600_000, "scan": 6_500_000}
 # A whole scale, with its truth, holds so many times the arrays of a scan.
 _WHOLE = 4
-# But lanes are fastest while all that a step holds is in the cache, and that takes about so many.
-_LANES = 64
+# A kernel fills the vectors of a CPU with up to so many ensembles.
+_LANES = 8
 _READINGS_ELSEWHERE = 400_000_000
 # Arrays of the size of the readings that are alive at once, at most.
 _COPIES = 8
@@ -47,9 +47,9 @@ def plan(
             room = _device_memory(device) // (2 * _COPIES * setup.dtype.itemsize)
             readings = min(room, _READINGS_ELSEWHERE)
         tile = max(readings // values, 1)
-        if route == "lanes":
-            tile = min(tile, max(tile // 4, _LANES))
         tile = -(-share // -(-share // tile))
+        if route == "kernel":
+            tile += -tile % _LANES
     tile = min(count("tile", tile, 1), share)
 
     gains = 4 * epochs * (size + 4) ** 2 * (route == "blocks" or not algorithm.causal)

@@ -8,7 +8,8 @@
 | `meshes` | Loops and branches refuse a carry whose sharding changes. | A release that widens such types by itself. |
 | `exporting` | `jax.export` cannot write the static fields of an Equinox module. | A release of Equinox that registers its modules. |
 | `snapshots` | `jit` keeps the trace of a function whose variables have changed. | Nothing. |
-| `lanes` | `vmap` puts the batch in front, where a CPU cannot vectorise it. | A release whose CPU compiler chooses the layout. |
+| `loops` | A scan becomes a kernel of `_base.kernel` only once JAX compiles it, which takes a primitive. | A release that compiles a whole loop as one kernel. |
+| `scalars` | That kernel needs the traced step as scalar operations. | The same. |
 | `dependence` | JAX cannot say whether a traced function is linear. | A release with a public test for that. |
 
 The last two know JAX's operations by name. An operation that they do not know takes the plain scan.

@@ -109,12 +109,17 @@ def _through_solve(operation: Any, operands: list[Dependence]) -> int:
 
 
 def _through_scan(operation: Any, operands: list[Dependence]) -> list[Dependence]:
+    fixed, carried = scan_layout(operation)
+    body, rows = operation.params["jaxpr"], fixed + carried
+    return propagate_loop(body, operands[:fixed], operands[fixed:rows], operands[rows:])
+
+
+def scan_layout(operation: Any) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many its carry. The rows follow."""
     body = getattr(operation.params["jaxpr"], "jaxpr", operation.params["jaxpr"])
 
     def unstacked(outer: Any, inner: Any) -> int:
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
-    # The operands are the constants, the carry and the stacked rows, in that order.
-    rows = unstacked(operation.invars, body.invars)
-    constants = rows - unstacked(operation.outvars, body.outvars)
-    return propagate_loop(body, operands[:constants], operands[constants:rows], operands[rows:])
+    carried = unstacked(operation.outvars, body.outvars)
+    return unstacked(operation.invars, body.invars) - carried, carried

@@ -39,7 +39,7 @@ def as_one_kernel(loop: Callable[[], _T], clocks: int) -> _T:
         return loop()
     program, shapes = jax.make_jaxpr(loop, return_shape=True)()
     run, layout = jaxpr_as_fun(program), jax.tree.structure(shapes)
-    if not is_plain(program.jaxpr):
+    if not _is_plain(program.jaxpr):
         return jax.tree.unflatten(layout, run())
 
     @jax.jit
@@ -53,10 +53,10 @@ def as_one_kernel(loop: Callable[[], _T], clocks: int) -> _T:
     return jax.tree.unflatten(layout, jax.lax.optimization_barrier(results)[0])
 
 
-def is_plain(jaxpr: Jaxpr) -> bool:
-    """Whether it holds only operations that a kernel, and `in_lanes`, are known to take."""
+def _is_plain(jaxpr: Jaxpr) -> bool:
+    """Whether it holds only operations that such a kernel is known to take."""
     return all(
         operation.primitive.name in _PLAIN
-        and all(map(is_plain, jaxprs_in_params(operation.params)))
+        and all(map(_is_plain, jaxprs_in_params(operation.params)))
         for operation in jaxpr.eqns
     )

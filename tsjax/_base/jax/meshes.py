@@ -42,10 +42,10 @@ def on_any_mesh(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def in_the_types() -> bool:
+def in_the_types(arrays: Any = ()) -> bool:
     """Whether a mesh is set, other than that of a `shard_map` which tracks nothing."""
-    mesh = jax.sharding.get_abstract_mesh()
-    return bool(_varying.value) or set(mesh.axis_names) != set(mesh.manual_axes)
+    mesh, tracked = jax.sharding.get_abstract_mesh(), _varying.value.union(*map(_axes_of, arrays))
+    return bool(tracked) or set(mesh.axis_names) != set(mesh.manual_axes)
 
 
 def scan(step: Callable[..., Any], start: Any, rows: Any = None, **options: Any) -> Any:

@@ -1,12 +1,13 @@
 """Which route forms a scale."""
 
-from typing import Literal, NamedTuple
+from importlib.util import find_spec
+from typing import Any, Literal, NamedTuple
 
 import jax
 from jaxtyping import Array
 
-from tsjax._base.jax.compiling import on_cpu
-from tsjax._base.jax.kernels import is_plain
+from tsjax._base.jax.loops import operations_in
+from tsjax._base.kernel.arithmetic import Unknown
 from tsjax.clocks import Clocks, zeros_for
 from tsjax.engine._driver import Row
 from tsjax.engine._equations import AbstractEquations, revises
@@ -18,12 +19,13 @@ from tsjax.engine.routes._structure import fixed_weights, structure
 _BLOCKS_CLOCKS, _BLOCKS_ENSEMBLES = 16, 200
 # Under a user's `vmap` they are kept for every block, which is too much memory for more clocks.
 _TRACED_BLOCKS_CLOCKS = 12
-# With more clocks than this, they fill the vector lanes themselves.
-_LANES_CLOCKS = 8
+# A kernel of so many scalar operations compiles as soon as the scan. A larger one pays only over
+# many epochs, and the largest would take a minute.
+_SMALL_KERNEL, _LARGEST_KERNEL, _MANY_EPOCHS = 5000, 30_000, 1_000_000
 
 
 class Route(NamedTuple):
-    name: Literal["mean", "blocks", "lanes", "scan"]
+    name: Literal["mean", "blocks", "kernel", "scan"]
     why: str
 
 
@@ -34,7 +36,6 @@ def choose_route(
     *,
     complete: bool,
     ensembles: int | None = 1,
-    differentiable: bool = True,
     has_inputs: bool = False,
 ) -> Route:
     """The fastest route that is known to give what the scan gives.
@@ -43,7 +44,6 @@ def choose_route(
         algorithm, model, dt: as for `scan`.
         complete: no reading is missing.
         ensembles: how many records share the model; `None` if a `vmap` may hide their number.
-        differentiable: a gradient may be asked for.
         has_inputs: the step is given more than the readings.
     """
     if has_inputs:
@@ -55,13 +55,33 @@ def choose_route(
             return Route("mean", "the step is a mean of the readings with fixed weights")
         if _blocks_pay(algorithm, model, ensembles):
             return Route("blocks", "the step is linear, and many records share its gains")
-    if differentiable or not on_cpu.value or len(model) > _LANES_CLOCKS:
-        return Route("scan", "lanes serve only a few clocks, on a CPU, with no gradient")
-    carry, zero = jax.eval_shape(lambda: initial_carry(algorithm, model, dt)), zeros_for(model)
-    row = Row(zero, None if complete else zero == 0)
-    if not is_plain(jax.make_jaxpr(epoch_function(algorithm, model, dt))(carry, row).jaxpr):
-        return Route("scan", "the step holds an operation that no faster route knows")
-    return Route("lanes", "the records of a batch fill a CPU's vector lanes")
+    return Route("scan", "each record needs its own gains, or the step is not linear")
+
+
+def choose_loop(
+    algorithm: AbstractEquations,
+    model: Clocks,
+    dt: float,
+    *,
+    complete: bool,
+    epochs: int,
+    inputs: Any = None,
+) -> Route:
+    """How a study runs the scan, for so many `epochs` in all: as one kernel, or as it is.
+
+    `inputs` are those of one record. A derivative of the study takes the scan either way.
+    """
+    if find_spec("warp") is None:
+        return Route("scan", "Warp is not installed")
+    zero, first = zeros_for(model), jax.tree.map(lambda x: x[0], inputs)
+    carry = jax.eval_shape(lambda: initial_carry(algorithm, model, dt, inputs))
+    row = Row(zero, None if complete else zero == 0, inputs=first)
+    most = _LARGEST_KERNEL if epochs >= _MANY_EPOCHS else _SMALL_KERNEL
+    try:
+        size = operations_in(epoch_function(algorithm, model, dt), carry, row, most)
+    except Unknown as what:
+        return Route("scan", f"the step holds {what}")
+    return Route("kernel", f"the step is {size:,} scalar operations")
 
 
 def _blocks_pay(algorithm: AbstractEquations, model: Clocks, ensembles: int | None) -> bool:

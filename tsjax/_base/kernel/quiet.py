@@ -1,0 +1,123 @@
+"""A shorter step for the usual epoch, in which nothing is missing and no test fails.
+
+A rehearsal shows which nodes always have the same value there. The step is folded for those
+values, and checks them. A guess changes no result: where it fails, the whole step runs.
+"""
+
+import dataclasses
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tsjax._base.kernel.graph import BOOL, Graph, Loop, evaluate
+
+# The start of a rehearsal is not usual, and is left out.
+_RUNS, _EPOCHS, _START = 32, 40, 24
+
+
+class Quiet(NamedTuple):
+    """Each member is a node of the loop's own graph."""
+
+    loop: Loop
+    # Whether the state after a whole step suits the quiet one.
+    ready: int
+    # Whether the quiet step was right, and left the state ready for the next.
+    held: int
+
+
+def usual_values(loop: Loop, given: dict[int, np.ndarray]) -> dict[int, Any]:
+    """The nodes that keep one value, where each input has these: `(runs,)` or `(runs, epochs)`.
+
+    The rows lose their extremes, which are the faults. The settings differ from run to run, so that
+    nothing is taken for usual which holds for this model alone.
+    """
+    graph, rng = loop.graph, np.random.default_rng(0)
+    values: dict[int, Any] = dict(graph.constants)
+    for number in [*loop.settings, *loop.state]:
+        values[number] = np.resize(given[number], _RUNS)
+        if number in loop.settings and graph.dtype(number).kind == "f":
+            values[number] *= rng.uniform(1, 1.5, _RUNS)
+    rows = {number: _without_extremes(given[number]) for number in loop.row}
+    steps = [(number, graph.nodes[number]) for number in loop.operations()]
+    watched = [*loop.state, *loop.row, *(number for number, _ in steps)]
+    history = []
+    for epoch in range(_EPOCHS):
+        values |= {number: series[epoch % len(series)] for number, series in rows.items()}
+        for number, node in steps:
+            values[number] = evaluate(node, *[values[n] for n in node.operands])
+        if epoch >= _START:
+            history.append(np.array([values[number] for number in watched], float))
+        after = [np.broadcast_to(values[number], _RUNS) for number in loop.after]
+        values.update(zip(loop.state, after, strict=True))
+    seen = np.hstack(history)
+    steady = (seen == seen[:, :1]).all(axis=1)
+    return {number: seen[i, 0] for i, number in enumerate(watched) if steady[i]}
+
+
+def _without_extremes(series: np.ndarray) -> np.ndarray:
+    sample = series[np.arange(_RUNS) % len(series), : 4 * _EPOCHS].T
+    ordered = np.sort(sample, axis=None)
+    return np.clip(sample, ordered[sample.size // 20], ordered[-1 - sample.size // 20])
+
+
+def quiet_step(loop: Loop, usual: dict[int, Any]) -> Quiet:
+    graph, varying = loop.graph, {*loop.state, *loop.row}
+    folded = {n: graph.like(n, usual[n]) for n in loop.state if n in usual}
+    # The checks that the folded form of each node relies on, as the bits of a number.
+    checks: list[int] = []
+    relies: dict[int, int] = {}
+    for number in [*loop.row, *loop.operations()]:
+        operation, dtype, operands, _ = graph.nodes[number]
+        new = [folded.get(n, n) for n in operands]
+        node = graph.apply(operation, *new, dtype=dtype) if operands else number
+        deciding = _deciding(graph, operation, new)
+        relies[number] = _union(relies.get(operands[i], 0) for i in deciding)
+        if varying.intersection(graph.nodes[node].operands):
+            varying.add(node)
+        # A test of the settings alone costs no time, and the next study may answer it otherwise.
+        worth_it = node in varying or (operation == "mul" and graph.like(number, 0) in new)
+        if number in usual and worth_it:
+            relies[number] |= 1 << len(checks)
+            checks.append(_equals(graph, node, usual[number]))
+            node = graph.like(node, usual[number])
+        folded[number] = node
+
+    def settled(after: list[int]) -> list[int]:
+        pairs = zip(loop.state, after, strict=True)
+        return [_equals(graph, new, usual[old]) for old, new in pairs if old in usual]
+
+    after, results = ([folded.get(n, n) for n in some] for some in (loop.after, loop.results))
+    needed = _union(relies.get(n, 0) for n in [*loop.after, *loop.results])
+    checks = [check for i, check in enumerate(checks) if needed >> i & 1]
+    return Quiet(
+        dataclasses.replace(loop, after=after, results=results),
+        _all(graph, settled(loop.after)),
+        _all(graph, checks + settled(after)),
+    )
+
+
+def _deciding(graph: Graph, operation: str, operands: list[int]) -> Any:
+    """The places of the operands that the result depends on."""
+    values = list(map(graph.constants.get, operands))
+    if operation == "select" and values[0] is not None:
+        return 0, 1 if values[0] else 2
+    final = {"and": np.False_, "or": np.True_}.get(operation, ...)
+    return [i for i, value in enumerate(values) if value is final][:1] or range(len(values))
+
+
+def _union(sets: Any) -> int:
+    return functools.reduce(operator.or_, sets, 0)
+
+
+def _equals(graph: Graph, number: int, value: Any) -> int:
+    if graph.dtype(number) == BOOL:
+        return graph.apply("xor", number, graph.like(number, not value))
+    return graph.apply("eq", number, graph.like(number, value))
+
+
+def _all(graph: Graph, masks: list[int]) -> int:
+    """Each is joined in as soon as it is known, so that few are alive at once."""
+    both = functools.partial(graph.apply, "and")
+    return functools.reduce(both, sorted(set(masks)), graph.constant(True, BOOL))
