@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tsjax as ts
 from tests import oracles
-from tests.common import DAY, worst_bend
+from tests.common import DAY, python, worst_bend
 from tests.runs.laboratory import A_DAY, DT, SOUND, TRUTH, assert_same, days
 from tsjax.fitting._ageing import _among_caesiums
 from tsjax.fitting._levels import FITTED
@@ -161,6 +161,31 @@ def test_going_back(first, tsjax):
     assert_same(ts.load_run("run").extend(days(readings, 55, 90)), run)
     with pytest.raises(ts.InputError, match="starts at MJD 60000"):
         run.until(59000)
+
+
+def test_status_needs_no_jax_until_the_folder_changes(first, tsjax):
+    day = SOUND.copy()
+    day[160:, 6], day[162:, 1] = np.nan, day[162:, 1] + 1e-7
+    (run := first.extend(days(day, 40, 42))).save("run")
+    assert run.status().alarms and run.status().events
+    np.testing.assert_equal(ts.runs.saved_status(Path("run")), ts.load_run("run").status())
+    code = """
+        import contextlib, sys, tsjax.cli
+        with contextlib.suppress(SystemExit):
+            tsjax.cli.main(["status", "run"])
+        print("jax" in sys.modules)
+    """
+    quick = python(code)
+    assert quick.endswith("False\n") and "Cs2 has given no reading" in quick
+
+    with open("run/clocks.toml", "a") as model:
+        model.write("# Seen.\n")
+    assert python(code) == quick.replace("False", "True")
+    run.save("run")
+    with open("run/weights.csv", "a") as weights:
+        weights.write("\n")
+    status, _, errors = tsjax("status", "run")
+    assert status == 2 and "weights.csv changed" in errors
 
 
 def test_status_on_the_command_line(first, tsjax):

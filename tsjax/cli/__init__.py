@@ -51,7 +51,8 @@ def _wrapped(command: Callable[..., None]) -> Callable[..., None]:
         def tell(kind: str, message: object) -> None:
             say(f"{kind}: {as_flags(str(message), options)}")
 
-        set_up_jax()
+        if command is not _status.status:
+            set_up_jax()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell("Warning", message)
             try:

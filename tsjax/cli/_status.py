@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 import tsjax as ts
+from tsjax._base.jax.settings import set_up_jax
 from tsjax.cli import _options as shared
 from tsjax.cli._console import show
 from tsjax.cli._options import option
@@ -24,7 +25,9 @@ def status(
     def counts(clock: str | None) -> bool:
         return clock is None or not any(fnmatch.fnmatchcase(clock, glob) for glob in ignore or ())
 
-    found = ts.load_run(folder).status()
+    if (found := ts.runs.saved_status(folder)) is None:
+        set_up_jax()
+        found = ts.load_run(folder).status()
     found = found._replace(alarms=[alarm for alarm in found.alarms if counts(alarm.clock)])
     output = ts.report.present_status(found)
     show(output.sections, output.data, as_json)

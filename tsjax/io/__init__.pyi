@@ -37,6 +37,7 @@ from .store._clocks_toml import read_clocks as read_clocks
 from .store._clocks_toml import write_clocks as write_clocks
 from .store._folder import Contents as Contents
 from .store._folder import Provenance as Provenance
+from .store._folder import checksum as checksum
 from .store._folder import claim as claim
 from .store._folder import content as content
 from .store._folder import read_summary as read_summary

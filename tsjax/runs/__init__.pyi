@@ -18,11 +18,12 @@ from ._run import load_run as load_run
 from ._run import summary_of as summary_of
 from ._starting import run_scale as run_scale
 from ._starting import start_run as start_run
-from ._status import Alarm as Alarm
-from ._status import ClockStatus as ClockStatus
-from ._status import Status as Status
 from ._summary import OwnStability as OwnStability
 from ._summary import Summary as Summary
-from ._tables import Entry as Entry
 from ._tables import Tables as Tables
 from ._tables import readings_of as readings_of
+from ._verdict import Alarm as Alarm
+from ._verdict import ClockStatus as ClockStatus
+from ._verdict import Entry as Entry
+from ._verdict import Status as Status
+from ._verdict import saved_status as saved_status

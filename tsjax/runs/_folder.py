@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import hashlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NoReturn
@@ -13,7 +12,7 @@ from tsjax._base.errors import InputError
 from tsjax._base.words import listed
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, State
-from tsjax.io import clocks_text, load_state, read_clocks, series_bytes, state_bytes
+from tsjax.io import checksum, clocks_text, load_state, read_clocks, series_bytes, state_bytes
 from tsjax.runs import _inputs as inputs
 from tsjax.runs import _ledger as ledgers
 from tsjax.runs import _models as models
@@ -46,7 +45,7 @@ def files_of(scale: Scale) -> dict[str, bytes]:
 
 
 def checksums(files: Mapping[str, bytes]) -> dict[str, str]:
-    return {name: _checksum(name, data) for name, data in files.items() if name not in _FREE}
+    return {name: checksum(name, data) for name, data in files.items() if name not in _FREE}
 
 
 def read_scale(
@@ -84,12 +83,6 @@ def read_scale(
     return Scale(tables, model, state, setup, ledger, stages)
 
 
-def _checksum(name: str, data: bytes) -> str:
-    """A copy to another system may change the ends of lines."""
-    text = name.endswith((".csv", ".json"))
-    return hashlib.sha256(data.replace(b"\r\n", b"\n") if text else data).hexdigest()
-
-
 def _check_files(folder: Path, files: Any, sums: Any) -> None:
     needed = [name for name in files if name not in _FREE]
     if lost := [name for name in needed if not (folder / name).is_file()]:
@@ -120,7 +113,7 @@ def _check_agreement(
     # Offsets hold a filter's corrections, if it makes any. Then only the spelling can tell.
     if tables.readings is not None and (np.abs(tables.readings - formed) > margin).any():
         ours = series_bytes(tables.mjd, tables.names, tables.readings)
-        if _checksum(_READINGS, ours) != _checksum(_READINGS, (folder / _READINGS).read_bytes()):
+        if checksum(_READINGS, ours) != checksum(_READINGS, (folder / _READINGS).read_bytes()):
             _refuse(folder, f"{_READINGS} was saved by another program, and has lost digits")
     if state is not None and abs(float(state._phase) - tables.phase[-1]) > margin:
         _refuse(folder, f"{_STATE} is not of the last epoch of scale.csv")

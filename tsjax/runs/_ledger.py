@@ -11,7 +11,8 @@ from tsjax._base.units import DAY
 from tsjax.clocks import Event, EventKind
 from tsjax.engine import Events, refined_steps
 from tsjax.io import Record, read_rows, rows_bytes
-from tsjax.runs._tables import Entry, Tables
+from tsjax.runs._tables import Tables
+from tsjax.runs._verdict import Entry
 
 FILE = "ledger.csv"
 # The steps that change a clock's rate; and all, by the power of time that the phase then gains.

@@ -39,9 +39,10 @@ from tsjax.runs._provenance import Model, resumed
 from tsjax.runs._refit import refit_advice
 from tsjax.runs._revision import formed_again, go_back
 from tsjax.runs._scale import Scale, adopt, stage_of
-from tsjax.runs._status import Status, status_of
+from tsjax.runs._status import status_of
 from tsjax.runs._summary import OwnStability, Summary
 from tsjax.runs._tables import Tables, record_of
+from tsjax.runs._verdict import Status, status_json
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -201,9 +202,10 @@ class Run(Tables):
             InputError: the folder holds another run, or other files of these names.
         """
         _need_module(self)
-        files = files_of(_scale_of(self))
-        page = tsjax.report.run_files(self, summary_of(self), self.status(), self.ledger)
+        files, status = files_of(_scale_of(self)), self.status()
+        page = tsjax.report.run_files(self, summary_of(self), status, self.ledger)
         summary = {**self.summary, "sha256": checksums(files)}
+        summary["status"] = status_json(status, files["clocks.toml"])
         write_results(Path(folder), {**files, **page}, summary, overwrite)
 
     def to_xarray(self) -> Any:
@@ -240,6 +242,7 @@ def load_run(folder: str | os.PathLike, algorithm: AbstractAlgorithm | None = No
             raise InputError(f"{folder} holds the results of `tsjax {command}`, not a scale.")
         need_float64()
         files, sums = stored.pop("files", ()), stored.pop("sha256", {})
+        stored.pop("status", None)
         scale = read_scale(folder, stored, files, sums, algorithm)
     return _run_of(scale, stored | scale.setup.going_on())
 

@@ -1,7 +1,5 @@
 """How a run stands now, and what should wake somebody."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from tsjax._base.units import DAY
@@ -12,7 +10,8 @@ from tsjax.runs._declarations import out_of_service
 from tsjax.runs._ledger import LedgerEntry, dropped, epoch_at, events_of
 from tsjax.runs._scale import Scale
 from tsjax.runs._summary import Assessment
-from tsjax.runs._tables import Entry, record_of
+from tsjax.runs._tables import record_of
+from tsjax.runs._verdict import Alarm, ClockStatus, Status
 
 # A clock is silent after missing so many of its readings, and frozen after repeating so many.
 _IN_A_ROW = 3
@@ -23,55 +22,6 @@ _STEPS = {
     "frequency_step": ("stepped in frequency by {}", 1, "+.2g"),
     "drift_step": ("changed its drift by {} a day", DAY, "+.2g"),
 }
-
-
-class Alarm(NamedTuple):
-    """Something that the last extension found, or that still holds.
-
-    Attributes:
-        clock: its name, or `None` for the whole ensemble.
-        kind: `"phase_step"`, `"frequency_step"`, `"drift_step"`, `"noisy"`, `"silent"`,
-            `"frozen"`, `"too_few_clocks"` or `"unstable"`.
-        mjd: when it began.
-        message: the same in words.
-    """
-
-    clock: str | None
-    kind: str
-    mjd: float
-    message: str
-
-
-class ClockStatus(NamedTuple):
-    """One clock at the last epoch.
-
-    Attributes:
-        name: of the clock.
-        state: `"in use"`, `"noisy"`, `"settling"` while its rate is learnt, `"on probation"`
-            after a large step, `"missed"` for a short gap, `"silent"`, `"frozen"`, or as it was
-            declared: `"standby"` or `"retired"`.
-        weight: its share of the last step.
-    """
-
-    name: str
-    state: str
-    weight: float
-
-
-class Status(NamedTuple):
-    """How a run stands at its last epoch. All is well if there are no alarms.
-
-    Attributes:
-        mjd: the date of that epoch.
-        alarms: those of the whole ensemble first.
-        clocks: in the order of the run.
-        events: the rows of events.csv that the last extension added; of a new run, its last day.
-    """
-
-    mjd: float
-    alarms: list[Alarm]
-    clocks: list[ClockStatus]
-    events: list[Entry]
 
 
 def status_of(scale: Scale, assessment: Assessment) -> Status:

@@ -2,22 +2,14 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from tsjax.engine import TimeScale
 from tsjax.io import Record, read_rows, read_series, rows_bytes, series_bytes
-
-
-class Entry(NamedTuple):
-    """A row of events.csv."""
-
-    mjd: float
-    clock: str
-    event: str
-    size: float
+from tsjax.runs._verdict import Entry
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -1,5 +1,6 @@
 """A results folder: what identifies its run, what may replace it, and writing it whole."""
 
+import hashlib
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -103,6 +104,12 @@ def write_results(out: Path, files: Contents, summary: Json, overwrite: bool) ->
                 f"{out / taken[0]} exists. Give `overwrite=True`, or choose another folder."
             )
         write_folder(out, made, _listed_files(out) if ours else ())
+
+
+def checksum(name: str, data: bytes) -> str:
+    """A copy to another system may change the ends of lines."""
+    text = name.endswith((".csv", ".json"))
+    return hashlib.sha256(data.replace(b"\r\n", b"\n") if text else data).hexdigest()
 
 
 def content(file: bytes | Callable[[], bytes]) -> bytes:

@@ -1,0 +1,100 @@
+"""How a run stands, and the copy of that in its folder, which is read without JAX."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from tsjax._version import VERSION
+from tsjax.io import Json, checksum, locked, plain_data, read_summary
+
+
+class Entry(NamedTuple):
+    """A row of events.csv."""
+
+    mjd: float
+    clock: str
+    event: str
+    size: float
+
+
+class Alarm(NamedTuple):
+    """Something that the last extension found, or that still holds.
+
+    Attributes:
+        clock: its name, or `None` for the whole ensemble.
+        kind: `"phase_step"`, `"frequency_step"`, `"drift_step"`, `"noisy"`, `"silent"`,
+            `"frozen"`, `"too_few_clocks"` or `"unstable"`.
+        mjd: when it began.
+        message: the same in words.
+    """
+
+    clock: str | None
+    kind: str
+    mjd: float
+    message: str
+
+
+class ClockStatus(NamedTuple):
+    """One clock at the last epoch.
+
+    Attributes:
+        name: of the clock.
+        state: `"in use"`, `"noisy"`, `"settling"` while its rate is learnt, `"on probation"`
+            after a large step, `"missed"` for a short gap, `"silent"`, `"frozen"`, or as it was
+            declared: `"standby"` or `"retired"`.
+        weight: its share of the last step.
+    """
+
+    name: str
+    state: str
+    weight: float
+
+
+class Status(NamedTuple):
+    """How a run stands at its last epoch. All is well if there are no alarms.
+
+    Attributes:
+        mjd: the date of that epoch.
+        alarms: those of the whole ensemble first.
+        clocks: in the order of the run.
+        events: the rows of events.csv that the last extension added; of a new run, its last day.
+    """
+
+    mjd: float
+    alarms: list[Alarm]
+    clocks: list[ClockStatus]
+    events: list[Entry]
+
+
+def status_json(status: Status, model: bytes) -> Json:
+    """For summary.json. It holds for this release, and while clocks.toml is `model`."""
+    return plain_data(status) | {"version": VERSION, "model": checksum("clocks.toml", model)}
+
+
+def saved_status(folder: Path) -> Status | None:
+    """`load_run(folder).status()`, if nothing has changed since the run was saved."""
+    with locked(folder):
+        stored: Any = (read_summary(folder) if folder.is_dir() else None) or {}
+        try:
+            saved = stored["status"]
+            sums = stored["sha256"] | {"clocks.toml": saved["model"]}
+            return _status(saved) if saved["version"] == VERSION and _match(folder, sums) else None
+        except (OSError, KeyError, TypeError):
+            return None
+
+
+def _match(folder: Path, sums: Mapping[str, str]) -> bool:
+    return all(checksum(name, (folder / name).read_bytes()) == sums[name] for name in sums)
+
+
+def _status(saved: Any) -> Status:
+    def rows(kind: Any, name: str) -> list[Any]:
+        # JSON has `null` for NaN.
+        numbers = [key for key, its in kind.__annotations__.items() if its is float]
+        return [
+            kind(**row | {key: float("nan") for key in numbers if row[key] is None})
+            for row in saved[name]
+        ]
+
+    parts = rows(Alarm, "alarms"), rows(ClockStatus, "clocks"), rows(Entry, "events")
+    return Status(saved["mjd"], *parts)
