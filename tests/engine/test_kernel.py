@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tsjax as ts
-from tests.common import DAY, DT, KEY, PAPER, python
+from tests.common import ALGORITHMS, DAY, DT, KEY, PAPER, python
 from tsjax._base.jax.compiling import on_cpu
 from tsjax._base.jax.loops import as_kernels, kernel_scan
 from tsjax._base.kernel import warp
@@ -154,6 +154,15 @@ def test_a_traced_study_with_a_measure_equals_each_scale_alone(algorithm, cpu, k
     assert_array_equal(found.events.kind[5], alone.events.kind)
     assert_allclose(found.weights[5], alone.weights, atol=1e-10)
     assert_allclose(found.offsets[5], alone.offsets, rtol=0, atol=1e-19)
+
+
+@pytest.mark.parametrize("name", ["minimax", "at1", "two-stage", "algos"])
+def test_a_study_with_faults_gets_a_kernel_that_equals_the_scan(name, kernels):
+    algorithm = ALGORITHMS[name](PAPER, guard=ts.Guard())
+    found = study(algorithm).deviations[5]
+    assert len(kernels) == 1
+    readings = ts.simulate(jax.random.fold_in(KEY, 5), PAPER, 150, DT, faults=FAULTS)
+    assert_allclose(found, ts.oadev(algorithm(readings, DT).phase, DT, DAY).value, rtol=1e-8)
 
 
 def test_a_new_key_tv_or_noise_level_compiles_nothing(kernels):

@@ -116,7 +116,9 @@ def test_help_loads_neither_jax_nor_matplotlib():
 def test_the_check_of_devices(tsjax):
     status, output, errors = tsjax("devices", "--ensembles", 4, "--epochs", 64, "--json")
     assert status == 0, errors
-    assert [row["agrees"] for row in json.loads(output)["studies"]] == [True] * 8
+    rows = json.loads(output)["studies"]
+    assert [row["agrees"] for row in rows] == [True] * 8
+    assert [row["route"] for row in rows[::2]] == ["mean", "kernel", "kernel", "kernel"]
 
 
 class Sorting(ts.AbstractAlgorithm):

@@ -128,22 +128,18 @@ class Trial(eqx.Module):
         noise = jnp.sqrt(step_variance(self.algorithm.clocks, self.dt))
         return resolves(rms(jnp.moveaxis(readings, -2, 0).astype(self.dtype)), noise).all()
 
-    def study(
+    def linear_study(
         self,
         keys: Shaped[PRNGKeyArray, " runs"],
         truth: Clocks,
         epochs: int,
-        faults: Faults | None,
-        route: Route,
         blocks: Blocks | None,
     ) -> Float[Array, "runs taus"]:
-        """`measure` after `simulate`. The linear routes join the two."""
+        """`simulate` and `measure` in one, by the `blocks`, or else as a mean."""
         model = self.in_steps(truth)
         if blocks is not None:
             changes = each(lambda key: draw_increments(key, model, epochs).T, keys)
             return each(self._variances, jax.vmap(blocks.steps)(changes).advance)
-        if route.name != "mean":
-            return self.measure(self.simulate(keys, truth, epochs, faults), route)
         weights: Any = fixed_weights(self.algorithm, self.model, self.dt)
 
         def mix(x: Array) -> Array:

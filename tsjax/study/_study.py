@@ -24,6 +24,7 @@ from tsjax.engine import (
     Route,
     TimeScale,
     choose_loop,
+    initial_carry,
     linearise,
     state_layout,
     warn_if_slow,
@@ -104,6 +105,8 @@ class _Work(NamedTuple):
     blocks: Blocks | None
     # How the scan runs, if the route has one.
     loop: Route | None
+    # Its first carry, which may take a design. `None` without a `route`.
+    start: Any
 
 
 class Experiment(NamedTuple):
@@ -155,7 +158,8 @@ def design(
         steps = epochs * -(-ensembles // (1 if own_gains else tile))
         warn_if_slow(algorithm, state_layout(algorithm), steps)
     blocks = _on_the_host(_blocks, setup, epochs) if route and route.name == "blocks" else None
-    work = _Work(key, setup, origin, measuring, route, blocks, loop)
+    start = _on_the_host(_start, setup) if route and loop else None
+    work = _Work(key, setup, origin, measuring, route, blocks, loop, start)
     return Experiment(work, ensembles, tile, shapes)
 
 
@@ -273,6 +277,11 @@ def _blocks(setup: Trial, epochs: int) -> Blocks:
     )
 
 
+@compiled
+def _start(setup: Trial) -> Any:
+    return initial_carry(setup.algorithm, setup.model, setup.dt)
+
+
 def _observed(
     setup: Trial, origin: Source, key: PRNGKeyArray, kernel: bool = False
 ) -> tuple[TimeScale, Truth]:
@@ -282,7 +291,7 @@ def _observed(
 
 
 def _tile(work: _Work, indices: Array) -> tuple[Float[Array, "ensembles taus"], Any]:
-    key, setup, origin, measure, route, blocks, loop = work
+    key, setup, origin, measure, route, blocks, loop, start = work
     kernel = loop is not None and loop.name == "kernel"
 
     def whole(key: PRNGKeyArray) -> tuple[Array, Any]:
@@ -293,11 +302,12 @@ def _tile(work: _Work, indices: Array) -> tuple[Float[Array, "ensembles taus"], 
     keys, measured = ensemble_keys(key, indices), None
     if route is None:
         variances, measured = jax.vmap(whole)(keys)
+    elif loop is None:
+        variances = setup.linear_study(keys, origin.clocks, origin.epochs, blocks)
     else:
+        runs = setup.simulate(keys, origin.clocks, origin.epochs, origin.faults)
         with as_kernels(kernel):
-            variances = setup.study(
-                keys, origin.clocks, origin.epochs, origin.faults, route, blocks
-            )
+            variances = setup.variances(setup.advances(runs, route, start), runs.present)
     return jnp.sqrt(variances) * setup.per_second().astype(setup.dtype), measured
 
 

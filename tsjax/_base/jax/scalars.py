@@ -22,7 +22,7 @@ _CALLS = {"jit": "jaxpr", "remat2": "jaxpr"}
 _CALLS |= dict.fromkeys(("custom_jvp_call", "custom_vjp_call", "closed_call"), "call_jaxpr")
 # These move data alone. JAX would compile each, so the common ones are in NumPy.
 _MOVES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("stop_gradient", "copy", "unvmap_any"), lambda x, **_: x),
+    **dict.fromkeys(("stop_gradient", "copy", "reshard", "unvmap_any"), lambda x, **_: x),
     "squeeze": lambda x, dimensions: x.squeeze(dimensions),
     "transpose": lambda x, permutation: x.transpose(permutation),
     "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(

@@ -14,7 +14,8 @@ import numpy as np
 from tsjax._base.kernel.graph import BOOL, Graph, Loop, evaluate
 
 # The start of a rehearsal is not usual, and is left out.
-_RUNS, _EPOCHS, _START = 32, 40, 24
+_RUNS, _EPOCHS, _START = 32, 48, 32
+_DISTURBED, _GAPS = range(2, 8), 0.2
 
 
 class Quiet(NamedTuple):
@@ -28,23 +29,24 @@ class Quiet(NamedTuple):
 
 
 def usual_values(loop: Loop, given: dict[int, np.ndarray]) -> dict[int, Any]:
-    """The nodes that keep one value, where each input has these: `(runs,)` or `(runs, epochs)`.
+    """The nodes that keep one whole value, given each input as `(runs,)` or `(runs, epochs)`.
 
-    The rows lose their extremes, which are the faults. The settings differ from run to run, so that
-    nothing is taken for usual which holds for this model alone.
+    The rows lose their extremes, which are the faults. But the first few get gaps, since like
+    clocks tie, and terms cancel, only until a first fault.
     """
     graph, rng = loop.graph, np.random.default_rng(0)
     values: dict[int, Any] = dict(graph.constants)
     for number in [*loop.settings, *loop.state]:
         values[number] = np.resize(given[number], _RUNS)
-        if number in loop.settings and graph.dtype(number).kind == "f":
-            values[number] *= rng.uniform(1, 1.5, _RUNS)
     rows = {number: _without_extremes(given[number]) for number in loop.row}
+    masks = [number for number in loop.row if graph.dtype(number) == BOOL]
     steps = [(number, graph.nodes[number]) for number in loop.operations()]
     watched = [*loop.state, *loop.row, *(number for number, _ in steps)]
     history = []
     for epoch in range(_EPOCHS):
         values |= {number: series[epoch % len(series)] for number, series in rows.items()}
+        for number in masks if epoch in _DISTURBED else ():
+            values[number] = values[number] & (rng.random(_RUNS) > _GAPS)
         for number, node in steps:
             values[number] = evaluate(node, *[values[n] for n in node.operands])
         if epoch >= _START:
@@ -52,7 +54,8 @@ def usual_values(loop: Loop, given: dict[int, np.ndarray]) -> dict[int, Any]:
         after = [np.broadcast_to(values[number], _RUNS) for number in loop.after]
         values.update(zip(loop.state, after, strict=True))
     seen = np.hstack(history)
-    steady = (seen == seen[:, :1]).all(axis=1)
+    # A fraction that stays the same is a number of this model, such as a filter's coefficient.
+    steady = (seen == np.rint(seen[:, :1])).all(axis=1)
     return {number: seen[i, 0] for i, number in enumerate(watched) if steady[i]}
 
 
