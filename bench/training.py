@@ -22,7 +22,8 @@ FIRST_GRADIENT = """
     algorithm = {algorithm}
 
     def ours(wfm, batch):
-        return ts.allan_loss(eqx.tree_at(lambda a: a.clocks.wfm, algorithm, wfm), batch, dt, 6 * dt)
+        trained = eqx.tree_at(lambda a: a.clocks.wfm, algorithm, wfm)
+        return ts.allan_loss(trained, batch, dt, 6 * dt, gaps={gaps})
 
     ts.allan_loss
     start = time.perf_counter()
@@ -39,8 +40,8 @@ ALGORITHMS = {
 }
 
 
-def first_gradient(algorithm, epochs=2000):
-    return numbers_from(FIRST_GRADIENT.format(algorithm=algorithm, epochs=epochs))
+def first_gradient(algorithm, epochs=2000, gaps=None):
+    return numbers_from(FIRST_GRADIENT.format(algorithm=algorithm, epochs=epochs, gaps=gaps))
 
 
 def first_gradients():

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from tsjax._base.checks import checked_breaks, is_traced, numpy_for
+from tsjax._base.errors import InputError
 from tsjax._base.jax import meshes
 from tsjax._base.jax.compiling import on_cpu
 
@@ -88,6 +89,25 @@ def delay(x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
 def has_gaps(x: Array) -> bool | None:
     """Whether `x` holds NaN, or `None` if it is traced and nobody knows yet."""
     return None if is_traced(x) else bool(np.isnan(np.asarray(x)).any())
+
+
+def checked_gaps(gaps: Any, x: Array) -> bool | None:
+    """`has_gaps(x)`, unless the caller says."""
+    if gaps is None:
+        return has_gaps(x)
+    if not isinstance(gaps, bool | np.bool_):
+        raise InputError(f"`gaps` must be True, False or None, not {gaps!r:.60}.")
+    if not gaps and has_gaps(x):
+        raise InputError("The readings hold NaN, though `gaps=False`. Leave `gaps` out.")
+    return bool(gaps)
+
+
+def unless_gaps(results: _T, x: Array) -> _T:
+    """NaN, in the gradient too, if `x` was promised to have no gap and has one."""
+    if not is_traced(x):
+        return results
+    broken = jnp.isnan(x).any()
+    return jax.tree.map(lambda y: y * jnp.where(broken, jnp.nan, 1).astype(y.dtype), results)
 
 
 def by_gaps(

@@ -1,5 +1,6 @@
 """The base of every algorithm, and the checks on what it is given."""
 
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._base.arrays import has_gaps, own_breaks
+from tsjax._base.arrays import checked_gaps, has_gaps, own_breaks, unless_gaps
 from tsjax._base.checks import (
     Numbers,
     duration,
@@ -68,6 +69,7 @@ class AbstractAlgorithm(AbstractEquations):
         breaks: Numbers | None = None,
         inputs: Any = None,
         standby: Numbers | None = None,
+        gaps: bool | None = None,
     ) -> TimeScale:
         """Form the scale.
 
@@ -83,6 +85,8 @@ class AbstractAlgorithm(AbstractEquations):
                 each row in `epoch.inputs`.
             standby: booleans, `(clocks,)` or `(epochs, clocks)`. Such a clock has its offset, but
                 no weight and no test, unless no other is read. Afterwards it settles as a new one.
+            gaps: `False` promises that traced readings are complete, so that less is compiled. A
+                NaN then makes the whole scale NaN.
 
         Returns:
             The scale, with each clock's offset and weight, the events, and the state to go on from.
@@ -92,7 +96,11 @@ class AbstractAlgorithm(AbstractEquations):
         """
         readings = checked_readings(readings, self.clocks)
         marks = Marks(own_breaks(breaks, readings), _checked_standby(standby, readings.shape))
-        return self._form(readings, dt, state, marks, inputs)
+        scale = self._form(readings, dt, state, marks, inputs, checked_gaps(gaps, readings))
+        if gaps is None or gaps:
+            return scale
+        series = operator.attrgetter("phase", "offsets", "weights")
+        return eqx.tree_at(series, scale, unless_gaps(series(scale), readings))
 
     def _form(
         self,

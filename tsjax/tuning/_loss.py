@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._base.arrays import by_gaps, cast, has_gaps
+from tsjax._base.arrays import by_gaps, cast, checked_gaps, unless_gaps
 from tsjax._base.checks import (
     Numbers,
     floats,
@@ -54,6 +54,7 @@ def allan_loss(
     kind: str = "oadev",
     inputs: Any = None,
     state: State | None = None,
+    gaps: bool | None = None,
 ) -> Float[Array, ""]:
     """The logarithm of the Allan variance of the scale against the reference of the readings.
 
@@ -70,6 +71,8 @@ def allan_loss(
         inputs: for the algorithm's `step`, with the leading axes of `readings`.
         state: of the run that these readings continue, as in a call of the algorithm. A batch
             takes the states that `jax.vmap` of such a call gives, or one for all its records.
+        gaps: `False` promises that traced readings are complete, so that less is compiled. A NaN
+            then gives NaN.
 
     Returns:
         A scalar.
@@ -85,10 +88,14 @@ def allan_loss(
         )
     setup = prepare(algorithm, dt, tau, kind, batch.shape[1], batch.dtype)
     parts = shares(weights, len(setup.factors))
+    known = checked_gaps(gaps, batch)
     if state is None:
-        return resolved("the readings", *_loss(setup, batch, inputs, parts, has_gaps(batch)))
-    batched = states_in(state, algorithm, len(batch), setup.dt)
-    return resolved("the readings", *_resumed_loss(setup, batch, inputs, parts, state, batched))
+        found = _loss(setup, batch, inputs, parts, known)
+    else:
+        batched = states_in(state, algorithm, len(batch), setup.dt)
+        found = _resumed_loss(setup, batch, inputs, parts, state, batched)
+    loss = resolved("the readings", *found)
+    return unless_gaps(loss, batch) if known is False else loss
 
 
 @promoting
@@ -102,6 +109,7 @@ def leave_one_out_loss(
     kind: str = "oadev",
     inputs: Any = None,
     judges: Numbers | None = None,
+    gaps: bool | None = None,
 ) -> Float[Array, ""]:
     """The loss for measured readings: each clock in turn judges the scale of the others.
 
@@ -109,7 +117,7 @@ def leave_one_out_loss(
     `allan_loss` against ideal time would be, and the reference may be anything.
 
     Args:
-        algorithm, readings, dt, tau, weights, kind, inputs: as in `allan_loss`.
+        algorithm, readings, dt, tau, weights, kind, inputs, gaps: as in `allan_loss`.
         judges: the indices of the clocks that judge; by default all. Each costs one scale, so of
             many clocks draw a few for each batch.
 
@@ -127,8 +135,9 @@ def leave_one_out_loss(
     if outside or not chosen.size or not jnp.issubdtype(chosen.dtype, jnp.integer):
         raise InputError(f"`judges` must be indices of clocks, 0 to {size - 1}, not {judges}.")
     setup = prepare(algorithm, dt, tau, kind, batch.shape[1], batch.dtype)
-    found = _left_out_loss(setup, batch, inputs, shares(weights, len(setup.factors)), chosen)
-    return resolved("the readings", *found)
+    parts, complete = shares(weights, len(setup.factors)), checked_gaps(gaps, batch) is False
+    loss = resolved("the readings", *_left_out_loss(setup, batch, inputs, parts, chosen, complete))
+    return unless_gaps(loss, batch) if complete else loss
 
 
 def _as_batch(algorithm: AbstractAlgorithm, readings: Numbers, inputs: Any) -> tuple[Array, Any]:
@@ -173,7 +182,9 @@ def as_runs(
     return Row(changes / setup.unit.astype(batch.dtype), present, inputs=inputs)
 
 
-def left_out(setup: Trial, batch: Array, judges: Any, inputs: Any = None) -> Row:
+def left_out(
+    setup: Trial, batch: Array, judges: Any, inputs: Any = None, complete: bool = False
+) -> Row:
     """For each of the `judges`, the runs of the others against it, once its drift is out."""
     time = setup.dt * jnp.arange(batch.shape[1], dtype=batch.dtype)[:, None]
     steady = batch - cast(or_zero(setup.algorithm.clocks.drift), batch.dtype) * time**2 / 2
@@ -181,7 +192,9 @@ def left_out(setup: Trial, batch: Array, judges: Any, inputs: Any = None) -> Row
     def judged(judge: Array) -> Row:
         is_judge = jnp.arange(batch.shape[2]) == judge
         reference = jnp.take(steady, judge[None], axis=2, fill_value=jnp.nan)
-        return as_runs(setup, jnp.where(is_judge, jnp.nan, batch - reference), False, inputs)
+        others = jnp.where(is_judge, 0 if complete else jnp.nan, batch - reference)
+        runs = as_runs(setup, others, complete, inputs)
+        return runs._replace(present=jnp.broadcast_to(~is_judge, batch.shape)) if complete else runs
 
     return jax.vmap(judged)(jnp.asarray(judges))
 
@@ -224,9 +237,14 @@ def _resumed_loss(
 
 @compiled
 def _left_out_loss(
-    setup: Trial, batch: Array, inputs: Any, weights: Float[Array, " taus"], judges: Any
+    setup: Trial,
+    batch: Array,
+    inputs: Any,
+    weights: Float[Array, " taus"],
+    judges: Any,
+    complete: bool,
 ) -> tuple[Float[Array, ""], Array]:
-    runs = left_out(setup, batch, judges, inputs)
+    runs = left_out(setup, batch, judges, inputs, complete)
     flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), runs)
     variances = setup.measure(flat).reshape(*runs.change.shape[:2], -1)
     losses = jax.vmap(lambda of_judge: log_variance(setup, of_judge, weights))(variances)
