@@ -45,10 +45,14 @@ def first_gradient(algorithm, epochs=2000, gaps=None):
 
 
 def first_gradients():
-    floor = min(first_gradient("None")[0] for _ in range(2))
-    for name, algorithm in ALGORITHMS.items():
-        seconds, memory = first_gradient(algorithm)
-        work = f"First gradient, {name}, in {memory:.0f} times the batch's memory"
-        row(work, seconds, 0, "a scan written by hand", floor, cost=True)
+    def floor():
+        return min(first_gradient("None")[0] for _ in range(2))
+
+    cases = [(name, False) for name in ("one-state", "Kred", "Minimax")]
+    for name, gaps in cases + [(name, None) for name in ALGORITHMS]:
+        seconds, memory = first_gradient(algorithm := ALGORITHMS[name], gaps=gaps)
+        name += ", `gaps=False`" * (gaps is False)
+        work = f"{name}, in {memory:.0f} times the batch's memory"
+        row(work, seconds, 0, "a scan written by hand", floor())
     growth = 4 * first_gradient(algorithm, 8000)[1] / memory
     print(f"\nWith a guard's memory, four times the epochs take {growth:.1f} times the memory.\n")

@@ -22,8 +22,9 @@ from tsjax.engine._driver import Row, start, take_epoch
 from tsjax.engine._epoch import Step
 from tsjax.engine._equations import AbstractEquations
 from tsjax.engine._result import Events
+from tsjax.engine.guard._settings import detects
 
-_UNROLL, _SHORT = 8, 256
+_UNROLL, _SHORT, _SMALL_CARRY = 8, 256, 160
 
 
 def scan(
@@ -47,7 +48,10 @@ def scan(
         )
         return carry, steps, events
 
-    carry, (steps, events) = kernel_scan(_in_stretches, epoch, carry, rows)
+    # The gains of complete records are shared, so a batch of them keeps little for each epoch.
+    complete = rows.present is None and not detects(algorithm.guard)
+    small = complete and sum(leaf.size for leaf in jax.tree.leaves(carry)) <= _SMALL_CARRY
+    carry, (steps, events) = kernel_scan(partial(_in_stretches, small=small), epoch, carry, rows)
     with jax.default_matmul_precision("highest"):
         return carry, algorithm.finish(steps, for_a_step(model), dt), events
 
@@ -122,14 +126,17 @@ def _is_whole(leaf: Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.integer)
 
 
-def _in_stretches(epoch: Callable, carry: Any, rows: Any) -> Any:
+def _in_stretches(epoch: Callable, carry: Any, rows: Any, small: bool) -> Any:
     """`lax.scan`. A gradient keeps the carry of each stretch alone, and runs the stretch again, so
-    its memory grows as the root of the epochs."""
+    its memory grows as the root of the epochs. A `small` carry is kept for each epoch instead,
+    which compiles sooner."""
     epochs = len(jax.tree.leaves(rows)[0])
     # A GPU pays for each launch, and fuses across the epochs that are written out.
     unroll = _UNROLL if on_cpu.value is False else 1
     if epochs <= _SHORT:
         return meshes.scan(epoch, carry, rows, unroll=unroll)
+    if small:
+        return meshes.scan(jax.checkpoint(epoch, prevent_cse=False), carry, rows, unroll=unroll)
     near_root = range(math.isqrt(epochs) // 2, math.isqrt(epochs) + 1)
     length = min(near_root, key=lambda n: (-epochs % n, n % unroll))
     spare = -epochs % length

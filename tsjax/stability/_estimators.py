@@ -14,7 +14,7 @@ from tsjax._base.arrays import integrate
 from tsjax._base.jax.compiling import by_platform, each
 from tsjax.stability._kinds import Estimator
 
-_FOLD = 8
+_FOLD, _FEW_TAUS = 8, 2
 
 
 def variances(
@@ -65,6 +65,30 @@ def overlapping_variances(
 ) -> tuple[Float[Array, " taus"], Int[Array, " taus"]]:
     """`variances`, fast, for Allan's (`order=2`) or Hadamard's. Without `gaps`, NaN spreads."""
     epochs, steps = len(phase), jnp.array(factors, jnp.int32)
+    if isinstance(factors, tuple) and len(factors) <= _FEW_TAUS:
+        sums = (_sum_of_squares(phase, m, order, gaps) for m in factors)
+        total, counted = map(jnp.stack, zip(*sums, strict=True))
+    else:
+        total, counted = _folded_sums(phase, factors, order, gaps)
+    number = (counted if gaps else epochs - order * steps).astype(int)
+    divisor = (jnp.maximum(number, 1) * _norm(order, factors)).astype(phase.dtype)
+    return jnp.where(number > 0, total / divisor, jnp.nan), number
+
+
+def _sum_of_squares(
+    terms: Float[Array, " epochs"], m: int, order: int, gaps: bool
+) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """And the number of terms. It compiles far sooner than the folded sums, as does its gradient."""
+    for _ in range(order):
+        terms = terms[m:] - terms[:-m]
+    valid = ~jnp.isnan(terms)
+    return jnp.sum((jnp.where(valid, terms, 0) if gaps else terms) ** 2), valid.sum()
+
+
+def _folded_sums(
+    phase: Float[Array, " epochs"], factors: tuple[int, ...] | Array, order: int, gaps: bool
+) -> list[Array]:
+    epochs, steps = len(phase), jnp.array(factors, jnp.int32)
     width = -(-epochs // _FOLD)
     reach = order * max(factors) if isinstance(factors, tuple) else epochs
     padded = jnp.pad(phase, (0, _FOLD * width - epochs + reach), constant_values=jnp.nan)
@@ -84,12 +108,9 @@ def overlapping_variances(
         return [jnp.sum(functools.reduce(jnp.add, part)) for part in parts]
 
     # XLA sums slowly on a CPU but adds vectors fast, so fold the series before summing.
-    total, counted = by_platform(
+    return by_platform(
         partial(jax.lax.map, partial(sums, fold=_FOLD)), jax.vmap(partial(sums, fold=1)), steps
     )
-    number = (counted if gaps else epochs - order * steps).astype(int)
-    divisor = (jnp.maximum(number, 1) * _norm(order, factors)).astype(phase.dtype)
-    return jnp.where(number > 0, total / divisor, jnp.nan), number
 
 
 def _window(x: Float[Array, " epochs"], m: Array) -> Float[Array, " epochs"]:
