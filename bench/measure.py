@@ -9,7 +9,7 @@ import time
 import jax
 
 HEADING = (
-    "| work | tsjax (s) | compile (s) | beside | its time (s) | ratio |\n|---|---|---|---|---|---|"
+    "| work | tsjax (s) | compile (s) | beside | its time (s) | speed |\n|---|---|---|---|---|---|"
 )
 
 
@@ -19,19 +19,25 @@ def _timed(function):
     return result, time.perf_counter() - start
 
 
-def compare(work, ours, other, theirs, agree=None, *, cost=False, turns=3):
+def compare(work, ours, other, theirs, agree=None, *, turns=3):
     """Print a row. The two take turns, so that a busy machine slows both."""
     (found, first), (expected, slow) = _timed(ours), _timed(theirs)
     if agree is not None:
         agree(found, expected)
     times = [(_timed(ours)[1], _timed(theirs)[1]) for _ in range(turns)]
     mine, peer = map(min, zip((first, slow), *times, strict=True))
-    row(work, mine, max(first - mine, 0), other, peer, cost=cost)
+    row(work, mine, max(first - mine, 0), other, peer)
 
 
-def row(work, mine, compiling, other, peer, *, cost=False):
-    work, ratio = (f"{work} (cost)", mine / peer) if cost else (work, peer / mine)
-    cells = [work, f"{mine:.3f}", f"{compiling:.1f}", other, f"{peer:.3f}", f"{ratio:.3g}"]
+def row(work, mine, compiling, other, peer):
+    cells = [
+        work,
+        f"{mine:.3f}",
+        f"{compiling:.1f}",
+        other,
+        f"{peer:.3f}",
+        f"{peer / mine:#.3g}".rstrip("."),
+    ]
     print(f"| {' | '.join(cells)} |", flush=True)
 
 

@@ -85,15 +85,45 @@ def compiled_loops():
     kred = partial(study, ts.JonesTryon(PAPER, reduction="greenhall", guard=guard), faults=faults)
     for name, ours in {"one-state": guarded, "Kred": kred}.items():
         theirs = partial(numba_study, 0.001, name == "Kred")
-        compare(f"Study with faults and a guard, {name}", ours, "Numba", theirs, agree)
-    remembering = ts.OneState(PAPER, 5 * ts.DAY, guard=ts.Guard(memory=30 * ts.DAY))
+        compare(f"Faults and a guard, {name}", ours, "Numba", theirs, agree)
+
+
+def kernels():
+    """Each side has a process of its own, since one of them has no Warp."""
+    code = """
+        import sys, timeit
+        {}
+        paper, eight, guard = ts.presets.paper(), ts.presets.masers(8), ts.Guard()
+        algorithm, dt = {}, 4 * ts.HOUR
+        options = dict(ensembles=1024, epochs=8000, dt=dt, taus=[dt * 2**k for k in range(12)])
+        options["faults"] = ts.Faults(dropouts=0.001, outliers=0.001)
+        def run():
+            return ts.monte_carlo(jax.random.key(0), algorithm, algorithm.clocks, **options).mean
+        first, *rest = timeit.repeat(run, number=1, repeat=3)
+        print(min(rest), first - min(rest), run()[0])
+    """
+    for name, algorithm in {
+        "one-state": "ts.OneState(paper, 5 * ts.DAY, guard=guard)",
+        "Kred": "ts.JonesTryon(paper, reduction='greenhall', guard=guard)",
+        "Minimax": "ts.Minimax(paper, guard=guard)",
+        "AT1": "ts.AT1(paper, guard=guard)",
+        "one-state, eight clocks": "ts.OneState(eight, 5 * ts.DAY, guard=guard)",
+    }.items():
+        ours, scan = (
+            numbers_from(code.format(line, algorithm))
+            for line in ("", "sys.modules['warp'] = None")
+        )
+        assert_allclose(ours[2], scan[2], rtol=1e-6)
+        row(f"Faults and a guard, {name}", *ours[:2], "the scan", scan[0])
+
+
+def guards_memory():
+    faults = ts.Faults(dropouts=0.001, outliers=0.001)
     ours, plain = (
-        partial(study, remembering, faults=faults, ensembles=128),
-        partial(guarded, ensembles=128),
+        partial(study, ts.OneState(PAPER, 5 * ts.DAY, guard=guard), faults=faults, ensembles=128)
+        for guard in (ts.Guard(memory=30 * ts.DAY), ts.Guard())
     )
-    compare(
-        "128 such ensembles of one-state, with a memory", ours, "without", plain, cost=True, turns=1
-    )
+    compare("128 guarded ensembles with faults and a memory", ours, "without", plain, turns=1)
 
 
 def measures():
@@ -104,7 +134,7 @@ def measures():
     guarded = partial(study, ts.OneState(PAPER, 5 * ts.DAY, guard=ts.Guard()), faults=faults)
     for name, plain in {"Study": study, "Guarded study with faults": guarded}.items():
         ours, agree = partial(plain, measure=time_error), partial(assert_allclose, rtol=1e-6)
-        compare(f"{name}, one-state, with a `measure`", ours, "without", plain, agree, cost=True)
+        compare(f"{name}, one-state, with a `measure`", ours, "without", plain, agree)
 
 
 def many_clocks():
@@ -116,7 +146,7 @@ def many_clocks():
 
     for name, case in {"one-state": (ts.OneState, None), "Minimax": (ts.Minimax, 1.0)}.items():
         work = f"Guarded and capped {name}, 1000 clocks"
-        compare(work, scale(*case, 1000), "100 clocks", scale(*case, 100), cost=True)
+        compare(work, scale(*case, 1000), "100 clocks", scale(*case, 100))
 
 
 def statistics():
@@ -187,7 +217,7 @@ def gradients():
     noisy = ts.OneState(PAPER.replace(wpm=1e-20), 5 * ts.DAY)
     for name, algorithm in {"closed form": ONE_STATE, "measurement noise": noisy}.items():
         ours, base = partial(backward, algorithm, batch), partial(forward, algorithm, batch)
-        compare(f"Gradient of `allan_loss`, {name}", ours, "its forward pass", base, cost=True)
+        compare(f"Gradient of `allan_loss`, {name}", ours, "its forward pass", base)
 
 
 def scaling():
@@ -197,7 +227,7 @@ def scaling():
         "clocks": partial(study, thirty),
         "ensembles": partial(study, ensembles=10_240),
     }.items():
-        compare(f"Study, ten times the {name}", larger, "one-state study", study, cost=True)
+        compare(f"Study, ten times the {name}", larger, "one-state study", study)
 
 
 def dead_time():
@@ -269,7 +299,7 @@ def reading():
         day, ten = (rinex(Path(folder, f"{days}.clk"), days) for days in (1, 10))
         short, long = (peak_memory(f"ts.read({path!r})") - peak_memory("") for path in (day, ten))
         work = f"Read ten days of RINEX, in {long / short:.1f} times the memory"
-        compare(work, lambda: ts.read(ten), "one day", lambda: ts.read(day), cost=True)
+        compare(work, lambda: ts.read(ten), "one day", lambda: ts.read(day))
 
 
 def memory():
@@ -294,34 +324,23 @@ def processor():
     return text.partition("model name")[2].split("\n")[0].strip(":\t ") or platform.machine()
 
 
+SUBJECTS = {
+    "Studies": (compiled_loops, studies),
+    "The kernel": (kernels,),
+    "What more costs": (measures, guards_memory, scaling, many_clocks, memory),
+    "Training": (gradients, first_gradients),
+    "Waiting": (first_calls, commands, long_runs, flags),
+    "Filters and statistics": (filters, recursions, deviations, statistics, dead_time),
+    "Long files": (long_tables, reading),
+}
+
 if __name__ == "__main__":
-    groups = (
-        compiled_loops,
-        studies,
-        measures,
-        first_calls,
-        first_gradients,
-        commands,
-        long_runs,
-        long_tables,
-        many_clocks,
-        statistics,
-    )
-    groups += (
-        filters,
-        deviations,
-        gradients,
-        scaling,
-        recursions,
-        flags,
-        reading,
-        memory,
-        dead_time,
-    )
-    by_name = {group.__name__: group for group in groups}
-    if unknown := set(sys.argv[1:]) - set(by_name):
-        sys.exit(f"No group {unknown}. Choose from {', '.join(by_name)}.")
-    print(f"{processor()}, {os.cpu_count()} cores; JAX {jax.__version__} on {jax.devices()}\n")
-    print(HEADING)
-    for name in sys.argv[1:] or by_name:
-        by_name[name]()
+    names = [group.__name__ for groups in SUBJECTS.values() for group in groups]
+    if unknown := set(sys.argv[1:]) - set(names):
+        sys.exit(f"No group {unknown}. Choose from {', '.join(names)}.")
+    print(f"{processor()}, {os.cpu_count()} cores; JAX {jax.__version__} on {jax.devices()}")
+    for subject, groups in SUBJECTS.items():
+        if chosen := [group for group in groups if group.__name__ in (sys.argv[1:] or names)]:
+            print(f"\n## {subject}\n\n{HEADING}")
+        for group in chosen:
+            group()

@@ -52,7 +52,7 @@ def first_gradients():
     for name, gaps in cases + [(name, None) for name in ALGORITHMS]:
         seconds, memory = first_gradient(algorithm := ALGORITHMS[name], gaps=gaps)
         name += ", `gaps=False`" * (gaps is False)
-        work = f"{name}, in {memory:.0f} times the batch's memory"
+        work = f"First gradient, {name}, in {memory:.0f} times the batch's memory"
         row(work, seconds, 0, "a scan written by hand", floor())
     growth = 4 * first_gradient(algorithm, 8000)[1] / memory
     print(f"\nWith a guard's memory, four times the epochs take {growth:.1f} times the memory.\n")

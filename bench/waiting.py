@@ -1,6 +1,8 @@
 """What a user waits for, compiling and importing too. Each side has a process of its own."""
 
+import itertools
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -11,6 +13,7 @@ import numpy as np
 from measure import numbers_from, peak_memory, row
 
 BENCH = str(Path(__file__).parent)
+LABORATORY = Path(BENCH).parents[1] / "shared/data/laboratory/ensemble.csv"
 LOOP = f"""
     import sys, time
     import numpy as np
@@ -38,7 +41,7 @@ def first_calls():
     """
     )
     ours, loop = np.min([numbers_from(study) for _ in range(3)], axis=0)
-    row("The first one-state study of a process", ours, 0, "NumPy + allantools", loop, cost=True)
+    row("The first one-state study of a process", ours, 0, "NumPy + allantools", loop)
     growing = (
         LOOP
         + """
@@ -55,7 +58,6 @@ def first_calls():
         0,
         "the first call",
         first,
-        cost=True,
     )
 
 
@@ -79,36 +81,37 @@ def _table(path, rows, columns=1, dt=1, start=0):
 
 
 def commands():
+    """Each is timed between two imports of JAX, since a machine's speed drifts."""
+
+    def beside_import(work, *arguments, **options):
+        before = _seconds("-c", "import jax", folder=folder, times=2)
+        seconds = _seconds("-m", "tsjax", *arguments, folder=folder, **options)
+        after = _seconds("-c", "import jax", folder=folder, times=2)
+        row(work, seconds, 0, "`import jax`", (before + after) / 2)
+
+    def empty():
+        for name in ("cache", "first"):
+            shutil.rmtree(Path(folder, name), ignore_errors=True)
+
+    days = itertools.count(40)
+
+    def next_day():
+        _table(Path(folder, "day.csv"), 24, 7, 3600, 24 * next(days))
+
     with tempfile.TemporaryDirectory() as folder:
-        tsjax, floor = ("-m", "tsjax"), _seconds("-c", "import jax", folder=folder)
         _table(Path(folder, "short.csv"), 1001)
-        for day in range(2):
-            _table(Path(folder, f"{day}.csv"), 288, 6, 300, 288 * day)
-
-        def first_day():
-            _seconds(
-                *tsjax, "scale", "0.csv", "--out", "run", "--overwrite", folder=folder, times=1
+        beside_import("`tsjax --help`", "--help")
+        beside_import("`tsjax stability`, 1001 rows", "stability", "short.csv")
+        if LABORATORY.exists():
+            first = "scale", LABORATORY, "--unit", "ns", "--out", "first"
+            beside_import(
+                "A first `tsjax scale`, 480 × 10, no cache", *first, before=empty, times=2
             )
-
-        times = {
-            "`tsjax --help`": _seconds(*tsjax, "--help", folder=folder),
-            "`tsjax stability`, 1001 rows": _seconds(
-                *tsjax, "stability", "short.csv", folder=folder
-            ),
-            "`tsjax scale --resume`, a day of six clocks": _seconds(
-                *tsjax,
-                "scale",
-                "1.csv",
-                "--out",
-                "run",
-                "--resume",
-                folder=folder,
-                before=first_day,
-                times=2,
-            ),
-        }
-    for work, seconds in times.items():
-        row(work, seconds, 0, "`import jax`", floor, cost=True)
+        _table(Path(folder, "past.csv"), 24 * 40, 7, 3600)
+        _seconds("-m", "tsjax", "scale", "past.csv", "--out", "run", folder=folder, times=1)
+        resume = "scale", "day.csv", "--out", "run", "--resume"
+        beside_import("A day more of seven hourly clocks", *resume, before=next_day)
+        beside_import("`tsjax status`", "status", "run")
 
 
 def long_runs():
@@ -134,7 +137,6 @@ def long_runs():
         0,
         "on one of a month",
         times[30],
-        cost=True,
     )
 
 
@@ -154,4 +156,4 @@ def long_tables():
                     tsjax.cli.main(["stability", {str(path)!r}, "--json"])
             """)
         work = f"`tsjax stability`, {rows:,} rows, in {peak:.1f} GiB"
-        row(work, ours, 0, "`loadtxt` + allantools", theirs, cost=True)
+        row(work, ours, 0, "`loadtxt` + allantools", theirs)

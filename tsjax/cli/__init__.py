@@ -1,6 +1,7 @@
 """The `tsjax` command. It has one file for each subcommand, and no mathematics."""
 
 import atexit
+import contextvars
 import functools
 import gc
 import warnings
@@ -11,7 +12,7 @@ import typer
 
 import tsjax
 from tsjax._base.errors import InputError
-from tsjax._base.jax.settings import set_up_jax
+from tsjax._base.jax.settings import keep_traces, set_up_jax
 from tsjax.cli import (
     _compare,
     _declare,
@@ -40,6 +41,7 @@ _app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+_own_process = contextvars.ContextVar("own process", default=False)
 
 
 def _wrapped(command: Callable[..., None]) -> Callable[..., None]:
@@ -53,6 +55,8 @@ def _wrapped(command: Callable[..., None]) -> Callable[..., None]:
 
         if command is not _status.status:
             set_up_jax()
+        if command is _scale.scale and _own_process.get():
+            keep_traces()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell("Warning", message)
             try:
@@ -100,6 +104,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # once more at the exit, would take a fifth of a short command's time.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
+        _own_process.set(True)
     _app(arguments, prog_name="tsjax")
 
 

@@ -7,6 +7,7 @@
 | `settings` | The same two, as flags for the whole process of a command. | 0.11, where it sets no flag. |
 | `meshes` | Loops and branches refuse a carry whose sharding changes. | A release that widens such types by itself. |
 | `exporting` | `jax.export` cannot write the static fields of an Equinox module. | A release of Equinox that registers its modules. |
+| `programs` | A command would trace its programs again every day. | A release whose cache keeps traces too. |
 | `snapshots` | `jit` keeps the trace of a function whose variables have changed. | Nothing. |
 | `loops` | A scan becomes a kernel of `_base.kernel` only once JAX compiles it, which takes a primitive. | A release that compiles a whole loop as one kernel. |
 | `scalars` | That kernel needs the traced step as scalar operations. | The same. |

@@ -10,7 +10,9 @@ import equinox as eqx
 import jax
 import jax.extend.core
 
+from tsjax._base.jax import settings
 from tsjax._base.jax.meshes import on_any_mesh, varying
+from tsjax._base.jax.programs import call_kept
 
 _T = TypeVar("_T")
 
@@ -94,6 +96,8 @@ def compiled(function: _F) -> _F:
         if not is_eager():
             return plain(*args, **kwargs)
         with on_cpu(cpu := runs_on_cpu((args, kwargs))):
+            if cpu and (folder := settings.traces.get()) is not None:
+                return call_kept(folder, function, _for_cpu(), args, kwargs)
             return (for_cpu if cpu else plain)(*args, **kwargs)
 
     return promoting(on_any_mesh(call))  # type: ignore[return-value]

@@ -1,6 +1,7 @@
 """The settings of JAX that suit a command line."""
 
 import contextlib
+import contextvars
 import os
 import sys
 from pathlib import Path
@@ -9,8 +10,13 @@ _XLA_FLAGS = {
     # The older code generator compiles in about half the time.
     "xla_cpu_use_fusion_emitters": "false",
     # A scan whose step is this small becomes one kernel, instead of a call for each operation.
-    "xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000",
+    "xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000"
+    # These two take most of the time to compile such a kernel, and gain a fifth of its speed.
+    ",xla_cpu_disable_loop_unrolling=1,xla_cpu_disable_slp_vectorizer=1",
 }
+_LEAST = "jax_persistent_cache_min_compile_time_secs"
+# The folder in which `compiled` functions keep their traces, if they do.
+traces: contextvars.ContextVar[Path | None] = contextvars.ContextVar("traces", default=None)
 
 
 def set_up_jax() -> None:
@@ -32,7 +38,19 @@ def set_up_jax() -> None:
             cache = cache_folder()
             cache.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(cache))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    # JAX would keep only what took a second, and a command compiles many small things.
+    if settings[_LEAST] == 1 and _LEAST.upper() not in os.environ:
+        jax.config.update(_LEAST, 0.0)
+
+
+def keep_traces() -> None:
+    """Beside the compiled code, for a process that runs no code but tsjax's."""
+    import jax
+
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    traces.set(
+        Path(folder) if folder and jax.config.values["jax_enable_compilation_cache"] else None
+    )
 
 
 def cache_folder() -> Path:
