@@ -91,6 +91,8 @@ if __name__ == "__main__":
         "Kred": (ts.JonesTryon(paper, reduction="greenhall"), None),
         "Minimax": (ts.Minimax(paper), None),
         "one-state, with faults and a guard": (ts.OneState(paper, guard=ts.Guard()), faults),
+        "Kred, likewise": (ts.JonesTryon(paper, reduction="greenhall", guard=ts.Guard()), faults),
+        "AT1, likewise": (ts.AT1(paper, guard=ts.Guard()), faults),
     }
     print("| study | launches, once | launches a tile | bytes a reading |\n|---|---|---|---|")
     for name, (algorithm, faults) in studies.items():

@@ -78,7 +78,7 @@ def overlapping_variances(
 def _sum_of_squares(
     terms: Float[Array, " epochs"], m: int, order: int, gaps: bool
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
-    """And the number of terms. It compiles far sooner than the folded sums, as does its gradient."""
+    """And the number of terms. It and its gradient compile far sooner than the folded sums."""
     for _ in range(order):
         terms = terms[m:] - terms[:-m]
     valid = ~jnp.isnan(terms)
