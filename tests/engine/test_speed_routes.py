@@ -139,3 +139,11 @@ def test_a_loop_as_one_kernel_equals_the_plain_scan(kind):
     algorithm = kind(PAPER, guard=ts.Guard())
     plain = jax.jit(lambda r: algorithm(r, DT).phase)(readings)
     assert_allclose(algorithm(readings, DT).phase, plain, rtol=0, atol=1e-15)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_power_of_two_is_that_of_numpy(dtype):
+    from tsjax._base.arrays import power_of_two
+
+    x = np.array([0, np.inf, np.nan, -3, 1, 0.999, 1e-30, 7e30], dtype)
+    assert_array_equal(power_of_two(jnp.asarray(x)), power_of_two(x), strict=True)

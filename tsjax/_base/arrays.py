@@ -54,7 +54,12 @@ def power_of_two(x: Any) -> Any:
     """A unit near `x` that divides without rounding, and is constant under a gradient."""
     if isinstance(x, np.ndarray | np.generic):
         return np.ldexp(np.ones_like(x), np.frexp(x)[1])
-    return jnp.ldexp(jnp.ones_like(x), jnp.frexp(jax.lax.stop_gradient(x))[1])
+    # `jnp.ldexp` is many operations, and fails under a mesh in JAX 0.12. Infinity has every bit of
+    # the exponent, and no other.
+    x = jax.lax.stop_gradient(jnp.asarray(x))
+    exponent = np.array(np.inf, x.dtype).view(f"i{x.dtype.itemsize}")
+    below = (x.view(exponent.dtype) & exponent).view(x.dtype)
+    return jnp.where((below > 0) & (below < np.inf), 2 * below, 1)
 
 
 def integrate(x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:

@@ -12,7 +12,7 @@ import typer
 
 import tsjax
 from tsjax._base.errors import InputError
-from tsjax._base.jax.settings import keep_traces, set_up_jax
+from tsjax._base.jax.settings import set_up_jax
 from tsjax.cli import (
     _compare,
     _declare,
@@ -56,6 +56,8 @@ def _wrapped(command: Callable[..., None]) -> Callable[..., None]:
         if command is not _status.status:
             set_up_jax()
         if command is _scale.scale and _own_process.get():
+            from tsjax._base.jax.programs import keep_traces
+
             keep_traces()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell("Warning", message)

@@ -1,5 +1,6 @@
 """How the library's functions are traced and compiled, and for which device."""
 
+import contextvars
 import functools
 import os
 from collections.abc import Callable
@@ -10,14 +11,14 @@ import equinox as eqx
 import jax
 import jax.extend.core
 
-from tsjax._base.jax import settings
 from tsjax._base.jax.meshes import on_any_mesh, varying
-from tsjax._base.jax.programs import call_kept
 
 _T = TypeVar("_T")
 
 # Whether what is being traced will run on a CPU; `None` while that is open.
 on_cpu = jax.make_user_context(None)
+# What runs eager calls on a CPU and keeps their traces, if anything does.
+keeper: contextvars.ContextVar[Any] = contextvars.ContextVar("keeper", default=None)
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
@@ -96,8 +97,8 @@ def compiled(function: _F) -> _F:
         if not is_eager():
             return plain(*args, **kwargs)
         with on_cpu(cpu := runs_on_cpu((args, kwargs))):
-            if cpu and (folder := settings.traces.get()) is not None:
-                return call_kept(folder, function, _for_cpu(), args, kwargs)
+            if cpu and (call_kept := keeper.get()) is not None:
+                return call_kept(function, _for_cpu(), args, kwargs)
             return (for_cpu if cpu else plain)(*args, **kwargs)
 
     return promoting(on_any_mesh(call))  # type: ignore[return-value]

@@ -117,7 +117,9 @@ def _differentiated(primals: Any, tangents: Any, *, loop: _Scan) -> Any:
     return jax.jvp(of_moving, ({i: primals[i] for i in moving},), (moving,))
 
 
-def _without_unused(used: list[bool], equation: Any) -> Any:
+def _without_unused(used: list[bool], *rest: Any) -> Any:
+    """The releases differ in what stands before the equation."""
+    equation = rest[-1]
     loop, kept = equation.params["loop"], np.flatnonzero(used)
     fewer = dataclasses.replace(loop, used=tuple(loop.used[i] for i in kept))
     shorter = equation.replace(outvars=[equation.outvars[i] for i in kept], params={"loop": fewer})

@@ -18,9 +18,18 @@ import jax
 import jaxlib
 import numpy as np
 
+from tsjax._base.jax.compiling import keeper
+
 # Stands for an array in a tree that is stored.
 _ARRAY = ...
 _loaded: dict[Path, tuple[Callable[..., Any], Any]] = {}
+
+
+def keep_traces() -> None:
+    """From now on, beside the compiled code."""
+    settings = jax.config.values
+    if settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]:
+        keeper.set(functools.partial(call_kept, Path(settings["jax_compilation_cache_dir"])))
 
 
 def call_kept(folder: Path, function: Callable[..., Any], options: Any, *arguments: Any) -> Any:

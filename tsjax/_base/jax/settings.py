@@ -1,7 +1,6 @@
 """The settings of JAX that suit a command line."""
 
 import contextlib
-import contextvars
 import os
 import sys
 from pathlib import Path
@@ -15,8 +14,6 @@ _XLA_FLAGS = {
     ",xla_cpu_disable_loop_unrolling=1,xla_cpu_disable_slp_vectorizer=1",
 }
 _LEAST = "jax_persistent_cache_min_compile_time_secs"
-# The folder in which `compiled` functions keep their traces, if they do.
-traces: contextvars.ContextVar[Path | None] = contextvars.ContextVar("traces", default=None)
 
 
 def set_up_jax() -> None:
@@ -41,16 +38,6 @@ def set_up_jax() -> None:
     # JAX would keep only what took a second, and a command compiles many small things.
     if settings[_LEAST] == 1 and _LEAST.upper() not in os.environ:
         jax.config.update(_LEAST, 0.0)
-
-
-def keep_traces() -> None:
-    """Beside the compiled code, for a process that runs no code but tsjax's."""
-    import jax
-
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    traces.set(
-        Path(folder) if folder and jax.config.values["jax_enable_compilation_cache"] else None
-    )
 
 
 def cache_folder() -> Path:

@@ -49,7 +49,7 @@ def is_available() -> bool:
             wp.init()
     except ImportError:
         return False
-    except (OSError, RuntimeError) as error:
+    except (OSError, RuntimeError, AttributeError) as error:
         warn(f"Warp does not start, so studies take the slower scan: {error}")
         return False
     return True
