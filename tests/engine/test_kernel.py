@@ -194,8 +194,8 @@ class Sorting(ts.AbstractAlgorithm):
         return state, ts.Step(jnp.sort(epoch.errors)[1], epoch.weights(epoch.clocks.wfm))
 
 
-def route_of(algorithm, ensembles=8):
-    origin = _study.source(KEY, algorithm.clocks, 1000, DT, FAULTS, None)
+def route_of(algorithm, ensembles=8, faults=FAULTS):
+    origin = _study.source(KEY, algorithm.clocks, 1000, DT, faults, None)
     options = {"ensembles": ensembles, "taus": DAY, "dtype": None, "tile": None}
     return _study.design(KEY, algorithm, origin, **options).route
 
@@ -204,6 +204,8 @@ def test_the_choice_says_why():
     eight = ts.JonesTryon(ts.presets.masers(8), guard=ts.Guard())
     assert route_of(GUARDED).name == route_of(eight, 1000).name == "kernel"
     assert route_of(eight) == ("scan", "the step holds too many operations")
+    assert route_of(ts.Smoother(PAPER)).name == "kernel"
+    assert route_of(ts.Smoother(PAPER), faults=None).name == "scan"
     assert route_of(Sorting(PAPER)) == ("scan", "the step holds the operation sort")
 
 

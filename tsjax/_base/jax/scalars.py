@@ -115,7 +115,11 @@ class Scalars:
                 self.check(variable.aval)
             results = self._apply(equation, *map(read, equation.invars))
             results = results if equation.primitive.multiple_results else [results]
-            known.update(zip(equation.outvars, map(np.asarray, results), strict=True))
+            for variable, nodes in zip(equation.outvars, map(np.asarray, results), strict=True):
+                # A release may give an operation a parameter that changes what it means.
+                if nodes.size and self.graph.dtype(nodes.flat[0]) != variable.aval.dtype:
+                    raise Unknown(f"a form of the operation {equation.primitive.name}")
+                known[variable] = nodes
         return list(map(read, jaxpr.outvars))
 
     def check(self, array: Any) -> None:

@@ -71,6 +71,8 @@ def choose_loop(
 
     `inputs` are those of one record. A derivative of the study takes the scan either way.
     """
+    if complete and revises(algorithm) and not detects(algorithm.guard):
+        return Route("scan", "the records share the gains that the algorithm keeps")
     if find_spec("warp") is None:
         return Route("scan", "Warp is not installed")
     zero, first = zeros_for(model), jax.tree.map(lambda x: x[0], inputs)
