@@ -144,7 +144,7 @@ def test_a_branch_that_no_kernel_knows_takes_the_scan_when_it_is_taken(taken, ke
 
 
 @FORMS
-@pytest.mark.parametrize("algorithm", [GUARDED, KRED], ids=["one-state", "kred"])
+@pytest.mark.parametrize("algorithm", [GUARDED, KRED], ids=["guarded one-state", "kred"])
 def test_a_traced_study_with_a_measure_equals_each_scale_alone(algorithm, cpu, kernels):
     with on_cpu(cpu):
         found, truth = jax.jit(partial(study, algorithm, measure=lambda *both: both))(KEY).measured
@@ -209,7 +209,7 @@ def test_the_choice_says_why():
     assert route_of(Sorting(PAPER)) == ("scan", "the step holds the operation sort")
 
 
-@pytest.mark.parametrize("algorithm", [GUARDED, KRED], ids=["one-state", "kred"])
+@pytest.mark.parametrize("algorithm", [GUARDED, KRED], ids=["guarded one-state", "kred"])
 def test_the_form_for_a_gpu_compiles_for_an_h100(algorithm, kernels, tmp_path):
     import warp as wp
 

@@ -13,7 +13,7 @@ from tests.common import DT, PAPER, STEP
 WHOLE = oracles.simulate(0, PAPER, 60, DT)
 BROKEN = np.where(np.arange(60)[:, None] * [0, 1, 0] == 40, np.nan, WHOLE)
 CASES = {
-    "one-state": ts.OneState(PAPER),
+    "unguarded": ts.OneState(PAPER),
     "guarded": ts.OneState(PAPER, guard=ts.Guard()),
     "kred": ts.JonesTryon(PAPER, reduction="greenhall"),
 }
@@ -43,6 +43,6 @@ def test_so_does_a_scale(algorithm):
 
 def test_a_broken_promise_that_can_be_seen_is_refused():
     with pytest.raises(ts.InputError, match="hold NaN"):
-        CASES["one-state"](BROKEN, DT, gaps=False)
+        CASES["unguarded"](BROKEN, DT, gaps=False)
     with pytest.raises(ts.InputError, match="hold NaN"):
-        ts.allan_loss(CASES["one-state"], BROKEN, DT, DT, gaps=False)
+        ts.allan_loss(CASES["unguarded"], BROKEN, DT, DT, gaps=False)
