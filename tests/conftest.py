@@ -36,8 +36,7 @@ def pytest_addoption(parser):
 # The modules of that subset. Of the contract, it has the paper's first algorithm.
 QUICK = (
     "tests/io/",
-    "tests/clocks/",
-    "tests/plot/",
+    "tests/clocks/test_clocks",
     "test_oracles",
     "test_units",
     "test_interface_holds",
