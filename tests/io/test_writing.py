@@ -1,16 +1,19 @@
+import errno
 import itertools
 import os
 import sys
 
 import pytest
 
-from tsjax.io.store import _atomic
+import tsjax as ts
+from tsjax.io.store import _atomic, _lock
 
 OLD, NEW = {"a": b"old", "b": b"old", "stale": b"old"}, {"a": b"new", "b": b"new", "c": b"new"}
 
 
 def files_in(folder):
-    return {file.name: file.read_bytes() for file in folder.iterdir() if file.is_file()}
+    files = (file for file in folder.iterdir() if file.is_file() and file.name != _lock.FILE)
+    return {file.name: file.read_bytes() for file in files}
 
 
 def killed_at(line, folder):
@@ -72,7 +75,7 @@ def test_a_first_save_that_is_killed_leaves_nothing_or_all(tmp_path):
         with _atomic.locked(folder):
             assert files_in(folder) in ({}, NEW)
         _atomic.write_folder(folder, NEW)
-        assert sorted(os.listdir(folder)) == [*NEW, "plots"]
+        assert sorted(os.listdir(folder)) == [_lock.FILE, *NEW, "plots"]
         if not killed:
             break
 
@@ -99,3 +102,35 @@ def test_writers_that_collide_mix_and_lose_nothing(tmp_path):
     assert [os.waitpid(child, 0)[1] for child in children] == [0] * 3
     assert list(files_in(folder).values()).count(b"mine") == 100
     assert os.listdir(tmp_path) == ["results"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no fcntl")
+@pytest.mark.parametrize("cause", [errno.ENOLCK, errno.ENOSYS])
+def test_a_disk_without_locks_can_be_read_but_not_written(tmp_path, monkeypatch, cause):
+    def refuse(*_):
+        raise OSError(cause, os.strerror(cause))
+
+    _atomic.write_folder(tmp_path, OLD)
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with pytest.raises(ts.InputError, match="cannot be locked"):
+        _atomic.write_folder(tmp_path, NEW)
+    with _atomic.locked(tmp_path, to_read=True):
+        assert files_in(tmp_path) == OLD
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no fcntl")
+def test_the_lock_is_on_a_file_that_is_open_for_writing(tmp_path, monkeypatch):
+    """As a network disk demands."""
+    import fcntl
+
+    modes, flock = set(), fcntl.flock
+
+    def watched(file, how):
+        modes.add(fcntl.fcntl(file, fcntl.F_GETFL) & os.O_ACCMODE)
+        flock(file, how)
+
+    monkeypatch.setattr(fcntl, "flock", watched)
+    with _atomic.locked(tmp_path, to_read=True):
+        assert os.listdir(tmp_path) == []
+    _atomic.write_folder(tmp_path, OLD)
+    assert modes == {os.O_RDWR}

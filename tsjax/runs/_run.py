@@ -234,7 +234,7 @@ def load_run(folder: str | os.PathLike, algorithm: AbstractAlgorithm | None = No
     Raises:
         InputError: the folder holds no scale, or its files were changed.
     """
-    with locked(folder := Path(folder)):
+    with locked(folder := Path(folder), to_read=True):
         stored: Any = read_summary(folder) if folder.is_dir() else None
         if stored is None:
             raise InputError(f"{folder} holds no results: it has no summary.json.")

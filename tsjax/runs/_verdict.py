@@ -73,7 +73,7 @@ def status_json(status: Status, model: bytes) -> Json:
 
 def saved_status(folder: Path) -> Status | None:
     """`load_run(folder).status()`, if nothing has changed since the run was saved."""
-    with locked(folder):
+    with locked(folder, to_read=True):
         stored: Any = (read_summary(folder) if folder.is_dir() else None) or {}
         try:
             saved = stored["status"]

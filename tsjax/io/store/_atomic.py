@@ -9,8 +9,10 @@ import threading
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from tsjax.io.store import _lock
+
 _DRAFT, _READY, _STALE = ".tsjax-draft", ".tsjax-ready", ".stale"
-# For each folder that this thread has locked, what releases it.
+# Its attributes are the folders that this thread has locked.
 _held = threading.local()
 
 
@@ -30,24 +32,24 @@ def write_whole(path: Path, data: bytes) -> None:
 
 
 @contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path, *, to_read: bool = False) -> Iterator[None]:
     """Wait until no other process or thread works in `folder`, and finish what a killed one left.
 
-    The lock is the kernel's, on the folder itself, so it ends with its process. It may be nested.
+    It may be nested. One who only reads leaves no file behind, and needs no right to write.
     """
     folder, held = folder.resolve(), _held.__dict__
-    if str(folder) in held or not folder.is_dir():
+    signs = folder / _lock.FILE, folder / _READY, _twin_of(folder)
+    if str(folder) in held or not folder.is_dir() or (to_read and not any(map(Path.exists, signs))):
         yield
         return
-    with contextlib.ExitStack() as held[str(folder)]:
+    with _lock.holding(folder, needed=not to_read) as taken:
         try:
-            # The folder may be exchanged while this waits, and then the new one is to be locked.
-            while not _lock(folder, held[str(folder)]):
-                pass
-            recover(folder)
+            if taken:
+                held[str(folder)] = True
+                recover(folder)
             yield
         finally:
-            del held[str(folder)]
+            held.pop(str(folder), None)
 
 
 def write_folder(folder: Path, files: Mapping[str, bytes], stale: tuple[str, ...] = ()) -> None:
@@ -97,7 +99,8 @@ def _write(path: Path, data: bytes) -> None:
 
 
 def _exchange(folder: Path, draft: Path, replaced: set[str]) -> bool:
-    """Whether `draft`, with links to the user's other files, has taken the place of `folder`."""
+    """Whether `draft`, with links to the other files, has taken the place of `folder`. The lock's
+    file is one of those, so it holds in the new folder too."""
     others = [entry for entry in folder.iterdir() if entry != draft and entry.name not in replaced]
     # A shell inside the folder would be left in a deleted one.
     if (
@@ -109,7 +112,6 @@ def _exchange(folder: Path, draft: Path, replaced: set[str]) -> bool:
     twin = _twin_of(folder)
     try:
         twin.mkdir()
-        _lock(twin, _held.__dict__[str(folder)])
         # Where the owner cannot be kept, this fails, and the files are moved instead.
         os.chown(twin, folder.stat().st_uid, folder.stat().st_gid)
         shutil.copystat(folder, twin)
@@ -139,19 +141,3 @@ def _clear_twin(folder: Path) -> None:
                 entry.replace(kept)
         stale.unlink()
     shutil.rmtree(twin, ignore_errors=True)
-
-
-def _lock(folder: Path, release: contextlib.ExitStack) -> bool:
-    """Whether what is locked still has this name. Windows and some network disks have no lock."""
-    if sys.platform == "win32":
-        return True
-    import fcntl
-
-    descriptor = os.open(folder, os.O_RDONLY)
-    with contextlib.suppress(OSError):
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
-    if same := os.path.samestat(os.fstat(descriptor), folder.stat()):
-        release.callback(os.close, descriptor)
-    else:
-        os.close(descriptor)
-    return same

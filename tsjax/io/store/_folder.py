@@ -59,7 +59,7 @@ class Provenance(NamedTuple):
 
 
 def read_summary(folder: Path) -> Json | None:
-    with locked(folder):
+    with locked(folder, to_read=True):
         if not (path := folder / "summary.json").exists():
             return None
         text = path.read_bytes()
