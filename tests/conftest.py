@@ -50,7 +50,6 @@ SLOW = (
     "test_three_days_of_stations",
     "test_minimax_on_22_days_of_gps",
     "test_the_check_of_devices",
-    "test_the_manuals_script_for_cron[a good day]",
     "test_the_reports_commands_give_a_resumed_run_again",
     "test_minimax_of_equal_masers",
     "test_other_algorithms_give_the_frequency_back",

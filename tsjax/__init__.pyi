@@ -111,4 +111,7 @@ from .control import dead_time_uncertainty as dead_time_uncertainty
 from .control import flywheel as flywheel
 from .control import steer_to_standard as steer_to_standard
 from .fitting import log_likelihood as log_likelihood
+from .jobs import UTCForecast as UTCForecast
+from .jobs import UTCSteering as UTCSteering
+from .jobs import steer_to_utc as steer_to_utc
 from .tuning import leave_one_out_loss as leave_one_out_loss

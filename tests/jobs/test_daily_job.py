@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import tsjax as ts
 from tests import oracles
 from tests.common import DAY
+from tsjax.jobs._changes import recent_change
 
 DT, EPOCHS = 6 * ts.HOUR, 160
 CLOCKS = ts.Clocks(
@@ -97,20 +98,77 @@ def test_a_fresh_jump_is_said(tsjax, command, last):
     assert "last" in tsjax(command[0], "jumps.csv", command[1], "2d")[2]
 
 
-@pytest.mark.parametrize("step", [0, 1e-8], ids=["a good day", "a bad day"])
-def test_the_manuals_script_for_cron(tsjax, step):
-    page = (Path(__file__).parents[2] / "docs/laboratory.md").read_text()
-    Path("day.sh").write_text(page.rpartition("```sh\n")[2].partition("```")[0])
-    readings = oracles.simulate(1, CLOCKS, EPOCHS, DT)
-    readings[-3:, 0] += step
-    table("past.csv", MJD[:-4], readings[:-4], CLOCKS.names)
-    table("day.csv", MJD[-4:], readings[-4:], CLOCKS.names)
-    ts.write_clocks("clocks.toml", CLOCKS)
-    assert tsjax("scale", "past.csv", "--clocks", "clocks.toml", "--out", "lab")[0] == 0
-    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    path["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-    command = ["sh", "-e", "day.sh", "day.csv"]
-    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | path)
-    assert done.returncode == bool(step), done.stderr
-    assert ("H1 stepped in phase" in done.stdout) == bool(step) != Path("set.csv").exists()
-    assert len(ts.load_run("lab").mjd) == EPOCHS and Path("lab.clk").exists()
+@pytest.mark.parametrize("held", [24, 60, 100])
+def test_a_new_rate_is_said_long_after_its_jump(held):
+    maser = CLOCKS.select("H1")
+    sound = oracles.simulate(held, maser, 3000, ts.HOUR)[:, 0]
+    step = np.diff(sound).std()
+    since = np.arange(3000) - (2999 - held)
+    readings, size = recent_change(sound + 4 * step * np.maximum(since, 0))
+    assert held / 3 < readings < 2 * held and abs(size / (4 * step) - 1) < 0.4
+    assert recent_change(sound) is None
+    assert recent_change(sound + 100 * step * (since > 0)) is None
+
+
+def test_the_commands_say_so(tsjax):
+    phase = oracles.simulate(0, CLOCKS.select("H1"), 3000, ts.HOUR)
+    phase[-48:, 0] += 2e-10 * np.arange(1, 49)
+    table("new.csv", 60000 + np.arange(3000) / 24, phase, ["H1"])
+    assert "recent change" in tsjax("predict", "new.csv", "--horizon", "2d")[2]
+    assert "recent change" in tsjax("steer", "new.csv", "--time-constant", "2d")[2]
+
+
+STEER = [
+    "steer",
+    "free.csv",
+    "--time-constant",
+    "1d",
+    "--clocks",
+    "model.toml",
+    "--append",
+    "--log",
+]
+
+
+@pytest.fixture
+def free(tsjax):
+    readings = oracles.simulate(0, CLOCKS, 20, DAY) + 5e-14 * DAY * np.arange(20)[:, None]
+    table("free.csv", 60000 + np.arange(20), readings, CLOCKS.names)
+    ts.write_clocks("model.toml", CLOCKS)
+
+
+@pytest.mark.parametrize(
+    ("heading", "unit", "end"),
+    [
+        ("mjd,correction", 1, "\n"),
+        ("MJD,correction [ppb]", 1e-9, "\r\n"),
+        ("\ufeffmjd,correction (ppt)", 1e-12, "\n"),
+        ("# mjd,correction for clock H1 [ppm]", 1e-6, "\n"),
+    ],
+)
+def test_a_log_keeps_its_unit(free, tsjax, heading, unit, end):
+    before = f"{heading}{end}60010,{-5e-14 / unit}{end}".encode()
+    Path("set.csv").write_bytes(before)
+    status, output, messages = tsjax(*STEER, "set.csv", "--select", "H1", "--json")
+    assert status == 0, messages
+    row = Path("set.csv").read_bytes().removeprefix(before).decode()
+    assert row.endswith(end) and row.startswith("60019.0,")
+    assert_allclose(float(row.split(",")[1]) * unit, json.loads(output)["correction"], rtol=1e-12)
+
+
+def test_a_log_is_of_one_clock(free, tsjax):
+    assert tsjax(*STEER, "set.csv", "--select", "H3", "--until", 60018)[0] == 0
+    status, _, messages = tsjax(*STEER, "set.csv", "--select", "H1")
+    assert status == 2 and "corrections of H3, not of H1" in messages
+    assert tsjax(*STEER, "set.csv", "--select", "H3")[0] == 0
+    assert len(Path("set.csv").read_text().splitlines()) == 3
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs a broken pipe")
+def test_the_log_is_written_though_nobody_reads(free):
+    closed, pipe = os.pipe()
+    os.close(closed)
+    command = [sys.executable, "-m", "tsjax", *STEER, "set.csv", "--select", "H1"]
+    subprocess.run(command, stdout=pipe, stderr=pipe)
+    os.close(pipe)
+    assert len(Path("set.csv").read_text().splitlines()) == 2

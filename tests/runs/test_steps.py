@@ -38,7 +38,8 @@ def test_a_step_is_measured_better_as_the_run_goes_on(tmp_path):
     assert_allclose(run.ledger[0].error, whole.ledger[0].error, rtol=1e-9)
 
     ts.export(run, tmp_path / "file", "bipm", lab=10099, codes=CODES)
-    assert "60025.04" in (tmp_path / "file").read_text()
+    # The first reading to show the step is an hour later.
+    assert "60025.00" in (tmp_path / "file").read_text()
 
 
 @pytest.mark.parametrize("size", [1e-14, 1e-13])

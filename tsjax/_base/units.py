@@ -1,7 +1,9 @@
-"""Durations, in seconds and in words."""
+"""Durations and dates, as numbers and in words."""
 
+import datetime
 import math
 import re
+import time
 from decimal import Decimal
 
 from tsjax._base.errors import InputError
@@ -10,6 +12,9 @@ MINUTE = 60.0
 HOUR = 3600.0
 DAY = 86400.0
 YEAR = 365.25 * DAY
+# Times with no date count from MJD 0, and so stay below this MJD, of the year 1900.
+FIRST_DATE = 15_000
+_UNIX_EPOCH, _LAST_DATE = 40_587, 2_900_000
 
 _SECONDS = {"d": DAY, "h": HOUR, "min": MINUTE, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
@@ -36,3 +41,23 @@ def format_duration(seconds: float) -> str:
     exact = [unit for unit in values if math.isclose(values[unit], rounded[unit])]
     unit = exact[0] if exact and seconds < 3 * DAY else next(iter(values))
     return f"{rounded[unit]:g} {unit}"
+
+
+def today() -> float:
+    """Now, as an MJD, by this computer's clock."""
+    return _UNIX_EPOCH + time.time() / DAY
+
+
+def calendar_date(mjd: float) -> str:
+    """Such as `2023-05-26 23:00`, with seconds if there are any. Empty for a time with no date."""
+    if not FIRST_DATE <= mjd <= _LAST_DATE:
+        return ""
+    seconds = round((mjd - _UNIX_EPOCH) * DAY)
+    moment = datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=seconds)
+    return moment.isoformat(" ", "seconds" if moment.second else "minutes")
+
+
+def format_date(mjd: float) -> str:
+    """Such as `MJD 60090.95833 (2023-05-26 23:00)`."""
+    date = calendar_date(mjd)
+    return f"MJD {mjd:.10g}" + f" ({date})" * bool(date)

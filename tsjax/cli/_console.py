@@ -1,7 +1,9 @@
 """Where results go: to standard output and to files. All else goes to standard error."""
 
 import contextlib
+import os
 import re
+import sys
 from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -50,6 +52,8 @@ def as_flags(message: str, options: Collection[str]) -> str:
 
 def say(message: str) -> None:
     console = _console(stderr=True)
+    # The work goes on if nobody reads any more, as after `2>&1 | head`.
+    console.on_broken_pipe = lambda: os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
     console.print(_plain(message, console), soft_wrap=True)
 
 
@@ -101,7 +105,12 @@ def show(sections: Sequence[Section], summary: Json, as_json: bool) -> None:
 def deliver(
     output: Output, provenance: Provenance, out: Path | None, overwrite: bool, as_json: bool
 ) -> None:
-    """Write the folder or, if `out` is named like just one of the files, that file. Then print."""
+    """Write first: a reader that has gone, such as `head`, ends the command when it prints."""
+    show(output.sections, store(output, provenance, out, overwrite), as_json)
+
+
+def store(output: Output, provenance: Provenance, out: Path | None, overwrite: bool) -> Json:
+    """Write the folder or, if `out` is named like just one of the files, that file."""
     files, summary = output.files, {**provenance.as_json(), **output.data}
     alone = [file for name, file in files.items() if out and Path(name).suffix == out.suffix]
     if out is None:
@@ -115,7 +124,7 @@ def deliver(
     else:
         ts.io.write_results(out, files, summary, overwrite)
         say(f"Wrote {', '.join(files)} and summary.json to {out}.")
-    show(output.sections, summary, as_json)
+    return summary
 
 
 def begin(

@@ -24,7 +24,9 @@ def export(
         list[Path] | None, typer.Argument(help="Clock files. [default: the run's own readings]")
     ] = None,
     lab: Annotated[str | None, option("The laboratory's code at the BIPM, such as 10099.")] = None,
-    acronym: Annotated[str | None, option("Its acronym, for the lines of steps.")] = None,
+    acronym: Annotated[
+        str | None, option("Its acronym, for the lines of steps or RINEX's header.")
+    ] = None,
     code: Annotated[
         list[str] | None,
         option("A clock and its code at the BIPM; may be repeated.", metavar="NAME=CODE"),
@@ -37,6 +39,8 @@ def export(
         raise InputError(f"--code takes NAME=CODE, such as H1=1400901, not {wrong[0]!r}.")
     run = ts.load_run(folder)
     stored = dict(ts.runs.summary_of(run).setup.provenance.options, select=[])
+    if format != "rinex":
+        stored |= {"clean": False, "remove_drift": False}
     record = reading.after(stored, run.names, files) if files else None
     codes = {name: number for name, _, number in pairs} or None
     dates = {"since": reading.since, "until": reading.until}

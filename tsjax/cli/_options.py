@@ -41,6 +41,7 @@ SeriesModel = Annotated[
     Path | None, option("The noise of each series. [default: fitted]", "--clocks", metavar="FILE")
 ]
 SeriesGuard = Annotated[bool, option("Keep outliers and steps out of the estimate.")]
+MaxAge = Annotated[float | None, duration("An alarm if the last reading is older than this.")]
 Out = Annotated[Path | None, option("The folder for the files and figures.", metavar="DIR")]
 Overwrite = Annotated[bool, option("Replace the results of another run.", "--overwrite")]
 Json = Annotated[bool, option("Print JSON instead of tables.", "--json")]
@@ -192,11 +193,16 @@ class Reading:
         if not ts.jobs.is_results(files):
             record = self.read(files, guarded=guarded)
             return record, ts.io.origin_of(record).inputs
+        inputs = self.of_results(files[0])
+        record = ts.io.within(ts.jobs.against_scale(files[0], self.select), self.since, self.until)
+        return record, inputs
+
+    def of_results(self, folder: Path) -> tuple[Any, ...]:
+        """The folder as an input, if these options suit one."""
         if idle := self.given().keys() - {"select", "since", "until"}:
             raise InputError(f"`{min(idle)}` is about files, not a results folder.")
-        (offsets,) = ts.io.describe_files(files[0] / "offsets.csv")
-        record = ts.io.within(ts.jobs.against_scale(files[0], self.select), self.since, self.until)
-        return record, (offsets._replace(path=str(files[0])),)
+        (offsets,) = ts.io.describe_files(folder / "offsets.csv")
+        return (offsets._replace(path=str(folder)),)
 
 
 def _spreading(argument: str, group: type, command: Callable[..., None]) -> Callable[..., None]:

@@ -7,6 +7,7 @@ import typer
 
 import tsjax as ts
 from tsjax._base.errors import InputError, warn
+from tsjax._base.units import format_date
 from tsjax.algorithms import REALISABLE
 from tsjax.cli import _options as shared
 from tsjax.cli._console import progress, say, show
@@ -87,6 +88,9 @@ def scale(
     revise: Annotated[
         bool, option("With --resume: take readings that differ from the stored ones.", "--revise")
     ] = False,
+    trust_dates: Annotated[
+        bool, option("With --resume: take rows whose date seems mistyped.", "--trust-dates")
+    ] = False,
     back_to: Annotated[
         float | None, option("With --resume: first drop all after this date.", metavar="MJD")
     ] = None,
@@ -94,9 +98,9 @@ def scale(
     as_json: shared.Json = False,
 ) -> None:
     """Form a time scale from measured clocks."""
-    if not resume and (refit or revise or back_to is not None):
+    if not resume and (refit or revise or trust_dates or back_to is not None):
         raise InputError(
-            "--refit, --revise and --back-to change a stored run, so they need --resume."
+            "--refit, --revise, --trust-dates and --back-to need --resume, and a stored run."
         )
     if not files and (back_to is None or max_weight or threshold):
         raise InputError("Give the clock files.")
@@ -127,7 +131,8 @@ def scale(
                 run = earlier if back_to is None else earlier.until(back_to)
                 if files:
                     changes: Any = {"max_weight": max_weight, "threshold": threshold}
-                    changes |= {"refit": refit, "revise": revise} | (fitting if refit else {})
+                    changes |= {"refit": refit, "revise": revise, "trust_dates": trust_dates}
+                    changes |= fitting if refit else {}
                     run = run.extend(
                         reading.after(stored, run.names, files), clocks=clocks, **changes
                     )
@@ -161,13 +166,15 @@ def _tell(run: Any, earlier: Any, out: Path, as_json: bool) -> None:
         say(f"New clocks: {', '.join(new)}.")
     for entry in run.ledger if earlier is not None else ():
         if entry.clock is None and entry not in earlier.ledger:
-            say(f"From MJD {entry.onset:.10g} on, {entry.kind} is {entry.size:g}.")
+            say(f"From {format_date(entry.onset)} on, {entry.kind} is {entry.size:g}.")
     say(f"Wrote the scale, summary.json and report.html to {out}.")
     summary, status = ts.runs.summary_of(run), run.status()
-    sections = ts.report.run_sections(summary)
-    if earlier is not None:
-        # The day's news comes first, and the weights of the day replace those of the whole run.
-        sections = [*ts.report.present_status(status).sections, *sections[:2]]
+    if earlier is None:
+        sections = ts.report.run_sections(summary)
+    else:
+        refitted = ts.io.clocks_text(run.clocks) != ts.io.clocks_text(earlier.clocks)
+        added = len(run.mjd) - len(earlier.mjd)
+        sections = ts.report.news_sections(earlier.status(), status, added, refitted)
     show(sections, run.summary, as_json)
     for alarm in status.alarms[:_ALARMS] if as_json or earlier is None else ():
         warn(alarm.message)

@@ -18,6 +18,7 @@ def status(
         list[str] | None,
         option("Clocks that raise no alarm this time. See also `declare`.", metavar="GLOB"),
     ] = None,
+    max_age: shared.MaxAge = None,
     as_json: shared.Json = False,
 ) -> None:
     """Say how a run stands. The exit status is 0 if all is well, and 1 with alarms."""
@@ -28,6 +29,8 @@ def status(
     if (found := ts.runs.saved_status(folder)) is None:
         set_up_jax()
         found = ts.load_run(folder).status()
+    if max_age is not None:
+        found = ts.runs.with_age(found, max_age)
     found = found._replace(alarms=[alarm for alarm in found.alarms if counts(alarm.clock)])
     output = ts.report.present_status(found)
     show(output.sections, output.data, as_json)

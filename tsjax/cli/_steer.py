@@ -7,15 +7,35 @@ from typing import Annotated
 import tsjax as ts
 from tsjax._base.errors import InputError
 from tsjax.cli import _options as shared
-from tsjax.cli._console import begin, deliver, progress
+from tsjax.cli._console import begin, progress, show, store
 from tsjax.cli._options import Reading, duration, option
+
+# These stand in the summary only if they are given, so a folder of an older release stays the same.
+_LATER = "max_age", "force"
 
 
 @shared.reads_files
 def steer(
     files: shared.Series,
     reading: Reading,
-    time_constant: Annotated[float | None, duration("Of a critically damped loop.")] = None,
+    utc: Annotated[
+        list[str] | None,
+        option(
+            "Steer to UTC, by this Circular T or rapid UTC, or a folder of them; may be repeated. "
+            "Or the word reference, for that of the run's readings.",
+            metavar="FILE",
+        ),
+    ] = None,
+    acronym: Annotated[
+        str | None, option("The laboratory in those bulletins, such as PTB.")
+    ] = None,
+    utc_k: Annotated[
+        str | None,
+        option("The clock that is UTC(k). [default: the reference]", metavar="NAME"),
+    ] = None,
+    time_constant: Annotated[
+        float | None, duration("Of a critically damped loop. [default with --utc: 5d]")
+    ] = None,
     gain: Annotated[
         list[float] | None, option("Instead: g1 in 1/s, then again for g2.", metavar="NUMBER")
     ] = None,
@@ -30,7 +50,8 @@ def steer(
         float | None, duration("How late readings arrive. Now is this long after the last.")
     ] = None,
     interval: Annotated[
-        float | None, duration("Between corrections. [default: the sampling interval]")
+        float | None,
+        duration("Between corrections. [default: the sampling interval; with --utc, 1d]"),
     ] = None,
     applied: Annotated[
         Path | None,
@@ -43,11 +64,13 @@ def steer(
         Path | None, option("The same table, for readings of the free clock.", metavar="FILE")
     ] = None,
     append: Annotated[
-        bool, option("Add the correction to --log, and start that if need be.", "--append")
+        bool, option("Add the correction to that table, and start that if need be.", "--append")
     ] = False,
     max_step: Annotated[float | None, option("The largest change of the correction.")] = None,
     max_correction: Annotated[float | None, option("The largest whole correction.")] = None,
     resolution: Annotated[float | None, option("Corrections are multiples of this.")] = None,
+    max_age: shared.MaxAge = None,
+    force: Annotated[bool, option("Give a correction despite an alarm.", "--force")] = False,
     clocks: shared.SeriesModel = None,
     guard: shared.SeriesGuard = True,
     out: shared.Out = None,
@@ -55,34 +78,38 @@ def steer(
     as_json: shared.Json = False,
 ) -> None:
     """Give the correction that holds a clock to its target. It commands no hardware."""
+    limits, timing = (max_step, max_correction, resolution), (delay, interval)
     options = ts.jobs.SteeringOptions(
-        time_constant, max_step, max_correction, resolution, gain, cost, delay, interval, guard
+        time_constant, *limits, gain, cost, *timing, guard, max_age, force
     )
-    options.check()
-    if (applied and log) or (append and not log):
-        raise InputError("Give either --applied or --log. --append needs --log.")
-    table = applied or (log if log and (log.exists() or not append) else None)
-    flags = options._asdict() | {
-        "applied": applied and str(applied),
-        "clocks": clocks and str(clocks),
+    of_a_run = ts.jobs.is_results(files)
+    if not utc:
+        options.check()
+    if (utc and not of_a_run) or ((acronym or utc_k) and not utc):
+        raise InputError("--utc needs a results folder. --acronym and --utc-k need --utc.")
+    history = ts.jobs.History.read(log, applied, append, reading.options())
+    table = history.path if history.rows else None
+    flags = {
+        name: value for name, value in options._asdict().items() if name not in _LATER or value
     }
+    flags |= {"applied": applied and table and str(applied), "clocks": clocks and str(clocks)}
     flags |= {"log": str(log)} if log and table else {}
+    flags |= {"utc": utc, "acronym": acronym, "utc_k": utc_k} if utc else {}
+    bulletins = ts.jobs.files_of([] if utc in (None, [ts.jobs.REFERENCE]) else utc or [])
     with progress("Steering"):
         warnings.filterwarnings("ignore", ts.io.UNKNOWN_PHASE)
-        record, inputs = reading.series(files, guard)
-        inputs += ts.io.describe_files(table, clocks)
+        record, inputs = (
+            (None, reading.of_results(files[0])) if of_a_run else reading.series(files, guard)
+        )
+        inputs += ts.io.describe_files(*bulletins, table, clocks)
         provenance = begin("steer", inputs, flags | reading.given(), out, overwrite)
-        history = None if table is None else ts.io.read_applied(table, reading.options())
-        if ts.jobs.is_results(files):
-            ts.jobs.warn_if_unaligned(files[0])
-        # A new log means a clock that has never been corrected.
-        so_far = history or (ts.io.no_corrections(record.mjd[0]) if log else None)
-        free = ts.jobs.free_running(record, so_far, logged=bool(log))
-        if ts.jobs.has_dead_time(free):
-            model = ts.jobs.flywheel_noise(ts.jobs.Comparisons.of(free).averaged(None), clocks)
+        if record is None:
+            run, way = ts.load_run(files[0]), ts.jobs.Way(utc, acronym, utc_k) if utc else None
+            found = ts.jobs.steer_run(run, reading.options(), way, history, clocks, options)
         else:
-            model = ts.jobs.noise_of(free, clocks)
-        found = ts.jobs.steer_record(free, model, so_far, options, logged=bool(log))
-    deliver(ts.report.present_steering(found, provenance), provenance, out, overwrite, as_json)
-    if log and append:
-        ts.jobs.log_correction(log, found.now, history)
+            found = ts.jobs.steer_record(record, history, clocks, options)
+    output = ts.report.present_steering(found, provenance)
+    summary = store(output, provenance, out, overwrite)
+    if append:
+        history.append(found.now.clock, found.now.mjd, found.now.correction)
+    show(output.sections, summary, as_json)

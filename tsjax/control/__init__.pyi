@@ -16,3 +16,8 @@ from ._steer import schedule as schedule
 from ._steer import steer as steer
 from ._steer import steer_to_standard as steer_to_standard
 from ._tracker import Doubts as Doubts
+from ._utc import HORIZON as HORIZON
+from ._utc import Foresight as Foresight
+from ._utc import Told as Told
+from ._utc import best_mean as best_mean
+from ._utc import foresee as foresee

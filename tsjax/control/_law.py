@@ -42,6 +42,11 @@ class Law(eqx.Module):
         rounded = self.resolution * jnp.round(wanted / self.resolution)
         return jax.lax.stop_gradient(rounded) + (wanted - jax.lax.stop_gradient(wanted))
 
+    def lead(self, ramp: Any) -> Array:
+        """To be added to the rate of a clock that gains `ramp` in each interval. `next` then takes
+        all of that out, and the clock does not lag."""
+        return ramp * (1 - self.gains[1]) / self.gains[1]
+
     def _within(self, value: Array, most: Array | None) -> Array:
         if most is None:
             return value

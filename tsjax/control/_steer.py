@@ -14,7 +14,7 @@ from tsjax._base.errors import InputError
 from tsjax._base.jax import meshes
 from tsjax._base.jax.compiling import compiled
 from tsjax._base.units import format_duration
-from tsjax.clocks import Clocks
+from tsjax.clocks import DRIFT, Clocks
 from tsjax.control._flywheel import Flywheel, flywheel
 from tsjax.control._law import Law, law_of
 from tsjax.control._tracker import (
@@ -25,6 +25,7 @@ from tsjax.control._tracker import (
     in_steps,
     tracked,
 )
+from tsjax.control._utc import Foresight
 from tsjax.engine import Guard, criteria
 from tsjax.filters import Track
 
@@ -162,17 +163,19 @@ def schedule(dt: float, delay: Numbers, interval: Numbers | None, epochs: int) -
 
 def _foreseen(
     series: Series, dt: float, late: int, every: int, guard: Guard | None
-) -> tuple[Array, Array, Doubts]:
-    """The free clock's phase at each epoch, and its rate over the interval from there, in SI."""
+) -> tuple[Array, Array, Array, Doubts]:
+    """The free clock's phase at each epoch, its rate over the next interval, and its drift."""
 
-    def look(track: Track) -> tuple[Array, Array]:
+    def look(track: Track) -> tuple[Array, Array, Array]:
         now, then = (extrapolated(track, series.clock, float(h))[0] for h in (late, late + every))
-        return now, (then - now) / (every * dt)
+        return now, (then - now) / (every * dt), track.mean[DRIFT, 0] / dt**2
 
     tests = None if guard is None else criteria(guard, jnp.asarray(dt))
-    _, doubts, (gain, rate) = tracked(series, tests, look)
-    phase, rate = series.unit * (series.latest + gain), series.unit * rate
-    return _on_arrival(phase, late), _on_arrival(rate, late), doubts
+    _, doubts, (gain, rate, drift) = tracked(series, tests, look)
+    phase, rate, drift = (
+        _on_arrival(series.unit * x, late) for x in (series.latest + gain, rate, drift)
+    )
+    return phase, rate, drift, doubts
 
 
 def _on_arrival(x: Array, late: int) -> Array:
@@ -203,11 +206,19 @@ def replay(
     every: int,
     guard: Any,
     breaks: Any,
+    target: Foresight | None = None,
 ) -> tuple[Steering, tuple[Array, Array], Doubts]:
-    """Also gives the last estimates of each free clock's phase and rate, and the doubts of them."""
+    """Also gives the last estimates of each free clock's phase and rate, and the doubts of them.
+
+    With a `target`, the clocks are held to their reference less that, and drift is met in advance.
+    """
 
     def one(series: Series) -> Any:
-        *foreseen, doubts = _foreseen(series, dt, late, every, guard)
+        free, rate, drift, doubts = _foreseen(series, dt, late, every, guard)
+        if target is not None:
+            free, rate = free + target.phase, rate + target.rate + target.drift * every * dt / 2
+            rate += law.lead((drift + target.drift) * every * dt)
+        foreseen = free, rate
         found = _obeyed(law, dt, every, *foreseen)
         # A wrong traced value is NaN, which must not pass for a gap.
         sound = ~jnp.isnan(sum(map(jnp.sum, jax.tree.leaves((series.clock, law)))))

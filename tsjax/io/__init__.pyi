@@ -25,9 +25,11 @@ from .assembly._mending import within as within
 from .assembly._summing import UNKNOWN_PHASE as UNKNOWN_PHASE
 from .assembly._summing import frequencies_of as frequencies_of
 from .assembly._symptoms import check_clock_like as check_clock_like
+from .formats._bipm_clocks import BIPM_RESOLUTION as BIPM_RESOLUTION
 from .formats._bipm_clocks import ClockStep as ClockStep
 from .formats._bipm_clocks import bipm_text as bipm_text
 from .formats._rinex import rinex_text as rinex_text
+from .formats._rinex import without_date as without_date
 from .store._atomic import locked as locked
 from .store._atomic import write_whole as write_whole
 from .store._checkpoint import Checkpoint as Checkpoint
@@ -53,6 +55,7 @@ from .store._state import load_state as load_state
 from .store._state import save_state as save_state
 from .store._state import state_bytes as state_bytes
 from .tables._applied import Applied as Applied
+from .tables._applied import append_correction as append_correction
 from .tables._applied import no_corrections as no_corrections
 from .tables._applied import read_applied as read_applied
 from .tables._headings import name_and_unit as name_and_unit

@@ -5,16 +5,17 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from tsjax._base.checks import instance
 from tsjax._base.errors import InputError, warn
-from tsjax._base.units import DAY
+from tsjax._base.units import DAY, FIRST_DATE
 from tsjax._base.words import listed
-from tsjax.io import ClockStep, Record, bipm_text, rinex_text, within, write_whole
-from tsjax.runs import Run, ambiguities_of, readings_of, rows_of, summary_of
+from tsjax.io import Record, origin_of, rinex_text, within, without_date, write_whole
+from tsjax.jobs._bipm import bipm_file
+from tsjax.jobs._inputs import alteration
+from tsjax.runs import Run, kept_out, readings_of, rows_of, steps_of, summary_of
 
 _FORMATS = ("rinex", "bipm", "bipm-daily")
 
@@ -39,41 +40,58 @@ def export(
         path: of the file.
         format: `"rinex"` is RINEX clock 3.04, with each clock against the scale. `"bipm"` is a
             laboratory's clock file, with the reference less each clock on the MJDs that end in 4
-            or 9, and the steps that the run found. `"bipm-daily"` has every day, for rapid UTC.
+            or 9, and the steps of the run's ledger. `"bipm-daily"` has every day, for rapid UTC.
         record: readings against the run's reference, of any clocks. By default the run's own.
         lab: the laboratory's code at the BIPM, of five digits.
-        acronym: its acronym, of up to four letters, for the lines of steps.
+        acronym: its acronym, of up to four letters, for the lines of steps or RINEX's header.
         codes: the code of seven digits of each clock that is to be reported, by its name.
         since, until: the first and the last date to write, as in `read`.
         overwrite: replace another file of that name.
 
     Raises:
-        InputError: the format lacks its codes, or no reading falls on its dates.
+        InputError: the format lacks its codes, no reading falls on its dates, or the readings
+            for the BIPM were altered.
     """
     instance("run", run, Run)
     instance("record", record, Record, optional=True)
     if format not in _FORMATS:
         raise InputError(f"`format` must be one of {', '.join(_FORMATS)}, not {format!r}.")
-    if run.mjd[0] < 15_000:
+    if run.mjd[0] < FIRST_DATE:
         raise InputError("The run's times are no dates, which these formats need.")
-    measurement = summary_of(run).setup.measurement
-    record = record or Record(run.mjd, run.names, readings_of(run), run.dt, measurement.reference)
-    if format != "rinex":
-        text = _for_the_bipm(
-            run, within(record, since, until), lab, acronym, codes, format == "bipm-daily"
-        )
-    elif lab or acronym or codes:
-        raise InputError("`lab`, `acronym` and the codes are for the BIPM's formats.")
+    if not re.fullmatch("[A-Za-z][A-Za-z0-9]{0,3}", acronym or "LAB"):
+        raise InputError(f"`acronym` has up to four letters, such as PTB, not {acronym!r}.")
+    if format == "rinex" and (lab or codes):
+        raise InputError("`lab` and the codes are for the BIPM's formats.")
+    provenance, measurement = summary_of(run).setup[:2]
+    if record is None:
+        change = alteration(measurement, provenance.options, list(codes or run.names))
+        own = run.mjd, run.names, readings_of(run), run.dt
+        record = Record(*own, measurement.reference, measurement.integrated)
     else:
-        text = rinex_text(
-            _against_scale(run, within(record, since, until)), measurement.time_system
+        change = alteration(record, origin_of(record).options, list(codes or record.names))
+    record = within(record, since, until)
+    if format == "rinex":
+        text = _rinex_file(run, record, acronym)
+        if change:
+            warn(f"The readings {change}, and so the file does not hold what was measured.")
+    elif change:
+        raise InputError(
+            f"The readings {change}, and the BIPM needs them as they were measured. Give the "
+            "clock files too, read without that."
         )
-    if Path(path).is_file() and not overwrite and Path(path).read_bytes() != text.encode():
+    else:
+        text = bipm_file(run, record, lab, acronym, codes, 1 if format == "bipm-daily" else 5)
+    data = text.encode()
+    if (
+        Path(path).is_file()
+        and not overwrite
+        and without_date(Path(path).read_bytes()) != without_date(data)
+    ):
         raise InputError(f"{path} exists. Give `overwrite=True`, or choose another file.")
-    write_whole(Path(path), text.encode())
+    write_whole(Path(path), data)
 
 
-def _against_scale(run: Run, record: Record) -> Record:
+def _against_scale(run: Run, record: Record, left_out: np.ndarray) -> Record:
     rows = rows_of(run, record)
     inside = (rows >= 0) & (rows < len(run.mjd))
     if not inside.any():
@@ -89,65 +107,23 @@ def _against_scale(run: Run, record: Record) -> Record:
             raise InputError(
                 f"{name} reads otherwise here than in the run, so the references differ."
             )
-    against = readings - run.phase[rows[inside], None]
+    against = np.where(left_out[inside], np.nan, readings - run.phase[rows[inside], None])
     return dataclasses.replace(record, mjd=record.mjd[inside], readings=against)
 
 
-def _for_the_bipm(
-    run: Run,
-    record: Record,
-    lab: Any,
-    acronym: str | None,
-    codes: Mapping[str, Any] | None,
-    daily: bool,
-) -> str:
-    numbers = {name: str(code) for name, code in (codes or {}).items()}
-    if not re.fullmatch("[0-9]{5}", str(lab)):
-        raise InputError("`lab` must be the laboratory's code of five digits, such as 10099.")
-    if not numbers or not all(re.fullmatch("[0-9]{7}", code) for code in numbers.values()):
-        raise InputError("Give each clock its code of seven digits, such as H1=1400901.")
-    if len(set(numbers.values())) < len(numbers):
-        raise InputError("Two clocks have the same code.")
-    if unknown := numbers.keys() - set(record.names):
-        raise InputError(
-            f"There is no clock {listed(unknown)}. There are {listed(record.names, 30)}."
-        )
-    if not re.fullmatch("[A-Za-z][A-Za-z0-9]{0,3}", acronym or "LAB"):
-        raise InputError(f"`acronym` has up to four letters, such as PTB, not {acronym!r}.")
-    named = re.fullmatch(r"UTC\((\w+)\)", record.reference or "")
-    if named is None:
-        warn(
-            "The BIPM takes these values for UTC(k) − clock, but the reference of the readings is "
-            f"{record.reference or 'not named'}. Send the file only if that is your UTC(k)."
-        )
-    days = np.rint(record.mjd)
-    due = (np.abs(record.mjd - days) * DAY < min(record.dt / 4, 0.5)) & (daily | (days % 5 == 4))
-    values = record.readings[due][:, [record.names.index(name) for name in numbers]]
-    if not np.isfinite(values).any():
-        which = "any day" if daily else "an MJD that ends in 4 or 9"
-        raise InputError(f"No reading of these clocks is at 0 h of {which}.")
-    steps = _steps_of(run, numbers, record)
-    if acronym is None and named and re.fullmatch("[A-Za-z]{1,4}", named[1]):
-        acronym = named[1]
-    if steps and acronym is None:
-        warn("The lines of steps have LAB for the laboratory. Give its `acronym`.")
-    return bipm_text(str(lab), acronym or "LAB", days[due], list(numbers.values()), values, steps)
-
-
-def _steps_of(run: Run, numbers: Mapping[str, str], record: Record) -> list[ClockStep]:
-    """Those of phase and of frequency, unless they are in doubt."""
-    steps, doubts = [], ambiguities_of(run)
-    for entry in run.ledger:
-        name, kind, when, size = str(entry.clock), entry.kind, entry.onset, entry.size
-        wanted = name in numbers and record.mjd[0] <= when <= record.mjd[-1]
-        if not wanted or kind not in ("phase_step", "frequency_step") or size is None:
-            continue
-        if entry in doubts:
-            warn(
-                f"The frequency step of {name} by {size:+.2g} at MJD {when:.10g} is left out. "
-                f"{doubts[entry]} Add its line if you know that it is true."
-            )
-            continue
-        sizes = (size, 0.0) if kind == "phase_step" else (0.0, size)
-        steps.append(ClockStep(when, numbers[name], *sizes))
-    return steps
+def _rinex_file(run: Run, record: Record, agency: str | None) -> str:
+    """Frozen readings are left out. Outliers stay, since a reader may well be looking for them."""
+    if (frozen := kept_out(run, record, "frozen")).any():
+        names = listed(np.array(record.names, object)[frozen.any(axis=0)])
+        warn(f"{frozen.sum():,} frozen readings of {names} are left out.")
+    if (outliers := kept_out(run, record, "outlier") & ~frozen).any():
+        warn(f"The file holds {outliers.sum():,} readings that the run took for outliers.")
+    against = _against_scale(run, record, frozen)
+    first, last = against.mjd[0] - against.dt / DAY + 1e-9, against.mjd[-1] + 1e-9
+    jumps = [
+        (step.mjd, step.clock, step.size or 0.0)
+        for step in steps_of(run, record, detected=False)
+        if step.kind == "phase_step" and step.clock in record.names and first < step.mjd <= last
+    ]
+    system = summary_of(run).setup.measurement.time_system
+    return rinex_text(against, system, agency or "tsjax", jumps)

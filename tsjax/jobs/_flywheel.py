@@ -15,6 +15,7 @@ from tsjax.clocks import Clocks, or_zero
 from tsjax.control import Flywheel, dead_time_uncertainty, fit_flywheel, flywheel, schedule
 from tsjax.engine import Guard
 from tsjax.io import Record, frequencies_of, read_clocks
+from tsjax.jobs._inputs import Model
 
 # With no interval given, a longer record is averaged to the first of these seconds that is enough.
 _MOST_STEPS = 20_000
@@ -91,12 +92,12 @@ class Evaluated(NamedTuple):
     result: Flywheel
 
 
-def one_clock(path: Path, name: str) -> Clocks:
-    model = read_clocks(path)
+def one_clock(clocks: Model, name: str) -> Clocks:
+    model = clocks if isinstance(clocks, Clocks) else read_clocks(clocks)
     return model if len(model) == 1 else model.select(name)
 
 
-def flywheel_noise(steps: Comparisons, clocks: Path | None) -> Clocks:
+def flywheel_noise(steps: Comparisons, clocks: Model | None) -> Clocks:
     if clocks is not None:
         return one_clock(clocks, steps.clock)
     return fit_flywheel(steps.frequency, steps.uptime, steps.dt, steps.clock)

@@ -1,51 +1,73 @@
 """The series that prediction and steering work on: from files, or from a results folder."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.progress import report
-from tsjax._base.units import DAY
 from tsjax._base.words import listed
 from tsjax.clocks import Clocks
 from tsjax.control import Doubts
 from tsjax.engine import SETTLE
 from tsjax.fitting import fit_series
-from tsjax.io import Record, read_clocks, read_summary
-from tsjax.runs import Summary, load_run, summary_of
+from tsjax.io import Flags, Record, read_clocks, read_summary
+from tsjax.jobs._changes import recent_change
+from tsjax.runs import Measurement, Status, load_run, summary_of
+from tsjax.stability import bridged
 
+Model: TypeAlias = Clocks | str | os.PathLike
 # Where no clock was chosen, only so many alarms are repeated.
 _ALARMS = 6
-# A rate against the reference that no free maser should be told to follow unawares.
-_FAR = 1e-13
 
 
 def is_results(paths: Sequence[Path]) -> bool:
-    return len(paths) == 1 and paths[0].is_dir() and read_summary(paths[0]) is not None
+    folders = [path for path in paths if path.is_dir() and read_summary(path) is not None]
+    if folders and len(paths) > 1:
+        raise InputError(
+            f"{folders[0]} is a results folder, and cannot go with other files. To steer by "
+            "bulletins of UTC, give each after --utc."
+        )
+    return bool(folders)
 
 
 def against_scale(folder: Path, select: Sequence[str] | None) -> Record:
     """Each clock of a run, against its scale. Their alarms are warnings here."""
     run = load_run(folder)
-    record = summary_of(run).setup.measurement.against_scale(run)
-    record, status = record.select(*select or ()), run.status()
-    for alarm in status.alarms[:_ALARMS] if not select else status.alarms:
-        if alarm.clock is None or alarm.clock in record.names:
-            warn(f"The run is in alarm. {alarm.message}")
-    for clock in status.clocks:
-        if clock.state == "on probation" and select and clock.name in record.names:
-            warn(f"{clock.name} is on probation after a fault, and its new rate is not yet known.")
+    record = summary_of(run).setup.measurement.against_scale(run).select(*select or ())
+    warn_of_status(run.status(), record.names if select else None)
     return record
 
 
-def noise_of(record: Record, clocks: Path | None) -> Clocks:
+def warn_of_status(status: Status, chosen: Sequence[str] | None) -> None:
+    for alarm in status.alarms[:_ALARMS] if chosen is None else status.alarms:
+        if chosen is None or alarm.clock is None or alarm.clock in chosen:
+            warn(f"The run is in alarm. {alarm.message}")
+    for clock in status.clocks:
+        if clock.state == "on probation" and clock.name in (chosen or ()):
+            warn(f"{clock.name} is on probation after a fault, and its new rate is not yet known.")
+
+
+def alteration(measured: Measurement | Record, options: Flags, names: Sequence[str]) -> str | None:
+    """What was done to the readings of these clocks, which were read with these `options`."""
+    if options.get("remove_drift"):
+        return "are altered by `remove_drift=True`"
+    if cleaned := dict.fromkeys(fault.clock for fault in measured.removed if fault.clock in names):
+        return f"of {listed(cleaned)} are altered by `clean=True`"
+    if slowed := [name for name in names if measured.rates_removed.get(name)]:
+        return f"of {listed(slowed)} are altered: their mean rate is taken out"
+    return None
+
+
+def noise_of(record: Record, clocks: Model | None) -> Clocks:
     """The model of each series that has one. Those that cannot be fitted are left out."""
     if len(record.mjd) < 2:
         raise InputError("The files hold a single epoch, which shows no rate.")
     if clocks is not None:
-        return read_clocks(clocks).select(*record.names)
+        return (clocks if isinstance(clocks, Clocks) else read_clocks(clocks)).select(*record.names)
     models, causes = [], {}
     for name, phase, breaks in zip(record.names, record.readings.T, record.breaks.T, strict=True):
         try:
@@ -60,10 +82,13 @@ def noise_of(record: Record, clocks: Path | None) -> Clocks:
     return Clocks.concatenate(*models)
 
 
-def warn_of_doubts(names: Sequence[str], doubts: Doubts) -> None:
-    """Where an estimate has left out the last readings, or rests on the few since a jump."""
+def warn_of_doubts(record: Record, doubts: Doubts) -> None:
+    """Where an estimate has left out the last readings, or rests on those since a change."""
     notes = []
-    for name, dropped, since in zip(names, *map(np.asarray, doubts), strict=True):
+    phases = bridged(record.readings, record.breaks).T
+    for name, phase, dropped, since in zip(
+        record.names, phases, *map(np.asarray, doubts), strict=True
+    ):
         if dropped:
             notes.append(
                 f"The last {_readings(dropped)} of {name} jumped, and the result leaves that out."
@@ -73,21 +98,16 @@ def warn_of_doubts(names: Sequence[str], doubts: Doubts) -> None:
                 f"{name} has just jumped, and the result rests on its last {_readings(since)}. "
                 "It may be much further off than its error says."
             )
+        elif change := recent_change(phase):
+            notes.append(
+                f"The rate of {name} has changed by {change[1] / record.dt:+.1e} in about its last "
+                f"{_readings(change[0])}, and the result rests on that recent change. It may be "
+                "further off than its error says."
+            )
     for note in notes[:_ALARMS]:
         warn(note)
     if notes[_ALARMS:]:
-        warn(f"{len(notes) - _ALARMS} more clocks have jumped in their last readings.")
-
-
-def warn_if_unaligned(folder: Path) -> None:
-    """A scale starts at its clocks' mean rate, which may be far from the reference's."""
-    setup, assessment, _ = Summary.from_json(read_summary(folder) or {})
-    trend = assessment.against_reference
-    if setup.options.align is None and trend is not None and abs(trend.rate or 0) > _FAR:
-        warn(
-            f"The scale runs {(trend.rate or 0) * DAY * 1e9:+.3g} ns a day from its reference, "
-            "and a clock that is steered to it will too. --align sets a new run's rate."
-        )
+        warn(f"{len(notes) - _ALARMS} more clocks have lately jumped or changed their rate.")
 
 
 def _readings(count: float) -> str:

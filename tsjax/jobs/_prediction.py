@@ -61,7 +61,7 @@ def predict_record(record: Record, model: Clocks, options: PredictionOptions) ->
     whole, doubts = predict_with_doubts(
         record.readings, record.dt, horizons, model, guard, record.breaks
     )
-    warn_of_doubts(record.names, doubts)
+    warn_of_doubts(record, doubts)
     ends = np.cumsum([len(grid) for grid in grids])
     asked, curve, far = (
         jax.tree.map(lambda x, a=a, b=b: np.asarray(x)[a:b], whole)

@@ -1,5 +1,6 @@
 """Phase and weights over time."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tsjax._base.checks import Numbers
-from tsjax._base.units import DAY
+from tsjax._base.units import DAY, format_duration
 from tsjax.control import Flywheel, Prediction
 from tsjax.plot import _style as style
 from tsjax.stability import without_polynomial
@@ -162,33 +163,42 @@ def frequency_panels(
     names: Sequence[str],
     shown: Sequence[int],
     events: Sequence[tuple[float, str, str]],
+    recent: int | None = None,
 ) -> Figure:
-    """A panel for each `shown` clock, with its `events`: each a date, a clock and a kind."""
-    columns = 1 if len(shown) <= 4 else 2
-    rows = -(-len(shown) // columns)
+    """A panel for each `shown` clock, with its `events`: each a date, a clock and a kind. With
+    `recent`, the last so many steps stand beside the whole."""
+    spans = [slice(None)] if recent is None else [slice(None), slice(-recent - 1, None)]
+    panels = list(itertools.product(shown, spans))
+    columns = 1 if len(panels) <= 4 and recent is None else 2
+    rows = -(-len(panels) // columns)
     figure = Figure(figsize=(7.2, 1.15 * rows + 0.7), dpi=150)
     figure.subplots_adjust(
         0.08, 0.72 / figure.get_figheight(), 0.98, 1 - 0.25 / figure.get_figheight(), 0.18, 0.55
     )
-    every, marked = max(len(mjd) // _BINS, 1), {}
-    for k, i in enumerate(shown):
+    marked = {}
+    for k, (i, span) in enumerate(panels):
         ax = style.axes(figure.add_subplot(rows, columns, k + 1))
-        read = np.flatnonzero(np.isfinite(offsets[:, i]))[::-every][::-1]
-        rate = np.diff(offsets[read, i]) / np.diff(mjd[read] * DAY)
+        dates, phase = mjd[span], offsets[span, i]
+        read = np.flatnonzero(np.isfinite(phase))[:: -max(len(dates) // _BINS, 1)][::-1]
+        rate = np.diff(phase[read]) / np.diff(dates[read] * DAY)
         rate = 1e15 * (rate - np.median(rate)) if len(rate) else rate
-        ax.plot(mjd[read[1:]], rate, color=style.colour(i), linewidth=0.7)
+        ax.plot(dates[read[1:]], rate, color=style.colour(i), linewidth=0.7)
+        own = [(when, kind) for when, name, kind in events if name == names[i] and when >= dates[0]]
         for kind, marker in _MARKS.items():
-            if dates := [when for when, name, event in events if (name, event) == (names[i], kind)]:
+            if times := [when for when, event in own if event == kind]:
                 look: Any = {"marker": marker, "color": "k", "markersize": 4, "linestyle": "none"}
                 at_top = ax.get_xaxis_transform()
                 (marked[kind],) = ax.plot(
-                    dates, [1] * len(dates), transform=at_top, clip_on=False, **look
+                    times, [1] * len(times), transform=at_top, clip_on=False, **look
                 )
-        ax.set_title(style.label(names[i]), size=8, loc="left", pad=5, y=1)
-        ax.set_xlim(mjd[0], mjd[-1])
+        lately = f", last {format_duration((dates[-1] - dates[0]) * DAY)}" * (
+            span.start is not None
+        )
+        ax.set_title(style.label(names[i]) + lately, size=8, loc="left", pad=5, y=1)
+        ax.set_xlim(dates[0], dates[-1])
         ax.ticklabel_format(axis="x", useOffset=False)
         ax.locator_params(nbins=3)
-        ax.tick_params(labelsize=7, labelbottom=k >= len(shown) - columns)
+        ax.tick_params(labelsize=7, labelbottom=k >= len(panels) - columns)
     figure.supylabel("Frequency, in 1e-15", size=9, x=0)
     figure.text(0.53, 0.36 / figure.get_figheight(), "MJD", size=9, ha="center")
     if marked:

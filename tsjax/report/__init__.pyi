@@ -14,5 +14,6 @@ from ._simulations import present_demo as present_demo
 from ._simulations import present_study as present_study
 from ._simulations import present_tuning as present_tuning
 from ._stability import present_stability as present_stability
+from ._status import news_sections as news_sections
 from ._status import present_status as present_status
 from ._steering import present_steering as present_steering

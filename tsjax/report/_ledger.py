@@ -4,18 +4,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tsjax._base.units import format_date
 from tsjax._base.words import number
-from tsjax.report._page import Output, Section, Table
+from tsjax.report._page import Output, Section, Table, with_dates
 from tsjax.runs import LedgerEntry, Tables
 
 
 def declarations(ledger: Sequence[LedgerEntry]) -> Section:
+    declared = [entry for entry in ledger if entry.origin == "declared"]
     rows = [
         [f"{e.onset:.5f}", e.clock or "-", e.kind.replace("_", " "), _size(e), _until(e), e.note]
-        for e in ledger
-        if e.origin == "declared"
+        for e in declared
     ]
-    return Section("Declared", table=Table(["MJD", "clock", "kind", "size", "until", "note"], rows))
+    table = Table(["MJD", "clock", "kind", "size", "until", "note"], rows)
+    return Section("Declared", table=with_dates(table, [entry.onset for entry in declared]))
 
 
 def present_declarations(ledger: Sequence[LedgerEntry]) -> Output:
@@ -26,9 +28,9 @@ def present_declarations(ledger: Sequence[LedgerEntry]) -> Output:
 def what_changed(before: Tables, after: Tables) -> str:
     moved = np.nan_to_num(after.phase - before.phase)
     if not moved.any():
-        return f"It is in the ledger. The scale up to MJD {after.mjd[-1]:.10g} is as it was."
+        return f"It is in the ledger. The scale up to {format_date(after.mjd[-1])} is as it was."
     return (
-        f"The scale was formed again from MJD {after.mjd[np.flatnonzero(moved)[0]]:.10g}. "
+        f"The scale was formed again from {format_date(after.mjd[np.flatnonzero(moved)[0]])}. "
         f"At its last epoch it has moved by {moved[-1] * 1e9:+.3g} ns."
     )
 

@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from tsjax._base.units import calendar_date
 from tsjax._base.words import printable
 from tsjax.io import Contents, Json, Origin, Provenance
 
@@ -24,7 +25,7 @@ class Section(NamedTuple):
     figures: Mapping[str, Callable[[], bytes]] | None = None
     table: Table | None = None
     code: Sequence[str] = ()
-    # "good" or "bad" for a verdict, which a page sets off in colour.
+    # "good", "fair" or "bad" for a verdict, which a page sets off in colour.
     tone: str = ""
 
 
@@ -37,6 +38,14 @@ class Output(NamedTuple):
     data: Json
     # Draws its figure as a file of a kind such as pdf, where that may be asked for.
     draw: Callable[[str], bytes] | None = None
+
+
+def with_dates(table: Table, mjd: Sequence[float]) -> Table:
+    """With the calendar date of each row after its first column, if the times have dates."""
+    if not any(dates := [calendar_date(one) for one in mjd]):
+        return table
+    rows = [[row[0], date, *row[1:]] for row, date in zip(table.rows, dates, strict=True)]
+    return Table([table.headings[0], "date", *table.headings[1:]], rows)
 
 
 def page(title: str, sections: Sequence[Section], provenance: Provenance) -> bytes:
@@ -72,6 +81,8 @@ def _command(name: str, step: Origin, resume: bool) -> str:
     of_options = sum(
         step.options.get(option) in paths for option in ("applied", "log", "standard", "clocks")
     )
+    # Beside a results folder, all others are.
+    of_options = len(paths) - 1 if step.options.get("utc") else of_options
     words = ["tsjax", name, *paths[: len(paths) - of_options]]
     for option, value in step.options.items():
         flag = option.replace("_", "-")

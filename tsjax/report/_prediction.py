@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from tsjax import plot
-from tsjax._base.units import format_duration
+from tsjax._base.units import format_date, format_duration
 from tsjax._base.words import number
 from tsjax.control import Prediction
 from tsjax.io import Contents, Provenance, clocks_text, rows_bytes
@@ -32,8 +32,8 @@ def present_prediction(
         for name, horizon, phase, error in rows
     ]
     text = (
-        f"Each clock minus {record.reference or 'the reference'}, counted from MJD "
-        f"{record.mjd[-1]:.10g}. The error is one standard deviation."
+        f"Each clock minus {record.reference or 'the reference'}, counted from "
+        f"{format_date(record.mjd[-1])}. The error is one standard deviation."
     )
     few = len(record.names) <= _DRAWN
     caption = "The prediction." if few else f"The {_DRAWN} most predictable clocks."

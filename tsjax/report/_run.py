@@ -1,11 +1,11 @@
 """A run in words and tables, for the terminal and the report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 
 import numpy as np
 
-from tsjax._base.units import DAY, format_duration
+from tsjax._base.units import DAY, format_date, format_duration
 from tsjax._base.words import number
 from tsjax.io import Contents
 from tsjax.report._ledger import declarations
@@ -18,12 +18,19 @@ from tsjax.report._run_figures import (
     draw_weights,
 )
 from tsjax.report._status import event_table, verdict
-from tsjax.runs import LedgerEntry, OwnStability, Status, Summary, Tables
+from tsjax.runs import LedgerEntry, OwnStability, Share, Status, Summary, Tables
 
 _PRINTED_CLOCKS, _LISTED_EVENTS = 12, 200
 _FREQUENCIES = (
-    "Each clock against the scale, less its own mean, with its events marked. Of many clocks, "
+    "Each clock against the scale, less its own mean, with its events marked: over the "
+    "whole run and, beside that, in the last week. Of many clocks, "
     "those with recent events and the heaviest."
+)
+_SHARES = (
+    "A weight is a clock's share of one step: over the whole run, and in the last week. Its share "
+    "in the long term is how much of a lasting change in its rate the scale follows, by the model. "
+    "What it has added is the time by which it has pulled the scale in the last week, by leaving "
+    "its rate of the week before."
 )
 _DEPENDENT = (
     "The fit found that the clocks are not independent. These figures leave out what they share, "
@@ -48,7 +55,11 @@ def run_sections(summary: Summary) -> list[Section]:
 
 
 def run_files(
-    tables: Tables, summary: Summary, status: Status, ledger: list[LedgerEntry]
+    tables: Tables,
+    summary: Summary,
+    status: Status,
+    ledger: list[LedgerEntry],
+    shares: Mapping[str, Share],
 ) -> Contents:
     def drawn(figure: Callable[..., bytes]) -> Callable[[], bytes]:
         return cache(partial(figure, tables, summary))
@@ -92,9 +103,9 @@ def run_files(
         stability,
         Section(
             "Weights",
-            [_weighted(summary), *summary.setup.notes],
+            [_weighted(summary), _SHARES, *summary.setup.notes],
             {"The weights over time.": drawn(draw_weights)},
-            _weights(summary),
+            _with_shares(_weights(summary), shares),
         ),
     ]
     return {
@@ -107,10 +118,10 @@ def _lead(summary: Summary) -> list[str]:
     """The result in a few sentences, with what a reader must know to trust its figure."""
     options, found = summary.setup.options, summary.assessment
     tv = "" if options.tv is None else f", with Tv = {format_duration(options.tv)}"
-    first, last = found.mjd
+    first, last = map(format_date, found.mjd)
     text = [
         f"The {options.algorithm} scale of {len(found.clocks)} clocks{tv}: {found.epochs:,} "
-        f"epochs, every {format_duration(found.dt)}, from MJD {first:.10g} to {last:.10g}."
+        f"epochs, every {format_duration(found.dt)}, from {first} to {last}."
     ]
     if (own := found.own_stability) is None:
         return text
@@ -172,10 +183,18 @@ def _against_reference(summary: Summary) -> list[str]:
     )
     text = [f"Against {stability.against}, its Allan deviation is {', and '.join(values)}."]
     if trend is not None and trend.rate is not None and trend.drift is not None:
+        rate = f"{trend.rate:+.2e}, or {trend.rate * DAY * 1e9:+.3g} ns a day"
+        drift = f"{trend.drift * DAY:+.1e} a day"
+        # What adds less over the whole run than the noise of one step is none.
+        span, noise = (
+            summary.assessment.epochs * summary.assessment.dt,
+            stability.value[0] * stability.tau[0],
+        )
+        rate = rate if abs(trend.rate) * span > noise else "zero"
+        drift = drift if abs(trend.drift) * span**2 > noise else "zero"
         text.append(
             f"It ends {trend.offset * 1e9:+.4g} ns from that reference. Over the run its rate "
-            f"against it is {trend.rate:+.2e}, or {trend.rate * DAY * 1e9:+.3g} ns a day, and its "
-            f"drift {trend.drift * DAY:+.1e} a day."
+            f"against it is {rate}, and its drift {drift}."
         )
     reference = summary.setup.measurement.reference or ""
     if summary.setup.measurement.reference_changes:
@@ -215,6 +234,17 @@ def _weights(summary: Summary) -> Table:
     headings = ["clock", "mean weight", "readings", "faults", "why it has no weight"]
     width = len(headings) if any(row[-1] for row in rows) else -1
     return Table(headings[:width], [row[:width] for row in rows])
+
+
+def _with_shares(weights: Table, shares: Mapping[str, Share]) -> Table:
+    def cells(share: Share) -> list[str]:
+        long_term = "-" if share.long_term is None else f"{share.long_term:z.2%}"
+        added = "-" if share.added is None else f"{share.added * 1e9:+z.3f}"
+        return [f"{share.weight:.2%}", long_term, added]
+
+    rows = [[*row[:2], *cells(shares[row[0]]), *row[2:]] for row in weights.rows]
+    more = "last week", "long term", "added (ns)"
+    return Table([*weights.headings[:2], *more, *weights.headings[2:]], rows)
 
 
 def _weighted(summary: Summary) -> str:

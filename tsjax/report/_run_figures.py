@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from tsjax import plot
-from tsjax.runs import OwnStability, Summary, Tables, readings_of
+from tsjax.runs import OwnStability, Summary, Tables, last_week, readings_of
 from tsjax.stability import Deviation, oadev, without_polynomial
 
-_PANELS = 12
+_PANELS, _PAIRS = 12, 8
 _OWN_CURVES: dict[str, tuple[str, dict[str, Any]]] = {
     "best_clock": ("best single clock", {"color": "0.6", "marker": ""}),
     "envelope": ("envelope of fixed weights", {"color": "0.3", "marker": "", "linestyle": "--"}),
@@ -30,13 +30,17 @@ def draw_overview(tables: Tables, summary: Summary) -> bytes:
 def draw_frequencies(tables: Tables, summary: Summary) -> bytes:
     recent = [entry.clock for entry in tables.events[::-1] if entry.mjd > tables.mjd[-1] - 1]
     heaviest = [tables.names[i] for i in np.argsort(-np.abs(tables.weights[-1]))]
-    chosen = list(dict.fromkeys([*recent[: _PANELS // 2], *heaviest]))[:_PANELS]
+    # A long run has a second panel for each clock.
+    week = last_week(tables.dt) if len(tables.mjd) > 2 * last_week(tables.dt) else None
+    most = _PANELS if week is None else _PAIRS
+    chosen = list(dict.fromkeys([*recent[: most // 2], *heaviest]))[:most]
     figure = plot.frequency_panels(
         tables.offsets,
         tables.mjd,
         tables.names,
         sorted(map(tables.names.index, chosen)),
         [entry[:3] for entry in tables.events],
+        week,
     )
     return plot.png(figure)
 

@@ -6,16 +6,18 @@ from collections.abc import Callable
 import numpy as np
 
 from tsjax import plot
-from tsjax._base.units import DAY, format_duration
+from tsjax._base.units import DAY, format_date, format_duration
 from tsjax._base.words import number
 from tsjax.io import Contents, Provenance, clocks_text, series_bytes
-from tsjax.jobs import Advice, Correction, Replay
+from tsjax.jobs import Advice, Correction
 from tsjax.report._page import Output, Section, Table, page
 
 
 def present_steering(advice: Advice, provenance: Provenance) -> Output:
     now, mjd, image = advice.now, advice.free.mjd, functools.cache(lambda: _figure(advice))
-    sections = [Section("Correction", _advice(now)), _replayed(now.replay, image)]
+    sections = [Section("Correction", _advice(now)), _replayed(now, image)]
+    if now.scale_minus_utc is not None:
+        sections.insert(1, Section("The scale against its target", _forecast(now)))
     files: Contents = {
         "corrections.csv": series_bytes(advice.mjd, ["correction"], advice.corrections[:, None]),
         "steered.csv": series_bytes(mjd, [f"{now.clock} [s]"], advice.phase[: len(mjd), None]),
@@ -23,6 +25,10 @@ def present_steering(advice: Advice, provenance: Provenance) -> Output:
         "clocks.toml": clocks_text(advice.model).encode(),
         "report.html": lambda: page("Steering", sections, provenance),
     }
+    if now.utc_k is not None and advice.published is not None:
+        days, phase = advice.published
+        heading = f"{now.utc_k.name}-scale [ns]"
+        files = {**files, "utc_k.csv": series_bytes(days, [heading], 1e9 * phase[:, None])}
     return Output(sections, files, now._asdict())
 
 
@@ -45,11 +51,9 @@ def _advice(now: Correction) -> list[str]:
         way = "slower" if value < 0 else "faster"
         return f"{value:+.4e}, which is {abs(value) * DAY * 1e9:.4g} ns a day {way}"
 
-    name, phase = now.clock, now.phase
     text = [
-        f"At MJD {now.mjd:.10g}, {name} is {abs(phase) * 1e9:.4g} ns "
-        f"{'behind' if phase < 0 else 'ahead of'} {now.target or 'its target'}, by "
-        "prediction.",
+        f"At {format_date(now.mjd)}, {now.clock} is {_apart(now.phase)} "
+        f"{now.target or 'its target'}, by prediction.",
         f"Set the whole frequency correction to {spelt(now.correction)} than the free clock.",
         f"That is a change of {spelt(now.change)} than now.",
     ]
@@ -62,9 +66,29 @@ def _advice(now: Correction) -> list[str]:
     return text
 
 
-def _replayed(found: Replay, image: Callable[[], bytes]) -> Section:
+def _apart(phase: float) -> str:
+    return f"{abs(phase) * 1e9:.4g} ns {'behind' if phase < 0 else 'ahead of'}"
+
+
+def _forecast(now: Correction) -> list[str]:
+    assert now.scale_minus_utc is not None and now.told_until is not None
+    phase, rate, error = map(float, now.scale_minus_utc)
+    text = [
+        f"The scale is {_apart(phase)} {now.target}, give or take {error * 1e9:.2g} ns, and gains "
+        f"{rate * DAY * 1e9:+.3g} ns a day. That is predicted from values up to "
+        f"{format_date(now.told_until)}."
+    ]
+    if (own := now.utc_k) is not None:
+        which = own.clock or "the reference of the readings"
+        where = f"is {_apart(own.phase)} UTC" if np.isfinite(own.phase) else "has no reading now"
+        text.append(f"{own.name}, taken to be {which}, {where}.")
+    return text
+
+
+def _replayed(now: Correction, image: Callable[[], bytes]) -> Section:
+    found = now.replay
     text = (
-        f"Replayed under this law, the error from MJD {found.from_mjd:.10g} on is "
+        f"Replayed under this law, the error from {format_date(found.from_mjd)} on is "
         f"{found.rms * 1e9:.4g} ns r.m.s., and {found.rms_before * 1e9:.4g} ns running free."
         + ("" if found.settled else " The loop had not settled by then.")
     )

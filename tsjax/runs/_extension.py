@@ -11,13 +11,14 @@ from tsjax.io import Record, origin_of
 from tsjax.runs import _continuation as continuation
 from tsjax.runs._inputs import Dated, rows_of
 from tsjax.runs._ledger import LedgerEntry, entered, with_jumps_of
+from tsjax.runs._misdated import believable_epochs, check_not_shut_out, hold_back
 from tsjax.runs._operation import grow
 from tsjax.runs._options import FitOptions
 from tsjax.runs._provenance import Model, extension_flags, model_of, origin_with, resumed
 from tsjax.runs._refit import refit
 from tsjax.runs._revision import formed_again
 from tsjax.runs._scale import Scale, settings_at
-from tsjax.runs._tables import record_of
+from tsjax.runs._tables import Tables, followed_by, part_of, record_of
 
 
 class Request(NamedTuple):
@@ -29,16 +30,19 @@ class Request(NamedTuple):
     settings: Mapping[str, float | None]
     fitting: FitOptions
     inputs: Dated
+    trust_dates: bool
 
 
 def extended(scale: Scale, record: Record, request: Request) -> Scale | None:
     """The longer scale, or `None` if nothing is new."""
     tables, before, state = scale.tables, scale.setup, scale.state
+    earlier = scale.ledger
     assert state is not None
     changes = _changes(scale, request.settings)
     flags = {**extension_flags(request.clocks, request.refit, request.fitting)}
     flags |= {entry.kind: entry.size for entry in changes}
     flags |= {"revise": True} if request.revise else {}
+    flags |= {"trust_dates": True} if request.trust_dates else {}
     flags |= request.inputs.flags()
     record = _as_the_run_reads(scale, record)
     step = origin_with(record, request.clocks, flags)
@@ -55,13 +59,19 @@ def extended(scale: Scale, record: Record, request: Request) -> Scale | None:
     right = continuation.corrected(tables, joined)
     repeated = all(map(before.provenance.has_input, origin_of(record).inputs))
     quiet = request.refit or request.revise or repeated or right is not None
-    later = continuation.later_readings(tables, state, joined, quiet)
+    later, held = continuation.later_readings(tables, state, joined, quiet), tuple[float, ...]()
+    if not request.trust_dates:
+        later, held = _believable(tables, later)
+    scale = scale._replace(setup=scale.setup._replace(held_back=held))
     new = later.names[len(tables.names) :]
     given = None if request.clocks is None or not new else model_of(request.clocks, new)
     if right is not None and request.revise:
+        taken = len(later.mjd)
         scale = _revised(_with_readings(scale, record), right, given)
         later = continuation.later_readings(scale.tables, state, joined, quiet)
+        later = _first_epochs(later, taken, scale.tables.names)
     elif right is not None:
+        check_not_shut_out(record_of(tables), record)
         _, words = continuation.differences(tables, right)
         warn(f"{words} The stored ones stay. To take the new ones, give `revise=True`.")
 
@@ -70,10 +80,27 @@ def extended(scale: Scale, record: Record, request: Request) -> Scale | None:
     if request.refit:
         scale = refit(_with_readings(scale, record), later)
     elif not (len(later.mjd) or changes or revised or (request.revise and right)):
-        return None
+        # The last day's news stays, beside that of the rows that are held back.
+        noted = scale._replace(setup=before._replace(held_back=held), ledger=earlier)
+        return noted if held and held != before.held_back else None
     if request.clocks is not None and not before.provenance.has_input(step.inputs[-1]):
         warn(f"{step.options['clocks']} is used for new clocks only.")
     return grow(scale, later, given)
+
+
+def _believable(tables: Tables, later: Record) -> tuple[Record, tuple[float, ...]]:
+    """`later` without its last rows if their date is mistyped, and the dates of those."""
+    whole = followed_by(tables, later)
+    epochs = believable_epochs(whole, len(tables.mjd))
+    taken = _first_epochs(later, epochs - len(tables.mjd), tables.names)
+    return taken, hold_back(whole, epochs)
+
+
+def _first_epochs(later: Record, epochs: int, known: tuple[str, ...]) -> Record:
+    if epochs >= len(later.mjd):
+        return later
+    names = continuation.in_order_of_arrival(known, later.names, later.readings[:epochs])
+    return part_of(later, slice(max(epochs, 0)), names)
 
 
 def _with_right_inputs(scale: Scale, request: Request) -> tuple[Scale, bool]:

@@ -6,27 +6,29 @@ import warnings
 
 import jax
 import numpy as np
-import scipy
 from jaxtyping import Bool, Float
 
 from tsjax._base.units import format_duration
 from tsjax.algorithms import Minimax
 from tsjax.clocks import Clocks, without_drift
-from tsjax.engine import Marks
 from tsjax.runs._inputs import rows_of
-from tsjax.runs._ledger import epoch_after, epoch_at, of_clocks, without_faults
 from tsjax.runs._options import ScaleOptions
-from tsjax.runs._refit import drifts_taken_out, recent
-from tsjax.runs._scale import Scale, marks_for
+from tsjax.runs._refit import recent
+from tsjax.runs._scale import Scale
+from tsjax.runs._sound import as_used
 from tsjax.runs._summary import Curve, Modelled, OwnStability
-from tsjax.runs._tables import Tables, record_of
+from tsjax.runs._tables import Tables
 from tsjax.stability import envelope
-from tsjax.study import difference, for_sound_readings, halves, measured, modelled, share_of_whole
+from tsjax.study import (
+    difference,
+    for_sound_readings,
+    halves,
+    measured,
+    modelled,
+    modelled_with_shares,
+    share_of_whole,
+)
 
-# A clock with under this share of its usual weight is one that the guard has found noisy.
-_DISCOUNTED = 0.2
-# A gap or an outlier takes a clock's weight for at most so many epochs.
-_BRIEF = 4
 _FEWEST_CLOCKS = 4
 # Beyond this many clocks, some are left out that change the variance by at most this share in all.
 _ALWAYS, _NEGLIGIBLE = 12, 0.02
@@ -47,7 +49,7 @@ def own_stability(scale: Scale, taus: Curve, earlier: OwnStability | None) -> Ow
     envelope = np.sum(single**-2, axis=1) ** -0.5
     kept = _that_matter(tables, single / envelope[:, None], options)
     model = model.select(*itertools.compress(model.names, kept))
-    readings, marks = jax.tree.map(lambda table: table[rows, kept], _as_used(scale))
+    readings, marks = jax.tree.map(lambda table: table[rows, kept], as_used(scale))
     members = None
     if np.isfinite(readings).any(axis=0).sum() >= _FEWEST_CLOCKS:
         members = halves(model, readings, dt)
@@ -75,35 +77,6 @@ def own_stability(scale: Scale, taus: Curve, earlier: OwnStability | None) -> Ow
     return found._replace(measured=value, lower=lower, upper=upper, freedom=freedom)
 
 
-def _as_used(scale: Scale) -> tuple[Float[np.ndarray, "epochs clocks"], Marks]:
-    """The readings as the scale had them, so that the halves need no guard: less their steps and
-    the drifts that were believed at the time, and of no use where the scale made little of them."""
-    tables, record = scale.tables, record_of(scale.tables)
-    ledger = [entry for entry in scale.ledger if entry.kind != "drift_step"]
-    drifted = np.cumsum(np.cumsum(drifts_taken_out(scale), axis=0), axis=0) * tables.dt**2
-    readings = without_faults(ledger, record) - drifted
-
-    idle = _idle(tables) & np.isfinite(readings)
-    # After more than a gap or an outlier, a clock's rate is learnt again.
-    standby = scipy.ndimage.binary_opening(idle, np.ones((_BRIEF + 1, 1)))
-    for i, step in of_clocks(ledger, tables.names, "frequency_step"):
-        if step.origin == "detected":
-            onset, known = epoch_at(tables.mjd, step.onset), epoch_after(tables.mjd, step.known)
-            standby[onset:known, i] = True
-    breaks, declared = idle & ~standby, marks_for(scale.setup, scale.ledger, record)
-    for mask, more in ((breaks, declared.breaks), (standby, declared.standby)):
-        mask |= False if more is None else more
-    return readings, Marks(breaks, standby)
-
-
-def _idle(tables: Tables) -> Bool[np.ndarray, "epochs clocks"]:
-    """Where a clock that has had weight has little of its usual one."""
-    weights = np.abs(tables.weights)
-    last = weights[recent(len(weights), tables.dt)]
-    usual = [np.quantile(column[column > 0], 0.75) if column.any() else 0 for column in last.T]
-    return (weights <= np.multiply(_DISCOUNTED, usual)) & (np.cumsum(weights, axis=0) > 0)
-
-
 def _modelled(
     options: ScaleOptions,
     model: Clocks,
@@ -114,11 +87,13 @@ def _modelled(
 ) -> Modelled:
     unguarded = dataclasses.replace(options, guard=False, max_weight=None)
     # The model says nothing of what inputs do.
-    whole = None if has_inputs else modelled(unguarded.build(model), dt, taus)
+    whole, long_term = None, None
+    if not has_inputs:
+        whole, long_term = modelled_with_shares(unguarded.build(model), dt, taus)
     if members is None:
-        return Modelled(taus, whole, None)
+        return Modelled(taus, whole, None, long_term)
     scales = [_of_half(unguarded, model, half).build(model) for half in members]
-    return Modelled(taus, whole, share_of_whole(whole, scales, members, dt, taus))
+    return Modelled(taus, whole, share_of_whole(whole, scales, members, dt, taus), long_term)
 
 
 def _that_matter(

@@ -25,7 +25,7 @@ from tsjax.runs._options import FitOptions, ScaleOptions
 
 Model: TypeAlias = Clocks | str | os.PathLike
 # These options are of one command, and not of the run.
-_ONCE = "clocks", "refit", "revise", "back_to", "declare", "inputs"
+_ONCE = "clocks", "refit", "revise", "back_to", "declare", "inputs", "trust_dates"
 
 
 def first_provenance(

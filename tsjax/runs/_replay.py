@@ -45,6 +45,8 @@ def as_operated(record: Record, first: int, options: ScaleOptions) -> Float[np.n
         return first_scale(
             record, model, dataclasses.replace(options, fit=FitOptions())
         ).tables.phase
-    request = Request(None, False, False, {}, FitOptions(), Dated.of(record, None))
+    request = Request(
+        None, False, False, {}, FitOptions(), Dated.of(record, None), trust_dates=True
+    )
     phase = (extended(scale, record, request) or scale).tables.phase
     return np.pad(phase, (0, len(record.mjd) - len(phase)), constant_values=np.nan)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import tsjax.report
-from tsjax._base.checks import FLOAT64, finite, instance
+from tsjax._base.checks import FLOAT64, finite, instance, static_duration
 from tsjax._base.errors import InputError
 from tsjax._base.units import DAY
 from tsjax._base.xarray import dataset
@@ -25,7 +25,6 @@ from tsjax.io import (
     write_results,
 )
 from tsjax.runs import _module as own
-from tsjax.runs._ambiguity import ambiguities
 from tsjax.runs._assessment import assess
 from tsjax.runs._declarations import declaration, first_change, with_measured_steps
 from tsjax.runs._extension import Request, extended
@@ -39,10 +38,12 @@ from tsjax.runs._provenance import Model, resumed
 from tsjax.runs._refit import refit_advice
 from tsjax.runs._revision import formed_again, go_back
 from tsjax.runs._scale import Scale, adopt, stage_of
+from tsjax.runs._shares import shares_of
+from tsjax.runs._sound import steadiest_at
 from tsjax.runs._status import status_of
 from tsjax.runs._summary import OwnStability, Summary
 from tsjax.runs._tables import Tables, record_of
-from tsjax.runs._verdict import Status, status_json
+from tsjax.runs._verdict import Status, status_json, with_age
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -87,6 +88,7 @@ class Run(Tables):
         max_weight: float | None = None,
         threshold: float | None = None,
         inputs: Any = None,
+        trust_dates: bool = False,
         **fitting: Any,
     ) -> "Run":
         """The longer run, with the same options. Epochs that this one covers are left out.
@@ -102,6 +104,8 @@ class Run(Tables):
                 scale again from the first of them. Without it they only give a warning.
             max_weight, threshold: another setting of the guard, from the next epoch on.
             inputs: as in `run_scale`, for a run that was started with some.
+            trust_dates: take last rows whose date seems mistyped. Without it they are held back,
+                with a warning and an alarm.
             fitting: with `refit`, another `flicker`, `period` or `drift_free`.
 
         Returns:
@@ -113,7 +117,8 @@ class Run(Tables):
         instance("record", record, Record)
         settings = {"max_weight": max_weight, "threshold": threshold}
         dated = Dated.of(record, inputs)
-        request = Request(clocks, refit, revise, settings, FitOptions.of(**fitting), dated)
+        fit = FitOptions.of(**fitting)
+        request = Request(clocks, refit, revise, settings, fit, dated, trust_dates)
         if (scale := extended(_operating(self), record, request)) is None:
             return self
         same_model = scale.stages == self._stages and not any(settings.values())
@@ -186,12 +191,18 @@ class Run(Tables):
             provenance=resumed(provenance, Origin((), {"back_to": date})),
             measurement=measurement.until(date),
             earlier_epochs=None,
+            held_back=(),
         )
         return assessed(scale._replace(setup=setup), None)
 
-    def status(self) -> Status:
-        """How each clock stands now, with the alarms."""
-        return status_of(_scale_of(self), summary_of(self).assessment)
+    def status(self, *, max_age: float | None = None) -> Status:
+        """How each clock stands now, with the alarms.
+
+        Args:
+            max_age: raise an alarm too if the last reading is older than so many seconds.
+        """
+        found = status_of(_scale_of(self), summary_of(self).assessment)
+        return found if max_age is None else with_age(found, static_duration("max_age", max_age))
 
     def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Write the results folder, whole or not at all.
@@ -203,7 +214,8 @@ class Run(Tables):
         """
         _need_module(self)
         files, status = files_of(_scale_of(self)), self.status()
-        page = tsjax.report.run_files(self, summary_of(self), status, self.ledger)
+        shares = shares_of(_scale_of(self), summary_of(self).assessment)
+        page = tsjax.report.run_files(self, summary_of(self), status, self.ledger, shares)
         summary = {**self.summary, "sha256": checksums(files)}
         summary["status"] = status_json(status, files["clocks.toml"])
         write_results(Path(folder), {**files, **page}, summary, overwrite)
@@ -251,8 +263,8 @@ def summary_of(run: Run) -> Summary:
     return Summary.from_json(run.summary)
 
 
-def ambiguities_of(run: Run) -> dict[LedgerEntry, str]:
-    return ambiguities(run, run.ledger)
+def steadiest_of(run: Run, tau: float) -> np.ndarray:
+    return steadiest_at(_scale_of(run), tau)
 
 
 def assessed(scale: Scale, earlier: OwnStability | None, first: bool = False) -> Run:

@@ -8,14 +8,12 @@ from tsjax._base.errors import InputError
 from tsjax.algorithms import ALGORITHMS
 from tsjax.clocks import steadiest
 from tsjax.engine import AbstractAlgorithm
-from tsjax.io import (
-    Record,
-    check_clock_like,
-)
+from tsjax.io import Record, check_clock_like, origin_of, with_origin, within
 from tsjax.runs import _module as own
 from tsjax.runs._alignment import aligned
 from tsjax.runs._inputs import Dated
 from tsjax.runs._ledger import with_jumps_of
+from tsjax.runs._misdated import believable_epochs, hold_back
 from tsjax.runs._operation import start
 from tsjax.runs._options import FitOptions, ScaleOptions, as_list, suitable_memory
 from tsjax.runs._provenance import (
@@ -97,7 +95,12 @@ def run_scale(
 def start_run(
     record: Record, clocks: Model | None, options: ScaleOptions, dated: Dated | None = None
 ) -> Run:
-    return assessed(first_scale(record, clocks, options, dated), None, first=True)
+    instance("record", record, Record)
+    epochs = believable_epochs(record, 0)
+    if held := hold_back(record, epochs):
+        record = with_origin(within(record, None, record.mjd[epochs - 1]), origin_of(record))
+    scale = first_scale(record, clocks, options, dated)
+    return assessed(scale._replace(setup=scale.setup._replace(held_back=held)), None, first=True)
 
 
 def first_scale(

@@ -2,19 +2,24 @@
 
 import numpy as np
 
-from tsjax._base.units import DAY
+from tsjax._base.units import DAY, format_date
 from tsjax._base.words import listed
 from tsjax.engine import standing_of
 from tsjax.runs._ambiguity import ambiguities
 from tsjax.runs._declarations import out_of_service
-from tsjax.runs._ledger import LedgerEntry, dropped, epoch_at, events_of
+from tsjax.runs._ledger import STEPS, LedgerEntry, dropped, epoch_at, events_of
+from tsjax.runs._misdated import held_back_words
 from tsjax.runs._scale import Scale
 from tsjax.runs._summary import Assessment
 from tsjax.runs._tables import record_of
-from tsjax.runs._verdict import Alarm, ClockStatus, Status
+from tsjax.runs._verdict import CRITICAL, NOTE, WARNING, Alarm, ClockStatus, Status
 
 # A clock is silent after missing so many of its readings, and frozen after repeating so many.
 _IN_A_ROW = 3
+# A fault is harmless if it adds under so many seconds in a day, as near as any UTC(k) keeps to UTC.
+_HARMLESS = 1e-9
+# Of fewer clocks, the guard cannot tell which is at fault.
+_FEWEST = 3
 _DECLARED = "retired", "standby"
 # The words for each kind of step, with the factor and the format of its size.
 _STEPS = {
@@ -45,6 +50,8 @@ def status_of(scale: Scale, assessment: Assessment) -> Status:
         e for e in news if e.kind in _STEPS and e.origin == "detected" and e.clock not in quiet
     ]
     alarms = _of_the_ensemble(alarms + _of_steps(steps, scale), clocks, assessment)
+    if held := scale.setup.held_back:
+        alarms.insert(0, Alarm(None, "held_back", held[0], held_back_words(held)))
     return Status(float(tables.mjd[-1]), alarms, clocks, events_of(news, tables))
 
 
@@ -61,6 +68,7 @@ def _trouble(
     if not len(read):
         return None
     moved = read[np.diff(readings[read], prepend=np.nan) != 0][-1]
+    severity = WARNING
     if len(mjd) - 1 - read[-1] >= _IN_A_ROW * _pace(read):
         kind, since, words = "silent", mjd[read[-1]], "has given no reading"
     elif stuck[read[-1]] and np.sum(read > moved) >= _IN_A_ROW:
@@ -69,9 +77,13 @@ def _trouble(
         changes = (e.onset for e in scale.ledger if (e.clock, e.kind) == (name, "noise_change"))
         kind, since = "noisy", max(changes, default=mjd[-1])
         words = f"has been {noise:.1f} times as noisy as its model"
+        in_a_day = noise * DAY * np.sqrt(np.asarray(scale.model.select(name).allan_variance(DAY)))
+        severity = WARNING if in_a_day[0] > _HARMLESS else NOTE
     else:
         return None
-    return Alarm(name, kind, float(since), f"{name} {words} since MJD {since:.10g}.")
+    return Alarm(name, kind, float(since), f"{name} {words} since {format_date(since)}.")._with(
+        severity
+    )
 
 
 def _state(readings: np.ndarray, weights: np.ndarray) -> str:
@@ -88,10 +100,26 @@ def _of_steps(steps: list[LedgerEntry], scale: Scale) -> list[Alarm]:
         words, factor, style = _STEPS[step.kind]
         size = format(factor * (step.size or 0), style)
         size += f" ± {factor * step.error:.1g}" if step.error and step.kind != "phase_step" else ""
-        message = f"{step.clock} {words.format(size)} at MJD {step.onset:.10g}."
+        message = f"{step.clock} {words.format(size)} at {format_date(step.onset)}."
         message += f" {doubts[step]}" if step in doubts else ""
-        alarms.append(Alarm(step.clock, step.kind, step.onset, message))
+        severity = _severity(step, scale, step in doubts)
+        alarms.append(Alarm(step.clock, step.kind, step.onset, message)._with(severity))
     return alarms
+
+
+def _severity(step: LedgerEntry, scale: Scale, in_doubt: bool) -> str:
+    """By the time that the step adds in a day: to its clock, and to the scale if the guard may
+    have blamed the wrong one."""
+    tables, power = scale.tables, STEPS.index(step.kind)
+    harm = abs(step.size or 0) * DAY**power / max(power, 1)
+    onset = epoch_at(tables.mjd, step.onset)
+    weight = tables.weights[max(onset - 1, 0), tables.names.index(str(step.clock))]
+    too_few = np.isfinite(tables.offsets[onset]).sum() < _FEWEST
+    if too_few or in_doubt:
+        harm_to_scale = harm if too_few else harm * abs(weight)
+        if harm_to_scale > _HARMLESS:
+            return CRITICAL
+    return WARNING if harm > _HARMLESS else NOTE
 
 
 def _news(scale: Scale) -> list[LedgerEntry]:
@@ -111,16 +139,17 @@ def _of_the_ensemble(
     stuck = [alarm for alarm in alarms if alarm.kind == "frozen"]
     if len(stuck) > 1 and 2 * len(stuck) >= len(clocks) - 1:
         since, names = min(alarm.mjd for alarm in stuck), listed(str(a.clock) for a in stuck)
-        words = f"{names} have all read the same since MJD {since:.10g}. Check the comparator."
-        first.append(Alarm(None, "frozen", since, words))
+        words = f"{names} have all read the same since {format_date(since)}. Check the comparator."
+        first.append(Alarm(None, "frozen", since, words)._with(CRITICAL))
         alarms = [alarm for alarm in alarms if alarm not in stuck]
-    # Of fewer than three clocks, the guard cannot tell which is at fault.
     left = sum(clock.state not in ("silent", "frozen") for clock in clocks)
-    if left < min(3, everyone) and not first:
-        first.append(
-            Alarm(None, "too_few_clocks", now, f"Only {left} of {everyone} clocks are left.")
-        )
+    if left < min(_FEWEST, everyone) and not first:
+        # An operator who has declared the others away knows.
+        severity = CRITICAL if left < len(clocks) else NOTE
+        words = f"Only {left} of {everyone} clocks are left."
+        first.append(Alarm(None, "too_few_clocks", now, words)._with(severity))
     own = assessment.own_stability
     if own is not None and (words := own.discord() or ""):
         first.append(Alarm(None, "unstable", now, words))
-    return first + alarms
+    gravest_first = [CRITICAL, WARNING, NOTE]
+    return first + sorted(alarms, key=lambda alarm: gravest_first.index(alarm.severity))

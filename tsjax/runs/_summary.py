@@ -110,6 +110,8 @@ class Modelled(NamedTuple):
     expected: Curve | None
     # The deviation of the whole scale, over that of the difference of its halves.
     share: Curve | None
+    # How much of a lasting change in each clock's rate the scale follows in the end.
+    long_term: Float[np.ndarray, " clocks"] | None = None
 
 
 class OwnStability(NamedTuple):
@@ -188,6 +190,8 @@ class Setup(NamedTuple):
     # The clocks whose model the user gave, and the epochs before the last extension.
     given: tuple[str, ...] = ()
     earlier_epochs: int | None = None
+    # The dates of the rows that the last extension took for mistyped.
+    held_back: tuple[float, ...] = ()
     # A user's own algorithm and its inputs, which are not written to the summary.
     module: AbstractAlgorithm | None = None
     inputs: Inputs = None
@@ -255,6 +259,7 @@ class Summary(NamedTuple):
             data.get("first_epochs") or 0,
             tuple(data.get("given", ())),
             data.get("earlier_epochs"),
+            tuple(data.get("held_back", ())),
         )
         return Summary(setup, assessment, tuple(data.get("advice", ())))
 

@@ -4,8 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from tsjax._base.errors import InputError
+from tsjax._base.units import DAY, FIRST_DATE, format_date, format_duration, today
 from tsjax._version import VERSION
 from tsjax.io import Json, checksum, locked, plain_data, read_summary
+
+NOTE, WARNING, CRITICAL = "note", "warning", "critical"
 
 
 class Entry(NamedTuple):
@@ -17,21 +21,40 @@ class Entry(NamedTuple):
     size: float
 
 
-class Alarm(NamedTuple):
-    """Something that the last extension found, or that still holds.
-
-    Attributes:
-        clock: its name, or `None` for the whole ensemble.
-        kind: `"phase_step"`, `"frequency_step"`, `"drift_step"`, `"noisy"`, `"silent"`,
-            `"frozen"`, `"too_few_clocks"` or `"unstable"`.
-        mjd: when it began.
-        message: the same in words.
-    """
-
+class _AlarmFields(NamedTuple):
     clock: str | None
     kind: str
     mjd: float
     message: str
+
+
+class Alarm(_AlarmFields):
+    """Something that the last extension found, or that still holds.
+
+    It is the tuple `(clock, kind, mjd, message)`, with one more attribute.
+
+    Attributes:
+        clock: its name, or `None` for the whole ensemble.
+        kind: `"phase_step"`, `"frequency_step"`, `"drift_step"`, `"noisy"`, `"silent"`,
+            `"frozen"`, `"too_few_clocks"`, `"unstable"`, `"held_back"` or `"stale"`.
+        mjd: when it began.
+        message: the same in words.
+        severity: a `"note"` spoils no correction. A `"warning"` makes it unsafe to steer that
+            clock, and a `"critical"` alarm to steer any.
+    """
+
+    severity: str = NOTE
+
+    def _with(self, severity: str) -> "Alarm":
+        alarm = Alarm(*self)
+        alarm.severity = severity
+        return alarm
+
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | {"severity": self.severity}
+
+    def _replace(self, /, **fields: Any) -> "Alarm":  # type: ignore[override]
+        return Alarm(*super()._replace(**fields))._with(self.severity)
 
 
 class ClockStatus(NamedTuple):
@@ -66,6 +89,21 @@ class Status(NamedTuple):
     events: list[Entry]
 
 
+def too_old(mjd: float, max_age: float) -> list[Alarm]:
+    """An alarm if a last reading of this date is older than `max_age`, or yet to come."""
+    if mjd < FIRST_DATE:
+        raise InputError("`max_age` needs readings that have dates.")
+    if abs(age := (today() - mjd) * DAY) <= max_age:
+        return []
+    when = f"{format_duration(abs(age))} {'old' if age > 0 else 'in the future'}"
+    words = f"The last reading, of {format_date(mjd)}, is {when}."
+    return [Alarm(None, "stale", mjd, words)._with(CRITICAL)]
+
+
+def with_age(status: Status, max_age: float) -> Status:
+    return status._replace(alarms=too_old(status.mjd, max_age) + status.alarms)
+
+
 def status_json(status: Status, model: bytes) -> Json:
     """For summary.json. It holds for this release, and while clocks.toml is `model`."""
     return plain_data(status) | {"version": VERSION, "model": checksum("clocks.toml", model)}
@@ -96,5 +134,5 @@ def _status(saved: Any) -> Status:
             for row in saved[name]
         ]
 
-    parts = rows(Alarm, "alarms"), rows(ClockStatus, "clocks"), rows(Entry, "events")
-    return Status(saved["mjd"], *parts)
+    alarms = [Alarm(*map(row.get, Alarm._fields))._with(row["severity"]) for row in saved["alarms"]]
+    return Status(saved["mjd"], alarms, rows(ClockStatus, "clocks"), rows(Entry, "events"))

@@ -13,6 +13,7 @@ from ._halves import for_sound_readings as for_sound_readings
 from ._halves import halves as halves
 from ._halves import measured as measured
 from ._halves import modelled as modelled
+from ._halves import modelled_with_shares as modelled_with_shares
 from ._halves import share_of_whole as share_of_whole
 from ._result import Ratio as Ratio
 from ._result import Study as Study

@@ -39,6 +39,12 @@ class Expectation(eqx.Module):
 
     def variances(self, setup: Trial) -> Float[Array, "2 taus"] | None:
         """In the units of `setup`; and the same without the furthest quarter of the response."""
+        return None if (found := self.with_shares(setup)) is None else found[0]
+
+    def with_shares(
+        self, setup: Trial
+    ) -> tuple[Float[Array, "2 taus"], Float[Array, " clocks"]] | None:
+        """The `variances`, and each clock's share in the long term."""
         model, truth = setup.model, setup.in_steps(self.truth)
         if (found := responses(setup.algorithm, model, truth, setup.dt, self.epochs)) is None:
             return None
@@ -57,7 +63,7 @@ class Expectation(eqx.Module):
             phase = integrate(integrate(found.missed))
             missed = overlapping_variances(phase, setup.factors, order, False)[0]
             sound &= ~jnp.any(missed > _MISSED**2 * variances[0])
-        return jnp.where(sound, variances, jnp.nan)
+        return jnp.where(sound, variances, jnp.nan), found.weights.sum(axis=0)
 
 
 @promoting
@@ -98,8 +104,9 @@ def expected_deviation(
     dt = static_duration("dt", dt)
     setup = trial(algorithm, dt, factors(taus, dt), kind, None)
     truth = expectation(setup, clocks, epochs)
-    if (both := expected_deviations(setup, truth)) is None:
+    if (found := expected_deviations(setup, truth)) is None:
         raise InputError(not_linear(algorithm))
+    both, _ = found
     whole, near = numpy_for(both).asarray(both)
     if not is_traced(both) and np.isnan(whole).any():
         raise InputError(
@@ -130,9 +137,14 @@ def expectation(setup: Trial, clocks: Clocks, epochs: int | None) -> Expectation
 
 
 @compiled
-def expected_deviations(setup: Trial, truth: Expectation) -> Float[Array, "2 taus"] | None:
-    variances = truth.variances(setup)
-    return None if variances is None else jnp.sqrt(variances) * setup.per_second()
+def expected_deviations(
+    setup: Trial, truth: Expectation
+) -> tuple[Float[Array, "2 taus"], Float[Array, " clocks"]] | None:
+    """With each clock's share in the long term."""
+    if (found := truth.with_shares(setup)) is None:
+        return None
+    variances, shares = found
+    return jnp.sqrt(variances) * setup.per_second(), shares
 
 
 def not_linear(algorithm: AbstractAlgorithm) -> str:

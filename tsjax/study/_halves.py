@@ -43,6 +43,13 @@ def modelled(
     algorithm: AbstractAlgorithm, dt: float, taus: np.ndarray, among: np.ndarray | None = None
 ) -> Float[np.ndarray, " taus"] | None:
     """What its own model expects of the scale of the clocks `among`; `None` if it is not linear."""
+    return modelled_with_shares(algorithm, dt, taus, among)[0]
+
+
+def modelled_with_shares(
+    algorithm: AbstractAlgorithm, dt: float, taus: np.ndarray, among: np.ndarray | None = None
+) -> tuple[Float[np.ndarray, " taus"], Float[np.ndarray, " clocks"]] | tuple[None, None]:
+    """`modelled`, and each clock's share in the long term."""
     believed = algorithm.clocks
     # Random run has no settled Allan deviation.
     truth = believed.replace(rrfm=None)
@@ -56,8 +63,10 @@ def modelled(
     longest = round(taus.max() / dt)
     epochs = max(4 * longest, int(settling(longest) * min(_FEW_CLOCKS / len(truth), 1) ** 2))
     setup = trial(algorithm, dt, factors(taus, dt), "oadev", None)
-    both = expected_deviations(setup, expectation(setup, truth, epochs))
-    return None if both is None or np.isnan(both).any() else np.asarray(both)[0]
+    found = expected_deviations(setup, expectation(setup, truth, epochs))
+    if found is None or np.isnan(found[0]).any():
+        return None, None
+    return np.asarray(found[0])[0], np.asarray(found[1])
 
 
 def share_of_whole(

@@ -11,6 +11,8 @@ from tsjax._base.units import DAY
 from tsjax.io._samples import REVERSED, Collector, Samples, bad_line
 from tsjax.io._source import Source
 
+# Of the values and of the steps of phase, in seconds.
+BIPM_RESOLUTION = 1e-10
 _NUMBER = r"[+-]?\d*\.\d+"
 _READING = rf"\s+(\d{{7}})(?:\s+({_NUMBER}|[+-]?\d{{1,6}})(?!\S))?"
 # Any other line is a title or a remark.
@@ -94,6 +96,10 @@ def bipm_text(
             " ".join([f"{day:5.0f}", lab, *cells[k : k + 5]]) for k in range(0, len(cells), 5)
         ]
     for mjd, code, phase, frequency in steps:
+        # A step applies to the dates strictly before its own, so its date is rounded up. The phase
+        # that a new rate has gained by then goes into the step of phase.
+        date = math.ceil(100 * mjd - 1e-5) / 100
+        phase += frequency * (date - mjd) * DAY
         sizes = f"{field(1e9 * phase, 1, code)} {field(1e9 * DAY * frequency, 3, code)}"
-        lines.append(f"{mjd:8.2f} {code} {sizes}    {acronym:<4} {lab}")
+        lines.append(f"{date:8.2f} {code} {sizes}    {acronym:<4} {lab}")
     return "".join(line + "\n" for line in lines)

@@ -1,9 +1,11 @@
 """RINEX clock files, versions 2.00 to 3.04. The last is written too."""
 
 import dataclasses
+import datetime
 import itertools
 import math
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -27,6 +29,7 @@ from tsjax.io._source import Source
 # near to zero, in seconds, and this near to a line, still is the reference.
 _NEAR, _STRAIGHT = 1e-5, 2e-12
 _SATELLITE = re.compile(r"[GRECJIS]\d\d")
+_MADE, _SCALE = "PGM / RUN BY / DATE", "TIMESCALE"
 _WHOLE = re.compile(r"[EeDd][+-]\d{2,3}$")
 
 
@@ -123,46 +126,72 @@ def _reads_zero(samples: Samples, declared: tuple[tuple[float, str], ...]) -> bo
     return True
 
 
-def rinex_text(record: Record, system: str | None) -> str:
-    """Version 3.04, for readings against a time scale. A satellite is known by its name."""
+def rinex_text(
+    record: Record, system: str | None, agency: str, jumps: Sequence[tuple[float, str, float]]
+) -> str:
+    """Version 3.04, for readings against a time scale. A satellite is known by its name.
+
+    Each of the `jumps` has its MJD, its clock, and its size in seconds.
+    """
     names = _short_names(record.names)
     satellites = [name for name in names if _SATELLITE.fullmatch(name)]
     stations = [name for name in names if name not in satellites]
-    kinds = ["AR"] * bool(stations) + ["AS"] * bool(satellites)
+    kinds = ["AR"] * bool(stations) + ["AS"] * bool(satellites) + ["DR"] * bool(jumps)
     letters = {name[0] for name in satellites}
     if system is None:
         warn("The files do not name the time system of their dates, so the header says UTC.")
+    now = datetime.datetime.now(datetime.UTC)
     header = [
         (
             f"{'3.04':<21}{'C':<21}{'M' if len(letters) > 1 else ''.join(letters)}",
             "RINEX VERSION / TYPE",
         ),
-        (f"tsjax {VERSION}", "PGM / RUN BY / DATE"),
+        (f"{'tsjax ' + VERSION:<21}{agency:<21}{now:%Y%m%d %H%M%S} UTC", _MADE),
         ("Each clock is against a time scale of an ensemble.", "COMMENT"),
         # Some readers take any line of this version to have a sigma.
         ("Sigmas are not estimated, and are written as zero.", "COMMENT"),
+        *[("Positions are not known, and are written as zero.", "COMMENT")] * bool(stations),
         (f"   {system or 'UTC'}", "TIME SYSTEM ID"),
         (f"{len(kinds):6}" + "".join(f"    {kind}" for kind in kinds), "# / TYPES OF DATA"),
-        ("TSJ  tsjax", "ANALYSIS CENTER"),
+        (f"{agency[:3]:<5}{agency}", "ANALYSIS CENTER"),
+        (f"{1:6}", "# OF CLK REF"),
+        (_SCALE, "ANALYSIS CLK REF"),
     ]
     header += [(f"{len(stations):6}", "# OF SOLN STA / TRF")] if stations else []
-    header += [(name, "SOLN STA NAME / NUM") for name in stations]
+    # Some readers refuse a station with no coordinates.
+    header += [(f"{name:<30}{0:11} {0:11} {0:11}", "SOLN STA NAME / NUM") for name in stations]
     header += [(f"{len(satellites):6}", "# OF SOLN SATS")] if satellites else []
     header += [
         (" ".join(satellites[k : k + 16]), "PRN LIST") for k in range(0, len(satellites), 16)
     ]
     lines = [f"{text:<65}{label:<20}" for text, label in [*header, ("", "END OF HEADER")]]
     order = [names.index(name) for name in stations + satellites]
+    waiting = sorted(jumps, reverse=True)
     for mjd, row in zip(record.mjd.tolist(), record.readings[:, order].tolist(), strict=True):
-        moment = moment_of(round(mjd * DAY, 5))
-        stamp = f"{moment:%Y %m %d %H %M} {moment.second + moment.microsecond / 1e6:9.6f}"
+        while waiting and waiting[-1][0] <= mjd + 1e-9:
+            when, name, size = waiting.pop()
+            lines.append(_line("DR", names[record.names.index(name)], _stamp(when), size))
+        stamp = _stamp(mjd)
         lines += [
-            f"{'AR' if k < len(stations) else 'AS'} {names[i]:<9} {stamp}  2   "
-            f"{bias:19.12E} {0:20.12E}"
+            _line("AR" if k < len(stations) else "AS", names[i], stamp, bias)
             for k, (i, bias) in enumerate(zip(order, row, strict=True))
             if bias == bias
         ]
     return "".join(line + "\n" for line in lines)
+
+
+def without_date(data: bytes) -> bytes:
+    """A RINEX file less the time when it was made, to tell whether two are the same."""
+    return re.sub(rb"\d{8} \d{6} UTC *" + _MADE.encode(), b"", data, count=1)
+
+
+def _stamp(mjd: float) -> str:
+    moment = moment_of(round(mjd * DAY, 5))
+    return f"{moment:%Y %m %d %H %M} {moment.second + moment.microsecond / 1e6:9.6f}"
+
+
+def _line(kind: str, name: str, stamp: str, value: float) -> str:
+    return f"{kind} {name:<9} {stamp}  2   {value:19.12E} {0:20.12E}"
 
 
 def _short_names(names: tuple[str, ...]) -> list[str]:

@@ -1,4 +1,4 @@
-"""The lock of a results folder. It is the system's, on an open file, so it ends with its process."""
+"""The lock of a results folder. It is the system's, on an open file, and dies with its holder."""
 
 import contextlib
 from collections.abc import Iterator

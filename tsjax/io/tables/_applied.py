@@ -1,5 +1,7 @@
 """The corrections that a clock has been given: a table of times and fractional frequencies."""
 
+import codecs
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,11 +10,16 @@ from jaxtyping import Float
 
 from tsjax._base.errors import InputError
 from tsjax._base.units import DAY
+from tsjax._base.words import printable
 from tsjax.io._source import Options
 from tsjax.io._text import read_text
+from tsjax.io.store._atomic import write_whole
+from tsjax.io.store._plain_text import rows_bytes
 from tsjax.io.tables import _times
 from tsjax.io.tables._cells import read_sheet
 from tsjax.io.tables._headings import PARTS, name_and_unit
+
+_OF_CLOCK = "correction for clock "
 
 
 class Applied(NamedTuple):
@@ -20,6 +27,9 @@ class Applied(NamedTuple):
 
     time: Float[np.ndarray, " rows"]
     correction: Float[np.ndarray, " rows"]
+    # The clock that the heading names, and the power of ten of the table's unit.
+    clock: str | None = None
+    power: int = 0
 
     def before(self, time: float) -> float:
         """The correction that is in force until `time`. Dates are good to a millisecond."""
@@ -36,13 +46,16 @@ def read_applied(path: Path, options: Options) -> Applied:
     try:
         sheet = read_sheet(read_text(path, options.encoding), lambda word: word.lower() in PARTS)
         sheet.choose_marks(options.decimal)
-        time, taken = _times.find_times(sheet, None, options.time_unit, options.date_order)
+        # The options are those of the readings, whose times may be counted otherwise.
+        time_unit = None if (sheet.headings or [""])[0].lower() == "mjd" else options.time_unit
+        time, taken = _times.find_times(sheet, None, time_unit, options.date_order)
         if len(columns := [j for j in range(len(sheet.columns)) if j not in taken]) != 1:
             raise InputError("it needs a time and one column: the whole correction from then on.")
-        _, unit = name_and_unit(sheet.headings[columns[0]] if sheet.headings else "")
+        clock, unit = _clock_and_unit(sheet.headings[columns[0]] if sheet.headings else "")
         if unit is not None and unit not in PARTS:
             raise InputError(f"a correction is a fractional frequency, and not in {unit}.")
-        values = sheet.floats(columns[0]) * 10.0 ** PARTS.get(unit or "", 0)
+        power = PARTS.get(unit or "", 0)
+        values = sheet.floats(columns[0]) * 10.0**power
         if (wrong := ~(np.abs(values) < 1e-3)).any():
             raise sheet.refuse(int(wrong.argmax()), "this is no fractional frequency of a clock")
         order = np.argsort(time, kind="stable")
@@ -52,7 +65,32 @@ def read_applied(path: Path, options: Options) -> Applied:
             )
     except ValueError as error:
         raise InputError(f"Cannot read {path}: {error}") from None
-    return Applied(time[order], values[order])
+    return Applied(time[order], values[order], clock, power)
+
+
+def _clock_and_unit(heading: str) -> tuple[str | None, str | None]:
+    if not heading.startswith(_OF_CLOCK):
+        return None, name_and_unit(heading)[1]
+    # A clock's name may end like a unit, so only square brackets make one.
+    named = re.fullmatch(r"(.*?)(?: ?\[(\w+)\])?", heading.removeprefix(_OF_CLOCK), re.S)
+    assert named is not None
+    return named[1], named[2] and named[2].lower()
+
+
+def append_correction(
+    path: Path, rows: Applied | None, clock: str, mjd: float, correction: float
+) -> None:
+    """Add a row to the table that holds these `rows`, in its unit; or start one for `clock`."""
+    if rows is None:
+        before, power = rows_bytes(["mjd", _OF_CLOCK + printable(clock).strip()], []), 0
+    else:
+        before, power = path.read_bytes(), rows.power
+    lines = before.removeprefix(codecs.BOM_UTF8).lower().splitlines()
+    if not any(re.fullmatch(rb'[# ]*"?mjd"? *, *("[^"]*"|[^,]*)', line) for line in lines):
+        raise InputError(f"`append` needs a table with the headings mjd,correction: {path}.")
+    row = f"{float(mjd)!r},{correction / 10.0**power!r}".encode()
+    end = b"\r\n" if b"\r\n" in before else b"\n"
+    write_whole(path, before.rstrip() + end + row + end)
 
 
 def no_corrections(mjd: float) -> Applied:

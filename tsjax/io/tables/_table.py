@@ -72,14 +72,16 @@ def parse_table(source: Source) -> Samples:
     values = suited({heading.name: partial(column, j) for j, heading in headings.items()}, options)
     kept = {j: heading for j, heading in headings.items() if heading.name in values}
     references = {heading.reference for heading in kept.values()}
+    reference = references.pop() if len(references) == 1 else None
     usual = "Hz" if options.nominal else "fractional frequency"
     units = [h.unit or options.unit or (usual if frequency else "s") for h in kept.values()]
     return from_columns(
         evened(times, options.dt, frequency) if taken else times,
         values,
-        reference=references.pop() if len(references) == 1 else None,
+        reference=reference,
         dt=options.dt,
-        revises=False,
+        # A table of bulletins may correct itself, as they do.
+        revises=reference in ("UTC", "UTCr"),
         frequency=frequency,
         format="table" if multiplier is None else "Stable32",
         unit=", ".join(dict.fromkeys(units)).replace("hz", "Hz"),
