@@ -18,6 +18,7 @@ from tsjax.io._record import FileFacts, Record, details_of, with_details, with_o
 from tsjax.io._samples import Samples
 from tsjax.io._source import Options, Source
 from tsjax.io._text import read_text
+from tsjax.io.assembly._days import dated_by_name
 from tsjax.io.assembly._join import join
 from tsjax.io.assembly._mending import cleaned, unwrapped, within, without_drift
 from tsjax.io.assembly._pairs import as_pairs, from_pairs
@@ -28,6 +29,15 @@ from tsjax.io.formats._optical_link import YAML, entry_of
 from tsjax.io.tables._table import parse_table
 
 _MANY_CLOCKS = 12
+# Formats that are known by these signs, and would be misread as tables.
+_REFUSED = {
+    r"^#.*TFEXVER": "it is in the BIPM's TFEX format, which tsjax does not read. Save its MJD and "
+    "its values as a table.",
+    # The usual heading; or an MJD and two offsets in their fixed columns, and a site's code.
+    r"^\W*MJD\s+\S+-REF\s+\S+-REF\b|^ [ \d]{5}\.\d\d([ \d-]{7}\d\.\d{3}){2} \w +\d\d-[a-z]{3}-\d": (
+        "it is a clock file of TEMPO, which tsjax does not read. Use the one for tempo2."
+    ),
+}
 _OF_CGGTTS = ("min_elevation", "min_track", "max_dsg", "common_view")
 
 
@@ -110,7 +120,7 @@ def read_with(
     many clocks, some of which always jump. The caller itself selects the `wanted` clocks."""
     paths = [file for path in paths for file in _files(path)]
     parsed = _all_samples(paths, dataclasses.replace(options, select=options.select or wanted))
-    files = [(path, part) for path, part in parsed if isinstance(part, Samples)]
+    files = dated_by_name([(path, part) for path, part in parsed if isinstance(part, Samples)])
     if tracks := [(path, part) for path, part in parsed if isinstance(part, Tracks)]:
         means, signal = as_readings(tracks, options)
         # A run keeps the signal, and so cannot change to another overnight.
@@ -179,11 +189,9 @@ def _parse(source: Source) -> Samples | Tracks:
     options = source.options
     if not source.text or source.text.isspace():
         raise InputError("it is empty.")
-    if re.search(r"^#.*TFEXVER", source.text[:5000], re.M | re.I):
-        raise InputError(
-            "it is in the BIPM's TFEX format, which tsjax does not read. "
-            "Save its MJD and its values as a table."
-        )
+    for sign, cause in _REFUSED.items():
+        if re.search(sign, source.text[:5000], re.M | re.I):
+            raise InputError(cause)
     if known := next((module for module in formats.FORMATS if module.recognises(source)), None):
         samples = known.parse(source)
         frequency = getattr(samples, "frequency", False)

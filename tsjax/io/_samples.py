@@ -52,6 +52,8 @@ class Samples:
     leaps: tuple[float, ...] = ()
     # The time and the clock of each jump that the file declares.
     discontinuities: tuple[tuple[float, str], ...] = ()
+    # Whether the times are those of a day that the file does not name.
+    of_day: bool = False
     # The name and the sign that a column has if its heading is taken for a plain name.
     literal: Mapping[str, tuple[str, int]] = dataclasses.field(default_factory=dict)
 

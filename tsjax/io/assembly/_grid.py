@@ -13,6 +13,7 @@ from tsjax.io._samples import describe_time
 # A stamp this close to an epoch, in steps, belongs to it.
 SLACK = 0.125
 _FINE, _FINEST = (16, 32, 64, 128, 256), 240
+_COMMON = 0.05
 _MANY_EPOCHS = 100_000
 # So many stamps show a median or a mean as well as all would.
 _ENOUGH = 200_000
@@ -28,13 +29,14 @@ def find_grid(
     """The first epoch and the step of the coarsest grid that holds every stamp.
 
     `dt` imposes the step. `stated` is the file's own word, for when the stamps cannot tell.
-    Without `refine`, the grid is never finer than the usual step.
+    Without `refine`, the step is one that the stamps often have.
     """
     stamps = _distinct(time)
     if len(stamps) == 1:
         return float(stamps[0]), dt or stated or np.nan
     if dt is None:
         usual = stated or _rounded(_usual_step(clock, time, stamps), stamps)
+        usual = usual if stated or refine else _bin(stamps, usual)
         steps = [usual / k for k in range(1, _FINEST + 1 if refine else 2)]
         exact = (step for step in steps if _holds(stamps, step))
         # Failing that, a grid so fine that no stamp moves far or shares its epoch. A power of
@@ -84,9 +86,23 @@ def check_size(time: Float[np.ndarray, " samples"], dt: float, clocks: int) -> N
         )
 
 
-def usual_interval(time: Float[np.ndarray, " rows"]) -> float:
+def usual_interval(time: Float[np.ndarray, " rows"], in_bins: bool) -> float:
     stamps = _distinct(time)
-    return _rounded(_usual_step(np.zeros(len(stamps), np.int8), stamps, stamps), stamps)
+    usual = _rounded(_usual_step(np.zeros(len(stamps), np.int8), stamps, stamps), stamps)
+    return _bin(stamps, usual) if in_bins else usual
+
+
+def _bin(stamps: np.ndarray, usual: float) -> float:
+    """The shortest step, where that is common and all stamps lie on its grid. Most bins of
+    frequencies may be empty, and the `usual` step is then several."""
+    steps = np.diff(stamps)
+    shortest = steps[steps < (1 + 2 * SLACK) * steps.min()]
+    if shortest.max() > (1 - 2 * SLACK) * usual or len(shortest) < max(_COMMON * len(steps), 2):
+        return usual
+    step = _rounded(float(shortest.mean()), stamps)
+    # A counter that is polled every 1.7 s has steps of one and two, if its stamps are cut.
+    cut = step == 1 and steps.max() < 2.5
+    return step if not cut and _holds(stamps, step) else usual
 
 
 def _distinct(time: np.ndarray) -> np.ndarray:

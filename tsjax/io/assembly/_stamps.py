@@ -19,7 +19,7 @@ def evened(time: Float[np.ndarray, " rows"], dt: float | None, frequency: bool) 
     steps = np.diff(time)
     if len(time) < _FEWEST_ROWS or steps.min() < 0 or not steps.any():
         return time
-    step = dt or usual_interval(time)
+    step = dt or usual_interval(time, frequency)
     off = np.abs(offsets_from_grid(time, step)) > SLACK
     if not off.any() and steps.min() > step / 2:
         return time

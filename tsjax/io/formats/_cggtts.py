@@ -8,13 +8,15 @@ import dataclasses
 import itertools
 import re
 import statistics
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
 from tsjax._base.words import listed
+from tsjax.io._file_names import date_in
 from tsjax.io._samples import Samples, bad_line, describe_time, from_columns
 from tsjax.io._source import Options, Source
 
@@ -24,6 +26,8 @@ _MIDDLE, _GRID = 390, 240.0
 _SECOND = 10**10
 # A track is poor if its DSG is this many times the file's median.
 _POOR = 20
+# The system and the kind of file, the laboratory and its receiver, and the MJD.
+_STANDARD = re.compile(r"[A-Z][ZMS](\w{4})\d\d\.\d{3}", re.I)
 _FIRMWARE = re.compile(r"\(.*|\b(v\d[\d.]*|\d+(\.\d+){2,})\b", re.I)
 
 
@@ -83,7 +87,7 @@ def as_readings(
     files: list[tuple[str, Tracks]], options: Options
 ) -> tuple[list[tuple[str, Samples]], str | None]:
     """The means at each epoch, by file; and the signal, if all receivers have the same."""
-    receivers = collections.defaultdict(list)
+    files, receivers = _told_apart(files), collections.defaultdict(list)
     for path, part in sorted(files, key=lambda file: min(t.time for t in file[1].tracks)):
         receivers[part.receiver].append((path, part))
     if options.common_view and len(receivers) != 2:
@@ -125,6 +129,41 @@ def as_readings(
         else:
             warn(f"{path} has no track of the signal {code}, and is left out.")
     return found, signal
+
+
+def _told_apart(files: list[tuple[str, Tracks]]) -> list[tuple[str, Tracks]]:
+    """Receivers that have one header get the mark of their files: the code in a standard name; or,
+    where they differ on the same tracks, the rest of the name, or the folder."""
+    marks: dict[str, str] = {}
+    for receiver in dict.fromkeys(part.receiver for _, part in files):
+        own = {Path(path): part for path, part in files if part.receiver == receiver}
+        codes = {
+            path: code[1].upper() if (code := _STANDARD.match(path.name)) else "" for path in own
+        }
+        names = {path: date_in(path)[1] for path in own}
+        choices = codes, names, {path: path.absolute().parent.name for path in own}
+        found = next((choice for choice in choices if _agree(own, choice)), codes)
+        if len(set(found.values())) > 1 and (found is not codes or all(codes.values())):
+            warn(
+                f"The files of {listed(dict.fromkeys(found.values()))} have one header, and are "
+                "read as a receiver each."
+            )
+            marks |= {str(path): mark for path, mark in found.items()}
+    return [
+        (path, part._replace(receiver=f"{part.receiver} {marks.get(path, '')}".strip()))
+        for path, part in files
+    ]
+
+
+def _agree(files: dict[Path, Tracks], marks: dict[Path, str]) -> bool:
+    """Whether the files of each mark give the same values. A later file may correct a few."""
+    seen: dict[Any, int] = {}
+    same = []
+    for path, part in files.items():
+        values = {(marks[path], *track[:3]): track.value for track in part.tracks}
+        same += [seen[key] == value for key, value in values.items() if key in seen]
+        seen |= values
+    return 2 * sum(same) >= len(same)
 
 
 def _signal(receiver: str, counts: collections.Counter, wanted: str | None) -> tuple[str, str]:

@@ -48,7 +48,7 @@ def read_applied(path: Path, options: Options) -> Applied:
         sheet.choose_marks(options.decimal)
         # The options are those of the readings, whose times may be counted otherwise.
         time_unit = None if (sheet.headings or [""])[0].lower() == "mjd" else options.time_unit
-        time, taken = _times.find_times(sheet, None, time_unit, options.date_order)
+        time, taken, _ = _times.find_times(sheet, None, time_unit, options.date_order)
         if len(columns := [j for j in range(len(sheet.columns)) if j not in taken]) != 1:
             raise InputError("it needs a time and one column: the whole correction from then on.")
         clock, unit = _clock_and_unit(sheet.headings[columns[0]] if sheet.headings else "")

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from tsjax._base.errors import InputError, warn
 from tsjax.io._samples import bad_line, check_clocks
+from tsjax.io.tables import _readouts
 from tsjax.io.tables._dates import TIME_OF_DAY, is_date
 from tsjax.io.tables._numbers import is_missing, is_number
 from tsjax.io.tables._sheet import Sheet
@@ -18,6 +19,7 @@ _WORDS = re.compile(rf'"[^"]*"|(?:{_SCALES}\S*|\S+)(?:\s+(?:(?!{_SCALES})\[[^\]]
 _DATE_AND_TIME = re.compile(r"(\d+[-/.]\w+[-/.]\d+ +\d+:\S+( [AP]M| UTC)?|(?i:\bdate +time\b))")
 _DELIMITERS = ("\t", ";", "|", ",", None)
 _HALF_WIDTH = str.maketrans("０１２３４５６７８９．－＋／：", "0123456789.-+/:")
+_MJD = re.compile(r"[56]\d{4}")
 _SAMPLE = 40
 
 
@@ -27,8 +29,9 @@ def read_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet:
     text = text if text.isascii() else text.translate(_HALF_WIDTH)
     numbered = [(i, line) for i, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
     lines = [(i, line) for i, line in numbered if not COMMENT.match(line)]
-    delimiter = _delimiter([line for _, line in lines])
-    rows = [_split(line, delimiter) for _, line in lines]
+    texts, with_units = _as_plain_cells(*([line for _, line in some] for some in (lines, numbered)))
+    delimiter = _delimiter(texts)
+    rows = [_split(line, delimiter) for line in texts]
     start = next((i for i, row in enumerate(rows) if _is_row(row) and not _is_title(rows, i)), None)
     if start is None:
         raise InputError(
@@ -42,7 +45,7 @@ def read_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet:
         if row not in above
     ]
     while not any(
-        is_number(cell) or is_date(cell) or is_missing(cell) for cell in body[-1][1] if cell
+        _is_amount(cell) or is_date(cell) or is_missing(cell) for cell in body[-1][1] if cell
     ):
         warn(f"Line {body.pop()[0][0]} holds no number, and is left out.")
     lines, rows = [line for line, _ in body], [row for _, row in body]
@@ -61,9 +64,20 @@ def read_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet:
             raise bad_line(*lines[longest], f"there are more cells than the headings {headings}")
         headings += [""] * (width - len(headings))
     kept = [j for j in range(width) if any(columns[j]) or (headings and headings[j])]
-    return Sheet(
-        headings and [headings[j] for j in kept], [columns[j] for j in kept], lines, delimiter, kept
-    )
+    named, cells = headings and [headings[j] for j in kept], [columns[j] for j in kept]
+    return _readouts.take_units(Sheet(named, cells, lines, delimiter, kept), with_units)
+
+
+def _as_plain_cells(lines: list[str], every: list[str]) -> tuple[list[str], bool]:
+    """With a counter's digits and its unit in one word; and whether the cells have units. `every`
+    line has the comments too."""
+    last = lines[len(lines) > 1 :][-_SAMPLE:]
+    heading = next((line for line in every[:_SAMPLE][::-1] if _has_words(line)), "")
+    if _readouts.are_in_groups(heading, last):
+        lines = list(map(_readouts.ungrouped, lines))
+    if with_units := _readouts.have_units(last):
+        lines = list(map(_readouts.with_units_attached, lines))
+    return lines, with_units
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -84,19 +98,28 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def _has_words(line: str) -> bool:
+    return not any(map(_is_amount, re.split(r"[\s,;|]+", _readouts.with_units_attached(line))))
+
+
 def _is_answer(row: list[str]) -> bool:
     """Whether a lone row is an instrument's answer, with one reading after another."""
     return len(row) >= _SAMPLE // 4 and all(re.search(r"\d[eE][+-]\d", cell) for cell in row[:-1])
 
 
+def _is_amount(cell: str) -> bool:
+    """A number, perhaps with its unit."""
+    return is_number(cell) or _readouts.in_base_unit(cell)[1] is not None
+
+
 def _is_value(cell: str) -> bool:
-    return is_number(cell) or is_missing(cell) or bool(TIME_OF_DAY.fullmatch(cell))
+    return _is_amount(cell) or is_missing(cell) or bool(TIME_OF_DAY.fullmatch(cell))
 
 
 def _is_data(row: list[str]) -> bool:
     words = [cell for cell in row if not _is_value(cell)]
     if not words:
-        return any(map(is_number, row))
+        return any(map(_is_amount, row))
     return len(words) == 1 < len(row) and _is_dated(words[0])
 
 
@@ -108,9 +131,11 @@ def _is_row(row: list[str]) -> bool:
     """Readings, even with a remark or a damaged cell: those must not pass for headings."""
     if _is_data(row):
         return True
-    telling = sum(_is_dated(cell) or (is_number(cell) and not cell.isdigit()) for cell in row)
-    timed = is_number(row[0]) or _is_dated(row[0])
-    mostly = 2 * telling >= len(row) or (telling > 0 and all(map(is_number, row[1:])))
+    telling = sum(_is_dated(cell) or (_is_amount(cell) and not cell.isdigit()) for cell in row)
+    timed = _is_amount(row[0]) or _is_dated(row[0])
+    # A name may come first.
+    rest = all(_is_amount(cell) or _is_dated(cell) for cell in row[1:])
+    mostly = 2 * telling >= len(row) or (rest and (telling > 0 or any(map(_MJD.fullmatch, row))))
     return len(row) > 1 and (timed or mostly)
 
 
@@ -119,7 +144,7 @@ def _is_title(rows: list[list[str]], i: int) -> bool:
     return any(
         sum(map(bool, row)) > 1 and not _is_row(row) and row not in rows[:i] and _is_row(after)
         for row, after in itertools.pairwise(rows[i + 1 : i + 8])
-        if not any(map(is_number, row))
+        if not any(map(_is_amount, row))
     )
 
 

@@ -78,12 +78,13 @@ def flagged(flags: dict[int, Flag], j: int, names: dict[int, str]) -> np.ndarray
 def find_uncertainties(sheet: Sheet, columns: list[int], options: Options) -> list[int]:
     """By their headings, if they are never negative. A column that is selected by name is kept."""
     names = {j: name_and_unit(sheet.headings[j])[0] for j in columns} if sheet.headings else {}
+    spelt = {tuple(_words(name)) for name in names.values()}
 
     def is_one(j: int) -> bool:
         words = _words(names[j])
         rest = [word for word in words if word not in ("err", "error", "errors")]
         # A time error is a reading, unless the table has that time too.
-        of_another = any(_words(name) == rest for k, name in names.items() if k != j)
+        of_another = tuple(rest) in spelt
         error = rest != words and (of_another or not _QUANTITY & {*rest})
         named = error or any(map(_SPREAD.fullmatch, _words(_SCALE.sub("", names[j]))))
         return named and names[j] not in (options.select or ()) and not (sheet.floats(j) < 0).any()

@@ -20,10 +20,12 @@ from tsjax._base.units import DAY
 from tsjax.io._samples import bad_line
 from tsjax.io.tables import _numbers
 from tsjax.io.tables._cells import read_sheet
+from tsjax.io.tables._dates import is_date
 from tsjax.io.tables._numbers import is_number
 from tsjax.io.tables._sheet import Sheet
 
 _LONG, _SAMPLE, _CHUNK = 2**20, 2**17, 2**23
+_LATER = 100
 _EMPTY = ' \t,;|"'
 
 
@@ -49,7 +51,12 @@ class _LongSheet(Sheet):
         cells = functools.reduce(lambda a, b: a + "T" + b, map(self._column, columns))
         iso = cells.str.replace(" ", "T", literal=True).str.strip_suffix("Z")
         moments = iso.str.to_datetime("%Y-%m-%dT%H:%M:%S%.f", time_unit="us", strict=False)
-        if moments.null_count() or iso.str.contains(":60", literal=True).any():
+        # Polars would also take a year of two digits, and a leap second.
+        if (
+            moments.null_count()
+            or (iso.str.slice(4, 1) != "-").any()
+            or iso.str.contains(":60", literal=True).any()
+        ):
             return super().dates(columns, order)
         return moments.cast(pl.Int64).to_numpy() / 1e6 + 40587 * DAY
 
@@ -95,7 +102,22 @@ def long_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet | None:
         start, number = end, number + text.count("\n", start, end)
         report("Reading", end / len(text))
     sheet = _LongSheet(**vars(first), text=text, frame=pl.concat(parts, rechunk=False))
-    return sheet if _agrees(sheet) else None
+    if not _agrees(sheet):
+        return None
+    sheet.columns = [_with_later_kinds(sheet, j) for j in range(len(sheet.columns))]
+    return sheet
+
+
+def _with_later_kinds(sheet: _LongSheet, j: int) -> list[str]:
+    """Whole numbers, words or gaps in the first rows do not yet say what a column is, nor how it
+    marks its decimals. So it gets some later cells that are new, and some that are no digits."""
+    first = sheet.columns[j]
+    if is_date(first[0]) or any(re.search(r"[.,](\d\d?|\d{4,})\b", cell) for cell in first):
+        return first
+    later = sheet._column(j)[len(first) :]
+    new = later.filter(~later.is_in(list(set(first))))
+    kinds = new, new.filter(new.str.contains(r"\D")), new.filter(new.str.contains(r"\d[.,]\d"))
+    return first + [cell for cells in kinds for cell in cells.head(_LATER)]
 
 
 def _split(lines: Any, layout: Sheet) -> Any:

@@ -23,7 +23,8 @@ _LEAP = re.compile(r"(?<=\d\d:\d\d:)60")
 
 @dataclasses.dataclass
 class Sheet:
-    """`columns` and `lines` hold every row; or, in a long sheet, the first ones."""
+    """`columns` and `lines` hold every row; or, in a long sheet, the first ones, and
+    then samples of the cells that those do not show."""
 
     headings: list[str] | None
     columns: list[list[str]]
@@ -31,6 +32,8 @@ class Sheet:
     delimiter: str | None
     # Where each column stands among the cells of a line.
     places: list[int]
+    # Of the columns whose cells had their own: seconds or hertz, which they are in now.
+    units: dict[int, str] = dataclasses.field(default_factory=dict)
     marks: list[str] = dataclasses.field(default_factory=list)
     leaps: tuple[float, ...] = ()
     time_system: str | None = None
@@ -46,7 +49,7 @@ class Sheet:
         return bad_line(*self.lines[row], cause)
 
     def choose_marks(self, decimal: str | None) -> None:
-        cells = itertools.chain.from_iterable(zip(*self.columns, strict=True))
+        cells = itertools.chain.from_iterable(itertools.zip_longest(*self.columns, fillvalue=""))
         usual = decimal or _numbers.decimal_mark(cells, self.delimiter)
         self.marks = [decimal or _numbers.column_mark(column, usual) for column in self.columns]
 

@@ -32,6 +32,7 @@ from tsjax.io.tables._headings import (
     read_heading,
 )
 from tsjax.io.tables._long import long_sheet
+from tsjax.io.tables._names import Names, find_names
 from tsjax.io.tables._sheet import Sheet
 from tsjax.io.tables._values import converted, holds_frequency
 
@@ -47,11 +48,16 @@ def parse_table(source: Source) -> Samples:
         return _pulses(sheet, source)
     if _SPECTRUM.search(" ".join(sheet.headings or source.head()[:20])):
         raise InputError("it is a spectrum of phase noise, and no record of phase or frequency.")
-    times, taken = _times.find_times(sheet, options.dt, options.time_unit, options.date_order)
-    flags = find_flags(sheet, [j for j in range(len(sheet.columns)) if j not in taken], options)
-    others = (j for j in range(len(sheet.columns)) if j not in {*taken, *flags})
-    columns = [j for j in others if not _is_text(sheet, j)]
-    spreads = find_uncertainties(sheet, columns, options)
+    times, taken, of_day = _times.find_times(
+        sheet, options.dt, options.time_unit, options.date_order
+    )
+    others = [j for j in range(len(sheet.columns)) if j not in taken]
+    # A clock's number may be headed as a row's is.
+    by_row = find_names(sheet, [*others, *_times.counters(sheet)], times) if others else None
+    others = [j for j in others if by_row is None or j != by_row.column]
+    flags = find_flags(sheet, others, options)
+    columns = [j for j in others if j not in flags and not _is_text(sheet, j)]
+    spreads = set(find_uncertainties(sheet, columns, options))
     headings = _headings(sheet, [j for j in columns if j not in spreads], source)
     frequency = holds_frequency([heading.unit for heading in headings.values()], options)
     options = dataclasses.replace(options, frequency=frequency)
@@ -66,7 +72,9 @@ def parse_table(source: Source) -> Samples:
             values = _stable32.without_zeros(values, name, frequency)
         values = sign * (multiplier or 1.0) * converted(values, sheet, j, name, unit, options)
         if not (unit or options.unit or frequency) and (options.wants(name) or not options.select):
-            check_seconds(name, values, dated=bool(taken))
+            check_seconds(
+                name, values if by_row is None else values[by_row.clock == 0], dated=bool(taken)
+            )
         return values
 
     values = suited({heading.name: partial(column, j) for j, heading in headings.items()}, options)
@@ -75,9 +83,12 @@ def parse_table(source: Source) -> Samples:
     reference = references.pop() if len(references) == 1 else None
     usual = "Hz" if options.nominal else "fractional frequency"
     units = [h.unit or options.unit or (usual if frequency else "s") for h in kept.values()]
-    return from_columns(
-        evened(times, options.dt, frequency) if taken else times,
+    if by_row is None and taken:
+        times = evened(times, options.dt, frequency)
+    samples = from_columns(
+        times,
         values,
+        of_day=of_day,
         reference=reference,
         dt=options.dt,
         # A table of bulletins may correct itself, as they do.
@@ -94,6 +105,17 @@ def parse_table(source: Source) -> Samples:
             if h.reference and sheet.headings
         },
     )
+    return samples if by_row is None else _by_rows(samples, by_row)
+
+
+def _by_rows(samples: Samples, by_row: Names) -> Samples:
+    """A clock for each name; and of several columns, for each name and column."""
+    several = len(samples.names) > 1
+    names = [
+        f"{name} {column}" if several else name for column in samples.names for name in by_row.names
+    ]
+    clock = samples.clock * len(by_row.names) + np.tile(by_row.clock, len(samples.names))
+    return dataclasses.replace(samples, names=tuple(names), clock=clock, literal={})
 
 
 def _is_unit(word: str) -> bool:
@@ -105,7 +127,9 @@ def _headings(sheet: Sheet, columns: list[int], source: Source) -> dict[int, Hea
     for number, j in enumerate(columns, 1):
         heading = read_heading(sheet.headings[j] if sheet.headings else "")
         unnamed = source.stem if len(columns) == 1 else f"C{number}"
-        found[j] = heading._replace(name=heading.name or unnamed)
+        found[j] = heading._replace(
+            name=heading.name or unnamed, unit=sheet.units.get(j, heading.unit)
+        )
     if twice := repeated([heading.name for heading in found.values()]):
         raise InputError(f"more than one column is called {twice[0]!r}. Give each its own name.")
     if len(references := {h.reference for h in found.values()} - {None}) > 1:

@@ -1,16 +1,24 @@
 """The time column of a table."""
 
-import datetime
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, HOUR, MINUTE
-from tsjax.io._samples import seconds_of
-from tsjax.io.tables._dates import TIME_OF_DAY, is_date, parse_date
+from tsjax.io.tables._calendar import (
+    Times,
+    find_parts,
+    from_calendar,
+    has_calendar,
+    known,
+    time_of_day,
+    with_time_of_day,
+)
+from tsjax.io.tables._dates import TIME_OF_DAY, is_date
+from tsjax.io.tables._numbers import is_number
 from tsjax.io.tables._sheet import Sheet
 
 # Seconds in each unit, and at its zero.
@@ -32,93 +40,127 @@ _WEEK = re.compile(rf"{_SYSTEM}(week|wn|wnc) ?(number|no|num)?( w)?")
 _OF_WEEK = re.compile(
     rf"{_SYSTEM}(i?tow|sow|(time|seconds?|secs?) ?of ?week|week ?sec(onds)?)( (s|sec|ms|0 001 s))?"
 )
-_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
-_SHORT_FOR = {"yyyy": "year", "yr": "year", "mon": "month", "dd": "day", "hh": "hour", "hr": "hour"}
-_SHORT_FOR |= {"min": "minute", "sec": "second", "ss": "second", "seconds": "second"}
+# A heading with one of these is a reading's, though it has the word time.
+_OF_READING = {"error", "err", "offset", "difference", "diff", "interval", "deviation", "delay"}
+_OF_READING |= {"residual", "ns", "ps", "us", "µs", "μs"}
 
 
-def find_times(
-    sheet: Sheet,
-    dt: float | None,
-    time_unit: str | None,
-    order: str | None,
-) -> tuple[Float[np.ndarray, " rows"], set[int]]:
-    """The time of each row, in seconds since MJD 0, and the columns that hold no clock."""
+def find_times(sheet: Sheet, dt: float | None, time_unit: str | None, order: str | None) -> Times:
+    """One group of columns gives the time. If that has whole days, others give the time of day."""
     words, counting = _words(sheet), counters(sheet)
     named = {" ".join(w): j for j, w in enumerate(words) if w is not None}
-    if named.keys() & {"year", "yyyy", "yr"}:
-        named = {_SHORT_FOR.get(name, name): j for name, j in named.items()}
-
-    def known(j: int) -> np.ndarray:
-        if np.isnan(values := sheet.floats(j)).any():
-            raise sheet.refuse(int(np.isnan(values).argmax()), "the time is missing")
-        return values
-
-    if all(part in named for part in _CALENDAR[:3]):
-        used = [named[part] for part in _CALENDAR if part in named]
-        times = sheet.convert(sheet.joined(used[:3], "-"), _calendar_day)
-        times += sum(known(named[part]) * UNITS[part][0] for part in _CALENDAR[3:] if part in named)
-        if all(part in named for part in _CALENDAR):
-            leaping = (
-                (known(named["second"]) >= 60) & (times % DAY < 1) & (known(named["hour"]) == 23)
-            )
-            # A logger that rounds up to 60 does not write the same second again as 0.
-            repeats = len(np.unique(times)) < len(times) or leaping[-1]
-            times = sheet.counting_leaps(times - leaping, leaping) if repeats else times
-        return times, counting | set(used)
-    if (
-        of_week := next((j for name, j in named.items() if _OF_WEEK.fullmatch(name)), None)
-    ) is not None:
-        weeks = [(name, j) for name, j in named.items() if _WEEK.fullmatch(name)]
-        values, said = known(of_week), set(words[of_week] or ())
-        milli = bool(said & {"ms", "001"}) or (
-            not said & {"s", "sec"} and ("itow" in said or values.max() > _A_WEEK)
-        )
-        seconds = values * (UNITS[time_unit][0] if time_unit else 1e-3 if milli else 1.0)
-        repeating = {j for j, w in enumerate(words) if _is_time(w) and len("".join(w or "")) > 1}
-        taken = counting | repeating | {of_week, *(j for _, j in weeks)}
-        if weeks:
-            return _from_weeks(sheet, weeks[0][0], known(weeks[0][1])) + seconds, taken
-        if not any(is_date(sheet.columns[j][0]) or "mjd" in (words[j] or ()) for j in repeating):
-            return _run_on(seconds), taken
-        counting = counting | {of_week}
-
-    firsts = [column[0] for column in sheet.columns]
-    clock_time = [j for j, cell in enumerate(firsts) if TIME_OF_DAY.fullmatch(cell)][:1]
+    parts = find_parts(named)
+    clock_time = [j for j, column in enumerate(sheet.columns) if TIME_OF_DAY.fullmatch(column[0])][
+        :1
+    ]
     dated = [
         j
         for j, column in enumerate(sheet.columns)
         if is_date(column[0]) or (_is_time(words[j]) and _is_compact_date(column))
     ]
     timed = [j for j, w in enumerate(words) if _is_time(w) and j not in dated + clock_time]
-    # Of several columns that look like times, a later one may be a clock named, say, T.
-    timed = timed[:1] + [j for j in timed[1:] if len("".join(words[j] or "")) > 1]
-    if dated:
-        times = sheet.dates(dated[:1] + clock_time, order)
-        times += _seconds_of_day(words, timed, known)
-        return times, counting | {*dated, *clock_time, *timed}
-    of_day = sum(sheet.convert(sheet.cells(j), _time_of_day) for j in clock_time)
-    unnamed = not timed and not clock_time and len(words) > 1
-    if unnamed and (time_unit or _looks_like_time(sheet.floats(0), dt)):
-        timed = [] if dt is not None and 0 in counting else [0]
-    if timed:
-        values = known(timed[0])
-        unit = (
-            time_unit
-            or _stated_unit(words[timed[0]])
-            or _guess_unit(values, words[timed[0]], dt, 0 in counting and timed == [0])
-        )
-        size, zero = (dt or 0.0, 0.0) if unit == "count" else UNITS[unit]
-        if unit == "unix" or (size < 1 and values.min() * size > _UNIX and unit != "count"):
-            size, zero = _unix_unit(values), UNITS["unix"][1]
-        counted = _run_on(values * size) if not zero and size < DAY else values * size
-        times = counted + zero + of_day + _seconds_of_day(words, timed[1:], known)
-        return times, counting | {*clock_time, *timed}
-    if clock_time:
-        return _run_on(np.asarray(of_day)), counting | set(clock_time)
-    if dt is None:
+    of_week = [j for name, j in named.items() if _OF_WEEK.fullmatch(name)][:1]
+    weeks = [j for name, j in named.items() if _WEEK.fullmatch(name)][:1]
+    has_date = dated or any("mjd" in (words[j] or ()) for j in timed)
+
+    if has_calendar(parts):
+        found = with_time_of_day(sheet, from_calendar(sheet, parts), parts, clock_time)
+    elif of_week and (weeks or not has_date):
+        found = _from_week(sheet, words, of_week[0], weeks, time_unit)
+    elif dated:
+        beside = [] if ":" in sheet.columns[dated[0]][0] else clock_time
+        days = Times(sheet.dates(dated[:1] + beside, order), set(dated))
+        found = days if beside else with_time_of_day(sheet, days, parts, [])
+    elif (j := _counting_time(sheet, words, timed, parts, clock_time, dt, time_unit)) is not None:
+        counted = _from_count(sheet, words, j, dt, time_unit)
+        found = with_time_of_day(sheet, counted, parts, clock_time)
+    elif clock_time or "second of day" in parts:
+        of_day = time_of_day(sheet, parts, clock_time)
+        found = of_day._replace(seconds=_run_on(of_day.seconds))
+    elif dt is None:
         raise InputError("it has no time column. Give the sampling interval with `dt`.")
-    return np.arange(sheet.rows) * float(dt), counting
+    else:
+        return Times(np.arange(sheet.rows) * float(dt), counting)
+    others = [
+        j for j in {*timed, *parts.values()} - found.columns if _repeats(sheet, j, found.seconds)
+    ]
+    return found._replace(
+        columns=found.columns | counting | {*dated, *clock_time, *of_week, *others}
+    )
+
+
+def _from_week(
+    sheet: Sheet, words: list[list[str] | None], j: int, weeks: list[int], time_unit: str | None
+) -> Times:
+    values, said = known(sheet, j), set(words[j] or ())
+    milli = bool(said & {"ms", "001"}) or (
+        not said & {"s", "sec"} and ("itow" in said or values.max() > _A_WEEK)
+    )
+    seconds = values * (UNITS[time_unit][0] if time_unit else 1e-3 if milli else 1.0)
+    if not weeks:
+        return Times(_run_on(seconds), {j})
+    starts = _from_weeks(sheet, " ".join(words[weeks[0]] or ()), known(sheet, weeks[0]))
+    return Times(starts + seconds, {j, *weeks})
+
+
+def _counting_time(
+    sheet: Sheet,
+    words: list[list[str] | None],
+    timed: list[int],
+    parts: dict[str, int],
+    clock_time: list[int],
+    dt: float | None,
+    time_unit: str | None,
+) -> int | None:
+    """The column that counts the time: by its heading, or else the first."""
+    of_day = [*clock_time, *(j for part, j in parts.items() if part == "second of day")]
+    if timed := [j for j in timed if j not in of_day]:
+        return min(timed, key=lambda j: "mjd" not in (words[j] or ()))
+    if len(words) < 2 or 0 in of_day or (dt is not None and 0 in counters(sheet)):
+        return None
+    if of_day:
+        return 0 if all(re.fullmatch(r"[4-6]\d{4}", cell) for cell in sheet.columns[0]) else None
+    return 0 if time_unit or _looks_like_time(sheet.floats(0), dt) else None
+
+
+def _from_count(
+    sheet: Sheet, words: list[list[str] | None], j: int, dt: float | None, time_unit: str | None
+) -> Times:
+    values = known(sheet, j)
+    unit = (
+        sheet.units.get(j)
+        or time_unit
+        or _stated_unit(words[j])
+        or _guess_unit(values, words[j], dt, j == 0 and 0 in counters(sheet))
+    )
+    if unit not in (*UNITS, "count"):
+        raise InputError("its time column is in hertz.")
+    size, zero = (dt or 0.0, 0.0) if unit == "count" else UNITS[unit]
+    if unit == "unix" or (size < 1 and values.min() * size > _UNIX and unit != "count"):
+        size, zero = _unix_unit(values), UNITS["unix"][1]
+    counted = _run_on(values * size) if not zero and size < DAY else values * size
+    return Times(counted + zero, {j})
+
+
+def _repeats(sheet: Sheet, j: int, seconds: Float[np.ndarray, " rows"]) -> bool:
+    """Whether a further column that is headed like a time tells it again, and so is no clock. It
+    then goes as the time does, in some unit; or it stands still, as a year or an hour mostly does."""
+    if not any(map(is_number, sheet.columns[j])):
+        return True
+    order = np.argsort(seconds, kind="stable")
+    values, seconds = sheet.floats(j)[order], seconds[order]
+    values, seconds = values[np.isfinite(values)], seconds[np.isfinite(values)]
+    steps, elapsed = np.diff(values), np.diff(seconds)
+    if not (elapsed.any() and steps.any()) or (
+        np.mean(steps == 0) >= 0.5 and not (values % 1).any()
+    ):
+        # A clock may be called T, and be the reference.
+        return len(" ".join(_words(sheet)[j] or ())) > 1
+    # Without the steps at which it starts again.
+    pace = steps[steps >= 0].sum() / max(elapsed[steps >= 0].sum(), np.finfo(float).tiny)
+    return np.mean(steps >= 0) >= 0.5 and any(
+        abs(pace * size - 1) < 0.05 for size, _ in UNITS.values()
+    )
 
 
 def _from_weeks(sheet: Sheet, heading: str, weeks: np.ndarray) -> Float[np.ndarray, " rows"]:
@@ -167,7 +209,7 @@ def _unix_unit(values: np.ndarray) -> float:
 def _is_time(words: list[str] | None) -> bool:
     if words and (words[0] in ("timestamp", "unix", "unixtime") or words[:2] == ["time", "stamp"]):
         return True
-    if not words or words[-1] in ("ns", "ps", "us", "µs", "μs", "error", "offset", "difference"):
+    if not words or (_OF_READING & {*words} and "mjd" not in words):
         return False
     alone = len(words) == 1 and (len(words[0]) > 1 and words[0] in UNITS)
     return alone or words[0] in _TIME or "mjd" in words or words[-1] in ("time", "date")
@@ -220,19 +262,3 @@ def _guess_unit(
         unit = "jd" if 2.4e6 < values.min() < 2.5e6 and step <= 5 else "s"
     warn(f"The time column states no unit, and is read as {unit}. If not, give `time_unit`.")
     return unit
-
-
-def _seconds_of_day(
-    words: list[list[str] | None], columns: list[int], known: Callable[[int], np.ndarray]
-) -> np.ndarray | float:
-    """What a column such as `sod` adds to a date. Any other second time column only repeats."""
-    found = [j for j in columns if words[j] in (["sod"], ["seconds", "of", "day"])]
-    return known(found[0]) if found else 0.0
-
-
-def _calendar_day(cell: str) -> float:
-    return seconds_of(datetime.datetime.strptime(cell, "%Y-%m-%d"))
-
-
-def _time_of_day(cell: str) -> float:
-    return parse_date(f"1858-11-17 {cell}", "ymd")

@@ -1,0 +1,302 @@
+"""The files of loggers, counters and databases, each kind in several spellings."""
+
+import datetime
+import json
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import tsjax as ts
+from tsjax.io.tables import _flags, _long
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+# Nanoseconds, every five minutes from noon of 9 April 2024, day 100 of that year.
+NS = (250 + np.random.default_rng(0).normal(size=(200, 2)).cumsum(axis=0)).round(3)
+START, MJD = datetime.datetime(2024, 4, 9, 12), 60409.5
+
+
+@pytest.fixture
+def read(tmp_path):
+    """The record in one text, or in several by their names; and its warnings."""
+
+    def call(texts, **options):
+        texts = {"log.txt": texts} if isinstance(texts, str) else texts
+        for name, text in texts.items():
+            (tmp_path / name).parent.mkdir(exist_ok=True)
+            (tmp_path / name).write_text(text, encoding="utf-8")
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            record = ts.read(*(tmp_path / name for name in texts), **options)
+        return record, " ".join(str(note.message) for note in caught)
+
+    return call
+
+
+def rows(heading, form, epochs=range(200)):
+    """`form` may use the moment `t`, its `mjd`, and `sod`, `hours` and `doy`; `a` and `b` in ns."""
+
+    def row(k):
+        t = START + datetime.timedelta(minutes=5 * k)
+        sod = 3600 * t.hour + 60 * t.minute
+        times = {"mjd": MJD + k / 288, "sod": sod, "hours": sod / 3600, "s": 300 * k}
+        times |= {"day": int(times["mjd"] + 1e-9), "doy": int(f"{t:%j}") + sod / 86400}
+        a, b = NS[k]
+        return form.format(t=t, k=k, a=a, b=b, us=a / 1e3, sec=a / 1e9, **times)
+
+    return "".join(f"{line}\n" for line in [heading, *map(row, epochs)] if line)
+
+
+def assert_holds(record, columns=1, mjd=MJD):
+    assert record.dt == 300 and abs(record.mjd[0] - mjd) < 1e-6
+    assert_allclose(record.readings, NS[:, :columns] * 1e-9, rtol=1e-12)
+
+
+def test_the_shared_cases(cases, read):
+    folder = cases / "loggers"
+    for case in json.loads((folder / "expected.json").read_text()):
+        if "export" in case or case["name"] in ("tempo_time", "sparse_bins"):
+            continue
+        record = ts.read(*(folder / name for name in case["files"]), **case["options"])
+        found = ts.oadev(record.readings, record.dt, record.dt, breaks=record.breaks).value
+        assert_allclose(record.dt, case["dt"], rtol=1e-3, err_msg=case["name"])
+        assert_allclose(np.sort(found[0]), np.sort(case["oadev"]), rtol=0.01, err_msg=case["name"])
+
+
+@pytest.mark.parametrize(
+    "heading",
+    ["Time error (s)", "Time_Interval", "time offset [s]", "Rb time", "Time (Rb)", "T", "seconds"],
+)
+def test_a_reading_may_be_called_a_time(read, heading):
+    assert_holds(read(rows(f"MJD,{heading}", "{mjd:.8f},{sec:.12f}"))[0])
+    assert_holds(read(rows(f"{heading},Cs_ns,MJD", "{sec:.12f},{b},{mjd:.8f}"))[0], 2)
+    assert_holds(read(rows(f"Date;{heading};Cs_ns", "{t};{sec:.12f};{b}"))[0], 2)
+
+
+@pytest.mark.parametrize(
+    ("heading", "form"),
+    [
+        ("date,elapsed time,A_ns", "{t},{s},{a}"),
+        ("mjd,hour,time [s],gate time,A_ns", "{mjd:.8f},{t:%H},{s}.5,0.1,{a}"),
+        ("mjd,time,A_ns", "{mjd:.8f},{t:%H:%M:%S},{a}"),
+        ("year,doy,sod,A_ns", "{t:%Y},{t:%j},{sod},{a}"),
+        ("YYYY DDD HH:MM:SS A_ns", "{t:%Y %j %H:%M:%S} {a}"),
+        ("yy;Day of Year;Hour;Minute;A (ns)", "{t:%y;%j;%H;%M};{a}"),
+        ("year,day,seconds,A_ns", "{t:%Y},{t:%j},{sod},{a}"),
+        ("A_ns,decimal_hour,DayOfYear,Year", "{a},{hours:.5f},{t:%j},{t:%Y}"),
+        ("year,doy,A_ns", "{t:%Y},{doy:.7f},{a}"),
+        ("year,month,day,time,A_ns", "{t:%Y,%m,%d,%H:%M:%S},{a}"),
+        ("date,hour,A_ns", "{t:%Y-%m-%d},{hours:.5f},{a}"),
+        ("MJD,seconds of day,A_ns", "{day},{sod},{a}"),
+        ("", "{day} {t:%H:%M:%S} {a} ns"),
+    ],
+)
+def test_the_time_in_several_columns(read, heading, form):
+    assert_holds(read(rows(heading, form))[0])
+
+
+def test_a_day_that_the_year_lacks(read):
+    with pytest.raises(ts.InputError, match=r"line 3.*no day of the calendar"):
+        read("year,doy,A\n2023,365,1e-9\n2023,366,2e-9\n")
+
+
+@pytest.mark.parametrize(
+    ("names", "heading", "form", "clock"),
+    [
+        (("rb_2024-04-09.txt", "rb_2024-04-10.txt"), "", "{t:%H:%M:%S} {sec:.12f}", "rb"),
+        (("20240409.log", "20240410.log"), "time,A_ns", "{t:%H:%M},{a}", "A"),
+        (("H1.2024.100.dat", "H1.2024.101.dat"), "sod,", "{sod},{sec:.12f}", "H1"),
+        (("MJD60409.tic", "MJD60410.tic"), "", "{t:%I:%M:%S %p},{sec:.12f}", "C1"),
+    ],
+)
+def test_daily_files_are_dated_by_their_names(read, names, heading, form, clock):
+    days = rows(heading, form, range(144)), rows(heading, form, range(144, 200))
+    record, _ = read(dict(zip(names[::-1], days[::-1], strict=True)))
+    assert_holds(record)
+    assert record.names == (clock,)
+
+
+def test_daily_files_with_no_date_at_all_say_so(read):
+    day = rows("", "{t:%H:%M:%S} {sec:.12f}", range(144))
+    assert "taken to be of the same time" in read({"monday.txt": day, "tuesday.txt": day})[1]
+
+
+@pytest.mark.parametrize(
+    ("heading", "form", "names"),
+    [
+        ("time,clock,offset_ns", "{t},H1,{a}\n{t},5071A,{b}", ("H1", "5071A")),
+        ("source;mjd;value [ns]", "H1;{mjd:.8f};{a}\nCs;{mjd:.8f};{b}", ("H1", "Cs")),
+        ("unit under test,date,x_ns", "H1,{t},{a}\nCs,{t},{b}", ("H1", "Cs")),
+        ("mjd channel x_ns", "{mjd:.8f} 1 {a}\n{mjd:.8f} 0 {b}", ("1", "0")),
+        (
+            "id,site,mjd,name,x_ns,sigma_ns",
+            "1{k},X,{mjd:.8f},A,{a},1\n2{k},X,{mjd:.8f},B,{b},1",
+            ("A", "B"),
+        ),
+        ("mjd,clock,value,unit", "{mjd:.8f},A,{us:.6f},us\n{mjd:.8f},B,{b},ns", ("A", "B")),
+    ],
+)
+def test_a_row_for_each_clock_and_epoch(read, heading, form, names):
+    text = rows(heading, form)
+    first, *lines = text.splitlines(keepends=True)
+    for spelt in (text, "".join([first, *lines[::2], *lines[1::2]])):
+        record, _ = read(spelt)
+        assert_holds(record, 2)
+        assert record.names == names
+
+
+def test_channels_that_are_read_in_turn(read):
+    text = "".join(f"{10 * k},{k % 2 + 1},{NS[k // 2, k % 2]}\n" for k in range(400))
+    record, _ = read("time [s],channel,x_ns\n" + text)
+    assert_allclose(record.select("2").readings[:, 0], NS[:, 1] * 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("heading", "form"),
+    [
+        ("mjd,A", "{mjd:.8f},{a} ns"),
+        ("mjd A", "{mjd:.8f} {us:.6f} µs"),
+        ("mjd\tA [ns]", "{mjd:.8f}\t{sec:.5e}s"),
+        ("date,A", '{t},"{us:.6f}us"'),
+    ],
+)
+def test_a_unit_in_each_cell(read, heading, form):
+    assert_holds(read(rows(heading, form))[0])
+    with pytest.raises(ts.InputError, match=r"line 3.*lacks the kind of unit"):
+        read("mjd,A\n60000,1.5 ns\n60001,1.6\n60002,1.7 ns\n60003,1.8 ns\n")
+
+
+@pytest.mark.parametrize("mark", [",", " "])
+@pytest.mark.parametrize("unit", [" us", ""])
+@pytest.mark.parametrize("before", ["", "{t};"])
+def test_digits_in_groups(read, mark, unit, before):
+    lines = rows("", before + "{us:.7f}" + unit).splitlines()
+    cut = -4 - len(unit)
+    text = "".join(f"{x[:cut]}{mark}{x[cut : cut + 3]}{mark}{x[cut + 3 :]}\n" for x in lines)
+    assert_holds(read(text, dt=300, unit="us")[0], mjd=MJD * bool(before))
+
+
+def test_hertz_in_groups_keep_every_digit(read):
+    text = "10.000,000,000,001 MHz\n9,999,999.999,997 Hz\n" * 2
+    assert_allclose(read(text, dt=1, nominal=1e7)[0].readings[:3, 0], [0, 1e-13, -2e-13])
+
+
+@pytest.mark.parametrize("heading", ["", "time [s],A\n"])
+def test_a_time_and_a_reading_are_not_one_number(read, heading):
+    record, _ = read(heading + "".join(f"{k / 8:.3f},{k % 7} ns\n" for k in range(50)))
+    assert record.dt == 0.125 and record.readings[8, 0] == 1e-9
+
+
+@pytest.mark.parametrize("empty", [0.5, 0.8])
+@pytest.mark.parametrize("step", [1, 864])
+def test_frequencies_in_bins_that_are_mostly_empty(read, empty, step):
+    bins = np.flatnonzero(np.random.default_rng(0).random(600) > empty)
+    text = "".join(f"{60400 + k * step / 86400:.9f} {1e-13 + k * 1e-16}\n" for k in bins)
+    record, _ = read("mjd y\n" + text, frequency=True)
+    assert record.dt == step and len(record.mjd) == np.ptp(bins) + 2
+
+
+def test_the_three_cornered_mode(read):
+    form = "{s}.250000{k:06} chA\n{s}.500000000000 chB\n{s}.250000000000 chC (int(A) + (B - A))"
+    record, notes = read(rows("# TICC", form))
+    assert record.names == ("chA", "chB") and "chC is the difference" in notes
+
+
+def test_rtklib(read):
+    form = "$POS,2309,{s}.000,5,1.0,2.0,3.0,0,0,0\n$CLK,2309,{s}.000,5,1,{a},0.000,0.000,0.000"
+    record, _ = read({"roof_20240407.pos.stat": rows("", form)})
+    assert_holds(record, mjd=60407)
+    assert (record.names, record.reference) == (("roof",), "GPS time")
+    with pytest.raises(ts.InputError, match="RTKLIB"):
+        read(rows("", form.partition("\n")[0]))
+
+
+@pytest.mark.parametrize("heading", ["", "   MJD       AO-REF    GPS-REF NS      DATE    COMMENTS"])
+def test_tempo_is_refused_by_name(read, heading):
+    with pytest.raises(ts.InputError, match="TEMPO"):
+        read(rows(heading, "{mjd:9.2f}       0.000{us:12.3f} 3    {t:%d-%b-%y}"))
+
+
+@pytest.mark.parametrize(
+    ("names", "marks"),
+    [
+        (("GZAB_160.400", "GZAB_260.400"), ("AB_1", "AB_2")),
+        (("north_60400.cctf", "south_60400.cctf"), ("north", "south")),
+        (("rx1/60400.cctf", "rx2/60400.cctf"), ("rx1", "rx2")),
+    ],
+)
+def test_two_receivers_with_one_header(cases, read, names, marks):
+    texts = [(cases / "loggers" / f"GZXY0{k}60.400").read_text() for k in (1, 2)]
+    record, _ = read(dict(zip(names, texts, strict=True)))
+    assert [name.split()[-1] for name in record.names] == list(marks)
+    assert_allclose(np.nanmean(record.readings @ [1, -1]), 7.44e-9, rtol=0.01)
+    if "/" in names[0]:
+        assert len(read(dict.fromkeys(names, texts[0]))[0].names) == 1
+
+
+def test_the_search_for_uncertainties_is_linear(read, monkeypatch):
+    calls, words = [], _flags._words
+    monkeypatch.setattr(_flags, "_words", lambda heading: calls.append(0) or words(heading))
+    read(",".join(["mjd", *(f"c{i}" for i in range(300))]) + "\n60000" + ",1e-9" * 300 + "\n")
+    assert len(calls) < 10 * 300
+
+
+TIMES = [
+    "{mjd:.8f}",
+    "{s}",
+    "{t}",
+    "{t:%Y-%m-%dT%H:%M:%SZ}",
+    "{t:%d-%m-%y %H:%M:%S}",
+    "{t:%d/%m/%Y %H:%M}",
+]
+TIMES += ["{t:%y-%m-%d %H:%M:%S}", "{t:%Y-%m-%d %H:%M:%S}+02:00", "{t:%H:%M:%S}", "{t:%Y%m%d%H%M}"]
+CELLS = [
+    "{a}",
+    "{sec:.6e}",
+    "{a:.0f}",
+    "0",
+    "1",
+    "2",
+    "",
+    "NaN",
+    "OK",
+    "BAD",
+    "H1",
+    "late",
+    "{a} ns",
+]
+CELLS += ["{a:.0f},5", "1,234", "1.234", "{k}", "-9999", "1.5D-9"]
+
+
+@settings(max_examples=150, deadline=None, derandomize=True, database=None)
+@given(
+    time=st.sampled_from(TIMES),
+    cells=st.lists(st.tuples(*[st.sampled_from(CELLS)] * 2), min_size=1, max_size=2),
+    heading=st.sampled_from(["B", "flag", "id", "clock", "sigma", "time", None]),
+    delimiter=st.sampled_from([",", ";", "\t", " "]),
+    order=st.sampled_from([None, "dmy", "ymd"]),
+)
+def test_the_fast_reader_and_the_slow_one_agree(
+    tmp_path_factory, time, cells, heading, delimiter, order
+):
+    """The cells of a column may change their kind, after the rows that the fast one looks at."""
+    names = delimiter.join(["time", "A_ns", heading or "", "C"][: 2 + len(cells)]) * bool(heading)
+    early, late = (delimiter.join([time, "{b}", *forms]) for forms in zip(*cells, strict=True))
+    path = tmp_path_factory.getbasetemp() / "either.txt"
+    path.write_text(rows(names, early, range(120)) + rows("", late, range(120, 200)))
+    results = []
+    for long in (0, 2**20):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(_long, "_LONG", long)
+            patch.setattr(_long, "_SAMPLE", 1000)
+            try:
+                record = ts.read(path, date_order=order)
+                results.append((record.names, record.mjd, record.readings))
+            except ts.InputError:
+                results.append(())
+    fast, slow = results
+    assert len(fast) == len(slow)
+    for one, other in zip(fast, slow, strict=True):
+        assert_array_equal(one, other)
