@@ -39,6 +39,11 @@ def laboratory(data):
     values, found = against_reference(record, OPERATED, **options)
     for name in OPERATED:
         row(name, [*values[name], 1e9 * found.scales[name].phase[-1]])
+    for side in ("lower", "upper"):
+        row(
+            f"minimax, {side} bound",
+            1e15 * getattr(found.scales["minimax"].against_reference.deviation, side),
+        )
     row("yardstick", values["yardstick"])
     mean = np.mean(record.select("Cs*").readings[found.first :], axis=1)
     row("the caesiums' plain mean", 1e15 * ts.oadev(mean, record.dt, found.tau).value)
@@ -133,6 +138,8 @@ def prediction(data):
     record, horizons = ts.read(*data.glob("gps-22-days/*")), ts.HOUR * np.array([3, 6, 12, 24])
     found = ts.compare(record, "one-state", first=14 * ts.DAY, splits=0, horizons=horizons)
     row("error (ns)", 1e9 * found.median_clock.error.value)
+    for side in ("lower", "upper"):
+        row(f"{side} bound", 1e9 * getattr(found.median_clock.error, side))
     row("real over stated", found.median_clock.over_stated.value)
 
 

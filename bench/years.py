@@ -64,6 +64,8 @@ def judge(cases):
     for name, found in ratios.items():
         every, longest = np.concatenate(found), [one[-1] for one in found]
         row(name, [np.exp(np.log(every).mean()), np.exp(np.log(longest).mean()), every.max()])
+    print("\nMinimax's geometric mean on each record")
+    row("minimax", [np.exp(np.log(one).mean()) for one in ratios["minimax"]])
 
 
 def judged_cases(data):

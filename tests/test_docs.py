@@ -10,13 +10,13 @@ import shlex
 import shutil
 import sys
 import warnings
+from decimal import Decimal
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import pytest
 from matplotlib import pyplot
-from numpy.testing import assert_allclose
 
 import tsjax as ts
 from tsjax import plot
@@ -48,10 +48,24 @@ def tidy(output):
 
 
 def assert_same(found, shown):
-    """The last digits may differ from one machine to the next."""
+    """Dates and whole numbers are exact. Others may differ from one machine to the next, by 1% or
+    by one in their last digit."""
     assert NUMBER.sub("0", found).split() == NUMBER.sub("0", shown).split()
-    numbers = ([float(x) for x in NUMBER.findall(text)] for text in (found, shown))
-    assert_allclose(*numbers, rtol=0.07)
+    for ours, theirs in zip(NUMBER.findall(found), NUMBER.findall(shown), strict=True):
+        exact = re.fullmatch(r"-?\d+\.?|[56]\d{4}\.\d+", theirs)
+        last_digit = 10.0 ** Decimal(theirs).as_tuple().exponent
+        margin = 0 if exact else max(1.01 * last_digit, 0.01 * abs(float(theirs)))
+        assert abs(float(ours) - float(theirs)) <= margin, f"{ours} stands as {theirs}"
+
+
+@pytest.mark.parametrize(
+    ("found", "shown"),
+    [("60091.5", "60090.5"), ("2023-05-27", "2023-05-26"), ("1.05e-15", "1.02e-15"), ("23", "22")],
+)
+def test_the_check_notices_a_wrong_number(found, shown):
+    assert_same("1.03e-15", "1.02e-15")
+    with pytest.raises(AssertionError):
+        assert_same(found, shown)
 
 
 @pytest.mark.parametrize(

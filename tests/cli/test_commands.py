@@ -148,3 +148,10 @@ def test_simulate_writes_slow_faults_and_their_list(tsjax):
     assert (
         "--drift-size needs a chance for --drift-steps" in tsjax("simulate", "--drift-size", 1)[2]
     )
+
+
+@pytest.mark.parametrize(("command", "own"), [("steer", "--utc-k"), ("export", "--code")])
+def test_the_help_puts_the_readers_options_apart(tsjax, command, own):
+    first, _, readers = tsjax(command, "--help")[1].partition("\nReading files:")
+    assert own in first and "--select" in first and "--encoding" in readers
+    assert "--encoding" not in first and own not in readers

@@ -88,7 +88,12 @@ def test_minimax_on_22_days_of_gps_as_operated(data):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_laboratory_as_operated(data):
     path = data / "laboratory/ensemble.csv"
-    run = ts.run_scale(ts.read(path, unit="ns", until=39.9), align="reference")
+    run = ts.run_scale(ts.read(path, unit="ns", until=39.9), algorithm="minimax", align="reference")
     run = run.extend(ts.read(path, unit="ns", since=39.9))
-    deviations = ts.oadev(run.phase[160:], run.dt, [6 * ts.HOUR, 32 * ts.DAY]).value
-    assert np.all(np.asarray(deviations) < [2.2e-15, 8e-15]) and abs(run.phase[-1]) < 150e-9
+    taus, caesiums = ts.DAY * np.array([0.25, 4, 32]), ts.read(path, unit="ns").select("Cs*")
+    scale, mean = (
+        ts.oadev(x[160:], run.dt, taus).value for x in (run.phase, caesiums.readings.mean(axis=1))
+    )
+    # The manual has 1.77, 1.00 and 2.18. The caesiums' plain mean passes none of these bounds.
+    bounds = np.array([1.85e-15, 1.15e-15, 3e-15])
+    assert np.all(scale < bounds) and np.all(mean > bounds) and abs(run.phase[-1]) < 80e-9

@@ -147,6 +147,11 @@ def test_a_row_for_each_clock_and_epoch(read, heading, form, names):
         assert record.names == names
 
 
+def test_a_first_row_with_no_time_is_no_heading(read):
+    with pytest.raises(ts.InputError, match=r"line 2.*time is missing"):
+        read(rows("mjd,clock,x_ns\nNaN,A,1.5", "{mjd:.8f},A,{a}\n{mjd:.8f},B,{b}"))
+
+
 def test_channels_that_are_read_in_turn(read):
     text = "".join(f"{10 * k},{k % 2 + 1},{NS[k // 2, k % 2]}\n" for k in range(400))
     record, _ = read("time [s],channel,x_ns\n" + text)
@@ -159,6 +164,8 @@ def test_channels_that_are_read_in_turn(read):
         ("mjd,A", "{mjd:.8f},{a} ns"),
         ("mjd A", "{mjd:.8f} {us:.6f} µs"),
         ("mjd\tA [ns]", "{mjd:.8f}\t{sec:.5e}s"),
+        ("mjd,A（ns）", "{mjd:.8f},{a}"),
+        ("mjd,A", "{mjd:.8f},{a}\u00a0ns"),
         ("date,A", '{t},"{us:.6f}us"'),
     ],
 )
@@ -291,6 +298,7 @@ def test_the_fast_reader_and_the_slow_one_agree(
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(_long, "_LONG", long)
             patch.setattr(_long, "_SAMPLE", 1000)
+            patch.setattr(_long, "_END", 2500)
             try:
                 record = ts.read(path, date_order=order)
                 results.append((record.names, record.mjd, record.readings))

@@ -2,6 +2,8 @@
 
 import dataclasses
 import json
+import runpy
+import types
 from pathlib import Path
 
 import jax
@@ -13,65 +15,19 @@ import tsjax as ts
 from tests.common import DAY, LAB
 
 pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("ignore::UserWarning")]
-# The loop has four months to settle, and is then judged for two years.
-SETTLED, DAYS, LINK = 120, 851, 0.3e-9
-MJD = 60004.0 + np.arange(DAYS)
-MASER = LAB.select("H1").replace(drift=None, drift_error=1e-20)
-
-
-def laboratory(seed):
-    """The run of a laboratory whose UTC(k) is any wandering clock; that, and H1, against UTC."""
-    phase = np.asarray(ts.simulate(jax.random.key(seed), LAB, DAYS, DAY))
-    utc_k = 2e-9 * np.random.default_rng(seed).normal(size=DAYS).cumsum()
-    record = ts.Record(MJD, LAB.names, phase - utc_k[:, None], DAY, "UTC(XY)")
-    run = ts.run_scale(
-        record, algorithm="minimax", tau=DAY * 2.0 ** np.arange(8), clocks=LAB, guard=False
-    )
-    return run, utc_k, phase[:, 0]
-
-
-def circular_t(utc_k, seed=0, link=LINK):
-    """For every fifth day, 30 days late."""
-    told = utc_k + link * np.random.default_rng([seed, 1]).normal(size=DAYS)
-    return ts.Record(MJD[:-30:5], ("XY",), told[:-30:5, None], 5 * DAY, "UTC")
-
-
-def rapid_utc(utc_k, seed=0):
-    """For every day, a week late. UTCr stays within 0.7 ns r.m.s. of UTC, and wanders in weeks."""
-    rng, apart = np.random.default_rng([seed, 2]), np.zeros(DAYS)
-    for k in range(1, DAYS):
-        apart[k] = 0.95 * apart[k - 1] + 0.7e-9 * np.sqrt(1 - 0.95**2) * rng.normal()
-    told = utc_k + apart + LINK * rng.normal(size=DAYS)
-    return ts.Record(MJD[:-7], ("XY",), told[:-7, None], DAY, "UTCr")
-
-
-def rms(values):
-    return np.sqrt(np.mean(np.square(values)))
-
-
-def figures(labs, bulletins):
-    """UTC(k) − UTC, and the real and the stated error of the prediction; each r.m.s."""
-    found = []
-    for seed in range(labs):
-        run, utc_k, maser = laboratory(seed)
-        told = [bulletin(utc_k, seed) for bulletin in bulletins]
-        result = ts.steer_to_utc(run, *told, clock="H1", clocks=MASER)
-        corrections = np.asarray(result.replay.corrections)
-        steered = maser + DAY * (corrections.cumsum() - corrections)
-        missed = result.forecasts.phase - (run.phase + utc_k)
-        found.append([x[SETTLED + 1 :] for x in (steered, missed, result.forecasts.error)])
-    return [rms(x) for x in np.swapaxes(found, 0, 1)]
+BENCH = types.SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "bench/utc.py")))
+MJD, MASER, circular_t, rms = BENCH.MJD, BENCH.maser(), BENCH.circular_t, BENCH.rms
 
 
 def test_100_laboratories_by_circular_t_alone():
-    steered, real, stated = figures(100, [circular_t])
+    steered, _, real, stated = BENCH.figures(100, [circular_t])
     assert steered < 5e-9 and abs(stated / real - 1) < 0.25
     # The loop adds little to the error of the prediction.
     assert steered < 1.3 * real
 
 
 def test_with_rapid_utc_as_well():
-    steered, real, stated = figures(8, [circular_t, rapid_utc])
+    steered, _, real, stated = BENCH.figures(8, [circular_t, BENCH.rapid_utc])
     assert steered < 1.7e-9 and abs(stated / real - 1) < 0.25
 
 
@@ -90,7 +46,7 @@ def test_a_scale_that_is_poor_at_a_month_costs_nothing(lab):
 
 @pytest.fixture(scope="module")
 def lab():
-    return laboratory(0)
+    return BENCH.laboratory(0)
 
 
 def write(path, record, heading="[UTC-UTC(XY)]/ns"):

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import typer
+import typer.core
 
 import tsjax
 from tsjax._base.errors import InputError
@@ -42,6 +43,22 @@ _app = typer.Typer(
     rich_markup_mode=None,
 )
 _own_process = contextvars.ContextVar("own process", default=False)
+
+
+class _Command(typer.core.TyperCommand):
+    """Typer groups the options only in the help that rich draws, which is slow to load."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}
+        for parameter in self.get_params(ctx):
+            if (record := parameter.get_help_record(ctx)) is not None:
+                plain = "Arguments" if parameter.param_type_name == "argument" else "Options"
+                title = getattr(parameter, "rich_help_panel", None) or plain
+                groups.setdefault(title, []).append(record)
+        for title, records in groups.items():
+            if records:
+                with formatter.section(title):
+                    formatter.write_dl(records)
 
 
 def _wrapped(command: Callable[..., None]) -> Callable[..., None]:
@@ -86,7 +103,7 @@ for _command in (
     ),
     _devices.devices,
 ):
-    _app.command()(_wrapped(_command))
+    _app.command(cls=_Command)(_wrapped(_command))
 
 
 @_app.callback(invoke_without_command=True)

@@ -13,6 +13,8 @@ import tsjax as ts
 from tsjax._base.errors import InputError
 from tsjax._base.units import parse_duration
 
+_CHOOSING = "select", "since", "until"
+
 
 def _seconds(text: str) -> float:
     try:
@@ -199,15 +201,21 @@ class Reading:
 
     def of_results(self, folder: Path) -> tuple[Any, ...]:
         """The folder as an input, if these options suit one."""
-        if idle := self.given().keys() - {"select", "since", "until"}:
+        if idle := self.given().keys() - {*_CHOOSING}:
             raise InputError(f"`{min(idle)}` is about files, not a results folder.")
         (offsets,) = ts.io.describe_files(folder / "offsets.csv")
         return (offsets._replace(path=str(folder)),)
 
 
-def _spreading(argument: str, group: type, command: Callable[..., None]) -> Callable[..., None]:
-    """Spread the command's `argument` into the fields of `group`, each as an option."""
+def _spreading(
+    argument: str, group: type, title: str, command: Callable[..., None]
+) -> Callable[..., None]:
+    """Spread the command's `argument` into the fields of `group`, each as an option. The help lists
+    them under `title`, after the command's own."""
     shared = inspect.signature(group).parameters
+    for name, parameter in shared.items():
+        (info,) = parameter.annotation.__metadata__
+        info.rich_help_panel = "Choosing clocks and dates" if name in _CHOOSING else title
     own = [p for p in inspect.signature(command).parameters.values() if p.name != argument]
     parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own, *shared.values())]
 
@@ -221,5 +229,5 @@ def _spreading(argument: str, group: type, command: Callable[..., None]) -> Call
     return spread
 
 
-reads_files = functools.partial(_spreading, "reading", Reading)
-simulates_faults = functools.partial(_spreading, "faulty", Faulty)
+reads_files = functools.partial(_spreading, "reading", Reading, "Reading files")
+simulates_faults = functools.partial(_spreading, "faulty", Faulty, "Simulated faults")

@@ -47,7 +47,8 @@ def aged(
     Where caesiums stand beside masers, or clocks are named, the zero of drift is that of `fit`.
     """
     shown = levels.values[:, RRFM]
-    # Only what the record shows moves an estimate. A prior would make it follow the noise.
+    # The latest drift is estimated under the measured random run alone. Under the prior's larger
+    # one it would rest on the last weeks, and follow their noise.
     wander = shown * (ageing.believed is not None)
     drift, own = _latest_drifts(series, levels.values, wander, ageing.steps)
     drift, known = drift + removed, np.isfinite(own)
@@ -60,9 +61,10 @@ def aged(
     else:
         found = among_like_clocks(drift, own, shown * ageing.year, ageing.believed)
 
+    # The prior: random run q changes a drift by √(q t) in a time t, so q = drift² / year.
     squares = np.where(known, found.likeliest**2 + found.error**2, 0)
     if (masers := quiet & (squares > 0)).any():
-        # One whose drift happens to be small is still a maser.
+        # A maser's drift may be small just now, so none wanders less than their geometric mean.
         squares[masers] = np.maximum(squares[masers], np.exp(np.log(squares[masers]).mean()))
     return found, np.maximum(shown, np.minimum(squares / ageing.year, levels.most_random_run))
 

@@ -18,11 +18,11 @@ from tsjax.fitting._segments import TOO_LITTLE, Segments, without_faults
 from tsjax.fitting._trends import against_zero, drifts, first_rates
 from tsjax.stability import robust_hat, steps_within
 
-# A measured deviation counts against the curve if it has this many degrees of freedom.
+# A measured Allan variance enters the reported misfit if it has so many degrees of freedom.
 _TELLING = 10
 # A fit whose last step gained this much χ² has not converged.
 _UNSETTLED = 0.5
-# Where the guard drops this share of a clock's readings, they may be no faults.
+# If the guard drops more than this share of a clock's readings, the cause may be a periodic term.
 _MANY_DROPPED = 0.01
 
 

@@ -1,6 +1,22 @@
-"""The noise levels of greatest likelihood, with only the terms that the record shows.
+"""Each clock's noise levels, by maximum likelihood, with only the terms that the record shows.
 
-Fisher scoring on bands of frequency finds them in some ten steps on the host, and compiles nothing.
+The spectrum of a clock's second differences is linear in its levels θ: S(f) = Σ θₖ Sₖ(f). The
+periodogram is averaged in bands of a quarter octave. A band with n degrees of freedom gives the
+ratio r of the measured power to S, with the variance 2/n. Fisher scoring then maximises Whittle's
+likelihood. Each step is a weighted least-squares fit of the ratios, with no level below zero:
+
+    I Δθ = Σ w a (r − 1)        I = Σ w a aᵀ        aₖ = Sₖ / S        w = 1 / (2/n + μ²)
+
+Here r and w are corrected for the other clocks, since only differences are measured: see `score`.
+
+μ² is the model's error: the variance of r that is left however long the record. With μ = 0 this is
+the plain likelihood. That has thousands of degrees of freedom at high frequencies and a handful at
+low ones, so a small error of the model at short τ would decide the random walk. So a first fit
+measures μ for each clock. Where it is significant, a second fit also uses the clock's Allan
+variances at each octave of τ, as further bands, and gives them most of the weight.
+
+Terms are then kept or dropped by their evidence: the estimate over its standard error.
+All of this runs on the host in some ten steps, and compiles nothing.
 """
 
 import itertools
@@ -19,18 +35,26 @@ from tsjax.stability import second_differences, steps_within, without_polynomial
 FITTED = {name: NOISE[name] for name in ("wfm", "rwfm", "wpm", "ffm", "rrfm")}
 _WFM, _RWFM, _WPM, _FFM, RRFM = range(5)
 _BANDS_PER_OCTAVE = 4
-# Keeps what the record cannot determine where it is, on an information of unit diagonal.
+# Added to the information, once that has a unit diagonal. A combination of levels that the record
+# does not determine then stays where it is.
 _RIDGE = 1e-8
-# The clocks of most weight disturb each other's estimates, and are solved for together.
+# The estimates of the clocks with most weight are correlated, so this many are solved for together.
 _CORE = 12
+# Scoring stops after so many steps, or once a step lowers χ² by less than `_SETTLED`. The steps
+# after the first few are halved, which ends an oscillation.
 _ITERATIONS, _FULL_STEPS, _SETTLED = 40, 8, 0.05
-# An octave of a real clock's spectrum is off by a share, however long the record: typically, and
-# at most. Where that shows, the clock's Allan variances take a part of its say from the likelihood.
-_MISFIT, _WORST, _BY_ALLAN = 0.15, 0.3, 0.75
-# The degrees of freedom of a frequency, less what the taper costs.
+# The model's error μ in the power of one octave, for a real clock: its prior, and its largest.
+_MISFIT, _WORST = 0.15, 0.3
+# Where μ is significant, the Allan variances have this share of the weight.
+_BY_ALLAN = 0.75
+# The degrees of freedom of one Fourier frequency: two, less the tenth that the taper costs.
 _FREEDOM = 2 / 1.1
-_SIGNIFICANT, _LEAST_RATIO = 3.0, 0.02
-# Random walk that a flicker floor hides is set to this share of what could have been seen.
+# An estimate is significant at so many standard errors.
+_SIGNIFICANT = 3.0
+# A band's ratio r counts as at least this, so that its logarithm stays finite.
+_LEAST_RATIO = 0.02
+# Where a clock has flicker and no significant random walk, its random walk is set to this share of
+# the least that the record could have shown.
 _UNDER_FLICKER = 0.05
 
 
@@ -53,10 +77,10 @@ class _Bands(NamedTuple):
     # Their variance for a level of one.
     curves: Float[np.ndarray, "bands clocks terms"]
     freedom: Float[np.ndarray, "bands clocks"]
-    # The relative variance of a band about the model, beyond chance; and how much the band counts.
+    # μ² of each band, and a factor on its weight.
     misfit: Any = _BANDS_PER_OCTAVE * _MISFIT**2
-    say: Any = 1.0
-    # Where misfit outweighs chance, what counts is this power of the ratio; 0 is its logarithm.
+    share: Any = 1.0
+    # Where μ² is large beside 2/n, the residual is (rᵖ − 1)/p for this power p; at zero, log r.
     power: Any = 0.0
 
 
@@ -84,9 +108,9 @@ def fit_levels(
     levels = _maximise(bands, start, free)
     bands = _tempered(bands, levels.values, phase)
     levels = _maximise(bands, levels.values, free)
-    # A term that is left out is off by its estimate too.
+    # If a term is dropped, its error is about zero: so it includes the estimate that it had.
     errors = np.hypot(levels.values, levels.errors)
-    # Filters pay O(N³) for measurement noise, so it needs evidence.
+    # Filters pay O(N³) for measurement noise, so it must be significant.
     free[:, _WPM] = _beyond_chance(levels.evidence[:, _WPM]) > 0
     free[:, RRFM] &= _beyond_chance(levels.evidence[:, RRFM]) > 0
     most_random_run = levels.values[:, RRFM] + levels.errors[:, RRFM]
@@ -94,12 +118,14 @@ def fit_levels(
     resolution = levels.resolution
     if flicker:
         free[:, _FFM] = _shows_flicker(levels)
-        # Beside flicker, random walk needs evidence of its own, or it would take a part of that.
+        # The two are anticorrelated, so a random walk that is not there would bias flicker low.
         free[:, _RWFM] = ~free[:, _FFM] | (levels.evidence[:, _RWFM] > 1.5)
         resolution[:, _RWFM] *= np.where(free[:, _RWFM], 1, _hidden_share(levels))
         levels = _maximise(bands, levels.values, free)
+    # White noise and random walk are no less than the least that the record could have shown.
     least = np.nan_to_num(resolution, posinf=0) * (np.arange(len(FITTED)) < _WPM)
-    # An error grows with its level, so that of a low estimate would be too small.
+    # A standard error is proportional to the level, and so too small where the estimate is low. It
+    # is taken half an error higher.
     higher = levels.values + free * np.minimum(levels.errors, levels.values) / 2
     errors = np.where(free, _step(bands, higher, free).errors, errors)
     values = np.maximum(levels.values, least)
@@ -127,7 +153,11 @@ def _bands(phase: Float[np.ndarray, "epochs clocks"]) -> _Bands:
 
 
 def _tempered(bands: _Bands, values: np.ndarray, phase: np.ndarray) -> _Bands:
-    """Wherever the model is wrong, the many high frequencies would outvote the few low ones."""
+    """The bands with each clock's μ²; and with its Allan variances, where that is significant.
+
+    A band's (r − 1)² has the mean 2/n + μ², so μ² is a weighted mean of (r − 1)² − 2/n, less the
+    part of that which could be chance. `sharpness` is n/2.
+    """
     above, own, _ = _scores(bands, values, np.arange(0))
     sharpness = bands.freedom * own / 2
     weight = sharpness / (1 / _MISFIT**2 + sharpness) ** 2
@@ -135,30 +165,39 @@ def _tempered(bands: _Bands, values: np.ndarray, phase: np.ndarray) -> _Bands:
     clear = scatter * _beyond_chance(np.sum(weight * (sharpness * above**2 - 1), axis=0) / scatter)
     misfit = np.divide(clear, np.sum(weight * sharpness, axis=0), where=clear > 0, out=0 * clear)
     misfit = _BANDS_PER_OCTAVE * np.minimum(_BANDS_PER_OCTAVE * misfit, _WORST**2)
-    say = _BY_ALLAN * (misfit > 0)
-    steps = steps_within(phase, len(phase) // 4) if say.any() else []
-    parts = [bands._replace(misfit=misfit, say=1 - say), *(_octave(phase, m, say) for m in steps)]
+    share = _BY_ALLAN * (misfit > 0)
+    steps = steps_within(phase, len(phase) // 4) if share.any() else []
+    parts = [
+        bands._replace(misfit=misfit, share=1 - share),
+        *(_octave(phase, m, share) for m in steps),
+    ]
     columns = zip(*(np.broadcast_arrays(*part[2:]) for part in parts), strict=True)
     rows, curves = [row for part in parts for row in part.rows], [part.curves for part in parts]
     return _Bands(rows, np.vstack(curves), *map(np.vstack, columns))
 
 
-def _octave(phase: Float[np.ndarray, "epochs clocks"], m: int, say: np.ndarray) -> _Bands:
-    """The terms of the Allan variance at `m` steps, less their mean, as one wide band."""
+def _octave(phase: Float[np.ndarray, "epochs clocks"], m: int, share: np.ndarray) -> _Bands:
+    """The terms of the Allan variance at `m` steps as one wide band, with the `share` of weight.
+
+    Their mean is taken out, which removes drift, and the model's curve loses that part too.
+    """
     terms = without_polynomial(second_differences(phase, m), 0) / (math.sqrt(2) * m)
     size, grid = len(terms), quadrature(float(len(phase)))
     freedom = np.minimum(0.75 * np.isfinite(terms).sum(axis=0), 1.3 * size / m)
-    # Terms that overlap many times tell little more.
+    # Overlapping terms are correlated, so 16 for each span of m steps hold nearly all information.
     terms = terms[np.random.default_rng(m).permutation(size)[: max(16 * size // m, 4000)]]
     in_the_mean = grid.lobes(np.array(size), 2) / (size * np.sin(np.pi * grid.frequency)) ** 2
     shapes = spectrum(np.eye(len(FITTED)), grid.frequency)
     curves = grid.allan(np.array(m)) * (1 - in_the_mean) @ shapes
     rows = np.nan_to_num(terms), 1.0 * np.isfinite(terms)
-    return _Bands([rows], np.tile(curves, (1, len(say), 1)), freedom[None], _MISFIT**2, say, 1.0)
+    return _Bands(
+        [rows], np.tile(curves, (1, len(share), 1)), freedom[None], _MISFIT**2, share, 1.0
+    )
 
 
 def _beyond_chance(evidence: Float[np.ndarray, " clocks"]) -> Float[np.ndarray, " clocks"]:
-    """In standard errors. What most clocks show needs little evidence in each."""
+    """By how many standard errors each clock's `evidence` passes its threshold. That is three; or
+    one, if the median over the clocks shows that the ensemble has the effect."""
     usual = np.median(evidence) > 1 + _SIGNIFICANT / math.sqrt(len(evidence))
     return evidence - (1 if usual else _SIGNIFICANT)
 
@@ -174,9 +213,12 @@ def _shows_flicker(levels: Levels) -> Bool[np.ndarray, " clocks"]:
 
 
 def _hidden_share(levels: Levels) -> Float[np.ndarray, " clocks"]:
-    """A floor that is in doubt, or far above the ensemble's, keeps more of the random walk that it
-    could hide. A filter that knows no flicker would otherwise take that clock for the best in the
-    long term. A pair, whose model serves for prediction, keeps it all."""
+    """The random walk of a clock with flicker, over the least that the record could have shown.
+
+    It is `_UNDER_FLICKER` for a typical clock, more for a noisier one, and at least the chance that
+    the flicker is not real. With less, a filter that has no states for flicker would take that
+    clock for the best in the long term. For a pair, whose model serves for prediction, it is one.
+    """
     resolution, doubt = levels.resolution[:, _RWFM], scipy.special.ndtr(-levels.evidence[:, _FFM])
     least = np.maximum(doubt, 1 if len(doubt) == 2 else _UNDER_FLICKER)
     return np.clip(_UNDER_FLICKER * resolution / np.median(resolution), least, 1)
@@ -195,7 +237,8 @@ def _maximise(bands: _Bands, start: np.ndarray, free: np.ndarray) -> Levels:
 
 
 def _step(bands: _Bands, values: np.ndarray, free: np.ndarray) -> Levels:
-    """To the maximum of the likelihood's parabola at `values`, with no level below zero."""
+    """One step of scoring from `values`: I Δθ = g, by non-negative least squares. White noise may
+    fall to a tenth at most, so that every band keeps some variance."""
     found = np.zeros((5, *values.shape))
     move, errors, resolution, unbounded, gain = found
     errors[:] = resolution[:] = np.inf
@@ -232,15 +275,16 @@ def _scores(bands: _Bands, values: np.ndarray, core: np.ndarray) -> tuple[np.nda
 
 
 def _parabolas(bands: _Bands, values: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-    """Each group of clocks, with the gradient and the information of its levels."""
+    """For the core of clocks, and then for each other one: the gradient g and the information I."""
     variance = np.sum(bands.curves * values, axis=2)
     precision = (bands.freedom > 0) / variance
     shares = precision / np.maximum(precision.sum(axis=1, keepdims=True), np.finfo(float).tiny)
     core, others = np.split(np.argsort(-shares.max(axis=0)), [_CORE])
     excess, own, joint = _scores(bands, values, core)
-    weight = np.sqrt(bands.say * bands.freedom / (2 + bands.freedom * bands.misfit))
+    weight = np.sqrt(bands.share * bands.freedom / (2 + bands.freedom * bands.misfit))
     design = bands.curves / variance[..., None] * weight[..., None]
-    # Misfit is as likely to halve a narrow band as to double it.
+    # A model's error is as likely to halve r as to double it, while sampling error is linear in r.
+    # So the residual goes from r − 1 to log r as the share of sampling error, `chance`, falls.
     ratio = np.maximum(1 + excess, _LEAST_RATIO)
     chance = 2 / (2 + own * bands.freedom * bands.misfit)
     excess += scipy.special.boxcox(ratio, chance + (1 - chance) * bands.power) - (ratio - 1)

@@ -31,7 +31,7 @@ from tsjax.engine import SETTLE, checked_readings
 FEWEST_EPOCHS = 10
 # The share of the record that is tapered.
 _TAPER = 0.15
-# A clock has no say at a frequency of which its gaps pass less than this, relative to the lowest.
+# Filling gaps with lines is a low-pass filter. Where its gain is below this, a clock is left out.
 _PASSED = 0.4
 
 
@@ -40,7 +40,7 @@ class Periodogram(NamedTuple):
 
     # Over `response`, so that what the clocks share is the same in all.
     values: Any
-    # The share of a signal that the filling passes, and zero where a clock has no say.
+    # The share of a signal that the filling passes, and zero where a clock is left out.
     response: Any
     # For each span from one reading to the next: 2 sin πf at that interval, with the leak of the
     # taper; its length; and the share of each clock's record that lies in such spans.
@@ -116,8 +116,16 @@ def score(
     variance: Float[np.ndarray, " clocks"],
     core: Int[np.ndarray, " core"],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From the likelihood's slope, for rows of one `variance`: by what share each clock's own is
-    higher, a row's information on that, and the joint information of the `core` clocks."""
+    """The score of the likelihood of differences, for rows of one `variance` S for each clock.
+
+    With the weights w = (1/S) / Σ 1/S and the weighted mean m of a row, a clock's (d − m)² / S has
+    the mean 1 − w. Its excess over that is the score for log S, whose information is (1 − w)².
+
+    Returns:
+        For each clock, r − 1: the score over its information, or the share by which S is too low.
+        The mean information of a row. And the matrix of that for the `core` clocks, with wᵢ wⱼ off
+        its diagonal.
+    """
     precision, number = 1 / variance, _or_one(present.sum(axis=0))
     share = 1 / _or_one(present @ precision)
     apart = terms - present * (terms @ precision * share)[:, None]

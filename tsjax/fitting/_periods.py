@@ -52,7 +52,7 @@ def find_periods(phase: Float[np.ndarray, "epochs clocks"], levels: np.ndarray) 
         periods.append(_refined(rates, levels, frequency[peak]))
         cycles = frequency * periods[-1]
         harmonic = np.abs(cycles - np.rint(cycles).clip(1)) * len(rates) / periods[-1] < 2
-        # A clock has one period. Those that show this one have no say in the next.
+        # A clock has one period. Those that show this one are left out of the next search.
         shown = surprise[harmonic & (cycles < _HARMONICS + 0.5)].max(axis=0) > _SHOWN
         surprise, searched = surprise[:, ~shown], searched & ~harmonic
     return periods

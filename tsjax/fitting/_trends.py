@@ -43,14 +43,16 @@ def against_zero(
     members = (_agreeing(drift, own) if drift_free is None else drift_free) & np.isfinite(own)
     if not members.any():
         raise InputError("The drift-free clocks have too few readings to give the zero of drift.")
-    # A maser may agree only because the zero is vague. So none counts for more than a typical one.
+    # A maser's drift is known far better than a caesium's, and may agree with theirs by chance. So
+    # no clock gets more weight in the zero than the median one.
     least = np.median(own[members]) if drift_free is None else 0
     weights = members / np.maximum(own, least) ** 2
     weights /= weights.sum()
     zero, known = weights @ drift, np.where(np.isfinite(own), own, 0)
     error = np.sqrt(np.maximum(against_mean(known**2, weights), 0))
     error = np.where(np.isfinite(own), error, np.inf)
-    # An estimate within its own error is mostly noise, and is drawn to zero. It keeps its error.
+    # An estimate of t standard errors is shrunk by 1 − 1/t⁴, and to zero below one, where it is
+    # mostly noise. It keeps its error.
     named = members & (drift_free is not None)
     kept = ~named * (1 - 1 / np.maximum(np.abs(drift - zero) / own, 1) ** 4)
     return kept * (drift - zero), np.where(named, 0, error), float(zero)

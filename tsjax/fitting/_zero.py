@@ -3,6 +3,10 @@
 Readings show only the differences of drifts. Each clock is taken to have none, or as likely one of
 any size, and the zero is the mean under that prior. So it lies where clocks agree, and a clock
 that could be free of drift counts by the chance that it is.
+
+A measured drift is d = z + δ + e, for the zero z, the true drift δ and an error e. δ is normal,
+with a deviation that is zero in half of the cases, and else one of twelve on a logarithmic scale.
+The posterior of z is summed on a grid.
 """
 
 from typing import NamedTuple
@@ -11,7 +15,8 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-# The sizes of drift that are tried, and the places of the zero about each clock and in all.
+# The number of sizes of drift; and the grid of the zero: within four standard errors of each clock,
+# with at most so many points in all.
 _SIZES, _AROUND, _MOST_PLACES = 12, np.linspace(-4, 4, 33), 1000
 
 
@@ -30,7 +35,9 @@ def among_like_clocks(
 ) -> Drifts:
     """From each `drift` up to a constant. No clock's is nearer to zero than the variance `wander`.
 
-    A scale that has `believed` other drifts keeps its zero as far as that is a matter of choice.
+    A running scale has `believed` other drifts, whose zero lies Δ from this one. It keeps the share
+    c / (c + Δ²) of that, where c is the variance of the zero that comes from not knowing which
+    clocks drift. So a refit does not bend the scale for a choice that the readings leave open.
     """
     known = np.isfinite(error)
     mean, variance, choice = _posterior(drift[known], error[known], wander[known])
@@ -61,7 +68,7 @@ def _posterior(
     own = apart * spread / total
     mean = weights @ np.sum(chances * own, axis=2)
     squares = (own - mean[:, None]) ** 2 + error[:, None] ** 2 * spread / total
-    say = np.sum(chances / total, axis=2)
-    measured = weights @ (say / say.sum(axis=1, keepdims=True)) ** 2 @ total[:, 0]
+    precision = np.sum(chances / total, axis=2)
+    measured = weights @ (precision / precision.sum(axis=1, keepdims=True)) ** 2 @ total[:, 0]
     choice = weights @ (places - weights @ places) ** 2 - measured
     return mean, weights @ np.sum(chances * squares, axis=2), float(choice)

@@ -62,8 +62,8 @@ def run_scale(
         threshold: the guard's limit, in standard deviations.
         max_weight: the most weight for one clock.
         flicker, period, drift_free: as in `fit`.
-        memory: of the guard, in seconds, or `False` for none. By default 30 days, but 64 to 1024
-            steps.
+        memory: of the guard, in seconds, or `False` for none. By default 30 days, or else the
+            nearest time that is from 64 to 1024 steps.
         align: `"reference"`, or a glob of clocks. The straight line through the scale minus that
             target, over this record, is taken out for good.
         inputs: for an algorithm of your own, with a row for each epoch of the record: an array, or

@@ -69,10 +69,10 @@ def read_applied(path: Path, options: Options) -> Applied:
 
 
 def _clock_and_unit(heading: str) -> tuple[str | None, str | None]:
-    if not heading.startswith(_OF_CLOCK):
+    if not heading.lower().startswith(_OF_CLOCK):
         return None, name_and_unit(heading)[1]
     # A clock's name may end like a unit, so only square brackets make one.
-    named = re.fullmatch(r"(.*?)(?: ?\[(\w+)\])?", heading.removeprefix(_OF_CLOCK), re.S)
+    named = re.fullmatch(r"(.*?)(?: ?\[(\w+)\])?", heading[len(_OF_CLOCK) :], re.S)
     assert named is not None
     return named[1], named[2] and named[2].lower()
 

@@ -18,7 +18,7 @@ _SCALES = r"\[[^\]]*(?:UTC|TAI)[^\]]*[-−–][^\]]*\]"
 _WORDS = re.compile(rf'"[^"]*"|(?:{_SCALES}\S*|\S+)(?:\s+(?:(?!{_SCALES})\[[^\]]*\]|\([^)]*\)))?')
 _DATE_AND_TIME = re.compile(r"(\d+[-/.]\w+[-/.]\d+ +\d+:\S+( [AP]M| UTC)?|(?i:\bdate +time\b))")
 _DELIMITERS = ("\t", ";", "|", ",", None)
-_HALF_WIDTH = str.maketrans("０１２３４５６７８９．－＋／：", "0123456789.-+/:")
+_HALF_WIDTH = str.maketrans("０１２３４５６７８９．－＋／：（）［］", "0123456789.-+/:()[]")
 _MJD = re.compile(r"[56]\d{4}")
 _SAMPLE = 40
 
@@ -37,6 +37,8 @@ def read_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet:
         raise InputError(
             "it holds no readings in a known format, and is no table with a column for each clock."
         )
+    while start and _is_damaged_row(rows[start - 1], rows[start]):
+        start -= 1
     above = [row for row in rows[:start] if not re.fullmatch(r"[-=:+ ]*", "".join(row))]
     comments = [line for i, line in numbered if i < lines[start][0] and COMMENT.match(line)]
     body = [
@@ -137,6 +139,12 @@ def _is_row(row: list[str]) -> bool:
     rest = all(_is_amount(cell) or _is_dated(cell) for cell in row[1:])
     mostly = 2 * telling >= len(row) or (rest and (telling > 0 or any(map(_MJD.fullmatch, row))))
     return len(row) > 1 and (timed or mostly)
+
+
+def _is_damaged_row(row: list[str], after: list[str]) -> bool:
+    """One with a name and no sound time would pass for headings, but for its reading."""
+    ends = row[-1], after[-1]
+    return len(row) == len(after) > 2 and all(is_number(x) and not x.isdigit() for x in ends)
 
 
 def _is_title(rows: list[list[str]], i: int) -> bool:

@@ -43,7 +43,8 @@ def find_flags(sheet: Sheet, columns: list[int], options: Options) -> dict[int, 
         words = [w for w in _words(heading) if w in {*_GOOD, *_BAD, *_NEUTRAL, "validity"}]
         sense = 1 if {*_GOOD, "validity"} & {*words} else -1 if _BAD & {*words} else told
         whole = all(re.fullmatch(r"-?\d+(\.0*)?", cell) for cell in cells)
-        if cells & (_GOOD | _BAD) and (words or cells <= _GOOD | _BAD):
+        measured = any(re.search(r"\d[.,]\d*[1-9]", cell) for cell in cells)
+        if cells & (_GOOD | _BAD) and ((words and not measured) or cells <= _GOOD | _BAD):
             bad, marked = _unless(sheet, j, _GOOD), "no word for a good reading"
         elif cells and cells <= _YES | _NO:
             bad, marked = _by_sense(~_unless(sheet, j, _YES), sense, ("false", "true"))

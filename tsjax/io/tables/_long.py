@@ -22,9 +22,10 @@ from tsjax.io.tables import _numbers
 from tsjax.io.tables._cells import read_sheet
 from tsjax.io.tables._dates import is_date
 from tsjax.io.tables._numbers import is_number
+from tsjax.io.tables._readouts import in_base_unit
 from tsjax.io.tables._sheet import Sheet
 
-_LONG, _SAMPLE, _CHUNK = 2**20, 2**17, 2**23
+_LONG, _SAMPLE, _END, _CHUNK = 2**20, 2**16, 2**16, 2**23
 _LATER = 100
 _EMPTY = ' \t,;|"'
 
@@ -89,7 +90,11 @@ def long_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet | None:
     try:
         with warnings.catch_warnings(action="error"):
             first = read_sheet(sample, is_unit)
+            # The forgiving reader tells the delimiter and the units by the last rows.
+            ends = read_sheet(sample + text[text.find("\n", -_END) + 1 :], is_unit)
     except (ValueError, Warning):
+        return None
+    if (ends.delimiter, ends.places, ends.units) != (first.delimiter, first.places, {}):
         return None
     number, parts = first.lines[0][0], []
     above = sample.split("\n")[: number - 1]
@@ -105,14 +110,15 @@ def long_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet | None:
     if not _agrees(sheet):
         return None
     sheet.columns = [_with_later_kinds(sheet, j) for j in range(len(sheet.columns))]
-    return sheet
+    later = (cell for cells in sheet.columns for cell in cells[len(first.lines) :])
+    return None if any(in_base_unit(cell)[1] for cell in later) else sheet
 
 
 def _with_later_kinds(sheet: _LongSheet, j: int) -> list[str]:
     """Whole numbers, words or gaps in the first rows do not yet say what a column is, nor how it
     marks its decimals. So it gets some later cells that are new, and some that are no digits."""
     first = sheet.columns[j]
-    if is_date(first[0]) or any(re.search(r"[.,](\d\d?|\d{4,})\b", cell) for cell in first):
+    if is_date(first[0]) or any(re.search(r"[.,](\d\d?|\d{4,})(?!\d)", cell) for cell in first):
         return first
     later = sheet._column(j)[len(first) :]
     new = later.filter(~later.is_in(list(set(first))))

@@ -10,8 +10,9 @@ from tsjax.io.tables._numbers import is_missing, is_number
 from tsjax.io.tables._sheet import Sheet
 
 _UNIT = r"[mµμunpf]?s(?:ec)?|[mkMG]?Hz"
-_WITH_UNIT = re.compile(rf"([-+−]?[\d.,]*\d\.?)(?:[eE]([-+]?\d{{1,3}}))? *({_UNIT})")
-_AFTER_A_NUMBER = re.compile(rf"(?<=\d) *({_UNIT})(?![^\s,;|\"])")
+_SPACE = "[ \u00a0\u202f\u2009]*"
+_WITH_UNIT = re.compile(rf"([-+−]?[\d.,]*\d\.?)(?:[eE]([-+]?\d{{1,3}}))?{_SPACE}({_UNIT})")
+_AFTER_A_NUMBER = re.compile(rf"(?<=\d){_SPACE}({_UNIT})(?![^\s,;|\"])")
 _IN_GROUPS = re.compile(
     r"(?<![\d:.])(?:\d{1,3}(?:[, ]\d{3})+|\d+)\.(?:(?:\d{3}[, ])+\d{1,3}|\d+)(?![\d.:])"
 )

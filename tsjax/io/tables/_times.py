@@ -144,7 +144,7 @@ def _from_count(
 
 def _repeats(sheet: Sheet, j: int, seconds: Float[np.ndarray, " rows"]) -> bool:
     """Whether a further column that is headed like a time tells it again, and so is no clock. It
-    then goes as the time does, in some unit; or it stands still, as a year or an hour mostly does."""
+    then goes as the time does, in some unit; or it mostly stands still, as an hour does."""
     if not any(map(is_number, sheet.columns[j])):
         return True
     order = np.argsort(seconds, kind="stable")
