@@ -1,5 +1,8 @@
+import collections
+import functools
 import gc
 import importlib
+import inspect
 import os
 from pathlib import Path
 
@@ -20,6 +23,31 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 SOURCE = Path(__file__).parents[1] / "tsjax"
 CHECKED = {path.stem for path in SOURCE.iterdir()} - {"io", "_base"}
 CHECKED |= {f"_base.{path.stem}" for path in (SOURCE / "_base").iterdir()} - {"_base.kernel"}
+# Tracing calls some helpers thousands of times with like arguments. So in each test, a function is
+# checked on its first calls only.
+CHECKED_CALLS, calls, always_checked = 20, collections.Counter(), jaxtyping.jaxtyped
+
+
+def checked_at_first(function=None, *, typechecker):
+    if function is None:
+        return functools.partial(checked_at_first, typechecker=typechecker)
+    if not inspect.isfunction(function):
+        return always_checked(function, typechecker=typechecker)
+
+    # An inner function is defined anew at each call of the outer one, and to decorate it is slow.
+    checked = functools.cache(lambda: always_checked(function, typechecker=typechecker))
+
+    @functools.wraps(function)
+    def call(*args, **kwargs):
+        calls[function.__code__] += 1
+        return (checked() if calls[function.__code__] <= CHECKED_CALLS else function)(
+            *args, **kwargs
+        )
+
+    return call
+
+
+jaxtyping.jaxtyped = checked_at_first
 jaxtyping.install_import_hook(
     [f"tsjax.{name}" for name in CHECKED],
     "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))",
@@ -29,7 +57,6 @@ importlib.import_module("tsjax._base.jax.settings").tune_xla()
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="a subset, of under two minutes")
-    parser.addoption("--slow", action="store_true", help="the slowest tests too")
     parser.addoption("--update-docs", action="store_true", help="write outputs into the manual")
 
 
@@ -43,37 +70,28 @@ QUICK = (
     "[one-state]",
 )
 
-# These would take CI over its time, and run only with --slow.
-SLOW = (
-    "test_a_whole_igs_file",
-    "test_real_clocks.py::test_circular_t",
-    "test_three_days_of_stations",
-    "test_minimax_on_22_days_of_gps",
-    "test_the_check_of_devices",
-    "test_the_reports_commands_give_a_resumed_run_again",
-    "test_minimax_of_equal_masers",
-    "test_other_algorithms_give_the_frequency_back",
-    *(f"test_jit_vmap_and_grad[{name}" for name in ("gps", "combined", "at2", "smoother with")),
-    *(f"[{name} with wpm]" for name in ("kred", "smoother")),
-    "_and_shard_map[gps-composite]",
-    "_and_shard_map[at2]",
-    *(f"on_its_devices[{name}]" for name in ("allan_loss", "predict", "monte_carlo")),
-)
-
 
 def pytest_collection_modifyitems(config, items):
-    for item in () if config.getoption("--slow") else items:
-        if any(part in item.nodeid for part in SLOW):
-            item.add_marker(pytest.mark.skip(reason="slow: add --slow"))
     if config.getoption("--quick"):
-        items[:] = [item for item in items if any(part in item.nodeid for part in QUICK)]
+        quick = (item for item in items if any(part in item.nodeid for part in QUICK))
+        items[:] = [item for item in quick if item.get_closest_marker("slow") is None]
+
+
+def _set_optimiser(node):
+    """Most tests spend their time compiling, and so skip the optimiser, as JAX's own do."""
+    marker = node.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", marker is None or marker.args == (False,))
+
+
+@pytest.fixture(autouse=True)
+def _each_test(request):
+    calls.clear()
+    _set_optimiser(request.node)
 
 
 @pytest.fixture(scope="module", autouse=True)
 def _compiler(request):
-    """Most tests spend their time compiling, and so skip the optimiser, as JAX's own do."""
-    optimised = request.node.get_closest_marker("optimised") is not None
-    jax.config.update("jax_disable_most_optimizations", not optimised)
+    _set_optimiser(request.node)
     yield
     # Thousands of live kernels would exhaust the memory maps of a process.
     jax.clear_caches()

@@ -71,11 +71,12 @@ def test_the_check_notices_a_wrong_number(found, shown):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda path: path.stem
 )
+@pytest.mark.slow
 def test_code_in_the_manual(page, capsys, tsjax, request):
     names, text = {"__name__": "manual"}, page.read_text()
     warnings.simplefilter("ignore", UserWarning)
     # Only the pages that run studies pay for optimised code.
-    studies = page.stem in ("study", "steering", "tuning", "index")
+    studies = page.stem in ("study", "steering", "tuning", "index", "design", "dead-time")
     jax.config.update("jax_disable_most_optimizations", not studies)
 
     def command(line):

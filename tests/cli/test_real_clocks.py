@@ -20,12 +20,18 @@ def within_days(series):
     return np.sqrt(np.nanmean(bends(series.reshape(-1, 288).T) ** 2) / 2) / 300
 
 
+@pytest.mark.slow
 def test_galileo(tsjax, data):
     _, output, _ = tsjax("scale", data / GRG, "--select", "E*", "--tv", "300s", "--out", "out")
     deviation = float(ts.oadev(phase(), 30, 300).value[0])
     assert 1.2e-14 < deviation < 1.3e-14 and f"{deviation:.2e} at 5 min" in " ".join(output.split())
 
-    clocks, readings = ts.read_clocks("out/clocks.toml"), ts.read(data / GRG).select("E*").readings
+    # With measurement noise a step costs N³, so half the clocks are tuned.
+    record = ts.read(data / GRG).select("E*")
+    clocks, readings = (
+        ts.read_clocks("out/clocks.toml").select(*record.names[::2]),
+        record.readings[:, ::2],
+    )
     tuned = ts.tune_tv_on_readings(KEY, ts.OneState(clocks, 3600), readings, 3600, dt=30)
     assert tuned.source == "measurements"
     second_half = ts.oadev(readings[1440:], 30, 3600).value
@@ -40,6 +46,7 @@ def test_three_days_of_stations_uncleaned(tsjax, data):
     assert within_days(phase() - ts.read(*days).select("AMC2").readings[:, 0]) < 3.2e-14
 
 
+@pytest.mark.slow
 def test_a_whole_igs_file(tsjax, data):
     path = data / "gnss/esa15503.clk.gz"
     summary = json.loads(tsjax("scale", path, "--out", "out", "--json")[1])
@@ -54,6 +61,7 @@ def test_a_whole_igs_file(tsjax, data):
     assert within_days(phase()) < 0.8 * sorted(others)[1]
 
 
+@pytest.mark.slow
 def test_circular_t(tsjax, data):
     assert tsjax("scale", data / "circular-t/CircularT.txt", "--out", "out")[0] == 0
     assert np.isfinite(phase()).sum() == 975
@@ -80,6 +88,7 @@ def test_minimax_on_22_days_of_gps(data):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_minimax_on_22_days_of_gps_as_operated(data):
     tables = runpy.run_path(str(Path(__file__).parents[2] / "bench/real.py"))
     assert tables["in_halves"](data, ["minimax"])["minimax"].max() < 1.5

@@ -38,6 +38,7 @@ def over_envelope(phases, clocks):
 
 
 @pytest.mark.parametrize("name", ALGORITHMS)
+@pytest.mark.optimised(False)
 def test_every_algorithm_takes_the_drift_out(name):
     drift = np.array([3, -1, 0, 20, 5]) * 1e-20
     readings = oracles.simulate(0, FIVE, 300, DT)
@@ -98,6 +99,7 @@ def test_minimax_of_equal_masers_meets_a_fault_as_one_state_does(fault, records)
     assert_allclose(found[equal], expected[equal], atol=1e-11)
 
 
+@pytest.mark.slow
 def test_slow_faults_of_four_masers(records):
     algorithm = ts.OneState(MASERS, guard=GUARD)
     sound, results = scales(algorithm, records)
@@ -216,6 +218,7 @@ def test_a_maser_that_turns_noisy(kind, records):
 
 
 @pytest.mark.parametrize("name", ["two-stage-ensemble", "jones-tryon", "kred", "at1"])
+@pytest.mark.slow
 def test_other_algorithms_give_the_frequency_back(name, records):
     algorithm = ALGORITHMS[name](MASERS, guard=GUARD)
     moved = (
@@ -251,6 +254,7 @@ def test_two_clocks_are_not_blamed(records):
     assert ts.OneState(MASERS.select("C1", "C2"), guard=GUARD)(readings, HOUR).events.tolist() == []
 
 
+@pytest.mark.optimised(False)
 def test_a_memory_resumes_and_works_under_jit_vmap_and_grad(records, tmp_path):
     batch = (records[:2] + np.outer(FAULTS["frequency"], [1, 0, 0, 0]))[:, 1200:1600]
     algorithm = ts.OneState(MASERS, guard=GUARD)
@@ -290,6 +294,7 @@ def test_a_study_with_a_memory_is_the_scan_of_each_ensemble():
 @pytest.mark.parametrize(
     "name", ["one-state", "two-stage", "two-stage-ensemble", "kred", "at1", "minimax"]
 )
+@pytest.mark.optimised(False)
 def test_weights_that_follow_the_noise_do_not_step_the_scale(name, wpm):
     clocks = FIVE.replace(wpm=wpm)
     readings = oracles.simulate(0, clocks.replace(frequency=np.arange(5) * 1e-11), 600, DT)

@@ -113,6 +113,7 @@ def test_help_loads_neither_jax_nor_matplotlib():
     assert python(code).endswith("[]\n")
 
 
+@pytest.mark.slow
 def test_the_check_of_devices(tsjax):
     status, output, errors = tsjax("devices", "--ensembles", 4, "--epochs", 64, "--json")
     assert status == 0, errors

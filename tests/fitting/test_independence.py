@@ -61,6 +61,7 @@ def alarms(records, seeds):
     return sum(any("not independent" in note for note in fit.notes) for fit in fits)
 
 
+@pytest.mark.slow
 def test_independent_clocks_pass():
     kinds = sound, faulty, loud_together, one_orbit, two_without_a_line
     assert sum(alarms(records, 12) for records in kinds) < 3

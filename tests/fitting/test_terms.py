@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy
 from numpy.testing import assert_allclose
 
 import tsjax as ts
@@ -42,6 +43,20 @@ def test_high_frequencies_that_the_model_misses_do_not_outvote_the_low_ones(seed
     found = ts.fit_clocks(smoothed, dt, flicker=False, period=False)
     assert 0.4 < np.median(found.wfm / truth.wfm) < 1
     assert 0.5 < np.median(found.rwfm / truth.rwfm) < 10
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", range(10))
+def test_a_bump_that_the_model_lacks_does_not_pass_for_random_walk(seed):
+    truth, dt, taus = ts.Clocks([2e-24] * 8, 2e-34), 900.0, 900.0 * np.array([1, 4, 16, 64, 192])
+    white = np.random.default_rng(seed).normal(size=(2112, 8))
+    # Phase that rings at six hours, as the temperature of a satellite makes it.
+    ringing = scipy.signal.lfilter([3e-11], [1, -1.8 * np.cos(2 * np.pi / 24), 0.81], white, axis=0)
+    readings = np.asarray(ts.simulate(jax.random.key(seed), truth, 2112, dt)) + ringing
+    fitted = ts.fit_clocks(readings, dt).replace(drift=None, drift_error=None).allan_variance(taus)
+    ratio = np.mean(fitted, axis=1) / np.mean(ts.oadev(readings, dt, taus).value ** 2, axis=1)
+    # No term has that shape, so the fit is off by up to 2.7; the plain likelihood by 50 to 90.
+    assert ratio.min() > 0.55 and ratio.max() < 3
 
 
 def test_simulated_orbits():

@@ -37,6 +37,7 @@ def killed_at(line, folder):
 @pytest.mark.skipif(sys.platform != "linux", reason="the exchange of folders is Linux's")
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize("subfolder", [False, True], ids=["exchanged", "finished by the next run"])
+@pytest.mark.slow
 def test_a_kill_at_any_line_leaves_the_old_files_or_the_new(tmp_path, subfolder):
     for line in itertools.count():
         folder = tmp_path / str(line)

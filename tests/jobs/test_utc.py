@@ -19,6 +19,7 @@ BENCH = types.SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "
 MJD, MASER, circular_t, rms = BENCH.MJD, BENCH.maser(), BENCH.circular_t, BENCH.rms
 
 
+@pytest.mark.slow
 def test_100_laboratories_by_circular_t_alone():
     steered, _, real, stated = BENCH.figures(100, [circular_t])
     assert steered < 5e-9 and abs(stated / real - 1) < 0.25

@@ -29,6 +29,7 @@ def operated(years, record, first):
     return ts.run_scale(years["read_in"](start), algorithm="minimax").extend(rest)
 
 
+@pytest.mark.slow
 def test_an_ageing_laboratory(years):
     record, taus = years["ageing_laboratory"](7), ts.DAY * np.array([1, 30, 180])
     run = operated(years, record, 240)
@@ -41,6 +42,7 @@ def test_an_ageing_laboratory(years):
     assert_allclose(own["measured"][:8], true, rtol=0.3)
 
 
+@pytest.mark.slow
 def test_ten_years_of_four_observatories(years, data):
     case = years["masers"](data, "B", 53500, 57200, "AO", "GBT", "PKS", "WSRT")
     run = operated(years, case.record, case.first)
@@ -104,6 +106,7 @@ def test_measured_stability_has_intervals_and_enough_terms():
     assert 0.55 < np.mean(inside) < 0.85
 
 
+@pytest.mark.slow
 def test_a_fit_that_overrules_a_change_of_drift_leaves_no_trace_of_it(years, data):
     """PKS glitches near MJD 56800, which passes for a drift, and soon the other two have gaps."""
     case = years["masers"](data, "three", 53500, 57100, "AO", "GBT", "PKS")

@@ -110,7 +110,10 @@ def test_a_dismissed_step_goes_into_the_scale(memory, power, size):
     assert_allclose(taken, size * (later * ts.DAY) ** power / 5, rtol=0.1)
 
 
-def test_day_by_day_equals_one_extension(first, tmp_path):
+@pytest.mark.slow
+def test_day_by_day_equals_one_extension(first, tmp_path, monkeypatch):
+    # The scale's own stability is not compared, and would take half the time.
+    monkeypatch.setattr("tsjax.runs._assessment.own_stability", lambda *_: None)
     readings = with_step(with_step(SOUND, "H1", 48.3, 4e-14), "H3", 55, 2e-7, 0)
     readings = with_step(readings, "H4", 66, 5e-13)
     readings[58 * A_DAY + 3, 1] += 3e-9

@@ -24,6 +24,7 @@ def first():
     return ts.run_scale(days(SOUND, 0, 40))
 
 
+@pytest.mark.slow
 def test_200_days_one_by_one():
     readings, time = SOUND.copy(), DT * np.arange(len(SOUND))
     readings[: 50 * A_DAY, 4] = readings[55 * A_DAY + 1, 5] = np.nan

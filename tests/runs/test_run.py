@@ -64,6 +64,7 @@ def test_a_run_is_the_algorithm_with_its_dates(tmp_path):
         short.save(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_reports_commands_give_a_resumed_run_again(tsjax):
     write("a day.csv", range(60))
     write("next.csv", range(60, 120))

@@ -121,7 +121,7 @@ class Run(Tables):
         request = Request(clocks, refit, revise, settings, fit, dated, trust_dates)
         if (scale := extended(_operating(self), record, request)) is None:
             return self
-        same_model = scale.stages == self._stages and not any(settings.values())
+        same_model = scale.stages == self._stages
         return assessed(scale, summary_of(self).assessment.own_stability if same_model else None)
 
     def declare(

@@ -27,6 +27,8 @@ from tsjax.io.tables._sheet import Sheet
 
 _LONG, _SAMPLE, _END, _CHUNK = 2**20, 2**16, 2**16, 2**23
 _LATER = 100
+# A mark that cannot be one of thousands.
+_DECIMALS = re.compile(r"([.,])(?:\d\d?|\d{4,})(?!\d)")
 _EMPTY = ' \t,;|"'
 
 
@@ -109,20 +111,28 @@ def long_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet | None:
     sheet = _LongSheet(**vars(first), text=text, frame=pl.concat(parts, rechunk=False))
     if not _agrees(sheet):
         return None
-    sheet.columns = [_with_later_kinds(sheet, j) for j in range(len(sheet.columns))]
+    marks = [set(_DECIMALS.findall(" ".join(cells))) for cells in first.columns]
+    alike = len(set.union(*marks)) == 1
+    sheet.columns = [
+        cells if is_date(cells[0]) or (alike and marks[j]) else _with_later_kinds(sheet, j)
+        for j, cells in enumerate(first.columns)
+    ]
     later = (cell for cells in sheet.columns for cell in cells[len(first.lines) :])
     return None if any(in_base_unit(cell)[1] for cell in later) else sheet
 
 
 def _with_later_kinds(sheet: _LongSheet, j: int) -> list[str]:
-    """Whole numbers, words or gaps in the first rows do not yet say what a column is, nor how it
-    marks its decimals. So it gets some later cells that are new, and some that are no digits."""
+    """The first cells of a column that they leave open, as whole numbers, words or gaps do; and
+    some later ones of each kind."""
+    import polars as pl
+
     first = sheet.columns[j]
-    if is_date(first[0]) or any(re.search(r"[.,](\d\d?|\d{4,})(?!\d)", cell) for cell in first):
-        return first
-    later = sheet._column(j)[len(first) :]
-    new = later.filter(~later.is_in(list(set(first))))
-    kinds = new, new.filter(new.str.contains(r"\D")), new.filter(new.str.contains(r"\d[.,]\d"))
+    later, seen = sheet._column(j)[len(first) :], list(set(first))
+    if len(seen) > _LATER:
+        # A count has shown enough whole numbers.
+        later = later.filter(later.cast(pl.UInt64, strict=False).is_null())
+    new = later.filter(~later.is_in(seen))
+    kinds = new, *(new.filter(new.str.contains(kind)) for kind in (r"\D", r"\d\.\d", r"\d,\d"))
     return first + [cell for cells in kinds for cell in cells.head(_LATER)]
 
 
