@@ -110,6 +110,21 @@ def test_the_command(lab, tsjax):
     assert "no UTC(XY)" in tsjax(*command[:-1], "other.txt")[2]
 
 
+def test_utc_k_itself_is_steered_as_it_is_measured(lab, tmp_path):
+    """It is H1 behind a stepper, and a cable of 40 ns that no log knows of."""
+    run, utc_k, free = lab
+    by_log = ts.steer_to_utc(run, circular_t(utc_k), clock="H1", clocks=MASER)
+    corrections = np.asarray(by_log.replay.corrections)
+    steered = free + DAY * (corrections.cumsum() - corrections) + 40e-9
+    record = ts.Record(MJD, LAB.names, run.readings + (utc_k - steered)[:, None], DAY, "UTC(XY)")
+    table = tmp_path / "set.csv"
+    np.savetxt(table, np.c_[MJD, corrections][:-1], delimiter=",", header="mjd,correction")
+    other, noise = ts.run_scale(record, clocks=LAB, guard=False), MASER.replace(names=["UTC(XY)"])
+    found = ts.steer_to_utc(other, circular_t(steered), applied=table, clocks=noise)
+    assert_allclose(found.phase, by_log.phase + 40e-9, rtol=0, atol=1e-11)
+    assert_allclose(found.correction - by_log.correction, -0.03286 * 40e-9 / DAY, rtol=0.01)
+
+
 def test_utc_k_may_be_a_column(lab):
     run, utc_k, _ = lab
     told = circular_t(utc_k)

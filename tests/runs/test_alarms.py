@@ -113,9 +113,9 @@ def test_a_mistyped_date_is_held_back(first, rows, tmp_path):
 def test_a_date_that_is_trusted_can_be_taken_back(first):
     run = first.extend(misdated(days(SOUND, 40, 41), [3], ahead=10), trust_dates=True)
     assert run.mjd[-1] == 60050.75
-    with pytest.raises(ts.InputError, match=r"--back-to 60040\.5,"):
+    with pytest.raises(ts.InputError, match=r"--back-to 60040\.625,"):
         run.extend(days(SOUND, 41, 42))
-    assert run.until(60040.5).extend(days(SOUND, 41, 42)).mjd[-1] == 60041.75
+    assert run.until(60040.625).extend(days(SOUND, 41, 42)).mjd[-1] == 60041.75
 
 
 def test_a_first_record_has_its_mistyped_row_held_back():
@@ -139,6 +139,13 @@ def test_the_clocks_tell_a_mistyped_date_from_an_outage():
         assert believable_epochs(record, int(end)) == len(readings)
         readings[-1] = SOUND[end]
         assert believable_epochs(record, int(end)) == end
+
+
+def test_dead_time_in_frequencies_is_no_mistyped_date():
+    readings = np.r_[SOUND[:100], np.full((99, 8), np.nan), SOUND[100:101]]
+    record = ts.Record(MJD[:200], TRUTH.names, readings, DT)
+    assert believable_epochs(record, 0) == 100
+    assert believable_epochs(dataclasses.replace(record, integrated=True), 0) == 200
 
 
 def test_a_date_that_has_not_come_is_held_back():

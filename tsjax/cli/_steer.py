@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import tsjax as ts
 from tsjax._base.errors import InputError
@@ -89,21 +89,18 @@ def steer(
         raise InputError("--utc needs a results folder. --acronym and --utc-k need --utc.")
     history = ts.jobs.History.read(log, applied, append, reading.options())
     table = history.path if history.rows else None
-    flags = {
-        name: value for name, value in options._asdict().items() if name not in _LATER or value
-    }
-    flags |= {"applied": applied and table and str(applied), "clocks": clocks and str(clocks)}
-    flags |= {"log": str(log)} if log and table else {}
+    flags = _flags(options, history, clocks)
     flags |= {"utc": utc, "acronym": acronym, "utc_k": utc_k} if utc else {}
-    bulletins = ts.jobs.files_of([] if utc in (None, [ts.jobs.REFERENCE]) else utc or [])
+    bulletins = [] if not utc or utc == [ts.jobs.REFERENCE] else ts.jobs.files_of(utc)
     with progress("Steering"):
         warnings.filterwarnings("ignore", ts.io.UNKNOWN_PHASE)
-        record, inputs = (
-            (None, reading.of_results(files[0])) if of_a_run else reading.series(files, guard)
-        )
+        if of_a_run:
+            inputs = reading.of_results(files[0])
+        else:
+            record, inputs = reading.series(files, guard)
         inputs += ts.io.describe_files(*bulletins, table, clocks)
         provenance = begin("steer", inputs, flags | reading.given(), out, overwrite)
-        if record is None:
+        if of_a_run:
             run, way = ts.load_run(files[0]), ts.jobs.Way(utc, acronym, utc_k) if utc else None
             found = ts.jobs.steer_run(run, reading.options(), way, history, clocks, options)
         else:
@@ -113,3 +110,12 @@ def steer(
     if append:
         history.append(found.now.clock, found.now.mjd, found.now.correction)
     show(output.sections, summary, as_json)
+
+
+def _flags(options: Any, history: Any, clocks: Path | None) -> dict[str, Any]:
+    """For the summary. A table that is yet to be started is no input."""
+    flags = {name: x for name, x in options._asdict().items() if name not in _LATER or x}
+    flags |= {"applied": None, "clocks": clocks and str(clocks)}
+    return flags | (
+        {"log" if history.logged else "applied": str(history.path)} if history.rows else {}
+    )

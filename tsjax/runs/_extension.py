@@ -90,7 +90,7 @@ def extended(scale: Scale, record: Record, request: Request) -> Scale | None:
 
 def _believable(tables: Tables, later: Record) -> tuple[Record, tuple[float, ...]]:
     """`later` without its last rows if their date is mistyped, and the dates of those."""
-    whole = followed_by(tables, later)
+    whole = replace(followed_by(tables, later), integrated=later.integrated)
     epochs = believable_epochs(whole, len(tables.mjd))
     taken = _first_epochs(later, epochs - len(tables.mjd), tables.names)
     return taken, hold_back(whole, epochs)

@@ -32,9 +32,8 @@ def steps_of(run: Run, record: Record, detected: bool = True) -> list[Step]:
     """Those that the operator, the run's files or `record` declare; and the `detected` ones, with
     those that cleaning took out before the run saw them."""
     doubts, steps = ambiguities(run, run.ledger), []
-    for entry in (
-        e for e in run.ledger if e.kind in _SENT and (detected or e.origin != "detected")
-    ):
+    wanted = [e for e in run.ledger if e.kind in _SENT and (detected or e.origin != "detected")]
+    for entry in wanted:
         declared = entry.origin != "detected"
         mjd, size = (entry.onset, entry.size) if declared else _best_estimate(run, entry)
         steps.append(Step(str(entry.clock), entry.kind, mjd, entry.known, size, doubts.get(entry)))

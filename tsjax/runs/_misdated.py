@@ -27,6 +27,9 @@ _SHORTEST, _RECENT, _TRIED = 3, 256, 512
 def believable_epochs(record: Record, stored: int) -> int:
     """How many epochs to take. The first `stored` ones are a run's already."""
     read = np.flatnonzero(np.isfinite(record.readings).any(axis=1))
+    if record.integrated:
+        # Phase that is summed from frequencies does not move in a gap.
+        return len(record.mjd)
     end = len(read)
     # A mistyped date leaves a gap that is longer than what follows it.
     for k in np.flatnonzero(np.diff(read) >= _SHORTEST)[::-1] + 1:
@@ -57,9 +60,10 @@ def check_not_shut_out(stored: Record, new: Record) -> None:
     for before, after in itertools.pairwise(ends):
         is_long = after - before > _long_gap(stored.dt)
         if is_long and len(dates) and before < dates[0] and dates[-1] < after:
+            back = before + stored.dt / DAY / 2
             raise InputError(
                 f"The new readings come before the run's row of {format_date(after)}, which "
-                f"follows a gap. If that date is mistyped, drop it with --back-to {before:.10g}, "
+                f"follows a gap. If that date is mistyped, drop it with --back-to {back:.10g}, "
                 "or `Run.until`. If it is right, give `revise=True`."
             )
 

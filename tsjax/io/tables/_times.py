@@ -50,9 +50,8 @@ def find_times(sheet: Sheet, dt: float | None, time_unit: str | None, order: str
     words, counting = _words(sheet), counters(sheet)
     named = {" ".join(w): j for j, w in enumerate(words) if w is not None}
     parts = find_parts(named)
-    clock_time = [j for j, column in enumerate(sheet.columns) if TIME_OF_DAY.fullmatch(column[0])][
-        :1
-    ]
+    firsts = [column[0] for column in sheet.columns]
+    clock_time = [j for j, cell in enumerate(firsts) if TIME_OF_DAY.fullmatch(cell)][:1]
     dated = [
         j
         for j, column in enumerate(sheet.columns)
@@ -81,11 +80,10 @@ def find_times(sheet: Sheet, dt: float | None, time_unit: str | None, order: str
         raise InputError("it has no time column. Give the sampling interval with `dt`.")
     else:
         return Times(np.arange(sheet.rows) * float(dt), counting)
-    others = [
-        j for j in {*timed, *parts.values()} - found.columns if _repeats(sheet, j, found.seconds)
-    ]
+    further = {*timed, *parts.values()} - found.columns
+    again = {j for j in further if _repeats(sheet, j, found.seconds)}
     return found._replace(
-        columns=found.columns | counting | {*dated, *clock_time, *of_week, *others}
+        columns={*found.columns, *counting, *dated, *clock_time, *of_week, *again}
     )
 
 
@@ -151,16 +149,14 @@ def _repeats(sheet: Sheet, j: int, seconds: Float[np.ndarray, " rows"]) -> bool:
     values, seconds = sheet.floats(j)[order], seconds[order]
     values, seconds = values[np.isfinite(values)], seconds[np.isfinite(values)]
     steps, elapsed = np.diff(values), np.diff(seconds)
-    if not (elapsed.any() and steps.any()) or (
-        np.mean(steps == 0) >= 0.5 and not (values % 1).any()
-    ):
+    stands_still = not steps.any() or (np.mean(steps == 0) >= 0.5 and not (values % 1).any())
+    if stands_still or not elapsed.any():
         # A clock may be called T, and be the reference.
         return len(" ".join(_words(sheet)[j] or ())) > 1
     # Without the steps at which it starts again.
     pace = steps[steps >= 0].sum() / max(elapsed[steps >= 0].sum(), np.finfo(float).tiny)
-    return np.mean(steps >= 0) >= 0.5 and any(
-        abs(pace * size - 1) < 0.05 for size, _ in UNITS.values()
-    )
+    has_a_unit = any(abs(pace * size - 1) < 0.05 for size, _ in UNITS.values())
+    return has_a_unit and bool(np.mean(steps >= 0) >= 0.5)
 
 
 def _from_weeks(sheet: Sheet, heading: str, weeks: np.ndarray) -> Float[np.ndarray, " rows"]:
