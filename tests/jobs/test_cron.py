@@ -83,9 +83,11 @@ def test_a_good_day(yesterday, tmp_path):
     assert (tmp_path / "lab.clk").exists() and (tmp_path / "utc/utc_k.csv").exists()
 
 
-def test_a_harmless_fault(day):
-    status, mail = day(jumped("Cs1", 1e-7))
-    assert status == 0 and "Cs1 stepped in phase" in mail
+@pytest.mark.parametrize(("clock", "size"), [("Cs1", 1e-7), ("H1", 1e-8)])
+def test_a_harmless_fault(day, clock, size):
+    status, mail = day(jumped(clock, size))
+    assert status == 0 and f"{clock} stepped in phase" in mail
+    assert len(ts.load_run("lab").mjd) == EPOCHS and Path("lab.clk").exists()
     assert logged()[:, 0] == [MJD[-1]]
 
 

@@ -14,7 +14,9 @@ DAY = 86400.0
 YEAR = 365.25 * DAY
 # Times with no date count from MJD 0, and so stay below this MJD, of the year 1900.
 FIRST_DATE = 15_000
-_UNIX_EPOCH, _LAST_DATE = 40_587, 2_900_000
+_LAST_DATE = 2_900_000
+# The MJDs from which Unix time and GPS weeks count.
+UNIX_EPOCH, GPS_EPOCH = 40_587, 44_244
 
 _SECONDS = {"d": DAY, "h": HOUR, "min": MINUTE, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
@@ -45,14 +47,14 @@ def format_duration(seconds: float) -> str:
 
 def today() -> float:
     """Now, as an MJD, by this computer's clock."""
-    return _UNIX_EPOCH + time.time() / DAY
+    return UNIX_EPOCH + time.time() / DAY
 
 
 def calendar_date(mjd: float) -> str:
     """Such as `2023-05-26 23:00`, with seconds if there are any. Empty for a time with no date."""
     if not FIRST_DATE <= mjd <= _LAST_DATE:
         return ""
-    seconds = round((mjd - _UNIX_EPOCH) * DAY)
+    seconds = round((mjd - UNIX_EPOCH) * DAY)
     moment = datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=seconds)
     return moment.isoformat(" ", "seconds" if moment.second else "minutes")
 

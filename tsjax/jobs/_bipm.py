@@ -82,7 +82,7 @@ def _steps(
 ) -> list[ClockStep]:
     """A step belongs to the file that holds the first date to show it, and so to one file only."""
     lines = []
-    for step in steps_of(run, record):
+    for step in steps_of(run, record, measured=numbers):
         if step.clock not in numbers or _is_invisible(step):
             continue
         # A new rate does not show in the reading at which it begins.

@@ -122,7 +122,7 @@ def _rinex_file(run: Run, record: Record, agency: str | None) -> str:
     first, last = against.mjd[0] - against.dt / DAY + 1e-9, against.mjd[-1] + 1e-9
     jumps = [
         (step.mjd, step.clock, step.size or 0.0)
-        for step in steps_of(run, record, detected=False)
+        for step in steps_of(run, record)
         if step.kind == "phase_step" and step.clock in record.names and first < step.mjd <= last
     ]
     system = summary_of(run).setup.measurement.time_system

@@ -15,7 +15,7 @@ from tsjax.clocks import Clocks, or_zero
 from tsjax.control import Flywheel, dead_time_uncertainty, fit_flywheel, flywheel, schedule
 from tsjax.engine import Guard
 from tsjax.io import Record, frequencies_of, read_clocks
-from tsjax.jobs._inputs import Model
+from tsjax.runs import Model
 
 # With no interval given, a longer record is averaged to the first of these seconds that is enough.
 _MOST_STEPS = 20_000

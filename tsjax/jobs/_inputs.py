@@ -1,9 +1,7 @@
 """The series that prediction and steering work on: from files, or from a results folder."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TypeAlias
 
 import numpy as np
 
@@ -14,12 +12,11 @@ from tsjax.clocks import Clocks
 from tsjax.control import Doubts
 from tsjax.engine import SETTLE
 from tsjax.fitting import fit_series
-from tsjax.io import Flags, Record, read_clocks, read_summary
+from tsjax.io import Flags, Record, read_summary
 from tsjax.jobs._changes import recent_change
-from tsjax.runs import Measurement, Status, load_run, summary_of
+from tsjax.runs import Measurement, Model, Status, load_run, model_of, summary_of
 from tsjax.stability import bridged
 
-Model: TypeAlias = Clocks | str | os.PathLike
 # Where no clock was chosen, only so many alarms are repeated.
 _ALARMS = 6
 
@@ -67,7 +64,7 @@ def noise_of(record: Record, clocks: Model | None) -> Clocks:
     if len(record.mjd) < 2:
         raise InputError("The files hold a single epoch, which shows no rate.")
     if clocks is not None:
-        return (clocks if isinstance(clocks, Clocks) else read_clocks(clocks)).select(*record.names)
+        return model_of(clocks, record.names)
     models, causes = [], {}
     for name, phase, breaks in zip(record.names, record.readings.T, record.breaks.T, strict=True):
         try:

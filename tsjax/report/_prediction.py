@@ -13,7 +13,7 @@ from tsjax.control import Prediction
 from tsjax.io import Contents, Provenance, clocks_text, rows_bytes
 from tsjax.jobs import SURE, Outlook, PredictionOptions
 from tsjax.report._page import Output, Section, Table, page
-from tsjax.stability import bridged
+from tsjax.stability import bridged_backwards
 
 _DRAWN = 6
 
@@ -61,8 +61,7 @@ def _figure(found: Outlook) -> bytes:
     figure, axes = plot.stacked(len(best), height=3.6 if len(best) == 1 else 2.6)
     for i, ax in zip(best, axes, strict=True):
         one = jax.tree.map(lambda x, i=i: x[:, i] if x.ndim > 1 else x, found.curve)
-        # Bridged backwards, so that the end stays where the prediction starts.
-        past = bridged(record.readings[::-1, i], np.roll(record.breaks[::-1, i], 1))[::-1]
+        past = bridged_backwards(record.readings[:, i], record.breaks[:, i])
         past, one, words = _levelled(past, record.dt, one)
         plot.prediction(past, record.dt, one, name=record.names[i] + words, ax=ax)
     return plot.png(figure)

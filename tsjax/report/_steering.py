@@ -41,6 +41,8 @@ def _figure(advice: Advice) -> bytes:
     start = float(mjd[first]) if mjd[0] else None
     plot.phase(advice.phase[first:], dt, start_mjd=start, ax=top)
     plot.frequency(advice.corrections[first:], dt, start_mjd=start, ax=bottom)
+    # Against UTC the phase ends with the bulletins, a month before the corrections.
+    top.set_xlim(bottom.get_xlim())
     top.set_title("Steered clock − target" + ", once settled" * bool(first), size=10)
     bottom.set_title("The correction, less its mean", size=10)
     return plot.png(figure)

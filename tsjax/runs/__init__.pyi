@@ -11,7 +11,9 @@ from ._options import FitOptions as FitOptions
 from ._options import ScaleOptions as ScaleOptions
 from ._options import as_list as as_list
 from ._options import check_same_options as check_same_options
+from ._provenance import Model as Model
 from ._provenance import first_provenance as first_provenance
+from ._provenance import model_of as model_of
 from ._replay import as_operated as as_operated
 from ._replay import first_stretch as first_stretch
 from ._replay import looks_ahead as looks_ahead

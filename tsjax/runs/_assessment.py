@@ -17,15 +17,13 @@ from tsjax.runs._summary import (
     Stability,
     Trend,
 )
-from tsjax.runs._tables import Tables, readings_of
+from tsjax.runs._tables import Tables
 from tsjax.stability import bridged, oadev, second_differences, with_interval
 
 _FAULTS = ("outlier", "phase_step", "frequency_step", "drift_step")
 # A clock with less than this share of an equal weight counts as having none.
 _NEGLIGIBLE = 0.01
 _SUSPECT = 0.05
-# The share of the largest reading that a long sum may lose.
-_ROUNDING = 1e-12
 
 
 def assess(scale: Scale, earlier: OwnStability | None) -> Assessment:
@@ -63,11 +61,7 @@ def _trend(tables: Tables, measurement: Measurement) -> Trend | None:
         return Trend(float(tables.phase[known[-1]]), None, None)
     powers = np.polynomial.Polynomial.fit(time, phase, 2).convert().coef
     rate, half_drift = np.pad(powers, (0, 3))[1:3].tolist()
-    # What moves the phase by no more than its rounding is zero.
-    rounding, span = _ROUNDING * np.nanmax(np.abs(readings_of(tables))), time[-1] - time[0]
-    rate *= abs(rate) * span > rounding
-    half_drift *= abs(half_drift) * span**2 > rounding
-    return Trend(float(tables.phase[known[-1]]), rate + 0.0, 2 * half_drift + 0.0)
+    return Trend(float(tables.phase[known[-1]]), rate, 2 * half_drift)
 
 
 def _stability(tables: Tables, tv: float | None, measurement: Measurement) -> Stability | None:

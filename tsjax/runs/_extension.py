@@ -59,24 +59,20 @@ def extended(scale: Scale, record: Record, request: Request) -> Scale | None:
     right = continuation.corrected(tables, joined)
     repeated = all(map(before.provenance.has_input, origin_of(record).inputs))
     quiet = request.refit or request.revise or repeated or right is not None
-    later, held = continuation.later_readings(tables, state, joined, quiet), tuple[float, ...]()
-    if not request.trust_dates:
-        later, held = _believable(tables, later)
-    scale = scale._replace(setup=scale.setup._replace(held_back=held))
+    later = continuation.later_readings(tables, state, joined, quiet)
     new = later.names[len(tables.names) :]
     given = None if request.clocks is None or not new else model_of(request.clocks, new)
     if right is not None and request.revise:
-        taken = len(later.mjd)
         scale = _revised(_with_readings(scale, record), right, given)
         later = continuation.later_readings(scale.tables, state, joined, quiet)
-        later = _first_epochs(later, taken, scale.tables.names)
     elif right is not None:
         check_not_shut_out(record_of(tables), record)
         _, words = continuation.differences(tables, right)
         warn(f"{words} The stored ones stay. To take the new ones, give `revise=True`.")
 
+    later, held = (later, ()) if request.trust_dates else _believable(scale.tables, later)
     inputs = request.inputs.after(scale.setup.inputs, later.mjd, tables.dt)
-    scale = scale._replace(setup=scale.setup._replace(inputs=inputs))
+    scale = scale._replace(setup=scale.setup._replace(inputs=inputs, held_back=held))
     if request.refit:
         scale = refit(_with_readings(scale, record), later)
     elif not (len(later.mjd) or changes or revised or (request.revise and right)):
@@ -91,16 +87,11 @@ def extended(scale: Scale, record: Record, request: Request) -> Scale | None:
 def _believable(tables: Tables, later: Record) -> tuple[Record, tuple[float, ...]]:
     """`later` without its last rows if their date is mistyped, and the dates of those."""
     whole = replace(followed_by(tables, later), integrated=later.integrated)
-    epochs = believable_epochs(whole, len(tables.mjd))
-    taken = _first_epochs(later, epochs - len(tables.mjd), tables.names)
-    return taken, hold_back(whole, epochs)
-
-
-def _first_epochs(later: Record, epochs: int, known: tuple[str, ...]) -> Record:
-    if epochs >= len(later.mjd):
-        return later
-    names = continuation.in_order_of_arrival(known, later.names, later.readings[:epochs])
-    return part_of(later, slice(max(epochs, 0)), names)
+    if (epochs := believable_epochs(whole, len(tables.mjd))) == len(whole.mjd):
+        return later, ()
+    rows = slice(epochs - len(tables.mjd))
+    names = continuation.in_order_of_arrival(tables.names, later.names, later.readings[rows])
+    return part_of(later, rows, names), hold_back(whole, epochs)
 
 
 def _with_right_inputs(scale: Scale, request: Request) -> tuple[Scale, bool]:

@@ -1,5 +1,6 @@
 """What the ledger says of the readings that go out: their steps, and those that are not true."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -28,17 +29,19 @@ class Step(NamedTuple):
     doubt: str | None = None
 
 
-def steps_of(run: Run, record: Record, detected: bool = True) -> list[Step]:
-    """Those that the operator, the run's files or `record` declare; and the `detected` ones, with
-    those that cleaning took out before the run saw them."""
-    doubts, steps = ambiguities(run, run.ledger), []
-    wanted = [e for e in run.ledger if e.kind in _SENT and (detected or e.origin != "detected")]
+def steps_of(run: Run, record: Record, measured: Collection[str] = ()) -> list[Step]:
+    """Those that the operator, the run's files or `record` declare. Of the clocks that are to be
+    `measured`, also those that the guard or cleaning has found."""
+    doubts, steps = ambiguities(run, run.ledger) if measured else {}, []
+    wanted = [
+        e for e in run.ledger if e.kind in _SENT and (e.origin != "detected" or e.clock in measured)
+    ]
     for entry in wanted:
         declared = entry.origin != "detected"
         mjd, size = (entry.onset, entry.size) if declared else _best_estimate(run, entry)
         steps.append(Step(str(entry.clock), entry.kind, mjd, entry.known, size, doubts.get(entry)))
     for mjd, clock, kind, size in summary_of(run).setup.measurement.removed:
-        if detected and kind in _SENT:
+        if clock in measured and kind in _SENT:
             steps.append(Step(clock, kind, _start(run, kind, mjd), mjd, size))
     known = {(step.clock, step.mjd) for step in steps}
     unknown = (jump for jump in record.discontinuities if jump[::-1] not in known)

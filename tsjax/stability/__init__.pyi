@@ -1,6 +1,7 @@
 from ._beyond_allan import further_variance as further_variance
 from ._clean import Cleaned as Cleaned
 from ._clean import bridged as bridged
+from ._clean import bridged_backwards as bridged_backwards
 from ._clean import clean as clean
 from ._clean import rules_the_result as rules_the_result
 from ._confidence import BIASED as BIASED

@@ -160,3 +160,8 @@ def _without_frequency_steps(
         column[at:] -= bends[k] * np.arange(len(column) - at)
         found.append((at + 1, EventKind.FREQUENCY_STEP, float(bends[k] / dt)))
     return found
+
+
+def bridged_backwards(phase: np.ndarray, breaks: np.ndarray) -> np.ndarray:
+    """`bridged`, for one series whose end must stay where it is."""
+    return bridged(phase[::-1], np.roll(breaks[::-1], 1))[::-1]

@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from tsjax._base.errors import InputError
-from tsjax._base.units import format_duration
+from tsjax._base.units import UNIX_EPOCH, format_duration
 from tsjax.io._samples import Collector, Samples
 
 # Counts of seconds that an instrument may roll over at.
@@ -35,7 +35,7 @@ def pulse_samples(
         for name, pulses in channels.items():
             for count, late in _counted(pulses, step, refuse):
                 time = count * step
-                found.add(name, float(time + 40587 * 86400 * (time > _UNIX)), -float(late))
+                found.add(name, float(time + UNIX_EPOCH * 86400 * (time > _UNIX)), -float(late))
     about: dict[str, Any] = {"dt": float(step), "revises": False, "sign": "the times of pulses"}
     return found.samples(format=format, **about)
 

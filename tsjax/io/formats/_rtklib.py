@@ -5,12 +5,11 @@ import math
 import re
 
 from tsjax._base.errors import InputError
-from tsjax._base.units import DAY
+from tsjax._base.units import DAY, GPS_EPOCH
 from tsjax.io._file_names import date_in
 from tsjax.io._samples import Collector, Samples, bad_line
 from tsjax.io._source import Source
 
-_FIRST_WEEK = 44244 * DAY
 _FIELDS = 9
 
 
@@ -29,7 +28,7 @@ def parse(source: Source) -> Samples:
             if len(fields := line.split(",")) < _FIELDS:
                 raise InputError("the row is cut short")
             week, solution, receiver = (int(fields[k]) for k in (1, 3, 4))
-            time, bias = _FIRST_WEEK + 7 * DAY * week + float(fields[2]), float(fields[5])
+            time, bias = (GPS_EPOCH + 7 * week) * DAY + float(fields[2]), float(fields[5])
             # With no solution, or in a mode that does not estimate the clock, it writes zero.
             value = bias / 1e9 if solution and bias else math.nan
             found.add(name if receiver == 1 else f"{name} base", time, value)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from tsjax._base.units import DAY, FIRST_DATE, HOUR, MINUTE
+from tsjax._base.units import DAY, FIRST_DATE, HOUR, MINUTE, UNIX_EPOCH
 from tsjax.io.tables._dates import parse_date
 from tsjax.io.tables._sheet import Sheet
 
@@ -23,7 +23,6 @@ _PARTS = {
     "second of day": "(sod|sec(ond)?s? ?of ?(the )?day)( s)?",
 }
 _SIZES = {"hour": HOUR, "minute": MINUTE, "second": 1.0}
-_UNIX_EPOCH = 40587
 
 
 class Times(NamedTuple):
@@ -69,7 +68,7 @@ def from_calendar(sheet: Sheet, parts: dict[str, int]) -> Times:
     if not (sound := sound & (days >= 1) & (days < end - start + 1)).all():
         raise sheet.refuse(int(sound.argmin()), "this is no day of the calendar")
     used = {parts[part] for part in ("year", "month", "day", "day of year") if part in parts}
-    return Times((_UNIX_EPOCH + start + days - 1) * DAY, used)
+    return Times((UNIX_EPOCH + start + days - 1) * DAY, used)
 
 
 def with_time_of_day(

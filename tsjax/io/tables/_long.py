@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from tsjax._base.errors import InputError
 from tsjax._base.progress import report
-from tsjax._base.units import DAY
+from tsjax._base.units import DAY, UNIX_EPOCH
 from tsjax.io._samples import bad_line
 from tsjax.io.tables import _numbers
 from tsjax.io.tables._cells import read_sheet
@@ -61,7 +61,7 @@ class _LongSheet(Sheet):
             or iso.str.contains(":60", literal=True).any()
         ):
             return super().dates(columns, order)
-        return moments.cast(pl.Int64).to_numpy() / 1e6 + 40587 * DAY
+        return moments.cast(pl.Int64).to_numpy() / 1e6 + UNIX_EPOCH * DAY
 
     def _column(self, j: int) -> Any:
         return self.frame[str(self.places[j])]

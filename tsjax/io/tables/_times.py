@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from tsjax._base.errors import InputError, warn
-from tsjax._base.units import DAY, HOUR, MINUTE
+from tsjax._base.units import DAY, GPS_EPOCH, HOUR, MINUTE, UNIX_EPOCH
 from tsjax.io.tables._calendar import (
     Times,
     find_parts,
@@ -22,7 +22,7 @@ from tsjax.io.tables._numbers import is_number
 from tsjax.io.tables._sheet import Sheet
 
 # Seconds in each unit, and at its zero.
-UNITS = {"mjd": (DAY, 0.0), "jd": (DAY, -2400000.5 * DAY), "unix": (1.0, 40587 * DAY)}
+UNITS = {"mjd": (DAY, 0.0), "jd": (DAY, -2400000.5 * DAY), "unix": (1.0, UNIX_EPOCH * DAY)}
 UNITS |= {"excel": (DAY, 15018 * DAY)}
 UNITS |= dict.fromkeys(("s", "sec", "secs", "second", "seconds", "sod"), (1.0, 0.0))
 UNITS |= dict.fromkeys(("min", "minute", "minutes"), (MINUTE, 0.0))
@@ -166,7 +166,7 @@ def _from_weeks(sheet: Sheet, heading: str, weeks: np.ndarray) -> Float[np.ndarr
     if sheet.time_system == "GPS" and weeks.max() < 1024:
         warn("GPS weeks under 1024 are read as before 1999. Old receivers start again every 1024.")
     weeks = weeks + 1024 * np.cumsum(np.diff(weeks, prepend=weeks[0]) == -1023)
-    return (44244 + 7 * (weeks + (1356 if beidou else 1024 if galileo else 0))) * DAY
+    return (GPS_EPOCH + 7 * (weeks + (1356 if beidou else 1024 if galileo else 0))) * DAY
 
 
 def _run_on(seconds: np.ndarray) -> Float[np.ndarray, " rows"]:

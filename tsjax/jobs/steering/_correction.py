@@ -18,12 +18,12 @@ from tsjax.control import Foresight, Law, Steering, flywheel, replay, replay_fly
 from tsjax.engine import Guard
 from tsjax.io import Record, frequencies_of
 from tsjax.jobs._flywheel import Comparisons, flywheel_noise
-from tsjax.jobs._inputs import Model, noise_of, warn_of_doubts
+from tsjax.jobs._inputs import noise_of, warn_of_doubts
 from tsjax.jobs.steering._bulletins import Series
 from tsjax.jobs.steering._history import History, free_running
 from tsjax.jobs.steering._options import SteeringOptions
 from tsjax.jobs.steering._target import Target, UTCForecast
-from tsjax.runs import Alarm, too_old
+from tsjax.runs import Alarm, Model, too_old
 from tsjax.stability import oadev
 
 

@@ -13,7 +13,7 @@ from tsjax._base.units import DAY
 from tsjax.clocks import Clocks
 from tsjax.control import Steering, best_mean, schedule
 from tsjax.io import Options, Record, no_corrections, within
-from tsjax.jobs._inputs import Model, alteration, warn_of_status
+from tsjax.jobs._inputs import alteration, warn_of_status
 from tsjax.jobs.steering._bulletins import Bulletin, Link, Series, at_dates, link_of
 from tsjax.jobs.steering._correction import (
     UTCK,
@@ -25,7 +25,7 @@ from tsjax.jobs.steering._correction import (
 from tsjax.jobs.steering._history import History
 from tsjax.jobs.steering._options import SteeringOptions
 from tsjax.jobs.steering._target import Target, UTCForecast, reference_of, utc_by
-from tsjax.runs import CRITICAL, WARNING, Run, summary_of
+from tsjax.runs import CRITICAL, WARNING, Model, Run, summary_of
 
 REFERENCE, SCALE = "reference", "the steered scale"
 # A rate against the reference that no free maser should be told to follow unawares.

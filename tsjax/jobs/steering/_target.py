@@ -11,7 +11,7 @@ from tsjax._base.units import DAY, format_date, format_duration
 from tsjax.control import HORIZON, Foresight, Told, foresee
 from tsjax.jobs.steering._bulletins import Link, Series, at_dates
 from tsjax.runs import Run, steadiest_of, summary_of
-from tsjax.stability import bridged
+from tsjax.stability import bridged_backwards
 
 # Of the bulletins, three years are used. One comes every month, and so should be younger than this.
 _YEARS, _OVERDUE = 1096 * DAY, 75 * DAY
@@ -90,8 +90,7 @@ def reference_of(run: Run, mjd: Float[np.ndarray, " epochs"]) -> Target:
     """Such as a GNSS product's own time. Its steps, where it changes, are not followed."""
     measurement = summary_of(run).setup.measurement
     breaks = measurement.breaks_against_reference(run.mjd, run.phase)
-    # Bridged backwards, so that the end stays where it is.
-    phase = bridged(run.phase[::-1], np.roll(breaks[::-1], 1))[::-1]
+    phase = bridged_backwards(run.phase, breaks)
     kept = np.isfinite(phase) & (run.mjd <= mjd[-1] + 1e-6)
     told, nothing = Series(run.mjd[kept], phase[kept]), Series(np.empty(0), np.empty(0))
     return _followed(measurement.in_words(), told, nothing, run.dt, run, mjd)
