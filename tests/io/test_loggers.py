@@ -185,6 +185,27 @@ def test_digits_in_groups(read, mark, unit, before):
     assert_holds(read(text, dt=300, unit="us")[0], mjd=MJD * bool(before))
 
 
+@pytest.mark.parametrize(
+    ("row", "options", "first"),
+    [
+        ('"6000{k}","1.234,{k} ns"', {}, 1.234e-9),
+        ("6000{k}.5;1.234,{k} ns", {}, 1.234e-9),
+        ("6000{k},5;1.234,{k} ns", {}, 1234e-9),
+        ("6000{k},5\t1.234,{k} ns", {}, 1234e-9),
+        ("6000{k};1.234,{k} ns", {"decimal": "."}, 1.234e-9),
+        ("6000{k};1.234,{k} ns", {"decimal": ","}, 1234e-9),
+        ("6000{k};1.234,{k} ns", {}, None),
+    ],
+)
+def test_a_comma_may_group_the_decimals_or_begin_them(read, row, options, first):
+    text = "".join(row.format(k=k) + "\n" for k in range(6))
+    if first is None:
+        with pytest.raises(ts.InputError, match="may mark decimals, or group them"):
+            read(text, **options)
+    else:
+        assert_allclose(read(text, **options)[0].readings[0, 0], first, rtol=1e-12)
+
+
 def test_hertz_in_groups_keep_every_digit(read):
     text = "10.000,000,000,001 MHz\n9,999,999.999,997 Hz\n" * 2
     assert_allclose(read(text, dt=1, nominal=1e7)[0].readings[:3, 0], [0, 1e-13, -2e-13])

@@ -44,7 +44,8 @@ class Applied(NamedTuple):
 
 def read_applied(path: Path, options: Options) -> Applied:
     try:
-        sheet = read_sheet(read_text(path, options.encoding), lambda word: word.lower() in PARTS)
+        text = read_text(path, options.encoding)
+        sheet = read_sheet(text, lambda word: word.lower() in PARTS, options.decimal)
         sheet.choose_marks(options.decimal)
         # The options are those of the readings, whose times may be counted otherwise.
         time_unit = None if (sheet.headings or [""])[0].lower() == "mjd" else options.time_unit

@@ -23,13 +23,14 @@ _MJD = re.compile(r"[56]\d{4}")
 _SAMPLE = 40
 
 
-def read_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet:
+def read_sheet(text: str, is_unit: Callable[[str], bool], decimal: str | None) -> Sheet:
     # SCPI may put the length of an answer before it.
     text = re.sub(r"\A#[1-9]\d+(?=[+-]\d\.)", "", text)
     text = text if text.isascii() else text.translate(_HALF_WIDTH)
     numbered = [(i, line) for i, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
     lines = [(i, line) for i, line in numbered if not COMMENT.match(line)]
-    texts, with_units = _as_plain_cells(*([line for _, line in some] for some in (lines, numbered)))
+    texts, every = ([line for _, line in some] for some in (lines, numbered))
+    texts, with_units = _as_plain_cells(texts, every, decimal)
     delimiter = _delimiter(texts)
     rows = [_split(line, delimiter) for line in texts]
     start = next((i for i, row in enumerate(rows) if _is_row(row) and not _is_title(rows, i)), None)
@@ -70,12 +71,14 @@ def read_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet:
     return _readouts.take_units(Sheet(named, cells, lines, delimiter, kept), with_units)
 
 
-def _as_plain_cells(lines: list[str], every: list[str]) -> tuple[list[str], bool]:
+def _as_plain_cells(
+    lines: list[str], every: list[str], decimal: str | None
+) -> tuple[list[str], bool]:
     """With a counter's digits and its unit in one word; and whether the cells have units. `every`
     line has the comments too."""
     last = lines[len(lines) > 1 :][-_SAMPLE:]
     heading = next((line for line in every[:_SAMPLE][::-1] if _has_words(line)), "")
-    if _readouts.are_in_groups(heading, last):
+    if _readouts.are_in_groups(heading, last, decimal):
         lines = list(map(_readouts.ungrouped, lines))
     if with_units := _readouts.have_units(last):
         lines = list(map(_readouts.with_units_attached, lines))
@@ -101,7 +104,7 @@ def _split(line: str, delimiter: str | None) -> list[str]:
 
 
 def _has_words(line: str) -> bool:
-    return not any(map(_is_amount, re.split(r"[\s,;|]+", _readouts.with_units_attached(line))))
+    return not any(map(_is_amount, re.split(r'[\s,;|"]+', _readouts.with_units_attached(line))))
 
 
 def _is_answer(row: list[str]) -> bool:

@@ -83,7 +83,9 @@ class _LongSheet(Sheet):
         return values
 
 
-def long_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet | None:
+def long_sheet(
+    text: str, is_unit: Callable[[str], bool], decimal: str | None = None
+) -> Sheet | None:
     if len(text) < _LONG:
         return None
     import polars as pl
@@ -91,9 +93,9 @@ def long_sheet(text: str, is_unit: Callable[[str], bool]) -> Sheet | None:
     sample = text[: text.rfind("\n", 0, _SAMPLE) + 1]
     try:
         with warnings.catch_warnings(action="error"):
-            first = read_sheet(sample, is_unit)
+            first = read_sheet(sample, is_unit, decimal)
             # The forgiving reader tells the delimiter and the units by the last rows.
-            ends = read_sheet(sample + text[text.find("\n", -_END) + 1 :], is_unit)
+            ends = read_sheet(sample + text[text.find("\n", -_END) + 1 :], is_unit, decimal)
     except (ValueError, Warning):
         return None
     if (ends.delimiter, ends.places, ends.units) != (first.delimiter, first.places, {}):

@@ -5,6 +5,7 @@ import itertools
 import re
 from collections.abc import Sequence
 
+from tsjax._base.errors import InputError
 from tsjax.io.tables._headings import HERTZ, UNITS
 from tsjax.io.tables._numbers import is_missing, is_number
 from tsjax.io.tables._sheet import Sheet
@@ -16,6 +17,7 @@ _AFTER_A_NUMBER = re.compile(rf"(?<=\d){_SPACE}({_UNIT})(?![^\s,;|\"])")
 _IN_GROUPS = re.compile(
     r"(?<![\d:.])(?:\d{1,3}(?:[, ]\d{3})+|\d+)\.(?:(?:\d{3}[, ])+\d{1,3}|\d+)(?![\d.:])"
 )
+_WITH_THOUSANDS = re.compile(r"(?<![\d.])[1-9]\d{0,2}\.\d{3},\d+")
 
 
 def have_units(lines: Sequence[str]) -> bool:
@@ -75,7 +77,7 @@ def _unit_of(sheet: Sheet, cells: Sequence[str]) -> str | None:
     return unit
 
 
-def are_in_groups(heading: str, lines: Sequence[str]) -> bool:
+def are_in_groups(heading: str, lines: Sequence[str], decimal: str | None) -> bool:
     """Whether `12.346,0 us` is one number, where it could be a time and a reading."""
     found = (match[0] for line in lines for match in _IN_GROUPS.finditer(line))
     numbers = [groups for number in found if len(groups := re.split("[, ]", number)) > 1]
@@ -83,11 +85,31 @@ def are_in_groups(heading: str, lines: Sequence[str]) -> bool:
     padded = any(re.match(r"0\d", group) for groups in numbers for group in groups[1:])
     if 2 * len(numbers) <= len(lines) or not (padded or have_units(lines)):
         return False
+    if decimal == "," or (decimal is None and _have_decimal_commas(lines)):
+        return False
     if 0 < lines[-1].count(",") == heading.count(","):
         return ungrouped(lines[-1]).count(",") == heading.count(",")
     # A time counts up.
     firsts = [float(groups[0]) for groups in numbers]
     return not all(a < b for a, b in itertools.pairwise(firsts)) or min(map(len, numbers)) > 2
+
+
+def _have_decimal_commas(lines: Sequence[str]) -> bool:
+    """`1.234,5` may be over a thousand. The other numbers tell; semicolons leave a doubt."""
+    found = [match[0] for line in lines for match in _IN_GROUPS.finditer(line) if "," in match[0]]
+    if not found or not all(map(_WITH_THOUSANDS.fullmatch, found)):
+        return False
+    rests = [_WITH_THOUSANDS.sub("", line) for line in lines]
+    # Where commas part the cells, every line has them.
+    parted = all("," in rest and not re.search("[;\t]", rest) for rest in rests)
+    if not parted and any(re.search(r"\d,\d", rest) for rest in rests):
+        return True
+    if ";" in lines[-1] and not any(re.search(r"\d\.(\d\d?|\d{4,})\b", rest) for rest in rests):
+        raise InputError(
+            f"the comma in {found[0]!r} may mark decimals, or group them. "
+            "Say which with `decimal=','` or `decimal='.'`"
+        )
+    return False
 
 
 def ungrouped(line: str) -> str:

@@ -42,7 +42,8 @@ _SPECTRUM = re.compile(r"dB[cr]\S* ?/ ?Hz|rad\S{0,2} ?/ ?Hz|(?<![a-z])[Lℒ] ?\(
 def parse_table(source: Source) -> Samples:
     source, multiplier = _stable32.as_table(source)
     options = source.options
-    sheet = long_sheet(source.text, _is_unit) or read_sheet(source.text, _is_unit)
+    arguments = source.text, _is_unit, options.decimal
+    sheet = long_sheet(*arguments) or read_sheet(*arguments)
     sheet.choose_marks(options.decimal)
     if options.timestamps:
         return _pulses(sheet, source)
