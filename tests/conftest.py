@@ -4,6 +4,7 @@ import gc
 import importlib
 import inspect
 import os
+import warnings
 from pathlib import Path
 
 import jax
@@ -135,6 +136,30 @@ def tsjax(capsys, tmp_path, monkeypatch):
         return exit.value.code or 0, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def with_warp():
+    from tsjax._base.kernel.warp import find_obstacle
+
+    if obstacle := find_obstacle():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(obstacle)
+
+
+@pytest.fixture
+def kernels(with_warp, monkeypatch):
+    """The kernels that are made from here on. Even the smallest batch gets one."""
+    from tsjax._base.jax.contexts import kernel_limit
+    from tsjax._base.jax.loops import LARGEST_KERNEL
+    from tsjax._base.kernel import launch, warp
+
+    made, begin = [], launch.Kernel.__init__
+    monkeypatch.setattr(launch.Kernel, "__init__", lambda *x: made.append(x[0]) or begin(*x))
+    monkeypatch.setattr(warp, "_said", set())
+    jax.clear_caches()
+    with kernel_limit(LARGEST_KERNEL), warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*kernel")
+        yield made
 
 
 @pytest.fixture

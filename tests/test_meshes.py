@@ -28,7 +28,7 @@ def gradient(loss, readings):
 
 FUNCTIONS = {
     "unguarded": lambda r: ts.OneState(PAPER)(r, DT).phase,
-    "blocks": lambda r: ts.OneState(PAPER.replace(wpm=1e-21))(r, DT).phase,
+    "measurement noise": lambda r: ts.OneState(PAPER.replace(wpm=1e-21))(r, DT).phase,
     "memory": lambda r: ts.OneState(PAPER, guard=ts.Guard(4, 0.5, 5 * DAY))(r, DT).phase,
     "allan_loss": lambda r: gradient(ts.allan_loss, r),
     "leave_one_out_loss": lambda r: ts.leave_one_out_loss(ts.OneState(scaled(r)), r, DT, DT),

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 
 import tsjax as ts
 from tests.common import DT, KEY, PAPER, STEP
+from tsjax._base.jax.contexts import kernel_limit
+from tsjax._base.jax.loops import SMALL_KERNEL
 
 pytestmark = pytest.mark.usefixtures("numpy_promotion")
 EPOCHS, TAUS = 200, DT * np.array([1, 16])
@@ -46,6 +48,8 @@ TWISTS = {
     "NaN in max": lambda x, k, gain: jnp.nan_to_num(jnp.maximum(jnp.sqrt(x), gain), nan=0.5 * x),
     "zero times infinity": lambda x, k, gain: x * jnp.isnan(0 * jnp.where(x > 0, jnp.inf, x)),
     "whole numbers": lambda x, k, gain: ((7 * x).astype(jnp.int32) // -3 % 4).astype(x.dtype),
+    "false mask": lambda x, k, gain: x + (x > 0) * jnp.where(x > 0, x, jnp.inf),
+    "applied": lambda x, k, gain: jnp.stack([x, gain]).at[0].apply(jnp.tanh)[0],
     "float32": lambda x, k, gain: x + (x.astype(jnp.float32) + 2**24 > 2**24),
     "sorted": lambda x, k, gain: jnp.sort(jnp.stack([x, gain]))[0],
     "printing": lambda x, k, gain: prints(x),
@@ -102,6 +106,8 @@ CASES = {
     "infinite state": Pulled(PAPER, ("moving gain",), np.inf),
     "huge state": Pulled(PAPER, ("moving gain",), 1e30),
     "NaN": Pulled(PAPER, ("NaN in min", "NaN in max", "zero times infinity")),
+    "false mask": Pulled(PAPER, ("false mask",)),
+    "applied": Pulled(PAPER, ("applied",)),
     "other types": Pulled(PAPER, ("whole numbers", "float32")),
     "weights that miss one": Unnormalised(PAPER),
 } | {f"seed {seed}": varied(seed) for seed in range(8)}
@@ -117,7 +123,8 @@ def test_every_route_equals_the_scan(algorithm):
     # Few ensembles go through a kernel, and many by blocks.
     for ensembles in (2, 200):
         options = {"ensembles": ensembles, "epochs": EPOCHS, "dt": DT, "taus": TAUS}
-        study = ts.monte_carlo(KEY, algorithm, PAPER, **options)
+        with kernel_limit(SMALL_KERNEL):
+            study = ts.monte_carlo(KEY, algorithm, PAPER, **options)
         assert_allclose(study.deviations[1], deviation, rtol=1e-6)
 
 

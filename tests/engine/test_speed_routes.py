@@ -49,7 +49,7 @@ def test_a_study_with_faults_equals_the_plain_scan(name):
 
 
 def test_the_routes_of_a_gpu_equal_those_of_a_cpu():
-    from tsjax._base.jax.compiling import on_cpu
+    from tsjax._base.jax.contexts import on_cpu
 
     for algorithm, faults in (
         (ts.JonesTryon(PAPER, reduction="greenhall"), None),
@@ -114,7 +114,7 @@ def test_help_loads_neither_jax_nor_matplotlib():
 
 
 @pytest.mark.slow
-def test_the_check_of_devices(tsjax):
+def test_the_check_of_devices(tsjax, with_warp):
     status, output, errors = tsjax("devices", "--ensembles", 4, "--epochs", 64, "--json")
     assert status == 0, errors
     rows = json.loads(output)["studies"]

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from tsjax._base.checks import checked_breaks, is_traced, numpy_for
 from tsjax._base.errors import InputError
 from tsjax._base.jax import meshes
-from tsjax._base.jax.compiling import on_cpu
+from tsjax._base.jax.contexts import on_cpu
 
 _T = TypeVar("_T")
 _BLOCK = 16

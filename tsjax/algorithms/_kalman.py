@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from tsjax._base.jax import meshes
+from tsjax._base.jax.compiling import by_platform
 from tsjax.clocks import (
     reading_noise,
 )
@@ -154,7 +156,8 @@ def whitening(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     size = len(covariance)
     eye = jnp.eye(size, dtype=covariance.dtype)
     if size > _SMALL:
-        return solve_triangular(jnp.linalg.cholesky(covariance), eye, lower=True)
+        # A batch of matrices in one call can hang a CPU: see `unbatch_lapack`.
+        return by_platform(sequential_vmap(_by_lapack), _by_lapack, covariance)
 
     def eliminate(rows: Array, k: Any) -> tuple[Array, Array]:
         row = rows[k] / jnp.sqrt(rows[k, k])
@@ -168,6 +171,11 @@ def whitening(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
         rows, row = eliminate(rows, k)
         found.append(row)
     return jnp.stack(found)
+
+
+def _by_lapack(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    eye = jnp.eye(len(covariance), dtype=covariance.dtype)
+    return solve_triangular(jnp.linalg.cholesky(covariance), eye, lower=True)
 
 
 @whitening.defjvp

@@ -83,7 +83,8 @@ def _variance_forms(
     unit_forms = jnp.tensordot(weights, _products(grid.frequency, gains), 1).reshape(
         len(taus), len(terms), POLES, POLES
     )
-    forms = jnp.einsum("ti,mtab->miab", jnp.stack(levels), unit_forms)
+    # As a matrix product within a loop, XLA cannot compile this for an H100.
+    forms = jnp.sum(jnp.stack(levels)[..., None, None] * unit_forms[:, :, None], axis=1)
     if clocks.period is not None and clocks.amplitudes is not None:
         lines, m = line_frequencies(clocks.period, clocks.amplitudes), taus[:, None, None]
         variances = (2 * clocks.amplitudes * jnp.sin(jnp.pi * lines * m) ** 2 / m) ** 2

@@ -1,7 +1,6 @@
 """The `tsjax` command. It has one file for each subcommand, and no mathematics."""
 
 import atexit
-import contextvars
 import functools
 import gc
 import warnings
@@ -42,7 +41,6 @@ _app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-_own_process = contextvars.ContextVar("own process", default=False)
 
 
 class _Command(typer.core.TyperCommand):
@@ -72,10 +70,6 @@ def _wrapped(command: Callable[..., None]) -> Callable[..., None]:
 
         if command is not _status.status:
             set_up_jax()
-        if command is _scale.scale and _own_process.get():
-            from tsjax._base.jax.programs import keep_traces
-
-            keep_traces()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell("Warning", message)
             try:
@@ -123,7 +117,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # once more at the exit, would take a fifth of a short command's time.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
-        _own_process.set(True)
     _app(arguments, prog_name="tsjax")
 
 

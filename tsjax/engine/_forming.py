@@ -30,12 +30,8 @@ from tsjax.engine._epoch import Step
 from tsjax.engine._equations import AbstractEquations, is_sound
 from tsjax.engine._result import Events, State, TimeScale
 from tsjax.engine._scan import changes_of, first_carry, initial_carry, scan
-from tsjax.engine.routes._blocks import linearise
-from tsjax.engine.routes._choice import choose_route
 from tsjax.engine.routes._structure import fixed_weights
 
-# About this many readings make a block.
-_BLOCK_READINGS = 24
 _MOST_EPOCHS, _FEWEST_EPOCHS, _READINGS = 4096, 64, 2**16
 # Seconds that a step of a Kalman filter takes, for each clock and entry of its covariance; and a
 # long wait.
@@ -94,25 +90,11 @@ def form(
         else:
             changes, last = changes_of(readings, state._readings)
         rows = Row(changes / unit, None if complete else ~jnp.isnan(readings), marks, inputs)
-        # After a faster route nothing but the state needs the scan, and `jit` drops it if nobody
-        # asks for that.
+        # Of a mean, only the state needs the scan, and `jit` drops it if nobody asks for that.
         carry, steps, events = scan(algorithm, model, known_dt or dt, rows, state._carry, epochs)
-        ensembles = None if gaps is None else 1
-        route = choose_route(
-            algorithm,
-            model,
-            dt,
-            complete=complete,
-            ensembles=ensembles,
-            has_inputs=inputs is not None,
-        )
-        if route.name == "blocks":
-            length = max(_BLOCK_READINGS // len(model), 1)
-            blocks = linearise(algorithm, model, dt, len(readings), length, corrections=True)
-            steps = blocks.steps(rows.change)
+        fixed = fixed_weights(algorithm, model, dt) if complete and inputs is None else None
         # A chunk does not know how far the drift has come, and has run the scan anyway.
-        if route.name == "mean" and (epochs is None or model.drift is None):
-            fixed: Any = fixed_weights(algorithm, model, dt)
+        if fixed is not None and (epochs is None or model.drift is None):
             steps = Step(steps.advance, jnp.broadcast_to(fixed, readings.shape))
             phase = jnp.matmul(readings, fixed, precision="highest")
             if model.drift is not None:

@@ -14,13 +14,13 @@ from tsjax._base.arrays import cast
 from tsjax._base.checks import FLOAT64
 from tsjax._base.errors import InputError
 from tsjax._base.jax import meshes
-from tsjax._base.jax.compiling import on_cpu
+from tsjax._base.jax.contexts import on_cpu
 from tsjax._base.jax.kernels import as_one_kernel
-from tsjax._base.jax.loops import kernel_scan
+from tsjax._base.jax.loops import kernel_scan, plain_scan
 from tsjax.clocks import Clocks, for_a_step, zeros_for
 from tsjax.engine._driver import Row, start, take_epoch
 from tsjax.engine._epoch import Step
-from tsjax.engine._equations import AbstractEquations
+from tsjax.engine._equations import AbstractEquations, revises
 from tsjax.engine._result import Events
 from tsjax.engine.guard._settings import detects
 
@@ -43,15 +43,16 @@ def scan(
     carry = initial_carry(algorithm, model, dt, rows.inputs) if carry is None else carry
     epoch = epoch_function(algorithm, model, dt)
     if stop is not None:
-        carry, (steps, events) = as_one_kernel(
-            partial(_until, stop, epoch, carry, rows), len(model)
-        )
+        loop = partial(plain_scan, partial(_until, stop), epoch, carry, rows)
+        carry, (steps, events) = as_one_kernel(loop, len(model))
         return carry, steps, events
 
     # The gains of complete records are shared, so a batch of them keeps little for each epoch.
     complete = rows.present is None and not detects(algorithm.guard)
     small = complete and sum(leaf.size for leaf in jax.tree.leaves(carry)) <= _SMALL_CARRY
-    carry, (steps, events) = kernel_scan(partial(_in_stretches, small=small), epoch, carry, rows)
+    # A kernel would give each of them its own copy of the gains that a smoother keeps.
+    run = plain_scan if complete and revises(algorithm) else kernel_scan
+    carry, (steps, events) = run(partial(_in_stretches, small=small), epoch, carry, rows)
     with jax.default_matmul_precision("highest"):
         return carry, algorithm.finish(steps, for_a_step(model), dt), events
 
@@ -155,10 +156,10 @@ def _in_stretches(epoch: Callable, carry: Any, rows: Any, small: bool) -> Any:
     return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:epochs], results)
 
 
-def _until(stop: Int[Array, ""], epoch: Callable, carry: Any, rows: Row) -> Any:
-    epoch = jax.jit(epoch)
+def _until(stop: Int[Array, ""], epoch: Callable, carry: Any, rows: Any) -> Any:
+    epoch, epochs = jax.jit(epoch), len(jax.tree.leaves(rows)[0])
 
-    def row(k: Any) -> Row:
+    def row(k: Any) -> Any:
         return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, k, 0, False), rows)
 
     def one(k: Array, state: Any) -> Any:
@@ -167,5 +168,5 @@ def _until(stop: Int[Array, ""], epoch: Callable, carry: Any, rows: Row) -> Any:
         return carry, jax.tree.map(put, state[1], result)
 
     shapes = jax.eval_shape(epoch, carry, row(0))[1]
-    blank = jax.tree.map(lambda x: jnp.zeros((len(rows.change), *x.shape), x.dtype), shapes)
+    blank = jax.tree.map(lambda x: jnp.zeros((epochs, *x.shape), x.dtype), shapes)
     return meshes.fori_loop(stop, one, (carry, blank))

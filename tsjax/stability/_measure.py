@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from tsjax._base.arrays import integrate, namespace, power_of_two, resolves, rms, root
 from tsjax._base.checks import constant, is_traced
-from tsjax._base.jax.compiling import compiled, each, on_cpu, runs_on_cpu
+from tsjax._base.jax.compiling import compiled, each, runs_on_cpu
+from tsjax._base.jax.contexts import on_cpu
 from tsjax._base.progress import report
 from tsjax.stability._beyond_allan import further_variance
 from tsjax.stability._estimators import host_variance, overlapping_variances, variances

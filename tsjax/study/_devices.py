@@ -1,4 +1,4 @@
-"""The same studies on the default device and on the CPU: their agreement, and their times."""
+"""The same studies on the default device and by the scan on the CPU, checked and timed."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from tsjax._base.jax.contexts import kernel_limit
+from tsjax._base.jax.loops import SMALL_KERNEL, failures
 from tsjax._base.units import HOUR
 from tsjax.algorithms import build
 from tsjax.clocks import Faults, presets
@@ -28,11 +30,12 @@ def device_rows(ensembles: int, epochs: int) -> Iterator[dict[str, Any]]:
         key = jax.random.key(0)
         origin = source(key, clocks, epochs, _DT, struck, None)
         designed = partial(design, key, algorithm, origin, taus=None, tile=None)
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            expected = np.asarray(_study(designed, min(_CHECKED, ensembles), "float64")[0])
+        with jax.default_device(jax.local_devices(backend="cpu")[0]), kernel_limit(0):
+            few = designed(ensembles=min(_CHECKED, ensembles), dtype="float64")
+            expected = np.asarray(conduct(few).deviations)
         for dtype, tolerance in _TOLERANCES.items():
             study = partial(_study, designed, ensembles, dtype)
-            (first, _), (again, (found, route)) = _timed(study), _timed(study)
+            (first, (_, route)), (again, (found, _)) = _timed(study), _timed(study)
             # A guard may decide otherwise on a last digit, in an ensemble or two.
             errors = np.abs(np.asarray(found)[:_CHECKED] / expected - 1).max(axis=1)
             difference = float(np.median(errors) if struck else errors.max())
@@ -49,8 +52,13 @@ def device_rows(ensembles: int, epochs: int) -> Iterator[dict[str, Any]]:
 
 
 def _study(designed: Callable[..., Any], ensembles: int, dtype: str) -> tuple[Any, Route]:
-    experiment = designed(ensembles=ensembles, dtype=dtype)
-    return conduct(experiment).deviations, experiment.route
+    """The deviations, and the route that was really taken. However small, it tries a kernel."""
+    with kernel_limit(SMALL_KERNEL):
+        experiment, known = designed(ensembles=ensembles, dtype=dtype), len(failures)
+    deviations = conduct(experiment).deviations
+    if len(failures) > known:
+        return deviations, Route("scan", f"the kernel failed: {failures[-1]}")
+    return deviations, experiment.route
 
 
 def _timed(function: Callable[[], Any]) -> tuple[float, Any]:

@@ -31,6 +31,7 @@ from tsjax.engine import (
     State,
     TimeScale,
     check_algorithm,
+    choose_loop,
     choose_route,
     fixed_weights,
     form_marked,
@@ -71,6 +72,12 @@ class Trial(eqx.Module):
     def route(self, complete: bool, ensembles: int = 1) -> Route:
         return choose_route(
             self.algorithm, self.model, self.dt, complete=complete, ensembles=ensembles
+        )
+
+    def loop(self, complete: bool, most: int, cpu: bool, inputs: Any = None) -> Route:
+        algorithm, model, dt = self.algorithm, self.model, self.dt
+        return choose_loop(
+            algorithm, model, dt, complete=complete, most=most, cpu=cpu, inputs=inputs
         )
 
     def simulate(
@@ -139,7 +146,7 @@ class Trial(eqx.Module):
         model = self.in_steps(truth)
         if blocks is not None:
             changes = each(lambda key: draw_increments(key, model, epochs).T, keys)
-            return each(self._variances, jax.vmap(blocks.steps)(changes).advance)
+            return each(self._variances, jax.vmap(blocks.advances)(changes))
         weights: Any = fixed_weights(self.algorithm, self.model, self.dt)
 
         def mix(x: Array) -> Array:

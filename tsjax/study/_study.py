@@ -14,8 +14,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from tsjax._base.checks import FLOAT64, Numbers, constant, count, is_traced, static_duration
 from tsjax._base.errors import InputError, warn
 from tsjax._base.jax.compiling import by_platform, compiled, is_eager, promoting, runs_on_cpu
+from tsjax._base.jax.contexts import call_outside_traces, kernel_limit
 from tsjax._base.jax.kernels import as_one_kernel
-from tsjax._base.jax.loops import as_kernels
+from tsjax._base.jax.loops import LARGEST_KERNEL, limit_for
 from tsjax._base.jax.snapshots import Snapshot, snapshot
 from tsjax.clocks import Clocks, Faults
 from tsjax.engine import (
@@ -23,14 +24,12 @@ from tsjax.engine import (
     Blocks,
     Route,
     TimeScale,
-    choose_loop,
     initial_carry,
     linearise,
     state_layout,
     warn_if_slow,
 )
 from tsjax.stability import choose_factors
-from tsjax.study._card import passes_check
 from tsjax.study._ensemble import Trial, check_truth, ensemble_keys, trial
 from tsjax.study._result import Study
 from tsjax.study._tiles import devices, plan
@@ -164,19 +163,14 @@ def design(
 
 
 def _loop(setup: Trial, origin: Source, key: PRNGKeyArray, ensembles: int) -> Route:
-    loop = _choose_loop(setup, origin, key, ensembles * origin.epochs)
-    on_card = loop.name == "kernel" and devices()[0].platform == "gpu"
-    if on_card and not passes_check(setup, has_inputs=origin.own is not None):
-        return Route("scan", "the kernel failed its check on this GPU")
-    return loop
+    cpu = devices()[0].platform == "cpu"
+    return _choose_loop(setup, origin, key, limit_for(ensembles * origin.epochs, cpu), cpu)
 
 
 @compiled
-def _choose_loop(setup: Trial, origin: Source, key: PRNGKeyArray, epochs: int) -> Route:
+def _choose_loop(setup: Trial, origin: Source, key: PRNGKeyArray, most: int, cpu: bool) -> Route:
     inputs, complete = None if origin.own is None else origin.draw(key).inputs, origin.gaps is False
-    return choose_loop(
-        setup.algorithm, setup.model, setup.dt, complete=complete, epochs=epochs, inputs=inputs
-    )
+    return setup.loop(complete, most, cpu, inputs)
 
 
 @promoting
@@ -260,10 +254,12 @@ def _on_the_host(function: Callable[..., Any], *arguments: Any) -> Any:
         cpu = jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return function(*arguments)
-    with jax.core.eval_context():
-        arrays, rest = eqx.partition(arguments, eqx.is_array)
-        result = function(*eqx.combine(jax.device_put(arrays, cpu), rest))
-        return jax.tree.map(lambda x: constant(np.asarray(x)), result)
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+
+    def call() -> Any:
+        return jax.device_get(function(*eqx.combine(jax.device_put(arrays, cpu), rest)))
+
+    return jax.tree.map(constant, call_outside_traces(call))
 
 
 _route = compiled(Trial.route)
@@ -283,19 +279,19 @@ def _start(setup: Trial) -> Any:
 
 
 def _observed(
-    setup: Trial, origin: Source, key: PRNGKeyArray, kernel: bool = False
+    setup: Trial, origin: Source, key: PRNGKeyArray, limit: int = 0
 ) -> tuple[TimeScale, Truth]:
     truth = origin.draw(key)
-    with as_kernels(kernel):
+    with kernel_limit(limit):
         return setup.form(truth.readings, truth.inputs, origin.gaps), truth
 
 
 def _tile(work: _Work, indices: Array) -> tuple[Float[Array, "ensembles taus"], Any]:
     key, setup, origin, measure, route, blocks, loop, start = work
-    kernel = loop is not None and loop.name == "kernel"
+    limit = LARGEST_KERNEL if loop is not None and loop.name == "kernel" else 0
 
     def whole(key: PRNGKeyArray) -> tuple[Array, Any]:
-        scale, truth = _observed(setup, origin, key, kernel)
+        scale, truth = _observed(setup, origin, key, limit)
         measured = None if measure is None else jax.tree.map(jnp.asarray, measure(scale, truth))
         return setup.variances_of(scale, truth.readings), measured
 
@@ -306,17 +302,21 @@ def _tile(work: _Work, indices: Array) -> tuple[Float[Array, "ensembles taus"], 
         variances = setup.linear_study(keys, origin.clocks, origin.epochs, blocks)
     else:
         runs = setup.simulate(keys, origin.clocks, origin.epochs, origin.faults)
-        with as_kernels(kernel):
+        with kernel_limit(limit):
             variances = setup.variances(setup.advances(runs, route, start), runs.present)
     return jnp.sqrt(variances) * setup.per_second().astype(setup.dtype), measured
 
 
 @compiled
 def _on_each_device(work: _Work, indices: Array | np.ndarray, mesh: Mesh) -> tuple[Array, Any]:
-    split = PartitionSpec("ensembles")
-    return jax.shard_map(
-        lambda some: _tile(work, some), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
-    )(indices)
+    (arrays, rest), split = eqx.partition(work, eqx.is_array), PartitionSpec("ensembles")
+
+    def tile(arrays: _Work, some: Array) -> tuple[Array, Any]:
+        return _tile(eqx.combine(arrays, rest), some)
+
+    specs = PartitionSpec(), split
+    mapped = jax.shard_map(tile, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return mapped(arrays, jnp.asarray(indices))
 
 
 def _unresolved(deviations: Any) -> Any:

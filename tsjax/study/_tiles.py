@@ -7,6 +7,7 @@ import psutil
 
 from tsjax._base.checks import count
 from tsjax._base.errors import InputError
+from tsjax._base.kernel.launch import LANES
 from tsjax.study._ensemble import Trial
 from tsjax.study._truth import Source
 
@@ -16,11 +17,12 @@ from tsjax.study._truth import Source
 _READINGS = {"mean": 6_500_000, "blocks": 1_600_000, "kernel": 1_600_000, "scan": 6_500_000}
 # A whole scale, with its truth, holds so many times the arrays of a scan.
 _WHOLE = 4
-# A kernel fills the vectors of a CPU with up to so many ensembles.
-_LANES = 8
 _READINGS_ELSEWHERE = 400_000_000
 # Arrays of the size of the readings that are alive at once, at most.
 _COPIES = 8
+# A GPU measures at every τ at once. Unless its compiler fuses the whole deviation, that keeps so
+# many arrays of the size of the scale for each.
+_COPIES_FOR_A_TAU, _FUSED = 4, ("oadev", "ohdev")
 
 
 def devices() -> list[Any]:
@@ -40,20 +42,24 @@ def plan(
     if not algorithm.causal:
         # A smoother keeps a gain matrix for every epoch: its own, if ensembles have own gaps.
         values *= 1 + (size if origin.gaps is not False or algorithm.guard is not None else 0)
+    alive = _COPIES * values
+    if device.platform != "cpu" and setup.kind not in _FUSED:
+        # A total deviation mirrors the record at both ends.
+        length = 3 * epochs if setup.kind == "totdev" else epochs
+        alive += _COPIES_FOR_A_TAU * len(setup.factors) * length
     share = -(-ensembles // (len(devices()) * jax.process_count()))
     if tile is None:
-        readings = _READINGS.get(route, _READINGS["scan"])
+        tile = _READINGS.get(route, _READINGS["scan"]) // values
         if device.platform != "cpu":
-            room = _device_memory(device) // (2 * _COPIES * setup.dtype.itemsize)
-            readings = min(room, _READINGS_ELSEWHERE)
-        tile = max(readings // values, 1)
-        tile = -(-share // -(-share // tile))
-        if route == "kernel":
-            tile += -tile % _LANES
+            room = _device_memory(device) // (2 * alive * setup.dtype.itemsize)
+            tile = min(room, _READINGS_ELSEWHERE // values)
+        tile = -(-share // -(-share // max(tile, 1)))
+        if route == "kernel" and device.platform == "cpu":
+            tile += -tile % LANES
     tile = min(count("tile", tile, 1), share)
 
     gains = 4 * epochs * (size + 4) ** 2 * (route == "blocks" or not algorithm.causal)
-    working = (_COPIES * tile * values + gains) * setup.dtype.itemsize
+    working = (tile * alive + gains) * setup.dtype.itemsize
     results = 2 * ensembles * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes))
     host = psutil.virtual_memory().total
     if device.platform == "cpu":

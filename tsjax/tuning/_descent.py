@@ -78,11 +78,13 @@ def descend(
     optimizer: Optimizer | None,
     units: Any,
     tolerance: float,
+    by_kernel: bool,
 ) -> Descent:
     """Go on with `record` from `start`, if `wanted`, to a minimum or until the steps are used up.
 
     `units` has the size of a large change, for each leaf. A `tolerance` below one asks for a
-    closer minimum than a loss with sampling error is worth.
+    closer minimum than a loss with sampling error is worth. `by_kernel` says that the loss has a
+    kernel, which serves reverse mode alone.
     """
     given: Any = sign_steps() if optimizer is None else optimizer
     rule = optax.with_extra_args_support(given)
@@ -100,7 +102,7 @@ def descend(
 
     def step(carry: Any) -> Any:
         params, before, still, record = carry
-        value, gradient = _value_and_grad(loss, params)
+        value, gradient = _value_and_grad(loss, params, by_kernel)
         updates, state = rule.update(
             gradient, before, params, value=value, grad=gradient, value_fn=loss
         )
@@ -167,9 +169,11 @@ def search_without_gradient(
     return record._replace(converged=record.converged & ((number == 0) | (reach <= _SHORTEST)))
 
 
-def _value_and_grad(loss: Callable[[Any], Float[Array, ""]], params: Any) -> tuple[Array, Any]:
-    if not isinstance(params, jax.Array) or params.ndim:
+def _value_and_grad(
+    loss: Callable[[Any], Float[Array, ""]], params: Any, by_kernel: bool
+) -> tuple[Array, Any]:
+    if by_kernel or not isinstance(params, jax.Array) or params.ndim:
         return jax.value_and_grad(loss)(params)
-    # For one number, forward mode is faster, stores nothing, and has half the code to compile.
+    # For one number, a scan's forward mode is faster, stores nothing, and compiles sooner.
     value, slope = jax.jvp(loss, (params,), (jnp.ones_like(params),))
     return value, slope.astype(params.dtype)

@@ -1,5 +1,6 @@
 """What a scale is measured on: records, or the spectra that they would have."""
 
+import math
 from typing import TypeAlias
 
 import equinox as eqx
@@ -8,12 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from tsjax._base.errors import InputError
+from tsjax._base.jax.contexts import on_cpu
+from tsjax._base.jax.loops import limit_for
 from tsjax.engine import AbstractAlgorithm, Row
 from tsjax.stability import ESTIMATORS
 from tsjax.study import Expectation, Trial, not_linear
 
 # The share of a record in which a filter settles.
 _SETTLING = 0.25
+# A tuning runs through its records about so often, at the least.
+_EVALUATIONS = 10
 
 
 class Runs(eqx.Module):
@@ -27,6 +32,17 @@ class Runs(eqx.Module):
     rows: Row
     start: int = eqx.field(static=True)
     blocks: int = eqx.field(static=True, default=1)
+
+    def limit_kernel(self, setup: Trial) -> int:
+        """The most operations of the kernel that serves a descent on these runs; 0 if none does."""
+        *runs, epochs, _ = self.rows.change.shape
+        cpu = jax.default_backend() == "cpu" if on_cpu.value is None else on_cpu.value
+        most = limit_for(_EVALUATIONS * math.prod(runs) * epochs, cpu)
+        complete, inputs = self.rows.present is None, self.rows.inputs
+        if inputs is None and setup.route(complete).name == "mean":
+            return 0
+        first = jax.tree.map(lambda x: x[(0,) * len(runs)], inputs)
+        return most if setup.loop(complete, most, cpu, first).name == "kernel" else 0
 
     def variances(self, setup: Trial) -> tuple[Float[Array, "runs taus"], Float[Array, "n taus"]]:
         """Of each run, and of each block."""

@@ -15,10 +15,11 @@ from tsjax._base.checks import FLOAT64, constant, count, is_traced, positive
 from tsjax._base.errors import InputError, warn
 from tsjax._base.jax import meshes
 from tsjax._base.jax.compiling import compiled, promoting
+from tsjax._base.jax.contexts import kernel_limit
 from tsjax.engine import AbstractAlgorithm, check_algorithm
 from tsjax.study import Expectation, Trial
 from tsjax.tuning._descent import Descent, Optimizer, begin, descend, search_without_gradient
-from tsjax.tuning._evidence import Evidence, measured_on
+from tsjax.tuning._evidence import Evidence, Runs, measured_on
 from tsjax.tuning._loss import log_variance
 from tsjax.tuning._result import Tuning, advice_on_tv, doubt_of_gain
 
@@ -59,6 +60,8 @@ class _Problem(NamedTuple):
     training: Evidence
     weights: Float[Array, " taus"]
     search: Search
+    # The most operations of its kernel, or 0 if it has none.
+    limit: int
 
     @property
     def start(self) -> Any:
@@ -79,13 +82,22 @@ class _Problem(NamedTuple):
         leaves = eqx.combine(leaves, where(self.setup.algorithm))
         return eqx.tree_at(lambda s: where(s.algorithm), self.setup, leaves)
 
+    def measure(self, evidence: Evidence, params: Any) -> tuple[Array, Array]:
+        with kernel_limit(self.limit):
+            return measured_on(evidence, self.trial(params))
+
     def loss(self, params: Any) -> Float[Array, ""]:
-        variances, _ = measured_on(self.training, self.trial(params))
-        return log_variance(self.setup, variances, self.weights)
+        return log_variance(self.setup, self.measure(self.training, params)[0], self.weights)
 
     def descent(self) -> Callable[..., Descent]:
-        settings: Any = {"optimizer": self.search.optimizer, "units": self.units}
-        return partial(descend, self.loss, tolerance=0.05 if self.exact else 1.0, **settings)
+        return partial(
+            descend,
+            self.loss,
+            optimizer=self.search.optimizer,
+            units=self.units,
+            tolerance=0.05 if self.exact else 1.0,
+            by_kernel=self.limit > 0,
+        )
 
 
 @promoting
@@ -103,7 +115,8 @@ def optimise(
         for leaf in jax.tree.leaves(chosen):
             positive("a leaf that is tuned with log=True", leaf)
     search = search._replace(steps=count("steps", search.steps, 1))
-    problem, of_tv = _Problem(setup, training, weights, search), search.where is the_tv
+    limit = _limit_kernel(training, setup) if isinstance(training, Runs) else 0
+    problem, of_tv = _Problem(setup, training, weights, search, limit), search.where is the_tv
     record, curve = _best_tv(problem) if of_tv and search.log else (_best_leaves(problem), None)
     result = _judged(problem, held_out, record, curve)
     if is_traced(result):
@@ -118,6 +131,9 @@ def optimise(
     for advice in filter(None, (advice_on_tv(result), doubt_of_gain(result))):
         warn(advice)
     return eqx.tree_at(lambda r: r.loss, result, constant(losses))
+
+
+_limit_kernel = compiled(Runs.limit_kernel)
 
 
 @compiled
@@ -167,7 +183,7 @@ def _judged(problem: _Problem, held_out: Evidence, record: Descent, curve: Array
     """The best parameters beside the first, on runs that the descent did not see."""
     setup, steps = problem.setup, len(record.losses)
     both = jax.tree.map(lambda *pair: jnp.stack(pair), record.params, problem.start)
-    whole, samples = jax.lax.map(lambda params: measured_on(held_out, problem.trial(params)), both)
+    whole, samples = jax.lax.map(partial(problem.measure, held_out), both)
     deviation, before = jnp.sqrt(jnp.nanmean(whole, axis=1)) * setup.per_second()
     # Each sample over the mean of all, as a variance.
     samples = jnp.where(jnp.isnan(samples).any(axis=0), jnp.nan, samples)

@@ -1,6 +1,5 @@
 """How the library's functions are traced and compiled, and for which device."""
 
-import contextvars
 import functools
 import os
 from collections.abc import Callable
@@ -11,14 +10,10 @@ import equinox as eqx
 import jax
 import jax.extend.core
 
+from tsjax._base.jax.contexts import on_cpu, read_contexts
 from tsjax._base.jax.meshes import on_any_mesh, varying
 
 _T = TypeVar("_T")
-
-# Whether what is being traced will run on a CPU; `None` while that is open.
-on_cpu = jax.make_user_context(None)
-# What runs eager calls on a CPU and keeps their traces, if anything does.
-keeper: contextvars.ContextVar[Any] = contextvars.ContextVar("keeper", default=None)
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
@@ -90,15 +85,18 @@ def promoting(function: _F) -> _F:
 
 def compiled(function: _F) -> _F:
     """`eqx.filter_jit`, with NumPy's promotion. An eager call knows its device."""
-    plain, for_cpu = eqx.filter_jit(function), eqx.filter_jit(function, **_for_cpu())
+
+    def keyed(_contexts: Any, *args: Any, **kwargs: Any) -> Any:
+        return function(*args, **kwargs)
+
+    keyed.__name__ = keyed.__qualname__ = function.__name__
+    plain, for_cpu = eqx.filter_jit(keyed), eqx.filter_jit(keyed, **_for_cpu())
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         if not is_eager():
-            return plain(*args, **kwargs)
+            return plain(read_contexts(), *args, **kwargs)
         with on_cpu(cpu := runs_on_cpu((args, kwargs))):
-            if cpu and (call_kept := keeper.get()) is not None:
-                return call_kept(function, _for_cpu(), args, kwargs)
-            return (for_cpu if cpu else plain)(*args, **kwargs)
+            return (for_cpu if cpu else plain)(read_contexts(), *args, **kwargs)
 
     return promoting(on_any_mesh(call))  # type: ignore[return-value]

@@ -81,11 +81,16 @@ def _through(operation: Any, operands: list[Dependence]) -> list[Dependence]:
     elif name in _LINEAR_IN:
         others = (operand for i, operand in enumerate(operands) if i != _LINEAR_IN[name])
         degree = NONLINEAR if joined(others).degree else degree
-    elif name not in _JOINTLY_LINEAR and degree:
+    elif degree and (name not in _JOINTLY_LINEAR or _applies(operation)):
         degree = NONLINEAR
     if degree and _rounds(operation):
         degree = NONLINEAR
     return [Dependence(inputs, degree)] * len(operation.outvars)
+
+
+def _applies(operation: Any) -> bool:
+    """Whether it is `x.at[i].apply(f)`, which stands in a program as a plain scatter."""
+    return operation.primitive.name == "scatter" and operation.params["update_jaxpr"] is not None
 
 
 def _rounds(operation: Any) -> bool:

@@ -12,7 +12,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from tsjax._base.jax import meshes
-from tsjax._base.jax.compiling import on_cpu
+from tsjax._base.jax.contexts import on_cpu
 
 _T = TypeVar("_T")
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}

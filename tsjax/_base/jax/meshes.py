@@ -14,8 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
-# The axes of a `shard_map` over which the arguments of the present call vary.
-_varying = jax.make_user_context(frozenset())
+from tsjax._base.jax.contexts import varying_axes
 
 
 def on_any_mesh(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -36,7 +35,7 @@ def on_any_mesh(function: Callable[..., Any]) -> Callable[..., Any]:
         run: Any = of_arrays
         if mesh.explicit_axes:
             run = jax.sharding.auto_axes(run, axes=mesh.explicit_axes, out_sharding=PartitionSpec())
-        with _varying(_varying.value.union(*map(_axes_of, jax.tree.leaves(arrays)))):
+        with varying_axes(varying_axes.value.union(*map(_axes_of, jax.tree.leaves(arrays)))):
             return eqx.combine(run(arrays), static[-1])
 
     return call
@@ -44,7 +43,10 @@ def on_any_mesh(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def in_the_types(arrays: Any = ()) -> bool:
     """Whether a mesh is set, other than that of a `shard_map` which tracks nothing."""
-    mesh, tracked = jax.sharding.get_abstract_mesh(), _varying.value.union(*map(_axes_of, arrays))
+    mesh, tracked = (
+        jax.sharding.get_abstract_mesh(),
+        varying_axes.value.union(*map(_axes_of, arrays)),
+    )
     return bool(tracked) or set(mesh.axis_names) != set(mesh.manual_axes)
 
 
@@ -70,11 +72,11 @@ def cond(which: Any, yes: Callable[..., Any], no: Callable[..., Any], *operands:
 
 def varying(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` with varying results, also where JAX traces it after the call has returned."""
-    if not (axes := _varying.value):
+    if not (axes := varying_axes.value):
         return function
 
     def call(*args: Any) -> Any:
-        with _varying(axes):
+        with varying_axes(axes):
             return varied(function(*args))
 
     return call
@@ -82,10 +84,10 @@ def varying(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def varied(tree: Any) -> Any:
     def one(x: Any) -> Any:
-        missing = tuple(_varying.value - _axes_of(x))
+        missing = tuple(varying_axes.value - _axes_of(x))
         return jax.lax.pcast(jnp.asarray(x), missing, to="varying") if missing else x
 
-    return jax.tree.map(one, tree) if _varying.value else tree
+    return jax.tree.map(one, tree) if varying_axes.value else tree
 
 
 def _axes_of(x: Any) -> frozenset:

@@ -4,25 +4,22 @@ import itertools
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.core import Literal
 
+from tsjax._base.jax import indexing
 from tsjax._base.jax.dependence import scan_layout
+from tsjax._base.jax.forms import CALLS, ELEMENTWISE, check_program
 from tsjax._base.kernel import arithmetic
 from tsjax._base.kernel.arithmetic import SCALAR, Unknown, cast, select_n, total
-from tsjax._base.kernel.graph import BOOL, Graph, Loop
-from tsjax._base.kernel.launch import Leaf, Scalarised
-from tsjax._base.kernel.source import TYPES
+from tsjax._base.kernel.graph import BOOL, Graph
 
-# The parameter that holds what each calls. No kernel is differentiated, so no rule counts.
-_CALLS = {"jit": "jaxpr", "remat2": "jaxpr"}
-_CALLS |= dict.fromkeys(("custom_jvp_call", "custom_vjp_call", "closed_call"), "call_jaxpr")
-# These move data alone. JAX would compile each, so the common ones are in NumPy.
+# These move data alone.
 _MOVES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("stop_gradient", "copy", "reshard", "unvmap_any"), lambda x, **_: x),
+    **dict.fromkeys(("stop_gradient", "copy", "reshard"), lambda x, **_: x),
     "squeeze": lambda x, dimensions: x.squeeze(dimensions),
     "transpose": lambda x, permutation: x.transpose(permutation),
     "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(
@@ -39,60 +36,9 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
     "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
     "rev": lambda x, dimensions: np.flip(x, dimensions),
+    "pad": indexing.pad,
 }
 _SUMS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
-
-
-class TracedStep(NamedTuple):
-    """A step of a scan. It takes so many arrays of settings and of state, and then a row."""
-
-    program: Any
-    settings: int
-    state: int
-
-    def split(self, operands: Any) -> tuple[list[Any], ...]:
-        edges = 0, self.settings, self.settings + self.state, None
-        return tuple(list(operands[a:b]) for a, b in itertools.pairwise(edges))
-
-    def take(self, settings: list[Any], state: list[Any], row: list[Any]) -> Any:
-        found = jaxpr_as_fun(self.program)(*settings, *state, *row)
-        return found[: self.state], found[self.state :]
-
-
-def write_out(step: TracedStep, used: tuple[int, ...], most: int = 100_000) -> Scalarised:
-    """The scan of `step`, with these of its results, in a graph of at `most` so many nodes.
-
-    It has one more array of state, as its last operand and result: a mask that turns true when a
-    run takes a branch that could not be written out.
-    """
-    scalars = Scalars(graph := Graph(), most)
-
-    def leaf(role: str, like: Any) -> Leaf:
-        scalars.check(like)
-        nodes = [graph.input(like.dtype) for _ in range(math.prod(like.shape))]
-        return Leaf(role, like.dtype, np.array(nodes, int).reshape(like.shape))
-
-    def flat(leaves: list[Leaf]) -> list[int]:
-        return [n for one in leaves for n in one.nodes.ravel().tolist()]
-
-    roles = zip(("first", "first", "row"), step.split(step.program.in_avals), strict=True)
-    settings, state, row = ([leaf(role, like) for like in some] for role, some in roles)
-    nodes = scalars.call(step.program, *(one.nodes for one in [*settings, *state, *row]))
-    pairs = zip(step.program.out_avals, nodes, strict=True)
-    found = [Leaf("results", like.dtype, numbers) for like, numbers in pairs]
-    escaped = leaf("first", np.False_)
-    last = [one._replace(role="last") for one in [*state, escaped]]
-    results = [*(last[i] if i < len(state) else found[i] for i in used), last[-1]]
-    loop = Loop(
-        graph,
-        settings=flat(settings),
-        state=flat(last),
-        row=flat(row),
-        after=[*flat(found[: len(state)]), total(graph, "or", flat([escaped]) + scalars.escapes)],
-        results=list(dict.fromkeys(flat([one for one in results if one.role == "results"]))),
-        last=flat([one for one in results if one.role == "last"]),
-    )
-    return Scalarised(loop.pruned(), [*settings, *state, *row, escaped], results)
 
 
 class Scalars:
@@ -101,9 +47,15 @@ class Scalars:
     def __init__(self, graph: Graph, most: int) -> None:
         self.graph, self.most, self.escapes = graph, most, list[int]()
 
+    def input(self, like: Any) -> np.ndarray:
+        self._make_room(math.prod(like.shape))
+        nodes = [self.graph.input(like.dtype) for _ in range(math.prod(like.shape))]
+        return np.array(nodes, int).reshape(like.shape)
+
     def call(self, program: Any, *arguments: np.ndarray) -> list[np.ndarray]:
+        """A program that has passed `check_program`."""
         jaxpr, fixed = getattr(program, "jaxpr", program), getattr(program, "consts", [])
-        given = [*map(self._constant, fixed), *arguments]
+        given = [*map(self._constant, fixed, (v.aval.dtype for v in jaxpr.constvars)), *arguments]
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 
         def read(v: Any) -> np.ndarray:
@@ -111,32 +63,32 @@ class Scalars:
             return self._constant(v.val, kind) if isinstance(v, Literal) else known[v]
 
         for equation in jaxpr.eqns:
-            for variable in equation.outvars:
-                self.check(variable.aval)
+            self._make_room(sum(variable.aval.size for variable in equation.outvars))
             results = self._apply(equation, *map(read, equation.invars))
             results = results if equation.primitive.multiple_results else [results]
             for variable, nodes in zip(equation.outvars, map(np.asarray, results), strict=True):
-                # A release may give an operation a parameter that changes what it means.
-                if nodes.size and self.graph.dtype(nodes.flat[0]) != variable.aval.dtype:
+                like = variable.aval
+                kinds = {self.graph.dtype(number) for number in nodes.flat}
+                if nodes.shape != like.shape or kinds - {like.dtype}:
                     raise Unknown(f"a form of the operation {equation.primitive.name}")
                 known[variable] = nodes
         return list(map(read, jaxpr.outvars))
 
-    def check(self, array: Any) -> None:
-        if array.dtype not in TYPES:
-            raise Unknown(f"numbers of the type {array.dtype}")
-        if len(self.graph.nodes) + math.prod(array.shape) > self.most:
+    def _make_room(self, nodes: int) -> None:
+        if len(self.graph.nodes) + nodes > self.most:
             raise Unknown("too many operations")
 
-    def _constant(self, value: Any, dtype: Any = None) -> np.ndarray:
+    def _constant(self, value: Any, dtype: Any) -> np.ndarray:
         if isinstance(value, jax.core.Tracer):
             raise Unknown("a traced constant")
-        self.check(array := np.asarray(value, dtype))
+        array = np.asarray(value, dtype)
+        self._make_room(array.size)
         numbers = [self.graph.constant(x, array.dtype) for x in array.flat]
         return np.array(numbers, int).reshape(array.shape)
 
     def _each(self, function: Callable[..., int], *arrays: Any) -> np.ndarray:
         columns = np.broadcast_arrays(*arrays)
+        self._make_room(columns[0].size)
         rows = zip(*(column.ravel().tolist() for column in columns), strict=True)
         return np.array([function(self.graph, *row) for row in rows], int).reshape(columns[0].shape)
 
@@ -147,42 +99,52 @@ class Scalars:
 
     def _apply(self, equation: Any, *x: np.ndarray) -> Any:
         name, p = equation.primitive.name.replace("add_any", "add"), equation.params
-        if name in _CALLS:
-            return self.call(p[_CALLS[name]], *x)
+        if name in CALLS:
+            return self.call(p[CALLS[name]], *x)
         if name in _MOVES:
             return _MOVES[name](*x, **p)
-        if name in SCALAR:
+        if name in ELEMENTWISE:
             return self._each(SCALAR[name], *x)
         if name.removeprefix("reduce_") in _SUMS:
             summed = partial(total, name=_SUMS[name.removeprefix("reduce_")])
             return self._along(summed, x[0], p["axes"])
+        if name.removeprefix("cum") in _SUMS:
+            return self._running(SCALAR[_SUMS[name.removeprefix("cum")]], x[0], **p)
+        if name == "cond":
+            return self._branches(p["branches"], int(x[0]), x[1:], equation.outvars)
+        if name == "scan":
+            return self._scan(equation, x)
         result = equation.outvars[0].aval
         match name:
+            case "unvmap_any":
+                return total(self.graph, "or", x[0].ravel().tolist())
             case "convert_element_type":
                 return self._each(partial(cast, dtype=result.dtype), *x)
             case "integer_pow":
                 return self._each(partial(arithmetic.integer_pow, power=p["y"]), *x)
-            case "round" if p["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
+            case "round":
                 return self._each(SCALAR["rint"], *x)
             case "iota":
                 return self._constant(np.indices(result.shape)[p["dimension"]], result.dtype)
+            case "empty2":
+                return self._constant(np.zeros(result.shape), result.dtype)
             case "argmin" | "argmax":
                 best = arithmetic.arg_least if name == "argmin" else arithmetic.arg_most
                 return self._along(partial(best, dtype=result.dtype), x[0], p["axes"])
             case "dot_general":
-                a, b = (self._each(partial(cast, dtype=result.dtype), one) for one in x)
-                return self._product(a, b, *p["dimension_numbers"])
+                return self._product(x[0], x[1], *p["dimension_numbers"])
             case "dynamic_slice":
                 return self._slice(x[0], x[1:], result.shape)
-            case "gather" | "scatter" | "scatter-add" | "scatter-mul" | "pad":
-                return self._indexed(equation, *x)
-            case "platform_index" if not {"cpu", "cuda"} & {*sum(p["platforms"][:-1], ())}:
+            case "dynamic_update_slice":
+                return self._update(x[0], x[1], x[2:])
+            case "platform_index":
                 return self._constant(len(p["platforms"]) - 1, result.dtype)
-            case "cond":
-                return self._branches(p["branches"], int(x[0]), x[1:], equation.outvars)
-            case "scan" if p["length"]:
-                return self._scan(equation, x)
-        raise Unknown(f"the operation {name}")
+        return self._indexed(name, p, *x)
+
+    def _running(self, join: Any, x: np.ndarray, axis: int, reverse: bool) -> np.ndarray:
+        order = -1 if reverse else 1
+        sums = itertools.accumulate(np.moveaxis(x, axis, 0)[::order], partial(self._each, join))
+        return np.stack(list(sums)[::order], axis)
 
     def _product(self, a: np.ndarray, b: np.ndarray, summed: Any, batch: Any) -> np.ndarray:
         lead, tail = len(batch[0]), len(summed[0])
@@ -201,38 +163,46 @@ class Scalars:
             x = self._each(select_n, start, *cases)
         return x
 
-    def _indexed(self, equation: Any, x: np.ndarray, second: np.ndarray, *rest: np.ndarray) -> Any:
-        """JAX moves the numbers itself, if the indices are constants."""
-        name, p = equation.primitive.name, equation.params
-        if name == "pad":
-            return _on_numbers(partial(equation.primitive.bind, **p), x, second)
-        if None in (indices := [self.graph.constants.get(n) for n in second.flat]):
+    def _update(self, x: np.ndarray, new: np.ndarray, starts: Any, axis: int = 0) -> np.ndarray:
+        if axis == x.ndim:
+            return new
+        size, cases = new.shape[axis], []
+        for k in range(x.shape[axis] - size + 1):
+            part = (*[slice(None)] * axis, slice(k, k + size))
+            cases.append(x.copy())
+            cases[-1][part] = self._update(x[part], new, starts, axis + 1)
+        return self._each(select_n, starts[axis], *cases)
+
+    def _indexed(self, name: str, p: Any, x: np.ndarray, at: np.ndarray, *rest: np.ndarray) -> Any:
+        """A gather or a scatter, whose indices must be constants."""
+        if None in (known := [self.graph.constants.get(n) for n in at.flat]):
             raise Unknown("an index that varies")
-        at = np.clip(np.array(indices), -(2**31), 2**31 - 1).reshape(second.shape)
-        options = {"dimension_numbers": p["dimension_numbers"], "mode": p["mode"]}
+        indices, numbers = np.array(known, np.int64).reshape(at.shape), p["dimension_numbers"]
         if name == "gather":
-            gather = partial(jax.lax.gather, slice_sizes=p["slice_sizes"], fill_value=-1, **options)
-            if ((found := _on_numbers(gather, x, at)) < 0).any():
-                raise Unknown("an index out of range")
-            return found
-        counting = partial(jax.lax.scatter_add, **options)
-        if _on_numbers(counting, 0 * x, at, np.ones_like(rest[0])).max(initial=0) > 1:
+            return x.flat[indexing.locate_gather(x.shape, indices, numbers, p["slice_sizes"])]
+        places = indexing.locate_scatter(x.shape, indices, numbers, rest[0].shape).ravel().tolist()
+        if name == "scatter" and len(set(places)) < len(places):
             raise Unknown("indices that repeat")
-        new = _on_numbers(partial(jax.lax.scatter, **options), np.full_like(x, -1), at, *rest)
-        join = SCALAR.get(name.removeprefix("scatter-"), lambda _, __, update: update)
-        return self._each(lambda g, old, one: old if one < 0 else join(g, old, one), x, new)
+        join, found = SCALAR.get(name.removeprefix("scatter-")), x.copy()
+        for place, new in zip(places, rest[0].ravel().tolist(), strict=True):
+            found.flat[place] = (
+                new if join is None else join(self.graph, int(found.flat[place]), new)
+            )
+        return found
 
     def _branches(self, branches: Any, which: int, x: Any, results: Any) -> list[np.ndarray]:
         g, cases = self.graph, []
         if which in g.constants:
+            check_program(branches[g.constants[which]])
             return self.call(branches[g.constants[which]], *x)
         for index, branch in enumerate(branches):
             inner, taken = Scalars(g, self.most), g.apply("eq", which, g.like(which, index))
             try:
+                check_program(branch)
                 cases.append(inner.call(branch, *x))
             except Unknown:
                 cases.append(
-                    [self._constant(np.zeros(v.aval.shape, v.aval.dtype)) for v in results]
+                    [self._constant(np.zeros(v.aval.shape), v.aval.dtype) for v in results]
                 )
                 inner.escapes = [g.constant(True, BOOL)]
             self.escapes += [g.apply("and", taken, escape) for escape in inner.escapes]
@@ -247,8 +217,3 @@ class Scalars:
             carry = found[:carried]
             results.append(found[carried:])
         return [*carry, *map(np.stack, zip(*results[::order], strict=True))]
-
-
-def _on_numbers(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
-    with jax.core.eval_context():
-        return np.asarray(function(*(x.astype(np.int32) for x in arrays)), int)

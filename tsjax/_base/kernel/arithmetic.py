@@ -32,8 +32,10 @@ def cast(g: Graph, x: int, dtype: np.dtype) -> int:
 
 
 def select_n(g: Graph, which: int, *cases: int) -> int:
+    """An index beyond the cases takes the nearest."""
     chosen = cases[0]
-    for index, case in enumerate(cases[1:], 1):
+    most = 1 if g.dtype(which) == BOOL else np.iinfo(g.dtype(which)).max
+    for index, case in enumerate(cases[1 : most + 1], 1):
         picked = which if g.dtype(which) == BOOL else g.apply("le", g.like(which, index), which)
         chosen = g.apply("select", picked, case, chosen)
     return chosen

@@ -1,6 +1,5 @@
 """A step as a graph of scalar operations."""
 
-import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -56,6 +55,12 @@ class Graph:
         self.nodes: list[Node] = []
         self.constants: dict[int, Any] = {}
         self._numbers: dict[Node, int] = {}
+
+    def copy(self) -> "Graph":
+        other = Graph()
+        other.nodes, other.constants = list(self.nodes), dict(self.constants)
+        other._numbers = dict(self._numbers)
+        return other
 
     def input(self, dtype: Any) -> int:
         return self._number(Node("input", np.dtype(dtype), label=len(self.nodes)))
@@ -127,35 +132,3 @@ def evaluate(node: Node, *operands: Any) -> Any:
     if node.operation == "cast":
         return operands[0].astype(node.dtype)
     return OPERATIONS[node.operation](*operands)
-
-
-@dataclasses.dataclass(frozen=True)
-class Loop:
-    """A step of a scan. Each list holds the numbers of nodes, and the first three are inputs."""
-
-    graph: Graph
-    settings: list[int]
-    state: list[int]
-    row: list[int]
-    # The state after the step, and what the step gives for each row.
-    after: list[int]
-    results: list[int]
-    # The part of `state` whose last value is wanted.
-    last: list[int]
-
-    def pruned(self) -> "Loop":
-        """Without the inputs that nothing wanted depends on."""
-        after, state = dict(zip(self.state, self.after, strict=True)), set(self.last)
-        while True:
-            needed = self.graph.needed_for([*self.results, *state, *(after[n] for n in state)])
-            if state == (state := after.keys() & needed):
-                break
-        settings, kept, row = (sorted({*needed} & {*x}) for x in (self.settings, state, self.row))
-        return Loop(
-            self.graph, settings, kept, row, [after[n] for n in kept], self.results, self.last
-        )
-
-    def operations(self) -> list[int]:
-        """What one step computes."""
-        needed = self.graph.needed_for([*self.after, *self.results])
-        return [number for number in needed if self.graph.nodes[number].operands]

@@ -1,77 +1,222 @@
-"""From the arrays of a batch of scans to the buffers of a kernel, and back."""
+"""A program as a function of JAX's arrays, in vectors on a CPU or in threads on a GPU."""
 
+import dataclasses
+import math
+import os
+import threading
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array, Shaped
 
-from tsjax._base.kernel.graph import Loop
-from tsjax._base.kernel.source import Buffer, buffers
-from tsjax._base.kernel.warp import InVectors, in_threads
+from tsjax._base.jax.contexts import call_outside_traces
+from tsjax._base.kernel import warp
+from tsjax._base.kernel.program import Leaf, Program
+from tsjax._base.kernel.quiet import Quiet, rehearse, shorten
+from tsjax._base.kernel.source import Buffer, list_buffers, print_kernel
+
+# The most runs in a vector of a CPU.
+LANES = 8
+# A run has one thread, so only small blocks of them spread a tile over a whole card.
+_THREADS = 32
+# After so many epochs of all runs, a quiet step is worth compiling. From the second on, a call is
+# worth a thread for each core.
+_EPOCHS_FOR_QUIET, _EPOCHS_FOR_CORES = 1_500_000, 10_000
+# The states that a core keeps for the way back, in numbers of one run. They stay in its cache.
+_TAPE = 2**13
+# The record of a check: long enough for several stretches.
+_RUNS, _EPOCHS = 40, 12
 
 
-class Leaf(NamedTuple):
-    """An array of a scan: the `Buffer.role` that holds it, and the node of each of its numbers."""
+class Kernel:
+    """A program that is compiled and loaded, and has run on a short record. Raises if it cannot."""
 
-    role: str
-    dtype: np.dtype
-    nodes: np.ndarray
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.read, self.written = list_buffers(program)
+
+    def __call__(
+        self, operands: Sequence[Shaped[Array, "runs ..."]], epochs: int
+    ) -> list[Shaped[Array, "runs ..."]]:
+        """The results of each run."""
+        runs = len(operands[0])
+
+        def shape(leaf: Leaf) -> tuple[int, ...]:
+            return runs, *[epochs] * leaf.by_epoch, *leaf.nodes.shape
+
+        def pack(buffer: Buffer) -> Shaped[Array, "runs length numbers"]:
+            length = epochs if buffer.by_epoch else 1
+            parts = [operands[i].reshape(runs, length, -1) for i in buffer.leaves]
+            return jnp.concatenate(parts, axis=2)
+
+        found = self.launch(list(map(pack, self.read)), runs, epochs)
+        results = [jnp.zeros(shape(leaf), leaf.dtype) for leaf in self.program.results]
+        for buffer, numbers in zip(self.written, found, strict=True):
+            ends = np.cumsum([self.program.results[i].nodes.size for i in buffer.leaves])
+            for i, part in zip(buffer.leaves, jnp.split(numbers, ends[:-1], axis=2), strict=True):
+                results[i] = part.reshape(results[i].shape)
+        return results
+
+    def launch(self, given: list[Array], runs: int, epochs: int) -> list[Array]:
+        """From the buffers that are read to those that are written."""
+        raise NotImplementedError
+
+    def _tape(self, epochs: int, stretch: int) -> int:
+        """The numbers that one run keeps for the way back."""
+        slots = 0 if self.program.backward is None else stretch + -(-epochs // stretch)
+        return max(slots * len(self.program.forward.state), 1)
+
+    def _made_up(self) -> list[np.ndarray]:
+        """A short record. In the driver's units all is of order one, and a state starts at 0."""
+        rng, buffers = np.random.default_rng(0), []
+        for buffer in self.read:
+            shape = _shape(buffer, _RUNS, _EPOCHS)
+            if buffer.by_epoch:
+                values = (
+                    rng.random(shape) > 0.05 if buffer.dtype == bool else rng.normal(size=shape)
+                )
+            else:
+                values = rng.uniform(1, 4, shape) * ~np.isin(
+                    buffer.nodes, self.program.forward.state
+                )
+            buffers.append(
+                (values if buffer.dtype.kind == "f" else abs(values)).astype(buffer.dtype)
+            )
+        return buffers
+
+    def _by_node(self, given: Sequence[np.ndarray]) -> dict[int, np.ndarray]:
+        return {
+            number: array[:, :, i] if buffer.by_epoch else array[:, 0, i]
+            for buffer, array in zip(self.read, given, strict=True)
+            for i, number in enumerate(buffer.nodes)
+        }
 
 
-class Scalarised(NamedTuple):
-    """A loop, with the arrays that it takes and gives."""
+class InVectors(Kernel):
+    """For a CPU, of which it may use so many `cores`. Once it has had enough work, it is compiled
+    again with a quiet step to suit that work."""
 
-    loop: Loop
-    operands: list[Leaf]
-    results: list[Leaf]
+    def __init__(self, program: Program, cores: int) -> None:
+        super().__init__(program)
+        self._cores, self._served, self._counting = cores, 0, threading.Lock()
+        self.code = self._compile(program, [])
 
+    def launch(self, given: list[Array], runs: int, epochs: int) -> list[Array]:
+        def call(_: Any, written: Sequence[Any], *read: Any) -> None:
+            self._serve(list(map(np.asarray, read)), list(map(np.asarray, written)), epochs)
 
-def run_loop(
-    scan: Scalarised,
-    operands: Sequence[Shaped[Array, "runs ..."]],
-    epochs: int,
-    callback: Callable[..., Any] | None,
-) -> list[Shaped[Array, "runs ..."]]:
-    """The results of each run. A CPU needs JAX's `callback` on buffers; `None` is for a GPU."""
-    (read, written), runs = buffers(scan.loop), len(operands[0])
+        shapes = [jax.ShapeDtypeStruct(_shape(b, runs, epochs), b.dtype) for b in self.written]
+        return buffer_callback(call, shapes)(*given)
 
-    def length(buffer: Buffer) -> int:
-        return epochs if buffer.by_epoch else 1
+    def _serve(self, read: list[np.ndarray], written: list[np.ndarray], epochs: int) -> None:
+        runs = len(written[0])
+        with self._counting:
+            if self._served < _EPOCHS_FOR_QUIET <= self._served + runs * epochs:
+                self._quieten(read)
+            self._served += runs * epochs
+        cores = self._cores if runs * epochs >= _EPOCHS_FOR_CORES else 1
+        share = LANES * -(-runs // (LANES * cores))
+        first, *rest = ([x[k : k + share] for x in read + written] for k in range(0, runs, share))
+        # New threads flush tiny numbers to zero if this one does, as those of XLA do.
+        with ThreadPoolExecutor(cores) as pool:
+            others = [pool.submit(self._run, self.code, part, epochs) for part in rest]
+            self._run(self.code, first, epochs)
+            for other in others:
+                other.result()
 
-    def packed(buffer: Buffer) -> Shaped[Array, "runs numbers length"]:
-        pairs = zip(scan.operands, operands, strict=True)
-        mine = [(leaf, x) for leaf, x in pairs if leaf[:2] == buffer[:2]]
-        nodes = [n for leaf, _ in mine for n in leaf.nodes.ravel().tolist()]
-        parts = [x.reshape(runs, length(buffer), leaf.nodes.size).mT for leaf, x in mine]
-        return _columns(jnp.concatenate(parts, axis=1), nodes, buffer.nodes)
+    def _quieten(self, read: list[np.ndarray]) -> None:
+        try:
+            program = dataclasses.replace(self.program, graph=self.program.graph.copy())
+            with np.errstate(all="ignore"):
+                usual = rehearse(program, self._by_node(read))
+                quiets = [shorten(program.graph, loop, usual) for loop in program.loops]
+            self.code = self._compile(program, quiets)
+        except Exception as error:
+            warp.warn_once("A kernel goes on without its shorter step", error)
 
-    given = list(map(packed, read))
-    shapes = [jax.ShapeDtypeStruct((runs, len(b.nodes), length(b)), b.dtype) for b in written]
-    if callback is None:
-        flat = in_threads(scan.loop, runs, epochs)(*(x.transpose(1, 2, 0).ravel() for x in given))
-        found = [
-            x.reshape(*like.shape[1:], runs).transpose(2, 0, 1)
-            for x, like in zip(flat, shapes, strict=True)
+    def _compile(self, program: Program, quiets: list[Quiet]) -> Any:
+        source = print_kernel(program, quiets, vectors=True)
+        code = warp.define(source, self.read + self.written, block=1)
+        warp.load(code, ["cpu"])
+        blank = [np.empty(_shape(b, _RUNS, _EPOCHS), b.dtype) for b in self.written]
+        self._run(code, self._made_up() + blank, _EPOCHS)
+        return code
+
+    def _run(self, code: Any, buffers: list[np.ndarray], epochs: int) -> None:
+        import warp as wp
+
+        fitting = _TAPE // max(len(self.program.forward.state), 1)
+        runs, stretch = len(buffers[0]), min(max(fitting, math.isqrt(epochs)), epochs)
+        tape = np.empty(LANES * (self._tape(epochs, stretch) + 1), np.int64)
+        aligned = tape[-tape.ctypes.data // 8 % LANES :]
+        arrays = [
+            wp.array(ptr=x.ctypes.data, dtype=wp.dtype_from_numpy(x.dtype), shape=1, device="cpu")
+            for x in (*buffers, aligned)
         ]
-    else:
-        found = callback(InVectors(scan.loop, epochs), shapes)(*given)
-    held = {buffer[:2]: (buffer, x) for buffer, x in zip(written, found, strict=True)}
-
-    def unpacked(leaf: Leaf) -> Array:
-        shape = runs, *[epochs] * (leaf.role == "results"), *leaf.nodes.shape
-        if not leaf.nodes.size:
-            return jnp.zeros(shape, leaf.dtype)
-        buffer, x = held[leaf[:2]]
-        return _columns(x, buffer.nodes, leaf.nodes.ravel().tolist()).mT.reshape(shape)
-
-    return list(map(unpacked, scan.results))
+        wp.launch(code, runs, [runs, epochs, stretch, *arrays], device="cpu", block_dim=1)
 
 
-def _columns(x: Array, nodes: list[int], wanted: list[int]) -> Array:
-    """Axis 1 has these `nodes`. A slice costs less than a gather."""
-    place = {node: i for i, node in enumerate(nodes)}
-    places = np.array([place[node] for node in wanted])
-    return x[:, places[0] : places[-1] + 1] if (np.diff(places) == 1).all() else x[:, places]
+class InThreads(Kernel):
+    """For a GPU, with a thread for each run. No test can know the card, its driver and Warp
+    together, so it is checked on the first of the `devices`. There are none while JAX compiles
+    for a card that is not here."""
+
+    def __init__(self, program: Program, devices: Sequence[Any]) -> None:
+        super().__init__(program)
+        self._block = 1 if devices and devices[0].platform == "cpu" else _THREADS
+        source = print_kernel(program, [], vectors=False)
+        self.code = warp.define(source, self.read + self.written, self._block)
+        if devices:
+            with warp.silent_warp() as wp:
+                names = {wp.device_from_jax(device).alias for device in devices}
+            warp.load(self.code, sorted(names))
+            self._check(devices[0])
+
+    def launch(self, given: list[Array], runs: int, epochs: int) -> list[Array]:
+        stretch = math.isqrt(epochs)
+        shapes = [_shape(buffer, runs, epochs) for buffer in self.written]
+        sizes = {b.name: math.prod(shape) for b, shape in zip(self.written, shapes, strict=True)}
+        sizes["tape"] = runs * self._tape(epochs, stretch)
+        flat = [x.transpose(1, 2, 0).ravel() for x in given]
+        # The tape has cells of eight bytes, whatever JAX's precision is.
+        with warp.silent_warp() as wp, jax.enable_x64():
+            loaded = wp.JaxModulePreloadMode.NONE
+            call: Callable[..., Any] = wp.jax_kernel(
+                self.code, len(sizes), block_dim=self._block, module_preload_mode=loaded
+            )
+            *found, _ = call(runs, epochs, stretch, *flat, launch_dims=runs, output_dims=sizes)
+        pairs = zip(found, shapes, strict=True)
+        return [x.reshape(*shape[1:], runs).transpose(2, 0, 1) for x, shape in pairs]
+
+    def _check(self, device: Any) -> None:
+        given = self._made_up()
+        launch = jax.jit(partial(self.launch, runs=_RUNS, epochs=_EPOCHS))
+        found = call_outside_traces(lambda: jax.device_get(launch(jax.device_put(given, device))))
+        expected, wrong = (
+            self.program.evaluate(self._by_node(given), _EPOCHS),
+            np.zeros(_RUNS, bool),
+        )
+        for buffer, numbers in zip(self.written, found, strict=True):
+            right = np.concatenate([expected[i] for i in buffer.leaves], -1).reshape(numbers.shape)
+            digits = np.finfo(buffer.dtype).eps ** 0.5 if buffer.dtype.kind == "f" else 0
+            size = np.abs(np.where(np.isfinite(right), right, 0)).max(axis=(1, 2), keepdims=True)
+            wrong |= ~np.isclose(numbers, right, 0, digits * size, equal_nan=True).all(axis=(1, 2))
+        # A decision may fall otherwise on the last digit of a logarithm.
+        if wrong.sum() > 1:
+            raise RuntimeError(
+                f"{wrong.sum()} of {_RUNS} short records come out wrong on this card"
+            )
+
+
+def count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _shape(buffer: Buffer, runs: int, epochs: int) -> tuple[int, int, int]:
+    return runs, epochs if buffer.by_epoch else 1, len(buffer.nodes)

@@ -6,12 +6,14 @@ values, and checks them. A guess changes no result: where it fails, the whole st
 
 import dataclasses
 import functools
+import itertools
 import operator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tsjax._base.kernel.graph import BOOL, Graph, Loop, evaluate
+from tsjax._base.kernel.graph import BOOL, Graph
+from tsjax._base.kernel.program import Loop, Program
 
 # The start of a rehearsal is not usual, and is left out.
 _RUNS, _EPOCHS, _START = 32, 48, 32
@@ -19,7 +21,7 @@ _DISTURBED, _GAPS = range(2, 8), 0.2
 
 
 class Quiet(NamedTuple):
-    """Each member is a node of the loop's own graph."""
+    """The short form of a loop's step."""
 
     loop: Loop
     # Whether the state after a whole step suits the quiet one.
@@ -28,35 +30,44 @@ class Quiet(NamedTuple):
     held: int
 
 
-def usual_values(loop: Loop, given: dict[int, np.ndarray]) -> dict[int, Any]:
+def rehearse(program: Program, given: dict[int, np.ndarray]) -> dict[int, Any]:
     """The nodes that keep one whole value, given each input as `(runs,)` or `(runs, epochs)`.
 
     The rows lose their extremes, which are the faults. But the first few get gaps, since like
-    clocks tie, and terms cancel, only until a first fault.
+    clocks tie, and terms cancel, only until a first fault. A loop back runs beside the other, on
+    cotangents that are made up: the real ones may be zero just here.
     """
-    graph, rng = loop.graph, np.random.default_rng(0)
-    values: dict[int, Any] = dict(graph.constants)
-    for number in [*loop.settings, *loop.state]:
-        values[number] = np.resize(given[number], _RUNS)
-    rows = {number: _without_extremes(given[number]) for number in loop.row}
-    masks = [number for number in loop.row if graph.dtype(number) == BOOL]
-    steps = [(number, graph.nodes[number]) for number in loop.operations()]
-    watched = [*loop.state, *loop.row, *(number for number, _ in steps)]
-    history = []
-    for epoch in range(_EPOCHS):
-        values |= {number: series[epoch % len(series)] for number, series in rows.items()}
-        for number in masks if epoch in _DISTURBED else ():
-            values[number] = values[number] & (rng.random(_RUNS) > _GAPS)
-        for number, node in steps:
-            values[number] = evaluate(node, *[values[n] for n in node.operands])
-        if epoch >= _START:
-            history.append(np.array([values[number] for number in watched], float))
-        after = [np.broadcast_to(values[number], _RUNS) for number in loop.after]
-        values.update(zip(loop.state, after, strict=True))
-    seen = np.hstack(history)
+    graph, forward, rng = program.graph, program.forward, np.random.default_rng(0)
+    first = {n: np.resize(x, _RUNS) for n, x in given.items() if x.ndim == 1}
+    series = {n: _without_extremes(x) for n, x in given.items() if x.ndim == 2}
+    both = forward
+    if (backward := program.backward) is not None:
+        cotangents = sorted({*backward.row} - {*forward.state, *forward.row})
+        for number in (n for n in [*backward.state, *cotangents] if graph.dtype(n).kind == "f"):
+            made_up = rng.standard_normal((_EPOCHS, _RUNS)).astype(graph.dtype(number))
+            if number in first:
+                first[number] = made_up[0]
+            else:
+                series[number] = made_up
+        state, after = forward.state + backward.state, forward.after + backward.after
+        both = Loop(state, forward.row + cotangents, after, backward.results)
+
+    def row(epoch: int) -> dict[int, np.ndarray]:
+        values = {number: series[number][epoch % len(series[number])] for number in both.row}
+        for number in both.row:
+            if epoch in _DISTURBED and graph.dtype(number) == BOOL:
+                values[number] = values[number] & (rng.random(_RUNS) > _GAPS)
+        return values
+
+    watched = [*both.state, *both.row, *both.operations(graph)]
+    history = itertools.islice(both.evaluate(graph, first, map(row, range(_EPOCHS))), _START, None)
+    seen = np.empty((len(watched), _EPOCHS - _START, _RUNS))
+    for k, values in enumerate(history):
+        for i, number in enumerate(watched):
+            seen[i, k] = values[number]
     # A fraction that stays the same is a number of this model, such as a filter's coefficient.
-    steady = (seen == np.rint(seen[:, :1])).all(axis=1)
-    return {number: seen[i, 0] for i, number in enumerate(watched) if steady[i]}
+    steady = (seen == np.rint(seen[:, :1, :1])).all(axis=(1, 2))
+    return {number: seen[i, 0, 0] for i, number in enumerate(watched) if steady[i]}
 
 
 def _without_extremes(series: np.ndarray) -> np.ndarray:
@@ -65,13 +76,14 @@ def _without_extremes(series: np.ndarray) -> np.ndarray:
     return np.clip(sample, ordered[sample.size // 20], ordered[-1 - sample.size // 20])
 
 
-def quiet_step(loop: Loop, usual: dict[int, Any]) -> Quiet:
-    graph, varying = loop.graph, {*loop.state, *loop.row}
+def shorten(graph: Graph, loop: Loop, usual: dict[int, Any]) -> Quiet:
+    """Adds the nodes of the quiet step to the graph."""
+    varying = {*loop.state, *loop.row}
     folded = {n: graph.like(n, usual[n]) for n in loop.state if n in usual}
     # The checks that the folded form of each node relies on, as the bits of a number.
     checks: list[int] = []
     relies: dict[int, int] = {}
-    for number in [*loop.row, *loop.operations()]:
+    for number in [*loop.row, *loop.operations(graph)]:
         operation, dtype, operands, _ = graph.nodes[number]
         new = [folded.get(n, n) for n in operands]
         node = graph.apply(operation, *new, dtype=dtype) if operands else number

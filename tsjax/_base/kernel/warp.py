@@ -1,32 +1,33 @@
 """NVIDIA's Warp, which compiles C for a CPU and for a GPU, and needs no compiler on the machine."""
 
 import contextlib
+import errno
 import functools
 import os
 import runpy
+import shutil
 import tempfile
 import threading
-from collections.abc import Callable, Iterator, Sequence
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from importlib.util import find_spec
 from typing import Any
 
-import numpy as np
-
 from tsjax._base.errors import warn
-from tsjax._base.kernel.graph import Loop
-from tsjax._base.kernel.quiet import quiet_step, usual_values
-from tsjax._base.kernel.source import Buffer, buffers, print_loop
+from tsjax._base.kernel.source import Buffer
 
 # Warp reads a kernel's arguments from the text of a file.
 _MODULE = """
 import warp as wp
 
 @wp.func_native({source!r})
-def body(thread: int, runs: int, epochs: int, {arguments}): ...
+def body(thread: int, runs: int, epochs: int, stretch: int, {arguments}): ...
 
 @wp.kernel(module="unique", enable_backward=False, module_options={options!r})
-def tsjax_loop(runs: int, epochs: int, {arguments}):
-    body(wp.tid(), runs, epochs, {names})
+def tsjax_loop(runs: int, epochs: int, stretch: int, {arguments}):
+    body(wp.tid(), runs, epochs, stretch, {names})
 """
 # With no fused products, the quiet step rounds as the whole one does. So a run's result does not
 # depend on its neighbours.
@@ -35,28 +36,42 @@ _OPTIONS = {
     "enable_backward": False,
     "cpu_compiler_flags": "-march=native -mprefer-vector-width=512 -ffp-contract=off",
 }
-# A run has one thread, so only small blocks of them spread a tile over a whole card.
-_THREADS = 32
-_using = threading.Lock()
+# The compiler ends the process if the disk fills up under it. Its headers take half of this.
+_ROOM = 64 * 2**20
+_using = threading.RLock()
 # Warp parses its headers once for each thread, which takes longer than compiling a kernel.
 _compiler = ThreadPoolExecutor(1)
+_said: set[str] = set()
+
+
+def explain(error: Exception) -> str:
+    """In one line, and without the name of a file, since several kernels may fail alike."""
+    reason = getattr(error, "strerror", None) or str(error).partition("\n")[0][:200]
+    return reason or type(error).__name__
+
+
+def warn_once(consequence: str, cause: Exception) -> None:
+    if (message := f"{consequence}: {explain(cause)}") not in _said:
+        _said.add(message)
+        warn(message)
 
 
 @functools.cache
-def is_available() -> bool:
+def find_obstacle() -> str | None:
+    """Why no kernel can be made in this process. A Warp that is there but broken is warned of."""
+    if find_spec("warp") is None:
+        return "Warp is not installed"
     try:
-        with _silent() as wp, _without_native_remarks():
+        with silent_warp() as wp, _without_native_remarks():
             wp.init()
-    except ImportError:
-        return False
-    except (OSError, RuntimeError, AttributeError) as error:
-        warn(f"Warp does not start, so studies take the slower scan: {error}")
-        return False
-    return True
+    except Exception as error:
+        warn(f"Warp does not start, so loops take the slower scan: {error}")
+        return f"Warp does not start: {error}"
+    return None
 
 
 @contextlib.contextmanager
-def _silent() -> Iterator[Any]:
+def silent_warp() -> Iterator[Any]:
     import warp as wp
 
     with _using, wp.ScopedLogLevel(wp.LOG_ERROR):
@@ -78,68 +93,58 @@ def _without_native_remarks() -> Iterator[None]:
             os.write(2, b"".join(line for line in held if not line.startswith(b"Warp CUDA")))
 
 
-def define(loop: Loop, source: str) -> Any:
-    """The kernel, not yet compiled."""
-    read, written = buffers(loop)
-    arguments = ", ".join(f"{b.name}: wp.array(dtype=wp.{b.dtype.name})" for b in read + written)
-    names = ", ".join(buffer.name for buffer in read + written)
-    with tempfile.TemporaryDirectory() as folder, _silent():
+def define(source: str, buffers: Sequence[Buffer], block: int) -> Any:
+    """The kernel, not yet compiled, for blocks of so many threads."""
+    types = {buffer.name: buffer.dtype.name for buffer in buffers} | {"tape": "int64"}
+    text = _MODULE.format(
+        source=source,
+        arguments=", ".join(f"{name}: wp.array(dtype=wp.{kind})" for name, kind in types.items()),
+        names=", ".join(types),
+        options=_OPTIONS | {"block_dim": block},
+    )
+    with tempfile.TemporaryDirectory() as folder, silent_warp():
         with open(path := os.path.join(folder, "loop.py"), "w", encoding="utf-8") as file:
-            file.write(
-                _MODULE.format(source=source, arguments=arguments, names=names, options=_OPTIONS)
-            )
+            file.write(text)
         return runpy.run_path(path, run_name="tsjax_loop")["tsjax_loop"]
 
 
-class InVectors:
-    """Runs the loop on a CPU. The first call compiles it, with a quiet step to suit that call."""
+def load(kernel: Any, devices: Sequence[str]) -> None:
+    """Compile the kernel for these devices alone, or take it from the cache.
 
-    def __init__(self, loop: Loop, epochs: int) -> None:
-        self._loop, self._epochs, self._kernel = loop, epochs, None
-        self._first_call = threading.Lock()
-
-    def __call__(self, _: Any, outputs: Sequence[Any], *inputs: Any) -> None:
-        import warp as wp
-
-        read, written = list(map(np.asarray, inputs)), list(map(np.asarray, outputs))
-        with self._first_call:
-            self._kernel = self._kernel or _compiler.submit(self._compile, read).result()
-        runs = len(written[0])
-        arrays = [
-            wp.array(ptr=x.ctypes.data, dtype=wp.dtype_from_numpy(x.dtype), shape=1, device="cpu")
-            for x in (*read, *written)
-        ]
-        wp.launch(self._kernel, runs, [runs, self._epochs, *arrays], device="cpu", block_dim=1)
-
-    def _compile(self, read: Sequence[np.ndarray]) -> Any:
-        loop, given = self._loop, dict[int, np.ndarray]()
-        for buffer, array in zip(buffers(loop)[0], read, strict=True):
-            series = array if buffer.by_epoch else array[..., 0]
-            given |= dict(zip(buffer.nodes, series.swapaxes(0, 1), strict=True))
-        with np.errstate(all="ignore"):
-            quiet = quiet_step(loop, usual_values(loop, given))
-        kernel = define(loop, print_loop(loop, quiet, vectors=True))
-        with _silent() as wp:
-            wp.load_module(kernel.module, "cpu", block_dim=1)
-        return kernel
+    Warp would load a damaged file, and that ends the process. So it works in a folder of its own,
+    and the cache holds that folder as a ZIP archive, which has checksums.
+    """
+    with silent_warp() as wp, tempfile.TemporaryDirectory() as folder:
+        if shutil.disk_usage(folder).free < _ROOM:
+            raise OSError(errno.ENOSPC, f"no space is left in {tempfile.gettempdir()}")
+        module, cache = kernel.module, wp.config.kernel_cache_dir
+        archive = os.path.join(cache, f"{module.get_module_identifier()}.zip")
+        try:
+            with zipfile.ZipFile(archive) as kept:
+                kept.extractall(folder)
+        except FileNotFoundError:
+            pass
+        except (OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            warn_once(f"A kernel in the cache {cache} is damaged, and is compiled again", error)
+            shutil.rmtree(folder)
+            os.mkdir(folder)
+        before = set(os.listdir(folder))
+        _compiler.submit(_compile, module, devices, folder).result()
+        wp.load_aot_module(module, list(devices), module_dir=folder)
+        if set(os.listdir(folder)) != before:
+            _keep(folder, archive)
 
 
-def in_threads(loop: Loop, runs: int, epochs: int) -> Callable[..., Any]:
-    """The loop as a function of JAX's flat arrays, with a thread for each run."""
-    kernel, written = define(loop, print_loop(loop, None, vectors=False)), buffers(loop)[1]
+def _compile(module: Any, devices: Sequence[str], folder: str) -> None:
+    import warp as wp
 
-    def size(buffer: Buffer) -> int:
-        return runs * len(buffer.nodes) * (epochs if buffer.by_epoch else 1)
+    wp.compile_aot_module(module, list(devices), module_dir=folder)
 
-    def call(*read: Any) -> Any:
-        with _silent() as wp:
-            launch = wp.jax_kernel(
-                kernel,
-                len(written),
-                block_dim=_THREADS,
-                module_preload_mode=wp.JaxModulePreloadMode.ALL_DEVICES,
-            )
-            sizes = {buffer.name: size(buffer) for buffer in written}
-            return launch(runs, epochs, *read, launch_dims=runs, output_dims=sizes)
 
-    return call
+def _keep(folder: str, archive: str) -> None:
+    cache = os.path.dirname(archive)
+    try:
+        with tempfile.TemporaryDirectory(dir=cache) as beside:
+            os.replace(shutil.make_archive(os.path.join(beside, "new"), "zip", folder), archive)
+    except OSError as error:
+        warn_once(f"The cache {cache} keeps no kernel, so each process compiles its own", error)

@@ -18,30 +18,25 @@ from tsjax._base.jax import meshes
 from tsjax._base.jax.compiling import by_platform
 from tsjax.clocks import Clocks, zeros_for
 from tsjax.engine._driver import Row
-from tsjax.engine._epoch import Step
 from tsjax.engine._equations import AbstractEquations
 from tsjax.engine._scan import epoch_function, initial_carry
 from tsjax.engine.routes._structure import structure
 
 
 class Blocks(NamedTuple):
-    """From the means and a block of changes, to the next means and the block's results."""
+    """From the means and a block of changes, to the next means and the block's advances."""
 
     matrices: Float[Array, "blocks inputs outputs"]
-    # The results for clocks that do not move: the advance, then any corrections.
-    unforced: Float[Array, "blocks length results"]
-    weights: Float[Array, "blocks length clocks"]
+    # The advances for clocks that do not move.
+    unforced: Float[Array, "blocks length"]
 
-    def steps(self, changes: Float[Array, "epochs clocks"]) -> Step:
-        (epochs, size), (blocks, length, width) = changes.shape, self.unforced.shape
+    def advances(self, changes: Float[Array, "epochs clocks"]) -> Float[Array, " epochs"]:
+        (epochs, size), (blocks, length) = changes.shape, self.unforced.shape
         series = jnp.pad(changes, ((0, blocks * length - epochs), (0, 0))).reshape(blocks, -1)
         states = self.matrices.shape[1] - length * size
 
         one_by_one = partial(self._in_turn, states)
-        results = by_platform(one_by_one, partial(self._at_once, states), series)
-        results = results.reshape(-1, width)[:epochs]
-        weights = self.weights.reshape(-1, size)[:epochs]
-        return Step(results[:, 0], weights, results[:, 1:] if width > 1 else None)
+        return by_platform(one_by_one, partial(self._at_once, states), series).ravel()[:epochs]
 
     def _in_turn(self, states: int, series: Array) -> Array:
         def block(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -50,10 +45,10 @@ class Blocks(NamedTuple):
             some, matrix, unforced = (_row(x, k) for x in (series, self.matrices, self.unforced))
             outputs = jnp.matmul(jnp.append(means, some), matrix, precision="highest")
             return outputs[:states], jax.lax.dynamic_update_index_in_dim(
-                results, outputs[states:] + unforced.ravel(), k, 0, allow_negative_indices=False
+                results, outputs[states:] + unforced, k, 0, allow_negative_indices=False
             )
 
-        blank = jnp.zeros((len(series), self.unforced[0].size), series.dtype)
+        blank = jnp.zeros(self.unforced.shape, series.dtype)
         return meshes.fori_loop(len(series), block, (jnp.zeros(states, series.dtype), blank))[1]
 
     def _at_once(self, states: int, series: Array) -> Array:
@@ -67,7 +62,7 @@ class Blocks(NamedTuple):
         of_means, forced = self.matrices[:, :states], times(series, self.matrices[:, states:])
         means = jax.lax.associative_scan(then, (of_means[..., :states], forced[:, :states]))[1]
         free = times(delay(means.T).T, of_means[..., states:])
-        return free + forced[:, states:] + self.unforced.reshape(len(series), -1)
+        return free + forced[:, states:] + self.unforced
 
 
 def _row(x: Array, k: Array) -> Array:
@@ -75,16 +70,10 @@ def _row(x: Array, k: Array) -> Array:
 
 
 def linearise(
-    algorithm: AbstractEquations,
-    model: Clocks,
-    dt: Array | float,
-    epochs: int,
-    length: int,
-    *,
-    corrections: bool = False,
+    algorithm: AbstractEquations, model: Clocks, dt: Array | float, epochs: int, length: int
 ) -> Blocks:
     """The blocks of `length` epochs, for an algorithm that has a `structure`."""
-    means, _, gains = structure(algorithm, model) or ([], 0, [])
+    means, gains = structure(algorithm, model) or ([], [])
     epoch, start = epoch_function(algorithm, model, dt), initial_carry(algorithm, model, dt)
 
     def pick(carry: Any, indices: list[int]) -> list[Any]:
@@ -97,18 +86,18 @@ def linearise(
             *estimates, change = unravel(inputs)
             before = eqx.tree_at(lambda c: pick(c, means), carry, estimates)
             after, (step, _) = epoch(before, Row(change))
-            results, _ = ravel_pytree([step.advance, step.corrections if corrections else None])
-            return ravel_pytree([*pick(after, means), results])[0], (after, results, step.weights)
+            return ravel_pytree([*pick(after, means), step.advance])[0], (after, step.advance)
 
-        matrix, (after, *rest) = jax.jacfwd(run, has_aux=True)(flat)
-        return after, (matrix, *rest)
+        matrix, (after, unforced) = jax.jacfwd(run, has_aux=True)(flat)
+        return after, (matrix, unforced)
 
     # Under `jit`, it is traced once for its shapes and for the loop.
     @jax.jit
     def work(carry: Any) -> tuple[Any, Any, Array]:
-        after, (matrices, *rest) = meshes.scan(differentiated, carry, length=length)
+        after, (matrices, unforced) = meshes.scan(differentiated, carry, length=length)
         same = map(_is_same, pick(carry, means + gains), pick(after, means + gains))
-        return after, Blocks(_composed(matrices, len(model)), *rest), jnp.array([True, *same]).all()
+        blocks = Blocks(_composed(matrices, len(model)), unforced)
+        return after, blocks, jnp.array([True, *same]).all()
 
     def block(state: Any, _: None) -> tuple[Any, Blocks]:
         carry, last, settled = state

@@ -28,9 +28,8 @@ _READINGS = Dependence(frozenset(), LINEAR)
 class Structure(NamedTuple):
     """The leaves of the carry that a linear scale depends on, by their index."""
 
-    # Those that follow the readings, and how many numbers they hold.
+    # Those that follow the readings.
     means: list[int]
-    size: int
     # Those that do not, such as a covariance.
     gains: list[int]
 
@@ -94,7 +93,7 @@ def structure(algorithm: AbstractEquations, model: Clocks) -> Structure | None:
 
     def epoch(carry: Any, change: Array) -> Any:
         carry, (step, _) = epoch_function(algorithm, model, 1.0)(carry, Row(change))
-        return carry, step.weights, step.advance, step.corrections
+        return carry, step.weights, step.advance
 
     carry = jax.eval_shape(lambda: initial_carry(algorithm, model, 1.0))
     program, leaves = jax.make_jaxpr(epoch)(carry, zeros_for(model)), jax.tree.leaves(carry)
@@ -104,7 +103,7 @@ def structure(algorithm: AbstractEquations, model: Clocks) -> Structure | None:
     if weights.degree != CONSTANT or results.degree == NONLINEAR or program.effects:
         return None
     means = [i for i in sorted(results.inputs) if found[i].degree]
-    return Structure(means, sum(leaves[i].size for i in means), sorted(results.inputs - {*means}))
+    return Structure(means, sorted(results.inputs - {*means}))
 
 
 def is_linear(function: Callable[[Array], Array], example: Array) -> bool:
