@@ -21,7 +21,7 @@ import numpy as np
 import tintervals
 from measure import HEADING, compare, numbers_from, peak_memory, row
 from numpy.testing import assert_allclose
-from training import first_gradients
+from training import first_gradients, training_steps
 from waiting import commands, first_calls, long_runs, long_tables
 
 import tsjax as ts
@@ -328,7 +328,7 @@ SUBJECTS = {
     "Studies": (compiled_loops, studies),
     "The kernel": (kernels,),
     "What more costs": (measures, guards_memory, scaling, many_clocks, memory),
-    "Training": (gradients, first_gradients),
+    "Training": (training_steps, gradients, first_gradients),
     "Waiting": (first_calls, commands, long_runs, flags),
     "Filters and statistics": (filters, recursions, deviations, statistics, dead_time),
     "Long files": (long_tables, reading),

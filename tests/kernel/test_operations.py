@@ -16,7 +16,7 @@ from numpy.testing import assert_array_equal
 from tests.kernel.common import FORMS, assert_same, both_ways, scan, with_and_without
 from tsjax._base.jax import forms
 from tsjax._base.kernel import launch
-from tsjax._base.kernel.source import TYPES
+from tsjax._base.kernel.statements import TYPES
 
 pytestmark = pytest.mark.usefixtures("numpy_promotion")
 OF_ONE = "neg abs sign is_finite square sqrt rsqrt exp expm1 log log1p logistic sin cos tanh"
@@ -128,6 +128,23 @@ def test_each_operation_at_the_edges_of_each_type(dtype, cpu, kernels):
 
     assert_same(*both_ways(step, None, edges(dtype), cpu))
     assert len(kernels) == 1
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_the_functions_of_vectors_are_those_of_numpy(dtype, kernels):
+    rng, reach = np.random.default_rng(0), np.log(np.finfo(dtype).max) - 2
+    spread = rng.uniform(-1, 1, (8, 4000)) * np.geomspace(1e-6, reach, 8)[:, None]
+    rows = spread.astype(dtype), np.exp(spread).astype(dtype)
+
+    def step(_, row):
+        return None, [jnp.exp(row[0]), jnp.tanh(row[0]), jnp.log(row[1])]
+
+    found = jax.jit(jax.vmap(partial(scan, step, None)))(rows)[1]
+    for ours, right in zip(
+        found, [np.exp(rows[0]), np.tanh(rows[0]), np.log(rows[1])], strict=True
+    ):
+        np.testing.assert_array_max_ulp(np.asarray(ours), right, 4)
+    assert kernels
 
 
 ROWS = np.random.default_rng(0).uniform(1, 2, (3, 20, 2))

@@ -18,6 +18,8 @@ from tsjax._base.jax.contexts import on_cpu
 
 _T = TypeVar("_T")
 _BLOCK = 16
+# XLA 0.10 compiles a loop as one function only if its step touches no more numbers than this.
+_PIECES = 12
 
 
 def cast(tree: _T, dtype: Any) -> _T:
@@ -75,6 +77,35 @@ def integrate(x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
         before = _sums_before(jnp.matmul(blocks, triangle[0], precision="highest"))
         blocks += before[..., None] * triangle[:, 0]
     return jnp.matmul(blocks, triangle, precision="highest").reshape(*batch, -1)[..., :n]
+
+
+@jax.custom_jvp
+def integrate_record(x: Float[Array, "*clocks n"]) -> Float[Array, "*clocks n"]:
+    """`integrate`, for one record of a study. A CPU is twice as fast at that by a loop, which sums
+    a few pieces side by side. That serves neither a `vmap` batch nor a gradient."""
+    if not on_cpu.value or x.dtype != jnp.float64 or x.size > _PIECES * x.shape[-1]:
+        return integrate(x)
+    single = jax.custom_batching.custom_vmap(_integrate_in_pieces)
+    single.def_vmap(lambda _, __, batch: (integrate(batch), True))
+    return single(x)
+
+
+integrate_record.defjvp(lambda x, change: (integrate(*x), integrate(*change)))
+
+
+def _integrate_in_pieces(x: Float[Array, "*clocks n"]) -> Float[Array, "*clocks n"]:
+    *clocks, n = x.shape
+    pieces = 2 ** int(np.log2(_PIECES * n // x.size))
+    terms = jnp.pad(x, [(0, 0)] * len(clocks) + [(0, -n % pieces)]).reshape(*clocks, pieces, -1)
+    place: Any = {"axis": terms.ndim - 1, "allow_negative_indices": False}
+
+    def add(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        total = carry[0] + jax.lax.dynamic_index_in_dim(carry[1], k, **place)
+        return total, jax.lax.dynamic_update_index_in_dim(carry[1], total, k, **place)
+
+    totals, sums = meshes.fori_loop(terms.shape[-1], add, (jnp.zeros_like(terms[..., :1]), terms))
+    before = jnp.sum(jnp.where(np.tri(pieces, k=-1, dtype=bool), totals.mT, 0), -1, keepdims=True)
+    return (sums + before).reshape(*clocks, -1)[..., :n]
 
 
 def _sums_before(x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:

@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from tsjax._base.arrays import delay, divide, integrate, power_of_two, resolves, rms, root
+from tsjax._base.arrays import (
+    delay,
+    divide,
+    integrate,
+    integrate_record,
+    power_of_two,
+    resolves,
+    rms,
+    root,
+)
 from tsjax._base.checks import Numbers, count, duration, floats, instance, numpy_for, resolved
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import compiled
@@ -144,7 +153,7 @@ def draw_increments(
     spread, kick = _innovations(model.wfm[:, None], model.rwfm[:, None], jnp.maximum(step - 1, 0))
     (shared,) = white(0)
     walk = mix(moving * kick * shared)
-    total = mix(spread * shared) + (integrate(walk) - walk)
+    total = mix(spread * shared) + (integrate_record(walk) - walk)
     if model.frequency is not None:
         total += mix(model.frequency[:, None])
     if model.drift is not None:

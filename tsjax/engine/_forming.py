@@ -86,10 +86,11 @@ def form(
 
     def run(readings: Array, complete: bool) -> TimeScale:
         if complete:
-            changes, last = jnp.diff(readings, axis=0, prepend=state._readings[None]), readings[end]
+            changes = jnp.diff(readings, axis=0, prepend=state._readings[None]) / unit
+            last = readings[end]
         else:
-            changes, last = changes_of(readings, state._readings)
-        rows = Row(changes / unit, None if complete else ~jnp.isnan(readings), marks, inputs)
+            changes, last = changes_of(readings, state._readings, unit)
+        rows = Row(changes, None if complete else ~jnp.isnan(readings), marks, inputs)
         # Of a mean, only the state needs the scan, and `jit` drops it if nobody asks for that.
         carry, steps, events = scan(algorithm, model, known_dt or dt, rows, state._carry, epochs)
         fixed = fixed_weights(algorithm, model, dt) if complete and inputs is None else None

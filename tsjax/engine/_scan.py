@@ -108,13 +108,14 @@ def initial_carry(
 
 
 def changes_of(
-    readings: Float[Array, "epochs clocks"], last: Float[Array, " clocks"]
+    readings: Float[Array, "epochs clocks"], last: Float[Array, " clocks"], unit: Float[Array, ""]
 ) -> tuple[Float[Array, "epochs clocks"], Float[Array, " clocks"]]:
-    """Each reading less the clock's previous one, or zero in a gap; and the last readings."""
+    """Each reading less the clock's previous one, in this `unit`, or zero in a gap; and the last
+    readings."""
 
     def hold(last: Array, row: Array) -> tuple[Array, Array]:
         now = jnp.where(jnp.isnan(row), last, row)
-        return now, now - last
+        return now, (now - last) / unit
 
     return kernel_scan(meshes.scan, hold, last, readings)[::-1]
 

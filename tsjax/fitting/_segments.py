@@ -93,7 +93,7 @@ class _Provisional(AbstractAlgorithm):
 def _screened(
     mean: _Provisional, readings: Array, marks: Marks, epochs: Array
 ) -> tuple[Array, ...]:
-    changes, _ = changes_of(readings, jnp.zeros_like(readings[0]))
+    changes, _ = changes_of(readings, jnp.zeros_like(readings[0]), jnp.ones((), readings.dtype))
     rows = Row(changes, ~jnp.isnan(readings), marks)
     steps = scan(mean, mean.clocks, 1.0, rows, stop=epochs)[1]
     return *steps.info, steps.advance

@@ -1,5 +1,6 @@
 """From simulated clocks to the variances of their scale, in the units of one step."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -8,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from tsjax._base.arrays import cast, integrate, resolves, rms
+from tsjax._base.arrays import by_gaps, cast, integrate_record, resolves, rms
 from tsjax._base.checks import FLOAT64
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import each
+from tsjax._base.jax.contexts import on_cpu
 from tsjax.clocks import (
     Clocks,
     Faults,
@@ -48,6 +50,7 @@ from tsjax.stability import (
 
 # Written out, a sum of so few clocks fuses with what makes its terms.
 _FEW_CLOCKS = 8
+_FEW_TAUS = 2
 _TIME_ERRORS = "mtie", "tierms"
 
 
@@ -85,8 +88,12 @@ class Trial(eqx.Module):
     ) -> Row:
         model = self.in_steps(truth)
         faults = faults_per_step(faults, model, self.dt)
-        changes, present = each(lambda key: draw(key, model, epochs, faults), keys)
-        return Row(changes.mT.astype(self.dtype), None if present is None else present.mT)
+
+        def record(key: PRNGKeyArray) -> Row:
+            changes, present = draw(key, model, epochs, faults)
+            return Row(changes.T.astype(self.dtype), None if present is None else present.T)
+
+        return each(record, keys)
 
     def measure(self, runs: Row, route: Route | None = None) -> Float[Array, "runs taus"]:
         """The variances of the scale of each run."""
@@ -179,7 +186,7 @@ class Trial(eqx.Module):
             # Only a time error depends on the mean frequency, and that costs digits.
             mean = jnp.mean(advances[1:]) * (self.kind not in _TIME_ERRORS)
             advances, largest = advances - mean, jnp.max(jnp.abs(advances))
-        phase = integrate(advances)
+        phase = integrate_record(advances)
         # The estimators would take a scale that has turned NaN for a gap.
         sound = is_sound(self.algorithm, self.model) & jnp.isfinite(phase[-1])
         if formed is not None:
@@ -194,9 +201,15 @@ class Trial(eqx.Module):
         estimator, factors = ESTIMATORS[self.kind], self.factors
         if self.kind in _TIME_ERRORS:
             return jnp.stack([further_variance(self.kind, phase, m, None)[0] for m in factors])
-        if self.kind in ("oadev", "ohdev"):
+        if self.kind not in ("oadev", "ohdev"):
+            return variances(estimator, phase, factors)[0]
+
+        def overlapping(gaps: bool, phase: Array) -> Array:
             return overlapping_variances(phase, factors, estimator.order, gaps)[0]
-        return variances(estimator, phase, factors)[0]
+
+        # A scale seldom has a gap, and to count its terms at many τ takes a CPU as long as to sum.
+        known = None if gaps and on_cpu.value and len(factors) > _FEW_TAUS else gaps
+        return by_gaps(known, partial(overlapping, False), partial(overlapping, True), phase)
 
 
 def trial(

@@ -214,8 +214,8 @@ def _in_turn(
     work, ensembles, tile, shapes = experiment
     mesh, processes = Mesh(np.array(devices()), ("ensembles",)), jax.process_count()
     share, stride = -(-ensembles // processes), tile * mesh.size
-    if not jax.sharding.get_abstract_mesh().empty:
-        work = jax.tree.map(lambda x: _on_every(mesh, x) if isinstance(x, jax.Array) else x, work)
+    arrays, rest = eqx.partition(work, eqx.is_array)
+    work = eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest)
     mine = jax.tree.map(lambda one: np.empty((share, *one.shape), one.dtype), shapes)
 
     def note(start: int, stop: int) -> None:
@@ -239,10 +239,6 @@ def _in_turn(
     if processes > 1:
         mine = multihost_utils.process_allgather(mine, tiled=True)
     return jax.tree.map(lambda x: x[:ensembles], mine)
-
-
-def _on_every(mesh: Mesh, x: Array) -> Array:
-    return jax.device_put(x, NamedSharding(mesh, PartitionSpec()))
 
 
 def _on_the_host(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -174,12 +174,11 @@ def shares(weights: Numbers | None, taus: int) -> Float[Array, " taus"]:
 def as_runs(
     setup: Trial, batch: Float[Array, "runs epochs clocks"], complete: bool, inputs: Any = None
 ) -> Row:
+    unit = setup.unit.astype(batch.dtype)
     if complete:
-        changes = jnp.diff(batch, axis=1, prepend=batch[:, :1])
-    else:
-        changes = jax.vmap(changes_of, (0, None))(batch, jnp.zeros_like(batch[0, 0]))[0]
-    present = None if complete else ~jnp.isnan(batch)
-    return Row(changes / setup.unit.astype(batch.dtype), present, inputs=inputs)
+        return Row(jnp.diff(batch, axis=1, prepend=batch[:, :1]) / unit, inputs=inputs)
+    changes, _ = jax.vmap(changes_of, (0, None, None))(batch, jnp.zeros_like(batch[0, 0]), unit)
+    return Row(changes, ~jnp.isnan(batch), inputs=inputs)
 
 
 def left_out(

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from tsjax._base.kernel.arithmetic import Unknown
-from tsjax._base.kernel.source import TYPES
+from tsjax._base.kernel.statements import TYPES
 
 ELEMENTWISE = (
     *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp"),

@@ -4,7 +4,6 @@ A rehearsal shows which nodes always have the same value there. The step is fold
 values, and checks them. A guess changes no result: where it fails, the whole step runs.
 """
 
-import dataclasses
 import functools
 import itertools
 import operator
@@ -106,10 +105,12 @@ def shorten(graph: Graph, loop: Loop, usual: dict[int, Any]) -> Quiet:
     after, results = ([folded.get(n, n) for n in some] for some in (loop.after, loop.results))
     needed = _union(relies.get(n, 0) for n in [*loop.after, *loop.results])
     checks = [check for i, check in enumerate(checks) if needed >> i & 1]
+    # The rest of the state keeps its usual values.
+    moving = {old: new for old, new in zip(loop.state, after, strict=True) if old not in usual}
     return Quiet(
-        dataclasses.replace(loop, after=after, results=results),
+        Loop(list(moving), loop.row, list(moving.values()), results),
         _all(graph, settled(loop.after)),
-        _all(graph, checks + settled(after)),
+        _all(graph, _cheapen(graph, checks) + settled(after)),
     )
 
 
@@ -130,6 +131,29 @@ def _equals(graph: Graph, number: int, value: Any) -> int:
     if graph.dtype(number) == BOOL:
         return graph.apply("xor", number, graph.like(number, not value))
     return graph.apply("eq", number, graph.like(number, value))
+
+
+def _cheapen(graph: Graph, checks: list[int]) -> list[int]:
+    """Checks that imply these. That `0 x` or `x − x` is zero says only that x is finite, and a sum
+    is finite only if all its terms are. That `0 / x` is zero takes no division to tell."""
+    others, finite = [], dict[np.dtype, set[int]]()
+    for check in checks:
+        test, _, sides, _ = graph.nodes[check]
+        if test != "eq" or graph.constants.get(sides[1]) != 0 or graph.dtype(sides[0]).kind != "f":
+            others.append(check)
+            continue
+        operation, dtype, operands, _ = graph.nodes[sides[0]]
+        zeros = [graph.constants.get(number) == 0 for number in operands]
+        if (operation == "mul" and zeros[1]) or (operation == "sub" and len({*operands}) == 1):
+            finite.setdefault(dtype, set()).add(operands[0])
+        elif operation == "div" and zeros[0]:
+            others.append(graph.apply("lt", sides[1], graph.apply("fabs", operands[1])))
+        else:
+            others.append(check)
+    for terms in finite.values():
+        total = functools.reduce(functools.partial(graph.apply, "add"), sorted(terms))
+        others.append(_equals(graph, graph.apply("sub", total, total), 0))
+    return others
 
 
 def _all(graph: Graph, masks: list[int]) -> int:

@@ -1,90 +1,19 @@
-"""A program as C: in vectors of several runs for a CPU, or with a thread for each on a GPU."""
+"""A program as C: its loops over epochs, and its buffers."""
 
-import functools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from tsjax._base.kernel.graph import BOOL, Graph
+from tsjax._base.kernel.graph import BOOL
 from tsjax._base.kernel.program import Leaf, Loop, Program, nodes_of
 from tsjax._base.kernel.quiet import Quiet
+from tsjax._base.kernel.statements import TYPES, name_type, print_definitions, print_statement
 
-TYPES = {
-    np.dtype(dtype): name
-    for dtype, name in [
-        ("?", "bool"),
-        ("i1", "signed char"),
-        ("i4", "int"),
-        ("i8", "long long"),
-        ("u1", "unsigned char"),
-        ("u4", "unsigned int"),
-        ("u8", "unsigned long long"),
-        ("f4", "float"),
-        ("f8", "double"),
-    ]
-}
-_INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "quotient": "/"}
-_INFIX |= {"and": "&", "or": "|", "xor": "^", "eq": "==", "ne": "!=", "lt": "<", "le": "<="}
-
-# A CPU's arrays are (runs, epochs, numbers). A block of epochs is transposed while it is in the
-# cache. A mask is a vector of 0 and −1.
-_VECTORS = """
-#ifdef __AVX512F__
-#define LANES 8
-#else
-#define LANES 4
-#endif
-#define BLOCK 16
-#define TYPE(name, T) typedef T name __attribute__((vector_size(sizeof(T) * LANES)));
-#define AS(T, x) __builtin_convertvector(x, T)
-#define PICK(bits, mask, a, b) (AS(i##bits, mask) ? a : b)
-#define LANE(x) (x)[lane]
-#define PLACE(i, n, k, length) ((run * length + k) * n + i)
-#define TAPE(T, slot, i) (*(T*)(tape.data + ((long long)(slot) * CELLS + i) * LANES))
-#define ALL(mask) __builtin_reduce_and(AS(i8, mask))
-#define TRUE(x) (-(i64{} + 1)[0] * (x))
-#define SQRT(bits, x) __builtin_elementwise_sqrt(x)
-#define FABS(bits, x) __builtin_elementwise_abs(x)
-TYPE(b8, long long)
-"""
-# A GPU's arrays are (epochs, numbers, runs), so that its threads read neighbours.
-_THREADS = """
-#define LANES 1
-#define BLOCK 1
-#define TYPE(name, T) typedef T name;
-#define AS(T, x) ((T)(x))
-#define PICK(bits, mask, a, b) (mask ? a : b)
-#define LANE(x) x
-#define PLACE(i, n, k, length) (((long long)(k) * n + i) * runs + run)
-#define TAPE(T, slot, i) (*(T*)(tape.data + ((long long)(slot) * CELLS + i) * runs + thread))
-#define ALL(mask) (mask)
-#define TRUE(x) (x)
-#define SQRT(bits, x) SCALAR##bits(sqrt)(x)
-#define FABS(bits, x) SCALAR##bits(fabs)(x)
-TYPE(b8, bool)
-"""
-# The guard takes a logarithm for each clock and epoch, and C has none for vectors. With
-# x = 2ᵉ m and s = (m − 1)/(m + 1), ln m = 2 artanh s.
-_LOG32 = """
-auto log32 = [](f32 x) {
-    const auto bits = (i32)x - 0x3f3504f3;
-    const f32 e = AS(f32, bits >> 23), f = (f32)((bits & 0x7fffff) + 0x3f3504f3) - 1.f;
-    const f32 s = f / (2.f + f), z = s * s;
-    const f32 series = z * (2.f / 3 + z * (2.f / 5 + z * (2.f / 7 + z * (2.f / 9))));
-    const f32 y = e * 0.693359375f + (f - (s * (f - series) + e * 2.12194440e-4f));
-    const f32 inf = f32{} + __builtin_inff();
-    return x >= 0x1p-126f ? (x < inf ? y : x) : (x > -0x1p-126f ? -inf : inf - inf);
-};
-"""
 _KERNEL = """
 if (thread % LANES) return;
-#define SCALAR32(name) name##f
-#define SCALAR64(name) name
-#define EACH(...) for (int lane = 0; lane < LANES; lane++) {{ __VA_ARGS__; }}
 #define EACH_RUN(...) EACH(const long long run = thread + lane < runs ? thread + lane : runs - 1; __VA_ARGS__)
 #define CELLS {cells}
-{types}
 {declarations}
 EACH_RUN({first})
 {steady}
@@ -116,23 +45,27 @@ for (int done = 0; done < end - begin; done += BLOCK) {{
     {blocks}
     EACH_RUN(for (int k = 0; k < length; k++) {{ {read} }})
     for (int turn = 0; turn < length; turn++) {{
+        {quiet}
         const int k = {reverse} ? length - 1 - turn : turn;
         {row}
-        {quiet}
         {whole}
     }}
     EACH_RUN(for (int k = 0; k < length; k++) {{ {write} }})
 }}
 }}"""
-# After a few misses in a row, it is tried only now and then.
+# A loop of its own keeps its numbers in registers. After a few misses in a row, it is tried only
+# now and then.
 _QUIET = """
 if (quiet) {{
-    {operations}
-    if (__builtin_expect(ALL(v{held}), 1)) {{
+    for (; turn < length; turn++) {{
+        const int k = {reverse} ? length - 1 - turn : turn;
+        {row}
+        {operations}
+        if (__builtin_expect(!ALL(v{held}), 0)) break;
         {commit}
         misses = 0;
-        continue;
     }}
+    if (turn == length) break;
     misses++;
 }}
 """
@@ -186,13 +119,13 @@ def print_kernel(program: Program, quiets: Sequence[Quiet], vectors: bool) -> st
 
     def compute(numbers: Iterable[int]) -> str:
         steps = (n for n in numbers if graph.nodes[n].operation != "input")
-        return "\n".join(_statement(graph, n, vectors) for n in steps)
+        return "\n".join(print_statement(graph, n, vectors) for n in steps)
 
     def each_epoch(results: list[int]) -> str:
         return compute(n for n in graph.needed_for(results) if n in varying)
 
     def kind(number: int) -> str:
-        return _type(graph.dtype(number))
+        return name_type(graph.dtype(number))
 
     def cells(slot: str) -> dict[int, str]:
         return {n: f"TAPE({kind(n)}, {slot}, {i})" for i, n in enumerate(program.forward.state)}
@@ -203,17 +136,23 @@ def print_kernel(program: Program, quiets: Sequence[Quiet], vectors: bool) -> st
         places = [(b, i) for b in written if b.by_epoch for i in range(len(b.nodes))]
         blocks = [f"{kind(n)} row{n}[BLOCK];" for _, _, n in rows]
         blocks += [f"{kind(n)} result{j}[BLOCK];" for j, n in enumerate(loop.results)]
-        trial = ready = ""
+        row = "\n".join([*before, *(f"const auto v{n} = row{n}[k];" for _, _, n in rows)])
+        reverse, trial, ready = int(loop is program.backward), "", ""
         if quiet is not None:
-            short = each_epoch([*quiet.loop.after, *quiet.loop.results, quiet.held])
-            trial = _QUIET.format(operations=short, held=quiet.held, commit=_commit(quiet.loop))
+            trial = _QUIET.format(
+                reverse=reverse,
+                row=row,
+                operations=each_epoch([*quiet.loop.after, *quiet.loop.results, quiet.held]),
+                held=quiet.held,
+                commit=_commit(quiet.loop),
+            )
             ready = f"quiet = ALL(v{quiet.ready}) && (misses < 4 || turn == 0);"
         whole = each_epoch([*loop.after, *loop.results, *([quiet.ready] if quiet else [])])
         return _SWEEP.format(
-            reverse=int(loop is program.backward),
+            reverse=reverse,
             blocks="\n".join(blocks),
             read=" ".join(_load(f"row{n}[k]", b, i) for b, i, n in rows),
-            row="\n".join([*before, *(f"const auto v{n} = row{n}[k];" for _, _, n in rows)]),
+            row=row,
             quiet=trial,
             whole="\n".join([whole, ready, _commit(loop)]),
             write=" ".join(_store(f"result{j}[k]", *places[j]) for j in range(len(loop.results))),
@@ -235,10 +174,8 @@ def print_kernel(program: Program, quiets: Sequence[Quiet], vectors: bool) -> st
         (b, i, n) for b in read if not b.by_epoch for i, n in enumerate(b.nodes) if n in inputs
     ]
     last = [(b, i, n) for b in written if not b.by_epoch for i, n in enumerate(b.nodes)]
-    types = [f"TYPE({_type(dtype)}, {name})" for dtype, name in TYPES.items() if dtype != BOOL]
-    return (_VECTORS if vectors else _THREADS) + _KERNEL.format(
+    return print_definitions(vectors) + _KERNEL.format(
         cells=len(program.forward.state),
-        types="\n".join(types) + _LOG32 * vectors,
         declarations="\n".join(f"{kind(n)} v{n};" for _, _, n in first),
         first=" ".join(_load(f"v{n}", b, i) for b, i, n in first),
         steady=compute(n for n in needed if n not in varying),
@@ -274,51 +211,3 @@ def _load(name: str, buffer: Buffer, index: int) -> str:
 
 def _store(name: str, buffer: Buffer, index: int) -> str:
     return f"{_place(buffer, index)} = LANE({name});"
-
-
-def _statement(graph: Graph, number: int, vectors: bool) -> str:
-    operation, dtype, operands, _ = graph.nodes[number]
-    kind, bits, names = _type(dtype), 8 * dtype.itemsize, [f"v{n}" for n in operands]
-    if dtype == BOOL:
-        bits = 64
-    a, b = (names * 2)[:2] if names else ("", "")
-    # Whole numbers wrap round, which C promises only of those without a sign.
-    wrapping = [f"AS(u{bits}, {name})" for name in names] if dtype.kind == "i" else names
-    match operation:
-        case "constant":
-            value = _literal(graph.constants[number])
-            return f"{kind} v{number}; EACH(LANE(v{number}) = {value})"
-        case "cast":
-            value = a
-        case "neg":
-            value = f"-{wrapping[0]}"
-        case "add" | "sub" | "mul":
-            value = f" {_INFIX[operation]} ".join(wrapping)
-        case "select":
-            value = f"PICK({bits}, {', '.join(names)})"
-        case "max" | "min":
-            value = f"{a} != {a} ? {a} : {a} {'>' if operation == 'max' else '<'} {b} ? {a} : {b}"
-        case "sqrt" | "fabs":
-            value = f"{operation.upper()}({bits}, {a})"
-        case "log" if vectors and bits == 32:
-            value = f"log32({a})"
-        case _ if operation in _INFIX:
-            value = f"{a} {_INFIX[operation]} {b}"
-        case _:
-            call = f"SCALAR{bits}({operation})({', '.join(f'LANE({name})' for name in names)})"
-            return f"{kind} v{number}; EACH(LANE(v{number}) = {call})"
-    return f"const {kind} v{number} = AS({kind}, {value});"
-
-
-def _literal(value: np.generic) -> str:
-    if value.dtype == BOOL:
-        return f"TRUE({int(value)})"
-    if value.dtype.kind != "f":
-        return f"({TYPES[value.dtype]}){int(value) % 2**64}ull"
-    number = float(value)
-    return number.hex() if np.isfinite(number) else f"{np.nan_to_num(np.sign(number))} / 0.0"
-
-
-@functools.cache
-def _type(dtype: np.dtype) -> str:
-    return f"{dtype.kind}{8 * dtype.itemsize}"
