@@ -3,19 +3,26 @@
 It needs the `cuda` extra. TARGET_CONFIG describes a card, in the text form of XLA's
 GpuTargetConfigProto. A launch is a kernel, a copy or a library call, times the trips of the loops
 around it, with the costlier branch of each condition. Its bytes are its operands' and results'.
+The registers and spills of a kernel are what `ptxas` reports.
 """
 
+import itertools
 import math
 import os
 import re
+import subprocess
 import sys
+import tempfile
+from importlib.util import find_spec
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 from jax.experimental import topologies
 
 import tsjax as ts
+from tsjax._base.kernel import warp
 
 TILE, EPOCHS, DT = 4096, 8000, 4 * ts.HOUR
 FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}
@@ -43,7 +50,9 @@ def count(text):
             sizes[label] = size(shape, trips if trips > 3 else 1)
             called = [word for word in re.findall(r"%([\w.-]+)", rest) if word in bodies]
             if kind == "while":
-                inner = int(re.search(r'"known_trip_count":\{"n":"(\d+)"', rest)[1])
+                # A loop of unknown length is for the runs that leave a kernel, and usually has none.
+                known = re.search(r'"known_trip_count":\{"n":"(\d+)"', rest)
+                inner = int(known[1]) if known else 0
                 total += inner * sum(cost(body, inner) for body in called)
             elif kind in ("conditional", "call"):
                 total += max((cost(body, trips) for body in called), key=lambda found: found[0])
@@ -65,15 +74,43 @@ def compiled(device, algorithm, tiles, **options):
 
 
 def training_step(device, algorithm):
-    """The gradient of the loss on a minibatch of 64 × 2000 readings, which may have gaps."""
-    logs, rebuild = ts.log_parameters(algorithm)
-    gradient = jax.jit(jax.grad(lambda x, batch: ts.allan_loss(rebuild(x), batch, DT, 6 * DT)))
+    """The loss and its gradient on a batch of 512 × 2000 readings, which may have gaps."""
+    logs, rebuild = ts.log_parameters(algorithm, lambda a: a.clocks.wfm)
+
+    def loss(logs, batch):
+        return ts.allan_loss(rebuild(logs), batch, DT, 30 * ts.DAY)
+
     there = jax.sharding.SingleDeviceSharding(device)
-    arguments = logs, np.zeros((64, 2000, len(algorithm.clocks)))
-    shapes = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), arguments
-    )
-    return gradient.lower(*shapes).compile().as_text()
+    shapes = logs.shape, (512, 2000, len(algorithm.clocks))
+    arguments = (jax.ShapeDtypeStruct(shape, float, sharding=there) for shape in shapes)
+    return jax.jit(jax.value_and_grad(loss)).lower(*arguments)
+
+
+def resources(kernel):
+    """A thread's registers and bytes of spills, and the share of an H100's threads that fit."""
+    ptxas = nvidia("**/ptxas")[0]
+    with tempfile.TemporaryDirectory() as folder, warp.silent_warp() as wp:
+        (ptx,) = wp.compile_aot_module(kernel.module, arch=90, module_dir=folder, use_ptx=True)
+        command = [ptxas, "-v", "-arch=sm_90", ptx, "-o", Path(folder, "out")]
+        said = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    registers = int(re.search(r"Used (\d+) registers", said)[1])
+    spills = max(map(int, re.findall(r"(\d+) bytes stack frame", said)))
+    # Each quarter of a core has 16,384 registers, given out 256 at a time. It holds 32 blocks.
+    warps = min(4 * (16_384 // (256 * -(-registers // 8))), 32)
+    return registers, spills, warps / 64
+
+
+def nvidia(pattern):
+    folders = find_spec("nvidia").submodule_search_locations
+    return [path for folder in folders for path in Path(folder).glob(pattern)]
+
+
+def kernels_of_training(device, algorithm):
+    """The kernel of the scan, and that of the pass back."""
+    made, define = [], warp.define
+    with mock.patch.object(warp, "define", lambda *x: made.append(define(*x)) or made[-1]):
+        training_step(device, algorithm)
+    return made[1:]
 
 
 if __name__ == "__main__":
@@ -93,6 +130,7 @@ if __name__ == "__main__":
         "one-state, with faults and a guard": (ts.OneState(paper, guard=ts.Guard()), faults),
         "Kred, likewise": (ts.JonesTryon(paper, reduction="greenhall", guard=ts.Guard()), faults),
         "AT1, likewise": (ts.AT1(paper, guard=ts.Guard()), faults),
+        "Minimax, likewise": (ts.Minimax(paper, guard=ts.Guard()), faults),
     }
     print("| study | launches, once | launches a tile | bytes a reading |\n|---|---|---|---|")
     for name, (algorithm, faults) in studies.items():
@@ -101,5 +139,14 @@ if __name__ == "__main__":
         once, each = two[0] - 2 * launches, moved / (TILE * EPOCHS * len(paper))
         print(f"| {name} | {once:,.0f} | {launches:,.0f} | {each:.0f} |", flush=True)
 
-    launches, _ = count(training_step(device, ts.OneState(paper, guard=ts.Guard())))
-    print(f"\nA training step of guarded one-state has {launches:,.0f} launches.")
+    print("\n| training step | launches | kernel | registers | spills (bytes) | occupancy |")
+    print("|---|---|---|---|---|---|")
+    for clocks, name in itertools.product((paper, ts.presets.masers(8)), ("one-state", "kred")):
+        algorithm = ts.algorithms.ALGORITHMS[name](clocks, guard=ts.Guard())
+        kernels = kernels_of_training(device, algorithm)
+        launches, _ = count(training_step(device, algorithm).compile().as_text())
+        for way, kernel in zip(("forward", "back"), kernels, strict=False):
+            cells = "{} | {:,} | {:.0%}".format(*resources(kernel))
+            print(
+                f"| {name}, {len(clocks)} clocks | {launches:,.0f} | {way} | {cells} |", flush=True
+            )

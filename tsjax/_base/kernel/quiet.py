@@ -39,6 +39,11 @@ def rehearse(program: Program, given: dict[int, np.ndarray]) -> dict[int, Any]:
     graph, forward, rng = program.graph, program.forward, np.random.default_rng(0)
     first = {n: np.resize(x, _RUNS) for n, x in given.items() if x.ndim == 1}
     series = {n: _without_extremes(x) for n, x in given.items() if x.ndim == 2}
+    # A matrix among the settings is a network's. Which of its units are idle changes as it learns.
+    for leaf in (leaf for leaf in program.operands if leaf.nodes.ndim == 2):
+        for number in sorted(first.keys() & set(leaf.nodes.flat) - {*forward.state}):
+            if leaf.dtype.kind == "f":
+                first[number] = first[number] * rng.normal(0, 4, _RUNS).astype(leaf.dtype)
     both = forward
     if (backward := program.backward) is not None:
         cotangents = sorted({*backward.row} - {*forward.state, *forward.row})
