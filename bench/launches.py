@@ -50,7 +50,7 @@ def count(text):
             sizes[label] = size(shape, trips if trips > 3 else 1)
             called = [word for word in re.findall(r"%([\w.-]+)", rest) if word in bodies]
             if kind == "while":
-                # A loop of unknown length is for the runs that leave a kernel, and usually has none.
+                # A loop of unknown length serves the runs that leave a kernel, usually none.
                 known = re.search(r'"known_trip_count":\{"n":"(\d+)"', rest)
                 inner = int(known[1]) if known else 0
                 total += inner * sum(cost(body, inner) for body in called)
@@ -139,7 +139,7 @@ if __name__ == "__main__":
         once, each = two[0] - 2 * launches, moved / (TILE * EPOCHS * len(paper))
         print(f"| {name} | {once:,.0f} | {launches:,.0f} | {each:.0f} |", flush=True)
 
-    print("\n| training step | launches | kernel | registers | spills (bytes) | occupancy |")
+    print("\n| training step | launches | kernel | registers | spilled (bytes) | occupancy |")
     print("|---|---|---|---|---|---|")
     for clocks, name in itertools.product((paper, ts.presets.masers(8)), ("one-state", "kred")):
         algorithm = ts.algorithms.ALGORITHMS[name](clocks, guard=ts.Guard())

@@ -117,6 +117,27 @@ def kernels():
         row(f"Faults and a guard, {name}", *ours[:2], "the scan", scan[0])
 
 
+def blocks():
+    """Each side has a process of its own, and an empty cache of kernels."""
+    code = """
+        import os, tempfile, timeit, tsjax.engine.routes._choice as choice
+        os.environ["WARP_CACHE_PATH"] = (cache := tempfile.TemporaryDirectory()).name
+        choice._BLOCKS_ENSEMBLES = {}
+        clocks, dt = {}, 4 * ts.HOUR
+        kred = ts.JonesTryon(clocks, reduction="greenhall")
+        options = dict(ensembles=1024, epochs=8000, dt=dt, taus=[dt * 2**k for k in range(12)])
+        run = lambda: ts.monte_carlo(jax.random.key(0), kred, clocks, **options).mean
+        first, *rest = timeit.repeat(run, number=1, repeat=3)
+        print(min(rest), first - min(rest))
+    """
+    for name, clocks, other in [
+        ("three", "ts.presets.paper()", "the kernel"),
+        ("eight", "ts.presets.masers(8)", "the scan"),
+    ]:
+        ours, without = (numbers_from(code.format(fewest, clocks)) for fewest in (0, 10**9))
+        row(f"No faults, Kred on {name} clocks, by blocks", *ours, other, without[0])
+
+
 def guards_memory():
     faults = ts.Faults(dropouts=0.001, outliers=0.001)
     ours, plain = (
@@ -326,7 +347,7 @@ def processor():
 
 SUBJECTS = {
     "Studies": (compiled_loops, studies),
-    "The kernel": (kernels,),
+    "The kernel": (kernels, blocks),
     "What more costs": (measures, guards_memory, scaling, many_clocks, memory),
     "Training": (training_steps, gradients, first_gradients),
     "Waiting": (first_calls, commands, long_runs, flags),

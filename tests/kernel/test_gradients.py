@@ -160,6 +160,7 @@ TRANSFORMS = {
     "Jacobian": (lambda f: jax.jacrev(jax.vmap(f), (0, 1))(ROWS[0, :, 0] / 4, ROWS[0]), True),
     "forward": (lambda f: jax.jacfwd(partial(of_each, f))(ROWS[:, 0, 0] / 4), False),
     "linearised": (lambda f: jax.linearize(total(f), 0.3)[1](2.0), False),
+    "transposed": (lambda f: jax.linear_transpose(jax.vjp(total(f), 0.3)[1], 1.0)((2.0,)), None),
     "Hessian": (lambda f: jax.hessian(partial(of_each, f))(ROWS[:, 0, 0] / 4), None),
     "reverse twice": (lambda f: jax.grad(jax.grad(total(f)))(0.3), None),
     "reverse of forward": (lambda f: jax.grad(jax.jacfwd(total(f)))(0.3), None),
@@ -174,6 +175,14 @@ def test_any_derivative_is_that_of_jax(transform, back, kernels):
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(expected))
     assert_same(found, expected, digits=12)
     assert back is None or went_back(kernels) == back
+
+
+def test_an_exported_gradient_takes_the_scan_for_any_batch(kernels):
+    function = jax.jit(jax.grad(lambda rows: jax.vmap(partial(smooth, scan, 0.3))(rows).sum()))
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("runs, 37"), float)
+    found = jax.export.export(function)(shape).call(ROWS[0])
+    assert not kernels
+    assert_same(found, function(ROWS[0]), digits=12)
 
 
 def test_a_custom_derivative_holds(kernels):

@@ -52,6 +52,7 @@ EXAMPLES = {
     "argmax": lambda x: lax.argmax(square(x), 0, jnp.int64),
     "any": lambda x: eqxi.unvmap_any(jnp.array([False, True])),
     "copy": jnp.copy,
+    "one_minus_square": getattr(lax, "one_minus_square", jnp.copy),
     "where": lambda x: lax.select(x[0] < x[1], x, x[::-1]),
     "one of three": lambda x: lax.select_n((x[0] < x[1]).astype(jnp.int32) * 2, x, x, x[::-1]),
     "product": lambda x: lax.dot(square(x), x[0][None].repeat(2), precision="highest"),
@@ -114,7 +115,8 @@ def test_each_operation_of_a_kernel_has_an_example():
     programs = [p for dtype in ("f8", "i4") for p in usable(np.dtype(dtype)).values()]
     covered = {name for program in programs for name in names_in(program.jaxpr)}
     # Only a gradient holds the first, and only a study on several devices the second.
-    assert forms.PARAMETERS.keys() - covered <= {"empty2", "reshard"}
+    # JAX 0.10 lacks the third.
+    assert forms.PARAMETERS.keys() - covered <= {"empty2", "reshard", "one_minus_square"}
     assert len(programs) > 1.5 * len(EXAMPLES)
 
 
@@ -170,6 +172,17 @@ def test_any_other_step_is_left_to_the_scan(function, kernels):
     assert not kernels
 
 
+def test_a_step_may_keep_a_key_and_speak_to_other_runs(kernels):
+    def step(key, x):
+        return jax.random.fold_in(key, 1), lax.pmean(x, "runs") + jax.random.normal(key)
+
+    def results(run):
+        return jax.jit(jax.vmap(lambda rows: run(step, KEY, rows)[1], axis_name="runs"))(ROWS)
+
+    assert_same(results(scan), results(lax.scan))
+    assert not kernels
+
+
 def test_a_small_index_into_a_long_table(kernels):
     table = jnp.arange(300.0)
     rows = np.array([[0, 5, 127]], np.int8)
@@ -195,7 +208,7 @@ def test_a_false_mask_times_infinity_is_zero_in_any_batch(axes, kernels):
         mask, x = row
         number = mask.astype(float)
         masked = [mask * x, x * number, mask[0] * x, mask * x[0], (mask[:, None] * x)[0]]
-        return None, (masked, [number @ x, number[::-1] * x, (2 * number) * x])
+        return None, ([*masked, jnp.stack([mask @ x] * 2)], [number[::-1] * x, (2 * number) * x])
 
     rows = np.zeros((3, 4, 2), bool), np.full((3, 4, 2), np.inf)
     rows = tuple(x if axis == 0 else x[0] for x, axis in zip(rows, axes, strict=True))

@@ -14,7 +14,7 @@ ELEMENTWISE = (
     *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp"),
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not", "is_finite", "select_n"),
     *("pow", "square", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "logistic"),
-    *("sin", "cos", "tanh", "floor", "ceil"),
+    *("sin", "cos", "tanh", "floor", "ceil", "one_minus_square"),
 )
 # The parameter that holds what each calls. Derivatives are taken before, so no rule counts.
 CALLS = {"jit": "jaxpr", "remat2": "jaxpr"}

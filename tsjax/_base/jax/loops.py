@@ -126,7 +126,7 @@ class _Loop:
             function = jax.vmap(function, in_axes)
         return function
 
-    def batch(self, operands: Sequence[Any]) -> tuple[int, ...]:
+    def batch(self, operands: Sequence[Any]) -> tuple[Any, ...]:
         return jax.eval_shape(self.batched(lambda *_: jnp.zeros(())), *operands).shape
 
     def write(self, most: int, cpu: bool) -> Program:
@@ -138,7 +138,7 @@ class _Loop:
 
     def most(self, operands: Sequence[Any], cpu: bool, cost: int = 1) -> int:
         runs = math.prod(self.batch(operands))
-        if not runs * self.epochs:
+        if jax.export.is_symbolic_dim(runs) or not runs * self.epochs:
             return 0
         return limit_for(cost * runs * self.epochs, cpu) if self.limit is None else self.limit
 
@@ -288,6 +288,18 @@ def _transposed(cotangents: Any, *operands: Any, loop: _Loop, moving: tuple[int,
     return [None] * len(primals) + [gathered.get(i) for i in moving]
 
 
+def _transposed_back(cotangents: Any, *operands: Any, loop: _Loop) -> list[Any]:
+    """The pass back is linear in its cotangents, and the scan gives its transpose."""
+    linear = {i: x.aval for i, x in enumerate(operands) if ad.is_undefined_primal(x)}
+
+    def of_linear(some: dict[int, Any]) -> list[Any]:
+        return loop(*(some.get(i, x) for i, x in enumerate(operands)))
+
+    _, pull = jax.vjp(of_linear, {i: jnp.zeros(x.shape, x.dtype) for i, x in linear.items()})
+    (found,) = pull(list(map(ad.instantiate_zeros, cotangents)))
+    return [found.get(i) for i in range(len(operands))]
+
+
 def _gather(cotangents: Any, axes: list[int | None]) -> Any:
     """From those of each run, to that of an operand with these `in_axes`."""
     if not axes:
@@ -311,6 +323,7 @@ _loop_p.def_impl(lambda *operands, loop: loop(*operands))
 _loop_p.def_abstract_eval(_shapes)
 batching.primitive_batchers[_loop_p] = _batched
 ad.primitive_jvps[_loop_p] = _differentiated
+ad.primitive_transposes[_loop_p] = _transposed_back
 partial_eval.dce_rules[_loop_p] = _without_unused
 mlir.register_lowering(_loop_p, _lowered)
 

@@ -11,6 +11,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 # From an equation, and a function that gives the equation of a variable, to what is called in its
 # place, and on which variables; or to `None`.
 _Rule = Callable[[Any, Callable[[Any], Any]], tuple[Callable[..., Any], list[Any]] | None]
+_OF_VECTORS = ((0,), (0,)), ((), ())
 _LAPACK = {
     *("cholesky", "triangular_solve", "lu", "geqrf", "geqp3", "householder_product", "qr", "svd"),
     *("eig", "eigh", "schur", "hessenberg", "tridiagonal", "tridiagonal_solve", "ormqr"),
@@ -18,8 +19,8 @@ _LAPACK = {
 
 
 def settle_masks(program: Any) -> Any:
-    """A false mask times infinity is zero. A number that was made from a mask in any other way is
-    a number like all others, so its zero times infinity is NaN.
+    """A false mask times infinity is zero, in a product of two vectors too. Once it has been used
+    in any other way it is a number like all others, and its zero times infinity is NaN.
 
     XLA gives either, as the shapes of a batch happen to suit its optimiser.
     """
@@ -31,7 +32,10 @@ def settle_masks(program: Any) -> Any:
     def rule(equation: Any, source: Callable[[Any], Any]) -> Any:
         if is_mask(equation):
             return partial(_as_number, dtype=equation.outvars[0].aval.dtype), equation.invars
-        if equation.primitive.name != "mul" or equation.params.get("out_dtype"):
+        name, given = equation.primitive.name, equation.params
+        of_vectors = name == "dot_general" and given["dimension_numbers"] == _OF_VECTORS
+        summed = of_vectors and not equation.outvars[0].aval.ndim
+        if (name != "mul" and not summed) or len({v.aval.dtype for v in _variables(equation)}) > 1:
             return None
         for factor, other in (equation.invars, equation.invars[::-1]):
             made, spread = source(factor), ((), ())
@@ -39,7 +43,7 @@ def settle_masks(program: Any) -> Any:
                 spread = made.params["shape"], made.params["broadcast_dimensions"]
                 made = source(made.invars[0])
             if is_mask(made):
-                return partial(_masked, spread=spread), [made.invars[0], other]
+                return partial(_masked, spread=spread, summed=summed), [made.invars[0], other]
         return None
 
     return _rewrite(program, rule)
@@ -49,9 +53,14 @@ def _as_number(mask: Any, dtype: Any) -> list[Any]:
     return [jax.lax.select(mask, jnp.ones(mask.shape, dtype), jnp.zeros(mask.shape, dtype))]
 
 
-def _masked(mask: Any, x: Any, spread: Any) -> list[Any]:
+def _masked(mask: Any, x: Any, spread: Any, summed: bool) -> list[Any]:
     mask = jax.lax.broadcast_in_dim(mask, *spread) if spread[0] else mask
-    return [jnp.where(mask, x, jnp.zeros((), x.dtype))]
+    terms = jnp.where(mask, x, jnp.zeros((), x.dtype))
+    return [terms.sum() if summed else terms]
+
+
+def _variables(equation: Any) -> list[Any]:
+    return [*equation.invars, *equation.outvars]
 
 
 def _is_float(variable: Any) -> bool:

@@ -141,6 +141,11 @@ def _logistic(g: Graph, x: int) -> int:
     return g.apply("div", one, g.apply("add", one, g.apply("exp", g.apply("neg", x))))
 
 
+def _one_minus_square(g: Graph, x: int) -> int:
+    one = g.like(x, 1)
+    return g.apply("mul", g.apply("add", one, x), g.apply("sub", one, x))
+
+
 def _plain(name: str, of_masks: str | None = None) -> Callable[..., int]:
     """The graph's own operation. Of masks, which are not numbers in C, it may be another."""
 
@@ -172,6 +177,7 @@ SCALAR: dict[str, Callable[..., Any]] = {name: _plain(name) for name in OPERATIO
     "div": _div,
     "rem": _rem,
     "pow": _pow,
+    "one_minus_square": _one_minus_square,
     "log1p": _log1p,
     "expm1": _expm1,
     "logistic": _logistic,

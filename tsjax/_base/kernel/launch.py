@@ -25,9 +25,11 @@ from tsjax._base.kernel.source import Buffer, list_buffers, print_kernel
 LANES = 8
 # A run has one thread, so only small blocks of them spread a tile over a whole card.
 _THREADS = 32
-# After so many epochs of all runs, a quiet step is worth compiling. From the second on, a call is
-# worth a thread for each core.
-_EPOCHS_FOR_QUIET, _EPOCHS_FOR_CORES = 1_500_000, 10_000
+# After so many epochs of all runs, a quiet step is worth compiling. A program of more than so many
+# operations takes long to compile, and waits for more.
+_EPOCHS_FOR_QUIET, _QUICKLY_COMPILED = 1_500_000, 7000
+# From so many on, a call is worth a thread for each core.
+_EPOCHS_FOR_CORES = 10_000
 # The states that a core keeps for the way back, in numbers of one run. They stay in its cache.
 _TAPE = 2**13
 # The record of a check: long enough for several stretches.
@@ -105,6 +107,7 @@ class InVectors(Kernel):
     def __init__(self, program: Program, cores: int) -> None:
         super().__init__(program)
         self._cores, self._served, self._counting = cores, 0, threading.Lock()
+        self._due = _EPOCHS_FOR_QUIET * max(program.size / _QUICKLY_COMPILED, 1) ** 2
         self.code = self._compile(program, [])
 
     def launch(self, given: list[Array], runs: int, epochs: int) -> list[Array]:
@@ -117,7 +120,7 @@ class InVectors(Kernel):
     def _serve(self, read: list[np.ndarray], written: list[np.ndarray], epochs: int) -> None:
         runs = len(written[0])
         with self._counting:
-            if self._served < _EPOCHS_FOR_QUIET <= self._served + runs * epochs:
+            if self._served < self._due <= self._served + runs * epochs:
                 self._quieten(read)
             self._served += runs * epochs
         cores = self._cores if runs * epochs >= _EPOCHS_FOR_CORES else 1
