@@ -149,8 +149,8 @@ def with_warp():
 @pytest.fixture
 def kernels(with_warp, monkeypatch):
     """The kernels that are made from here on. Even the smallest batch gets one."""
+    from tsjax._base.jax.batches import LARGEST_KERNEL
     from tsjax._base.jax.contexts import kernel_limit
-    from tsjax._base.jax.loops import LARGEST_KERNEL
     from tsjax._base.kernel import launch, warp
 
     made, begin = [], launch.Kernel.__init__

@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose
 import tsjax as ts
 from tests.common import DT, KEY, python
 from tests.kernel.common import assert_same, scan, study, with_and_without
-from tsjax._base.jax import passes
+from tsjax._base.jax import loops, passes
 from tsjax._base.kernel import launch, warp
 
 pytestmark = pytest.mark.usefixtures("numpy_promotion")
@@ -54,8 +54,9 @@ def test_a_kernel_that_fails_leaves_its_loop_to_the_scan(stage, kernels, monkeyp
     assert len(said) == 1
 
 
-def test_a_kernel_back_that_fails_leaves_only_the_way_back_to_the_scan(kernels, monkeypatch):
-    monkeypatch.setattr(passes.Backward, "write", fail)
+@pytest.mark.parametrize("stage", [(passes.Backward, "write"), (loops, "trace_pullback")])
+def test_a_kernel_back_that_fails_leaves_only_the_way_back_to_the_scan(stage, kernels, monkeypatch):
+    monkeypatch.setattr(*stage, fail)
     with pytest.warns(ts.TsjaxWarning, match="out of order"):
         assert_same(*with_and_without(work, 0.3), digits=14)
     assert len(kernels) == 1

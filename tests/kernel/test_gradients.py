@@ -185,6 +185,16 @@ def test_an_exported_gradient_takes_the_scan_for_any_batch(kernels):
     assert_same(found, function(ROWS[0]), digits=12)
 
 
+def test_each_device_of_a_shard_map_has_kernels(kernels):
+    gradient, split = jax.vmap(jax.grad(partial(smooth, scan, 0.3))), jax.P("data")
+    with jax.set_mesh(jax.make_mesh((2,), ("data",))):
+        mapped = jax.shard_map(gradient, in_specs=split, out_specs=split, check_vma=False)
+        found = jax.jit(mapped)(jax.device_put(ROWS[0], split))
+    assert went_back(kernels)
+    expected = jax.vmap(jax.grad(partial(smooth, jax.lax.scan, 0.3)))(ROWS[0])
+    assert_same(np.asarray(found), expected, digits=12)
+
+
 def test_a_custom_derivative_holds(kernels):
     def loss(rows):
         return scan(lambda x, row: (x + optax.scale_gradient(row, 0.5), None), 0.0, rows)[0]

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tsjax as ts
 from tests.common import ALGORITHMS, DAY, DT, KEY, PAPER
 from tests.kernel.common import FAULTS, FORMS, GUARDED, KRED, study
-from tsjax._base.jax import loops
+from tsjax._base.jax import batches
 from tsjax._base.jax.contexts import on_cpu
 from tsjax._base.kernel import launch
 from tsjax.study import _study, _tiles
@@ -96,7 +96,7 @@ def test_the_form_for_a_gpu_compiles_for_an_h100(gradient, kernels, tmp_path, mo
     def loss(wfm):
         return study(ts.JonesTryon(PAPER.replace(wfm=wfm), guard=ts.Guard())).mean.sum()
 
-    monkeypatch.setattr(loops, "InThreads", lambda program, _: launch.InThreads(program, []))
+    monkeypatch.setattr(batches, "InThreads", lambda program, _: launch.InThreads(program, []))
     with on_cpu(False):
         jax.jit(jax.grad(loss) if gradient else loss).lower(PAPER.wfm)
     kernel = max(kernels, key=lambda kernel: kernel.program.size)

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from tsjax._base.jax.batches import SMALL_KERNEL, failures
 from tsjax._base.jax.contexts import kernel_limit
-from tsjax._base.jax.loops import SMALL_KERNEL, failures
 from tsjax._base.units import HOUR
 from tsjax.algorithms import build
 from tsjax.clocks import Faults, presets

@@ -13,10 +13,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from tsjax._base.checks import FLOAT64, Numbers, constant, count, is_traced, static_duration
 from tsjax._base.errors import InputError, warn
+from tsjax._base.jax.batches import LARGEST_KERNEL, limit_for
 from tsjax._base.jax.compiling import by_platform, compiled, is_eager, promoting, runs_on_cpu
 from tsjax._base.jax.contexts import call_outside_traces, kernel_limit
 from tsjax._base.jax.kernels import as_one_kernel
-from tsjax._base.jax.loops import LARGEST_KERNEL, limit_for
 from tsjax._base.jax.snapshots import Snapshot, snapshot
 from tsjax.clocks import Clocks, Faults
 from tsjax.engine import (

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from tsjax._base.errors import InputError
+from tsjax._base.jax.batches import limit_for
 from tsjax._base.jax.contexts import on_cpu
-from tsjax._base.jax.loops import limit_for
 from tsjax.engine import AbstractAlgorithm, Row
 from tsjax.stability import ESTIMATORS
 from tsjax.study import Expectation, Trial, not_linear

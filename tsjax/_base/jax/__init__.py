@@ -10,6 +10,7 @@
 | `contexts` | A context that JAX is told of makes it forget all its traces. | A release where it does not. |
 | `snapshots` | `jit` keeps the trace of a function whose variables have changed. | Nothing. |
 | `loops` | A scan becomes a kernel of `_base.kernel` only once JAX compiles it, which takes a primitive. | A release that compiles a whole loop as one kernel. |
+| `batches` | It chooses and runs that kernel, from what JAX is compiling for. | The same. |
 | `steps`, `passes` | That kernel needs the traced step, and the step of the pass back. | The same. |
 | `forms`, `scalars`, `indexing` | It needs them as scalar operations. | The same. |
 | `rewriting` | XLA's product of a mask and infinity varies, and batched calls of LAPACK can hang. | A release that mends both. |

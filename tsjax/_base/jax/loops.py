@@ -8,8 +8,7 @@ transposes it, and that gives the pass back, which is compiled in the same way a
 """
 
 import dataclasses
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -20,38 +19,16 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.tree import leaves
 
 from tsjax._base.jax import meshes
+from tsjax._base.jax.batches import Batch, attempt, make_kernel, run_kernel
 from tsjax._base.jax.compiling import promoting
 from tsjax._base.jax.contexts import kernel_limit, on_cpu
 from tsjax._base.jax.passes import Backward, Forward
-from tsjax._base.jax.rewriting import calls_lapack, unbatch_lapack
 from tsjax._base.jax.steps import trace_pullback, trace_step
 from tsjax._base.kernel import warp
 from tsjax._base.kernel.arithmetic import Unknown
-from tsjax._base.kernel.launch import InThreads, InVectors, Kernel, count_cores
-from tsjax._base.kernel.program import Program
 
-# A kernel of so many scalar operations compiles about as soon as the scan, once Warp has started.
-# A larger one pays only over many epochs, and beyond the largest it would take a minute.
-SMALL_KERNEL, LARGEST_KERNEL = 5000, 30_000
-_SOME_EPOCHS, _MANY_EPOCHS = 100_000, 1_000_000
 # An epoch of a gradient costs the scan so many times as much, and is seldom wanted just once.
 _GRADIENT = 10
-# A kernel repeats for each run what the runs share. On a CPU, so many operations outweigh its gain.
-_SHARED = 2000
-# Runs that leave a kernel take the scan in groups, each this share of the batch.
-_GROUPS = 8
-# The cause of each kernel that has failed in this process.
-failures: list[str] = []
-
-
-def limit_for(epochs: int, cpu: bool) -> int:
-    """The most operations that a kernel may have, if it is to pay over so many epochs of all runs.
-    A GPU would launch a kernel for nearly each operation of the scan, so any work is enough."""
-    if kernel_limit.value is not None:
-        return kernel_limit.value
-    if epochs >= _MANY_EPOCHS:
-        return LARGEST_KERNEL
-    return SMALL_KERNEL if epochs >= _SOME_EPOCHS or not cpu else 0
 
 
 def kernel_scan(scan: Callable[..., Any], step: Callable[..., Any], start: Any, rows: Any) -> Any:
@@ -77,7 +54,7 @@ def _scan(
     if flat.program.effects or not deferred:
         return jax.tree.unflatten(layout, forward(*operands))
     epochs, used = len(operands[-1]), tuple(range(layout.num_leaves))
-    loop = _Loop(forward, epochs, on_cpu.value, kernel_limit.value, (), used)
+    loop = Batch(forward, epochs, on_cpu.value, kernel_limit.value, (), used)
     return jax.tree.unflatten(layout, _loop_p.bind(*operands, loop=loop))
 
 
@@ -88,72 +65,21 @@ def count_operations(step: Callable[..., Any], start: Any, row: Any, most: int, 
     if flat.program.effects:
         raise Unknown("a side effect")
     axes = (None,) * len(leaves((settings, start))) + (0,) * len(leaves(row))
-    loop = _Loop(Forward(jax.lax.scan, flat), 1, cpu, most, (axes,), (*range(layout.num_leaves),))
+    loop = Batch(Forward(jax.lax.scan, flat), 1, cpu, most, (axes,), (*range(layout.num_leaves),))
     return loop.write(most, cpu).size
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Loop:
-    """A pass over the epochs, for a batch of runs. A call of it is the plain scan."""
-
-    one: Forward | Backward
-    epochs: int
-    # The contexts in which it was traced.
-    on_cpu: bool | None
-    limit: int | None
-    # The `in_axes` of each `vmap` around it, from the innermost; and the results that are used.
-    axes: tuple[tuple[int | None, ...], ...]
-    used: tuple[int, ...]
-
-    def __call__(self, *operands: Any) -> list[Any]:
-        def run(*operands: Any) -> list[Any]:
-            results = self.one(*operands)
-            return [results[i] for i in self.used]
-
-        with on_cpu(self.on_cpu):
-            program = jax.make_jaxpr(promoting(self.batched(run)))(*operands)
-        if self.likely_on_cpu and calls_lapack(self.one.step.program):
-            program = unbatch_lapack(program)
-        needed, _ = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(self.used), instantiate=True)
-        return jax.core.eval_jaxpr(needed, program.consts, *operands)
-
-    @property
-    def likely_on_cpu(self) -> bool:
-        return jax.default_backend() == "cpu" if self.on_cpu is None else self.on_cpu
-
-    def batched(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        for in_axes in self.axes:
-            function = jax.vmap(function, in_axes)
-        return function
-
-    def batch(self, operands: Sequence[Any]) -> tuple[Any, ...]:
-        return jax.eval_shape(self.batched(lambda *_: jnp.zeros(())), *operands).shape
-
-    def write(self, most: int, cpu: bool) -> Program:
-        program = self.one.write(self.used, most)
-        own = {i for in_axes in self.axes for i, axis in enumerate(in_axes) if axis is not None}
-        if cpu and own and program.backward is None and program.count_shared(own) > _SHARED:
-            raise Unknown("gains that the scan works out once for all records")
-        return program
-
-    def most(self, operands: Sequence[Any], cpu: bool, cost: int = 1) -> int:
-        runs = math.prod(self.batch(operands))
-        if jax.export.is_symbolic_dim(runs) or not runs * self.epochs:
-            return 0
-        return limit_for(cost * runs * self.epochs, cpu) if self.limit is None else self.limit
-
-
-def _shapes(*operands: Any, loop: _Loop) -> list[Any]:
-    batch, shapes = loop.batch(operands), loop.one.shapes(loop.epochs)
+def _shapes(*operands: Any, loop: Batch) -> list[Any]:
+    batch, shapes = loop.shape(operands), loop.one.shapes(loop.epochs)
     return [jax.core.ShapedArray(batch + shapes[i].shape, shapes[i].dtype) for i in loop.used]
 
 
-def _batched(operands: Any, in_axes: Any, *, loop: _Loop) -> Any:
+def _batch(operands: Any, in_axes: Any, *, loop: Batch) -> Any:
     wider = dataclasses.replace(loop, axes=(*loop.axes, tuple(in_axes)))
     return _loop_p.bind(*operands, loop=wider), [0] * len(loop.used)
 
 
-def _without_unused(used: list[bool], *rest: Any) -> Any:
+def _drop_unused(used: list[bool], *rest: Any) -> Any:
     """The releases differ in what stands before the equation."""
     equation = rest[-1]
     loop, kept = equation.params["loop"], [i for i, wanted in enumerate(used) if wanted]
@@ -162,74 +88,16 @@ def _without_unused(used: list[bool], *rest: Any) -> Any:
     return [any(used)] * len(equation.invars), shorter if any(used) else None
 
 
-def _attempt(make: Callable[[], Any]) -> Any:
-    """`None` for a step that no kernel knows; and, with a warning, for any other failure."""
-    try:
-        return make()
-    except Unknown:
-        return None
-    except Exception as error:
-        failures.append(warp.explain(error))
-        warp.warn_once("A kernel failed, so its loop takes the slower scan", error)
-        return None
+def _lower(context: Any, *operands: Any, loop: Batch) -> Any:
+    kernel = make_kernel(loop, context.avals_in, context.module_context)
+
+    def run(*operands: Any) -> list[Any]:
+        return loop(*operands) if kernel is None else run_kernel(loop, kernel, *operands)
+
+    return mlir.lower_fun(run, multiple_results=True)(context, *operands)
 
 
-def _lowered(context: Any, *operands: Any, loop: _Loop) -> Any:
-    module = context.module_context
-    # An exported program runs where no kernel is, and XLA cannot divide one among devices.
-    alone = getattr(module.axis_context, "num_devices", 1) == 1
-    ours = tuple(module.platforms) in (("cpu",), ("cuda",))
-    threads = "cuda" in module.platforms or loop.on_cpu is False
-    most = loop.most(context.avals_in, not threads)
-
-    def make() -> Kernel | None:
-        program = loop.write(most, not threads)
-        if warp.find_obstacle():
-            return None
-        if threads:
-            here = [d for d in jax.local_devices() if d.platform == "gpu"]
-            return InThreads(program, here if "cuda" in module.platforms else _cpus())
-        # Under a `shard_map`, the other devices have the other cores.
-        sharing = getattr(getattr(module.axis_context, "mesh", None), "local_devices", [None])
-        return InVectors(program, max(count_cores() // len(sharing), 1))
-
-    possible = most and ours and alone and not module.lowering_parameters.for_export
-    kernel = _attempt(make) if possible else None
-    run = loop if kernel is None else partial(_by_kernel, loop, kernel)
-    return mlir.lower_fun(lambda *given: run(*given), multiple_results=True)(context, *operands)
-
-
-def _cpus() -> list[Any]:
-    return jax.local_devices(backend="cpu")
-
-
-def _by_kernel(loop: _Loop, kernel: Kernel, *operands: Any) -> list[Any]:
-    batch, program = loop.batch(operands), kernel.program
-    runs, aligned = math.prod(batch), loop.batched(lambda *each: each)(*operands)
-    flat = [x.reshape(runs, *x.shape[len(batch) :]) for x in aligned]
-    zeros = [jnp.zeros((runs, *x.nodes.shape), x.dtype) for x in program.operands[len(flat) :]]
-    *results, escaped = kernel(flat + zeros, loop.epochs)
-    if program.may_change(program.results[-1]):
-        results = _redo(loop, flat, results, escaped)
-    return [x.reshape((*batch, *x.shape[1:])) for x in results]
-
-
-def _redo(loop: _Loop, operands: list[Any], results: list[Any], escaped: Any) -> list[Any]:
-    """The runs that took a branch which the kernel lacks, by the scan. The others stay."""
-    runs, group = len(escaped), dataclasses.replace(loop, axes=((0,) * len(operands),))
-
-    def redo_some(carry: Any) -> Any:
-        results, left = carry
-        (some,) = jnp.nonzero(left, size=-(-runs // _GROUPS), fill_value=runs)
-        # Spare places repeat the first of them, and are dropped.
-        found = group(*(x[jnp.where(some < runs, some, some[0])] for x in operands))
-        pairs = zip(results, found, strict=True)
-        return [x.at[some].set(new, mode="drop") for x, new in pairs], left.at[some].set(False)
-
-    return jax.lax.while_loop(lambda carry: carry[1].any(), redo_some, (results, escaped))[0]
-
-
-def _by_the_scan(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+def _differentiate_scan(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
 
     def of_moving(some: dict[int, Any]) -> list[Any]:
@@ -238,13 +106,12 @@ def _by_the_scan(function: Callable[..., Any], primals: Any, tangents: Any) -> A
     return jax.jvp(of_moving, ({i: primals[i] for i in moving},), (moving,))
 
 
-def _differentiated(primals: Any, tangents: Any, *, loop: _Loop) -> Any:
+def _differentiate(primals: Any, tangents: Any, *, loop: Batch) -> Any:
     most = loop.most(primals, loop.likely_on_cpu, _GRADIENT)
     first_order = isinstance(loop.one, Forward)
-    if not (first_order and most and _attempt(partial(loop.write, most, loop.likely_on_cpu))):
-        return _by_the_scan(loop, primals, tangents)
-    if warp.find_obstacle():
-        return _by_the_scan(loop, primals, tangents)
+    fits = first_order and most and attempt(partial(loop.write, most, loop.likely_on_cpu))
+    if not fits or warp.find_obstacle():
+        return _differentiate_scan(loop, primals, tangents)
     loop = dataclasses.replace(loop, limit=most)
     results = _loop_p.bind(*primals, loop=loop)
     moving = tuple(i for i, t in enumerate(tangents) if not isinstance(t, ad.Zero))
@@ -256,23 +123,25 @@ def _differentiated(primals: Any, tangents: Any, *, loop: _Loop) -> Any:
     return results, list((zeros | dict(zip(floats, found, strict=True))).values())
 
 
-def _tangents(*operands: Any, loop: _Loop, moving: tuple[int, ...]) -> list[Any]:
+def _tangents(*operands: Any, loop: Batch, moving: tuple[int, ...]) -> list[Any]:
     """From the loop's operands and the tangents of the `moving` ones, to those of its results."""
     primals, changes = operands[: -len(moving)], operands[-len(moving) :]
     zeros = {i: ad.Zero(jax.typeof(x).to_tangent_aval()) for i, x in enumerate(primals)}
-    return _by_the_scan(loop, primals, (zeros | dict(zip(moving, changes, strict=True))).values())[
-        1
-    ]
+    tangents = zeros | dict(zip(moving, changes, strict=True))
+    return _differentiate_scan(loop, primals, tangents.values())[1]
 
 
-def _transposed(cotangents: Any, *operands: Any, loop: _Loop, moving: tuple[int, ...]) -> list[Any]:
+def _transpose(cotangents: Any, *operands: Any, loop: Batch, moving: tuple[int, ...]) -> list[Any]:
     assert isinstance(loop.one, Forward)
     primals, changes = operands[: -len(moving)], operands[-len(moving) :]
     pairs = zip(loop.used, cotangents, strict=True)
     if not (given := {i: x for i, x in pairs if not isinstance(x, ad.Zero)}):
         return [None] * len(operands)
-    pullback = promoting(trace_pullback)(loop.one.step, list(given))
-    linear = (i for i, x in zip(moving, changes, strict=True) if ad.is_undefined_primal(x))
+    linear = [i for i, x in zip(moving, changes, strict=True) if ad.is_undefined_primal(x)]
+    pullback = attempt(partial(promoting(trace_pullback), loop.one.step, list(given), linear))
+    if pullback is None:
+        plain = partial(_tangents, loop=dataclasses.replace(loop, used=tuple(given)), moving=moving)
+        return _transpose_scan(list(given.values()), *operands, loop=plain)
     wanted = tuple(i for i in linear if i in pullback.inputs)
     back = dataclasses.replace(
         loop,
@@ -288,8 +157,8 @@ def _transposed(cotangents: Any, *operands: Any, loop: _Loop, moving: tuple[int,
     return [None] * len(primals) + [gathered.get(i) for i in moving]
 
 
-def _transposed_back(cotangents: Any, *operands: Any, loop: _Loop) -> list[Any]:
-    """The pass back is linear in its cotangents, and the scan gives its transpose."""
+def _transpose_scan(cotangents: Any, *operands: Any, loop: Callable[..., Any]) -> list[Any]:
+    """For a `loop` that is linear, as the pass back is in its cotangents."""
     linear = {i: x.aval for i, x in enumerate(operands) if ad.is_undefined_primal(x)}
 
     def of_linear(some: dict[int, Any]) -> list[Any]:
@@ -308,30 +177,34 @@ def _gather(cotangents: Any, axes: list[int | None]) -> Any:
     return inner.sum(axis=0) if axes[-1] is None else jnp.moveaxis(inner, 0, axes[-1])
 
 
-def _tangent_shapes(*operands: Any, loop: _Loop, moving: tuple[int, ...]) -> list[Any]:
+def _tangent_shapes(*operands: Any, loop: Batch, moving: tuple[int, ...]) -> list[Any]:
     return _shapes(*operands[: -len(moving)], loop=loop)
 
 
-def _batched_tangents(operands: Any, in_axes: Any, **params: Any) -> Any:
+def _batch_tangents(operands: Any, in_axes: Any, **params: Any) -> Any:
     found = jax.vmap(partial(_tangents, **params), tuple(in_axes))(*operands)
     return found, [0] * len(found)
+
+
+def _differentiate_tangents(primals: Any, tangents: Any, **params: Any) -> Any:
+    return _differentiate_scan(partial(_tangents, **params), primals, tangents)
 
 
 _loop_p = Primitive("tsjax_loop")
 _loop_p.multiple_results = True
 _loop_p.def_impl(lambda *operands, loop: loop(*operands))
 _loop_p.def_abstract_eval(_shapes)
-batching.primitive_batchers[_loop_p] = _batched
-ad.primitive_jvps[_loop_p] = _differentiated
-ad.primitive_transposes[_loop_p] = _transposed_back
-partial_eval.dce_rules[_loop_p] = _without_unused
-mlir.register_lowering(_loop_p, _lowered)
+batching.primitive_batchers[_loop_p] = _batch
+ad.primitive_jvps[_loop_p] = _differentiate
+ad.primitive_transposes[_loop_p] = _transpose_scan
+partial_eval.dce_rules[_loop_p] = _drop_unused
+mlir.register_lowering(_loop_p, _lower)
 
 _tangent_p = Primitive("tsjax_tangent")
 _tangent_p.multiple_results = True
 _tangent_p.def_impl(_tangents)
 _tangent_p.def_abstract_eval(_tangent_shapes)
-batching.primitive_batchers[_tangent_p] = _batched_tangents
-ad.primitive_jvps[_tangent_p] = lambda *both, **p: _by_the_scan(partial(_tangents, **p), *both)
-ad.primitive_transposes[_tangent_p] = _transposed
+batching.primitive_batchers[_tangent_p] = _batch_tangents
+ad.primitive_jvps[_tangent_p] = _differentiate_tangents
+ad.primitive_transposes[_tangent_p] = _transpose
 mlir.register_lowering(_tangent_p, mlir.lower_fun(_tangents, multiple_results=True))

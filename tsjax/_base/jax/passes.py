@@ -107,18 +107,16 @@ class Backward:
     def write(self, used: Sequence[int], most: int) -> Program:
         """The state of the loop back is the cotangent of the step's state, and the running sum of
         the cotangents of its settings."""
-        step, pullback, written = self.step, self.pullback, self.forward.write_step(most)
+        step, pullback = self.step, self.pullback
         check_program(pullback.program)
-        scalars, inputs = (
-            Scalars(graph := written.graph.copy(), _SPARE * _BACK * most),
-            written.inputs,
-        )
+        graph, inputs, outputs, escapes = self.forward.write_step(most)
+        scalars = Scalars(graph := graph.copy(), _SPARE * _BACK * most)
 
         def blank(like: Leaf) -> Leaf:
             shape = jax.ShapeDtypeStruct(like.nodes.shape, like.dtype)
             return like._replace(nodes=scalars.input(shape))
 
-        of_outputs = {i: blank(written.outputs[i]) for i in pullback.outputs}
+        of_outputs = {i: blank(outputs[i]) for i in pullback.outputs}
         sums = {i: blank(inputs[i]) for i in self.wanted if i < step.settings}
         escaped = blank(Leaf(np.dtype(bool), np.array(0)))
         found = scalars.call(pullback.program, *(x.nodes for x in [*inputs, *of_outputs.values()]))
@@ -133,7 +131,7 @@ class Backward:
         for i, leaf in sums.items():
             terms = zip(nodes_of([leaf]), of_inputs[i].ravel().tolist(), strict=True)
             after |= {so_far: graph.apply("add", so_far, term) for so_far, term in terms}
-        flags = nodes_of([escaped]) + written.escapes + scalars.escapes
+        flags = nodes_of([escaped]) + escapes + scalars.escapes
         after[flags[0]] = total(graph, "or", flags)
 
         def cotangent(i: int) -> Leaf:
@@ -145,15 +143,10 @@ class Backward:
         state, row = (nodes_of(some) for some in step.split(inputs)[1:])
         by_epoch = nodes_of(leaf for leaf in of_outputs.values() if leaf.by_epoch)
         back = _loop(graph, list(after), state + row + by_epoch, list(after.values()), results)
-        there = Loop(state, row, nodes_of(written.outputs[: step.state]), []).pruned(
-            graph, back.row
-        )
-        zeros = [
-            *(x for i, x in of_outputs.items() if i not in self.given),
-            *sums.values(),
-            escaped,
-        ]
-        operands = [*inputs, *(of_outputs[i] for i in self.given), *zeros]
+        there = Loop(state, row, nodes_of(outputs[: step.state]), []).pruned(graph, back.row)
+        given = [of_outputs[i] for i in self.given]
+        carried = [leaf for i, leaf in of_outputs.items() if i not in self.given]
+        operands = [*inputs, *given, *carried, *sums.values(), escaped]
         return _within(_BACK * most, Program(graph, operands, results, there, back))
 
 

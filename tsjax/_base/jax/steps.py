@@ -56,8 +56,9 @@ class Pullback(NamedTuple):
     inputs: list[int]
 
 
-def trace_pullback(step: TracedStep, given: Sequence[int]) -> Pullback:
-    """For a scan whose outputs at the `given` places have cotangents.
+def trace_pullback(step: TracedStep, given: Sequence[int], moving: Sequence[int]) -> Pullback:
+    """For a scan whose outputs at the `given` places have cotangents, and whose `moving` inputs
+    want them.
 
     Only what can reach those has any. As in JAX's own scan, the rest is left out rather than zero:
     zero times an infinite slope would be NaN.
@@ -75,7 +76,8 @@ def trace_pullback(step: TracedStep, given: Sequence[int]) -> Pullback:
 
         return function
 
-    sources, targets = floats(step.program.in_avals), floats(step.program.out_avals)
+    state, targets = step.split(range(len(shapes)))[1], floats(step.program.out_avals)
+    sources = [i for i in floats(shapes) if i in moving or i in state]
 
     def tangents(operands: Any, *changes: Any) -> Any:
         primals = tuple(operands[i] for i in sources)
