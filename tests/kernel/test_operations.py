@@ -57,6 +57,7 @@ EXAMPLES = {
     "one of three": lambda x: lax.select_n((x[0] < x[1]).astype(jnp.int32) * 2, x, x, x[::-1]),
     "product": lambda x: lax.dot(square(x), x[0][None].repeat(2), precision="highest"),
     "products": lambda x: lax.dot_general(square(x), square(x)[::-1], (((), ()), ((1,), (1,)))),
+    "with floats": lambda x: square(x) @ jnp.array([0.5, 2], float),
     "moves": lambda x: jnp.split(jnp.concatenate([square(x).T[:, ::2], x[None]]).ravel(), [1]),
     "reshape": lambda x: lax.reshape(square(x), (2, 3), (1, 0)),
     "unstack": lambda x: jnp.unstack(square(x), axis=1),
@@ -161,7 +162,7 @@ UNKNOWN = {
     "indices that repeat": lambda x: x.at[np.array([1, 1])].set(x[0]),
     "half precision": lambda x: x.astype(jnp.bfloat16).astype(x.dtype),
     "another rounding": lambda x: lax.round(x, lax.RoundingMethod.AWAY_FROM_ZERO),
-    "a wider product": lambda x: lax.dot(*[x.astype("f4")] * 2, preferred_element_type="f8") * x,
+    "a product of mixed types": lambda x: x + x.astype("f4") @ x.astype("i1"),
     "complex numbers": lambda x: (1j * x).imag,
 }
 
@@ -208,7 +209,7 @@ def test_a_false_mask_times_infinity_is_zero_in_any_batch(axes, kernels):
         mask, x = row
         number = mask.astype(float)
         masked = [mask * x, x * number, mask[0] * x, mask * x[0], (mask[:, None] * x)[0]]
-        return None, ([*masked, jnp.stack([mask @ x] * 2)], [number[::-1] * x, (2 * number) * x])
+        return None, ([*masked, jnp.stack([mask @ x] * 2)], [mask @ jnp.diag(x), (2 * number) * x])
 
     rows = np.zeros((3, 4, 2), bool), np.full((3, 4, 2), np.inf)
     rows = tuple(x if axis == 0 else x[0] for x, axis in zip(rows, axes, strict=True))

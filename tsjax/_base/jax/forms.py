@@ -6,6 +6,7 @@ Any other operation, parameter or type leaves the step to the scan.
 from typing import Any
 
 import jax
+import numpy as np
 
 from tsjax._base.kernel.arithmetic import Unknown
 from tsjax._base.kernel.statements import TYPES
@@ -94,7 +95,8 @@ def _is_usual(name: str, given: dict[str, Any], types: list[Any]) -> bool:
         case "dot_general":
             # Anything else names an algorithm, which may round its operands.
             plain = given["precision"] is None or isinstance(given["precision"], tuple)
-            return plain and len(set(types)) == 1 and types[0].kind != "b"
+            widened = types[-1] == np.float64 or len(set(types)) == 1
+            return plain and widened and types[-1].kind != "b"
         case "platform_index":
             return not {"cpu", "cuda"}.intersection(sum(given["platforms"][:-1], ()))
         case "clamp":

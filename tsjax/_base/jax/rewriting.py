@@ -11,7 +11,6 @@ from jax.extend.core import Literal, jaxprs_in_params
 # From an equation, and a function that gives the equation of a variable, to what is called in its
 # place, and on which variables; or to `None`.
 _Rule = Callable[[Any, Callable[[Any], Any]], tuple[Callable[..., Any], list[Any]] | None]
-_OF_VECTORS = ((0,), (0,)), ((), ())
 _LAPACK = {
     *("cholesky", "triangular_solve", "lu", "geqrf", "geqp3", "householder_product", "qr", "svd"),
     *("eig", "eigh", "schur", "hessenberg", "tridiagonal", "tridiagonal_solve", "ormqr"),
@@ -25,28 +24,42 @@ def settle_masks(program: Any) -> Any:
     XLA gives either, as the shapes of a batch happen to suit its optimiser.
     """
 
-    def is_mask(equation: Any) -> bool:
-        converts = equation is not None and equation.primitive.name == "convert_element_type"
-        return converts and equation.invars[0].aval.dtype == bool and _is_float(equation.outvars[0])
-
     def rule(equation: Any, source: Callable[[Any], Any]) -> Any:
-        if is_mask(equation):
-            return partial(_as_number, dtype=equation.outvars[0].aval.dtype), equation.invars
-        name, given = equation.primitive.name, equation.params
-        of_vectors = name == "dot_general" and given["dimension_numbers"] == _OF_VECTORS
-        summed = of_vectors and not equation.outvars[0].aval.ndim
-        if (name != "mul" and not summed) or len({v.aval.dtype for v in _variables(equation)}) > 1:
+        name = equation.primitive.name
+        if name not in ("convert_element_type", "mul", "dot_general"):
             return None
-        for factor, other in (equation.invars, equation.invars[::-1]):
-            made, spread = source(factor), ((), ())
-            if made is not None and made.primitive.name == "broadcast_in_dim":
-                spread = made.params["shape"], made.params["broadcast_dimensions"]
-                made = source(made.invars[0])
-            if is_mask(made):
-                return partial(_masked, spread=spread, summed=summed), [made.invars[0], other]
-        return None
+        if not jnp.issubdtype(dtype := equation.outvars[0].aval.dtype, jnp.floating):
+            return None
+        masks = [variable.aval.dtype == bool for variable in equation.invars]
+        if name == "convert_element_type":
+            return (partial(_as_number, dtype=dtype), equation.invars) if masks[0] else None
+        summed = name == "dot_general"
+        if not summed or [v.aval.ndim for v in (*equation.invars, *equation.outvars)] == [1, 1, 0]:
+            for factor, other in (equation.invars, equation.invars[::-1]):
+                mask, spread = _find_mask(factor, source)
+                if mask is not None and other.aval.dtype == dtype:
+                    return partial(_masked, spread=spread, summed=summed), [mask, other]
+        return (partial(_product, equation), equation.invars) if summed and any(masks) else None
 
     return _rewrite(program, rule)
+
+
+def _find_mask(variable: Any, source: Callable[[Any], Any]) -> tuple[Any, Any]:
+    """The mask that the variable is, or was just made of; and how that was broadcast."""
+    made, spread = source(variable), None
+    if variable.aval.dtype == bool:
+        return variable, None
+    if made is not None and made.primitive.name == "broadcast_in_dim":
+        spread = made.params["shape"], made.params["broadcast_dimensions"]
+        made = source(made.invars[0])
+    converted = made is not None and made.primitive.name == "convert_element_type"
+    return (made.invars[0] if converted and made.invars[0].aval.dtype == bool else None), spread
+
+
+def _product(equation: Any, *factors: Any) -> list[Any]:
+    dtype = equation.outvars[0].aval.dtype
+    numbers = (_as_number(x, dtype)[0] if x.dtype == bool else x for x in factors)
+    return [equation.primitive.bind(*numbers, **equation.params)]
 
 
 def _as_number(mask: Any, dtype: Any) -> list[Any]:
@@ -54,17 +67,9 @@ def _as_number(mask: Any, dtype: Any) -> list[Any]:
 
 
 def _masked(mask: Any, x: Any, spread: Any, summed: bool) -> list[Any]:
-    mask = jax.lax.broadcast_in_dim(mask, *spread) if spread[0] else mask
+    mask = mask if spread is None else jax.lax.broadcast_in_dim(mask, *spread)
     terms = jnp.where(mask, x, jnp.zeros((), x.dtype))
     return [terms.sum() if summed else terms]
-
-
-def _variables(equation: Any) -> list[Any]:
-    return [*equation.invars, *equation.outvars]
-
-
-def _is_float(variable: Any) -> bool:
-    return jnp.issubdtype(variable.aval.dtype, jnp.floating)
 
 
 def calls_lapack(program: Any) -> bool:

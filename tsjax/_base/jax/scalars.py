@@ -132,7 +132,8 @@ class Scalars:
                 best = arithmetic.arg_least if name == "argmin" else arithmetic.arg_most
                 return self._along(partial(best, dtype=result.dtype), x[0], p["axes"])
             case "dot_general":
-                return self._product(x[0], x[1], *p["dimension_numbers"])
+                a, b = (self._each(partial(cast, dtype=result.dtype), one) for one in x)
+                return self._product(a, b, *p["dimension_numbers"])
             case "dynamic_slice":
                 return self._slice(x[0], x[1:], result.shape)
             case "dynamic_update_slice":

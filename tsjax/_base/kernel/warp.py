@@ -64,6 +64,8 @@ def find_obstacle() -> str | None:
     try:
         with silent_warp() as wp, _without_native_remarks():
             wp.init()
+            if not wp.is_cpu_available():
+                raise OSError("its compiler, warp-clang, is missing")
     except Exception as error:
         warn(f"Warp does not start, so loops take the slower scan: {error}")
         return f"Warp does not start: {error}"
