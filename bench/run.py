@@ -89,9 +89,10 @@ def compiled_loops():
 
 
 def kernels():
-    """Each side has a process of its own, since one of them has no Warp."""
+    """Each side has a process of its own: one with an empty cache of kernels, one with no Warp."""
     code = """
-        import sys, timeit
+        import os, sys, tempfile, timeit
+        os.environ["WARP_CACHE_PATH"] = (cache := tempfile.TemporaryDirectory()).name
         {}
         paper, eight, guard = ts.presets.paper(), ts.presets.masers(8), ts.Guard()
         algorithm, dt = {}, 4 * ts.HOUR

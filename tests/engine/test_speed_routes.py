@@ -63,10 +63,15 @@ def test_the_routes_of_a_gpu_equal_those_of_a_cpu():
 
 
 def test_the_fast_uniform_is_that_of_jax():
-    from tsjax.clocks._random import uniform
+    from tsjax.clocks._random import draw_signs, uniform
 
-    parts = [uniform(KEY, (2, 3, 50), part) for part in range(2)]
-    assert_allclose(parts, jax.random.uniform(KEY, (2, 3, 50), jnp.float32, -1, 1), atol=2**-22)
+    draws = np.reshape([uniform(KEY, (2, 3, 50))(row) for row in range(6)], (2, 3, 50))
+    assert_allclose(draws, jax.random.uniform(KEY, (2, 3, 50), jnp.float32, -1, 1), atol=2**-22)
+    # The first chance is just under a draw, and would round up to it in float32.
+    chances = np.array([[abs(float(draws[0, 0, 0])) - 1e-12, 0.5, 1], [0.3, 0, 0.1]])
+    with jax.numpy_dtype_promotion("standard"):
+        signs = draw_signs(KEY, (2, 3, 50), dict(enumerate(jnp.asarray(chances))))
+    assert_array_equal(signs, np.sign(draws) * (abs(draws) <= chances[..., None]))
 
 
 @pytest.mark.parametrize("most", [0.005, 0.01, 0.02, 0.3])

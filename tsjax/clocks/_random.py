@@ -2,11 +2,13 @@
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float32, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Float32, Int8, PRNGKeyArray, UInt32
 
 from tsjax._base.jax.compiling import each
 
@@ -29,22 +31,47 @@ def threefry(key: UInt32[Array, "2"], x: Array, y: Array) -> tuple[Array, Array]
     return x, y
 
 
-def uniform(key: PRNGKeyArray, shape: tuple[int, ...], part: int) -> Float32[Array, "..."]:
-    """`jax.random.uniform(...)[part]` from −1 to 1, by the faster `threefry` where that gives
-    the same. Further bits fill in its steps of 2⁻²², so that a chance of 1e-12 is still right."""
-    words = jax.random.key_data(key)
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Callable[[Any], Array]:
+    """Gives any row of `jax.random.uniform(...)` from −1 to 1, counted through its leading axes,
+    by the faster `threefry` where that gives the same. Further bits fill in its steps of 2⁻²², so
+    that a chance of 1e-12 is still right."""
+    words, length = jax.random.key_data(key), shape[-1]
     if words.shape != (2,) or not jax.config.values["jax_threefry_partitionable"]:
         coarse = jax.random.uniform(key, shape, jnp.float32, -1, 1)
-        return (coarse + _fine(jax.random.bits(jax.random.fold_in(key, 1), shape, jnp.uint32)))[
-            part
-        ]
-    rows, length = math.prod(shape[1:-1]), shape[-1]
+        fine = _fine(jax.random.bits(jax.random.fold_in(key, 1), shape, jnp.uint32))
+        return (coarse + fine).reshape(-1, length).__getitem__
 
-    def draw(row: Array) -> Array:
+    def draw(row: Any) -> Array:
         x, y = threefry(words, jnp.uint32(0), row * length + jnp.arange(length, dtype=jnp.uint32))
         return _top_bits(x ^ y) * np.float32(2**-22) - 1 + _fine(x)
 
-    return each(draw, part * rows + jnp.arange(rows, dtype=jnp.uint32)).reshape(shape[1:])
+    return draw
+
+
+def draw_signs(
+    key: PRNGKeyArray, shape: tuple[int, int, int], chances: dict[int, Float[Array, "..."]]
+) -> list[Int8[Array, "rows length"]]:
+    """For each of these places on axis 0: ±1 where a `uniform` draw is within its row's chance of
+    zero, and else zero. Packed into one number, up to four are drawn in one pass."""
+    rows, draw_row = shape[1], uniform(key, shape)
+
+    def draw(row: Array) -> Array:
+        packed = jnp.zeros(shape[2], jnp.int32)
+        for k, (part, chance) in enumerate(chances.items()):
+            found = draw_row(part * rows + row)
+            within = jnp.abs(found) <= _round_down(jnp.broadcast_to(chance, rows)[row])
+            packed += jnp.where(within, jnp.sign(found).astype(jnp.int32) & 3, 0) << 2 * k
+        return packed.astype(jnp.int8)
+
+    packed = each(draw, jnp.arange(rows, dtype=jnp.uint32))
+    return [(packed << 6 - 2 * k) >> 6 for k in range(len(chances))]
+
+
+def _round_down(x: Array) -> Float32[Array, "..."]:
+    """A float32 is at most this if, and only if, it is at most `x`."""
+    x = jax.lax.stop_gradient(x)
+    near = x.astype(jnp.float32)
+    return jnp.where(near > x, jnp.nextafter(near, np.float32(-1)), near)
 
 
 def _top_bits(bits: Array) -> Array:

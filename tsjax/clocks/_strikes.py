@@ -12,7 +12,7 @@ from tsjax._base.jax import meshes
 from tsjax.clocks._events import EventKind
 from tsjax.clocks._faults import KINDS, Faults, Planned, unit_of_size
 from tsjax.clocks._model import Clocks, or_zero
-from tsjax.clocks._random import normal, uniform
+from tsjax.clocks._random import draw_signs, normal
 
 
 class Strikes(NamedTuple):
@@ -26,7 +26,8 @@ class Strikes(NamedTuple):
 
     def effects(self) -> tuple[Float[Array, "clocks epochs"], Bool[Array, "clocks epochs"]]:
         """What they add to the increments of phase, and which readings are present."""
-        faults, outliers = self.faults, self._sizes(EventKind.OUTLIER)
+        leaves, signs = self._by_chance(EventKind.LEAVE, EventKind.OUTLIER)
+        faults, outliers = self.faults, self._sizes(EventKind.OUTLIER, signs)
 
         def with_steps(jumps: Array) -> Array:
             jumps += self._sizes(EventKind.PHASE_STEP)
@@ -34,13 +35,14 @@ class Strikes(NamedTuple):
 
         steps = jnp.any(faults.phase_steps + faults.frequency_steps > 0) | bool(faults._planned)
         jumps = meshes.cond(steps, with_steps, lambda jumps: jumps, outliers - delay(outliers))
-        return jnp.where(self._is_sound(), jumps + self._slow_effects(), jnp.nan), self._present()
+        jumps = jnp.where(self._is_sound(), jumps + self._slow_effects(), jnp.nan)
+        return jumps, self._present(leaves != 0)
 
     def events(
         self, model: Clocks, dt: Array | float
     ) -> tuple[Int[Array, "clocks epochs"], Float[Array, "clocks epochs"]]:
         """The `EventKind` that begins at each reading, and its size in SI units."""
-        present = self._present()
+        present = self._present(self._by_chance(EventKind.LEAVE)[0] != 0)
         turns = jnp.diff(present.astype(jnp.int8), axis=1, prepend=jnp.int8(1))
         kinds = jnp.select([turns < 0, turns > 0], [int(EventKind.LEAVE), int(EventKind.JOIN)])
         sizes = jnp.zeros(present.shape, self.sigma.dtype)
@@ -76,18 +78,17 @@ class Strikes(NamedTuple):
     def _chosen(self, kind: EventKind) -> list[Planned]:
         return [fault for fault in self.faults._planned if fault.kind == kind]
 
-    def _by_chance(self, kind: EventKind) -> Any:
-        """±1 where such a fault begins, and else zero."""
-        field, row, slow, _ = KINDS[kind]
-        if (chance := getattr(self.faults, field)) is None:
-            return 0.0
-        key, rows = (self._slow_key, 2) if slow else (self.key, 4)
-        draws = uniform(key, (rows, len(self.sigma), self.epochs), row)
-        return jnp.where(jnp.abs(draws) <= chance[..., None], jnp.sign(draws), 0)
+    def _by_chance(self, *kinds: EventKind) -> list[Any]:
+        """For each of some fast kinds, or one slow: ±1 where such a fault begins, and else zero."""
+        chances = {KINDS[kind].row: getattr(self.faults, KINDS[kind].chance) for kind in kinds}
+        if any(chance is None for chance in chances.values()):
+            return [0.0]
+        key, rows = (self._slow_key, 2) if KINDS[kinds[0]].slow else (self.key, 4)
+        return draw_signs(key, (rows, len(self.sigma), self.epochs), chances)
 
-    def _sizes(self, kind: EventKind) -> Float[Array, "clocks epochs"]:
+    def _sizes(self, kind: EventKind, signs: Any = None) -> Float[Array, "clocks epochs"]:
         """Of each such fault, at the epoch when it begins."""
-        faults, signs = self.faults, self._by_chance(kind)
+        faults, signs = self.faults, self._by_chance(kind)[0] if signs is None else signs
         slow = {
             EventKind.DRIFT_STEP: faults.drift_size,
             EventKind.NOISE_CHANGE: faults.noise_factor,
@@ -99,9 +100,8 @@ class Strikes(NamedTuple):
             sizes = sizes.at[fault.clock, fault.epoch].add(fault.size.astype(sizes.dtype))
         return sizes
 
-    def _present(self) -> Bool[Array, "clocks epochs"]:
+    def _present(self, begins: Bool[Array, "clocks epochs"]) -> Bool[Array, "clocks epochs"]:
         epoch, gap = jnp.arange(self.epochs, dtype=jnp.int32), self.faults.gap
-        begins = self._by_chance(EventKind.LEAVE) != 0
 
         def outside_long_gaps() -> Array:
             began = jax.lax.cummax(jnp.where(begins, epoch, -1), axis=1)
