@@ -1,5 +1,6 @@
 """A program as a function of JAX's arrays, in vectors on a CPU or in threads on a GPU."""
 
+import abc
 import dataclasses
 import math
 import os
@@ -36,7 +37,7 @@ _TAPE = 2**13
 _RUNS, _EPOCHS = 40, 12
 
 
-class Kernel:
+class Kernel(abc.ABC):
     """A program that is compiled and loaded, and has run on a short record. Raises if it cannot."""
 
     def __init__(self, program: Program) -> None:
@@ -65,9 +66,9 @@ class Kernel:
                 results[i] = part.reshape(results[i].shape)
         return results
 
+    @abc.abstractmethod
     def launch(self, given: list[Array], runs: int, epochs: int) -> list[Array]:
         """From the buffers that are read to those that are written."""
-        raise NotImplementedError
 
     def _tape(self, epochs: int, stretch: int) -> int:
         """The numbers that one run keeps for the way back."""
