@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax.interpreters import partial_eval
 
+from tsjax._base.cores import count_cores
 from tsjax._base.jax.compiling import promoting
 from tsjax._base.jax.contexts import kernel_limit, on_cpu
 from tsjax._base.jax.passes import Backward, Forward
 from tsjax._base.jax.rewriting import calls_lapack, unbatch_lapack
 from tsjax._base.kernel import warp
 from tsjax._base.kernel.arithmetic import Unknown
-from tsjax._base.kernel.launch import InThreads, InVectors, Kernel, count_cores
+from tsjax._base.kernel.launch import InThreads, InVectors, Kernel
 from tsjax._base.kernel.program import Program
 
 # A kernel of so many scalar operations compiles about as soon as the scan, once Warp has started.

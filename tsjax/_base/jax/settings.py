@@ -2,8 +2,9 @@
 
 import contextlib
 import os
-import sys
 from pathlib import Path
+
+from tsjax._base.cores import count_cores
 
 _XLA_FLAGS = {
     # The older code generator compiles in about half the time.
@@ -26,10 +27,9 @@ def set_up_jax() -> None:
     tune_xla()
     flags, settings = os.environ.get("XLA_FLAGS", ""), jax.config.values
     if settings["jax_num_cpu_devices"] < 1 and "device_count" not in flags:
-        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
         # JAX refuses once it has started, as it may have when a program calls `main`.
         with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", cores or 1)
+            jax.config.update("jax_num_cpu_devices", count_cores())
     if settings["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError, RuntimeError):
             cache = cache_folder()

@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import math
-import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -216,10 +215,6 @@ class InThreads(Kernel):
             raise RuntimeError(
                 f"{wrong.sum()} of {_RUNS} short records come out wrong on this card"
             )
-
-
-def count_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _shape(buffer: Buffer, runs: int, epochs: int) -> tuple[int, int, int]:
