@@ -1,5 +1,6 @@
 """What was written against a release, or stored by it, still works."""
 
+import csv
 import json
 import shutil
 from pathlib import Path
@@ -63,6 +64,26 @@ def test_a_stored_run_goes_on_as_it_would_have(tsjax, name):
     assert status == 0, errors
     expected = np.genfromtxt(HERE / f"{name}.csv", delimiter=",", skip_header=1)
     assert_allclose(ts.load_run("stored").phase, expected[:, 1], rtol=0, atol=1e-6 * STEP)
+
+
+@pytest.mark.parametrize("name", ["algos", "smoother"])
+def test_a_stored_run_that_looks_ahead_opens(name):
+    folder = HERE / "runs-0.4.0" / name
+    stored = np.loadtxt(folder / "scale.csv", delimiter=",", skiprows=1)
+    assert ts.load_run(folder).phase.tolist() == stored[:, 1].tolist()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_stored_run_with_faults_and_declarations_goes_on():
+    run, then = (
+        ts.load_run(HERE / "runs-0.4.0/faults"),
+        np.load(HERE / "runs-0.4.0/faults-went-on.npz"),
+    )
+    with open(HERE / "runs-0.4.0/faults/ledger.csv") as file:
+        stored = [(r["clock"] or None, r["kind"], float(r["onset"])) for r in csv.DictReader(file)]
+    assert [entry[:3] for entry in run.ledger] == stored
+    later = run.extend(ts.Record(then["mjd"], run.names, then["readings"], run.dt, "UTC(XY)"))
+    assert_allclose(later.phase, then["phase"], rtol=0, atol=1e-6 * STEP)
 
 
 def test_a_run_with_the_memory_of_format_3_goes_on_with_no_step(tsjax):
