@@ -167,3 +167,10 @@ def numpy_promotion():
     """For private functions, and for steps as users write them."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
+
+
+@pytest.fixture
+def quick_runs(monkeypatch):
+    """Without a scale's own stability and its page, which take most of a short run's time."""
+    monkeypatch.setattr("tsjax.runs._assessment.own_stability", lambda *_: None)
+    monkeypatch.setattr("tsjax.report.run_files", lambda *_: {})

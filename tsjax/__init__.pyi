@@ -48,6 +48,7 @@ from .fitting import fit as fit
 from .fitting import fit_clocks as fit_clocks
 from .fitting import fit_series as fit_series
 from .fitting import tune_tv_on_readings as tune_tv_on_readings
+from .io import LedgerEntry as LedgerEntry
 from .io import Record as Record
 from .io import load_state as load_state
 from .io import read as read
@@ -60,7 +61,6 @@ from .jobs import compare as compare
 from .jobs import export as export
 from .runs import Alarm as Alarm
 from .runs import ClockStatus as ClockStatus
-from .runs import LedgerEntry as LedgerEntry
 from .runs import Run as Run
 from .runs import Status as Status
 from .runs import load_run as load_run

@@ -39,7 +39,7 @@ def scale(tsjax):
     write("1.csv", range(100), range(4))
     write("2.csv", range(100, 200), [3, 2, 1, 0])
     write("3.csv", range(200, 300))
-    return lambda *arguments: tsjax("scale", "--clocks", "model.toml", *arguments)
+    return lambda *arguments: tsjax("scale", "--clocks", "model.toml", "--no-align", *arguments)
 
 
 def test_daily_operation_equals_one_run(scale):
@@ -47,7 +47,7 @@ def test_daily_operation_equals_one_run(scale):
     expected = ts.OneState(CLOCKS, guard=ts.Guard(memory=30 * ts.DAY))(READINGS, DT)
     assert np.array_equal(table("whole/scale.csv")[:, 1], expected.phase)
     for day in ("1.csv", "2.csv", "3.csv"):
-        assert scale(day, "--out", "daily", "--resume")[0] == 0
+        assert scale(day, "--out", "daily", *["--resume"] * (day != "1.csv"))[0] == 0
     for name in ("scale.csv", "offsets.csv", "weights.csv"):
         assert_allclose(
             table(f"daily/{name}"), table(f"whole/{name}"), rtol=1e-12, atol=1e-6 * STEP
@@ -91,9 +91,10 @@ def test_frequency_data_resumes_without_a_step(scale):
     )
 
 
-def test_readings_in_another_unit_than_the_model_give_a_warning(scale):
+def test_readings_in_another_unit_are_refused(scale):
     write("ns.csv", range(100), range(4), READINGS * 1e9)
-    assert "Check their unit" in scale("ns.csv", "--out", "out")[2]
+    status, _, errors = scale("ns.csv", "--out", "out")
+    assert status == 2 and "--unit ns" in errors and not Path("out").exists()
 
 
 def test_names_stay_text(scale):

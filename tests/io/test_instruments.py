@@ -131,14 +131,16 @@ def test_a_run_from_literal_headings_goes_on_as_it_began(read):
     names = tuple(f"[UTC-UTC({k})]" for k in "ABC")
     whole = ts.Record(60000 + TIME, names, PHASE, DAY)
     model = ts.Clocks(1e-22 / DAY, 0, names=names)
-    begun = ts.run_scale(ts.Record(whole.mjd[:300], names, PHASE[:300], DAY), clocks=model)
+    begun = ts.run_scale(
+        ts.Record(whole.mjd[:300], names, PHASE[:300], DAY), clocks=model, align=None
+    )
     later = read(
         ",".join(["MJD", *(f"{n}/ns" for n in names)]), whole.mjd[300:], *PHASE[300:].T * 1e9
     )
     with pytest.warns(UserWarning, match="sign as written"):
         run = begun.extend(later)
     assert run.names == names
-    assert_allclose(run.phase, ts.run_scale(whole, clocks=model).phase, atol=1e-20)
+    assert_allclose(run.phase, ts.run_scale(whole, clocks=model, align=None).phase, atol=1e-20)
 
 
 def test_a_station_under_both_its_names_and_both_time_systems(tmp_path):

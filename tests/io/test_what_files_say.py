@@ -75,10 +75,11 @@ def test_uncertainties(read, spread):
     assert read(text, select=[spread])[0].names == (spread,)
 
 
-def test_a_scale_warns_of_a_column_that_never_moves():
+def test_a_scale_refuses_a_column_that_never_moves():
     readings = 1e-9 * np.c_[WALKS, RNG.uniform(0.28, 0.32, 40)]
-    with pytest.warns(ts.TsjaxWarning, match="D stays between"):
-        ts.io.check_clock_like(ts.Record(60000.0 + np.arange(40), tuple("ABCD"), readings, ts.DAY))
+    record = ts.Record(60000.0 + np.arange(40), tuple("ABCD"), readings, ts.DAY)
+    with pytest.raises(ts.InputError, match="D stays between"):
+        ts.run_scale(record)
 
 
 @pytest.mark.parametrize(

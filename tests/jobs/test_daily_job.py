@@ -82,7 +82,8 @@ def test_a_free_maser_is_steered_by_a_log(tsjax):
     assert abs(stepper) < 2e-9 and abs(log[-1, 1] + 5e-14) < 1e-14
     assert_allclose(json.loads(output)["phase"], stepper, atol=1e-13)
 
-    assert "already reaches" in tsjax(*command, "--log", "set.csv", "--append")[2]
+    status, output, messages = tsjax(*command, "--log", "set.csv", "--append")
+    assert (status, output) == (2, "") and "already reaches" in messages
     status, _, messages = tsjax(*command, "--applied", "set.csv")
     assert status == 2 and "--log" in messages
 
@@ -151,8 +152,10 @@ def test_a_log_keeps_its_unit(free, tsjax, heading, unit, end):
     Path("set.csv").write_bytes(before)
     status, output, messages = tsjax(*STEER, "set.csv", "--select", "H1", "--json")
     assert status == 0, messages
-    row = Path("set.csv").read_bytes().removeprefix(before).decode()
-    assert row.endswith(end) and row.startswith("60019.0,")
+    named, kept, row, rest = Path("set.csv").read_bytes().decode().split(end)
+    assert named.startswith(heading.partition(",")[0] + ",correction for clock H1")
+    assert (kept, rest) == (before.decode().split(end)[1], "") and row.startswith("60019.0,")
+    assert_allclose(ts.io.read_applied(Path("set.csv"), ts.io.Options()).correction[0], -5e-14)
     assert_allclose(float(row.split(",")[1]) * unit, json.loads(output)["correction"], rtol=1e-12)
 
 

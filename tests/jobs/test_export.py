@@ -116,6 +116,7 @@ def test_altered_readings_are_refused(tsjax, option):
     ts.write_clocks("model.toml", CLOCKS)
     assert tsjax("scale", "lab.csv", option, "--clocks", "model.toml", "--out", "run")[0] == 0
     command = ["--format", "bipm", "--lab", 10099, "--code", "B=1400902", "--out", "lab.dat"]
+    command += ["--acronym", "XY"]
     status, _, messages = tsjax("export", "run", *command)
     assert status == 2 and f"altered by {option}" in messages
     assert tsjax("export", "run", "lab.csv", *command)[0] == 0

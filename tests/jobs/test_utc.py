@@ -171,7 +171,9 @@ def test_a_scale_is_kept_near_its_reference():
     clocks, dt = ts.presets.rubidiums(5).replace(drift=1e-19, frequency=1e-12), ts.HOUR
     readings = np.asarray(ts.simulate(jax.random.key(0), clocks, 40 * 24, dt))
     record = ts.Record(60000 + np.arange(len(readings)) / 24, clocks.names, readings, dt)
-    run = ts.run_scale(record, clocks=clocks.replace(drift=None, frequency=None), guard=False)
+    run = ts.run_scale(
+        record, clocks=clocks.replace(drift=None, frequency=None), guard=False, align=None
+    )
     steered = np.asarray(
         ts.steer_to_utc(run, "reference", time_constant=DAY, interval=dt).replay.phase
     )

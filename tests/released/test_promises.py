@@ -44,7 +44,11 @@ def test_interface_holds(release):
     now = json.loads(json.dumps(library | commands))
     assert [name for name in released if name not in now] == []
     for name, then in released.items():
-        if name in library and isinstance(then, list):
+        if name == "run_scale":
+            # The changelog has the step.
+            aligned = ["align", "KEYWORD_ONLY", "'reference'"]
+            assert accepts(now[name], [aligned if p[0] == "align" else p for p in then])
+        elif name in library and isinstance(then, list):
             assert accepts(now[name], then), name
         elif (name, release) == ("stability --kind", "0.1.0"):
             # It may be repeated now.

@@ -34,6 +34,29 @@ def with_step(readings, clock, day, size, power=1):
 
 def assert_same(run, other):
     assert run.names == other.names
-    assert [entry[:3] for entry in run.ledger] == [entry[:3] for entry in other.ledger]
+    ours, theirs = ([entry[:3] for entry in ts.runs.in_force(one.ledger)] for one in (run, other))
+    assert ours == theirs
     assert_allclose(run.phase, other.phase, rtol=0, atol=1e-14)
     assert_allclose(run.weights, other.weights, atol=1e-6)
+
+
+def restarted(readings, clock, day, ns, ns_a_day, gap=0.0, names=TRUTH.names, mjd=MJD):
+    """The clock is off for `gap` days, and comes back with another phase and another rate."""
+    since, column = mjd - 60000 - day, names.index(clock)
+    changed = readings.copy()
+    changed[:, column] += 1e-9 * (since >= 0) * (ns + ns_a_day * since)
+    changed[(since < 0) & (since >= -gap), column] = np.nan
+    return changed
+
+
+def write(path, record, unit="ns", stated=True):
+    """As a comparator's table."""
+    headings = [f"{name} [{unit}]" if stated else name for name in record.names]
+    table = np.c_[record.mjd, record.readings * {"s": 1, "us": 1e6, "ns": 1e9, "ps": 1e12}[unit]]
+    np.savetxt(path, table, delimiter=",", header=",".join(["mjd", *headings]))
+
+
+def filed_steps(path):
+    """By the columns of the BIPM's file: the date, the clock's code, ns, and ns a day."""
+    lines = [line for line in path.read_text().splitlines() if line[5] == "."]
+    return [(float(s[:8]), int(s[9:16]), float(s[17:26]), float(s[27:36])) for s in lines]

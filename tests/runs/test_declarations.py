@@ -158,7 +158,8 @@ def test_the_command(first, tsjax):
     assert status == 0 and note in output and "formed again" in errors
     assert tsjax("status", "run")[0] == 0
     (entry,) = ts.load_run("run").ledger
-    assert entry == ("H2", "phase_step", 60045, 60049.75, -2e-8, None, "declared", note, None, None)
+    assert entry[:8] == ("H2", "phase_step", 60045, 60049.75, -2e-8, None, "declared", note)
+    assert (entry.began, entry.phase, entry.rate) == (60045, -2e-8, 0)
     assert f"'{note}" in Path("run/ledger.csv").read_text()
     page = Path("run/report.html").read_text()
     assert note not in page and "tsjax declare --at=60045.0" in html.unescape(page)
@@ -230,3 +231,21 @@ def test_a_single_repeat_is_kept():
     readings[100, 5] = readings[99, 5]
     run = ts.run_scale(days(readings, 0, 40), clocks=TRUTH)
     assert np.isfinite(run.offsets).all() and run.dt == DT
+
+
+def test_a_withdrawal_and_the_same_declaration_again(first, sound, quick_runs, tsjax):
+    sound.declare("H2", "frequency_step", 60060.1, size=1e-14, note="meant H3").save("run")
+    command = ("declare", "run", "H2", "frequency_step", "--at")
+    status, _, errors = tsjax(*command, 60070, "--withdraw")
+    assert status == 2 and "has one at MJD 60060.1" in errors
+    status, output, _ = tsjax(*command, 60060.1, "--withdraw", "--note", "wrong clock")
+    assert status == 0 and "frequency step, withdrawn" in output
+    run = ts.load_run("run")
+    assert_same(run, sound)
+    assert [(e.origin, e.note) for e in run.ledger] == [
+        ("declared", "meant H3"),
+        ("withdrawn", "wrong clock"),
+    ]
+    assert run.events == [] and tsjax(*command, 60060.1, "--withdraw")[0] == 2
+    again = run.declare("H2", "frequency_step", 60060.1, size=2e-14)
+    assert again.events == [(60060.1, "H2", "frequency_step", 2e-14)] and len(again.ledger) == 1

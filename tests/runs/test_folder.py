@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import warnings
+from hashlib import sha256
 from pathlib import Path
 
 import numpy as np
@@ -129,3 +130,51 @@ def test_an_older_run_takes_declarations(release, tmp_path):
     assert not declared.weights[30:, 0].any() and worst_bend(declared.phase[4:]) < 4
     declared.save(tmp_path)
     assert_same(ts.load_run(tmp_path), declared)
+
+
+@pytest.mark.parametrize(
+    ("note", "kept"),
+    [
+        *((note, note) for note in ("a\rb", "a\r\nb\r", '\r"x",\n', "\0", "é" * 200_000)),
+        (b"r\xe9gl\xe9".decode(errors="surrogateescape"), "réglé"),
+    ],
+    ids=range(6),
+)
+def test_any_note_loads(stored, quick_runs, tmp_path, note, kept):
+    ts.load_run(stored / "run").declare("H1", "standby", 60050, note=note).save(tmp_path)
+    assert ts.load_run(tmp_path).ledger[-1].note == kept
+
+
+def test_a_bare_return_that_an_older_release_wrote_loads(tmp_path):
+    folder = shutil.copytree(RELEASED / "runs-0.4.0/faults", tmp_path / "run")
+    ledger, summary = (folder / name for name in ("ledger.csv", "summary.json"))
+    old, new = ledger.read_bytes(), ledger.read_bytes().replace(b"retuned", b"re\rtuned")
+    ledger.write_bytes(new)
+    summary.write_text(summary.read_text().replace(*(sha256(x).hexdigest() for x in (old, new))))
+    assert "re\rtuned" in [entry.note for entry in ts.load_run(folder).ledger]
+
+
+@pytest.mark.parametrize("release", [None, "runs-0.4.0/kred", "runs-0.2.0/kred"])
+def test_a_model_that_is_cut_short_is_no_edit(stored, tmp_path, release):
+    folder = shutil.copytree(RELEASED / release if release else stored / "run", tmp_path / "run")
+    whole = (folder / "clocks.toml").read_bytes()
+    for end in range(len(whole) - 1):
+        (folder / "clocks.toml").write_bytes(whole[:end])
+        # Such a folder does not say what its model was, so a cut between two lines may be an edit.
+        if not (release == "runs-0.2.0/kred" and whole[:end].endswith(b"\n")):
+            with pytest.raises(ts.InputError, match=r"clocks\.toml"):
+                ts.load_run(folder)
+
+
+@pytest.mark.parametrize("name", ["summary.json", "past.json", "clocks.toml"])
+@pytest.mark.parametrize("depth", [600, 100_000])
+def test_deep_nesting_is_named(tsjax, name, depth):
+    folder = shutil.copytree(RELEASED / "runs-0.3.0/minimax", Path("run"))
+    deep, text = "[" * depth + "]" * depth, (folder / name).read_text()
+    key = "options" if name == "summary.json" else "models"
+    nested = (
+        f"x = {deep}\n" if name == "clocks.toml" else f'{text.rstrip()[:-1]}, "{key}": {deep}}}'
+    )
+    (folder / name).write_text(nested)
+    status, _, errors = tsjax("status", "run")
+    assert status == 2 and name in errors

@@ -40,7 +40,8 @@ def test_200_days_one_by_one():
     alarms = {}
     for day in range(40, 240):
         run = run.extend(days(readings, day, day + 1))
-        for alarm in run.status().alarms:
+        status = run.status()
+        for alarm in (*status.alarms, *status.old_notes):
             alarms.setdefault((alarm.clock, alarm.kind), []).append(day)
     assert_same(run, start.extend(days(readings, 40)))
 
@@ -145,8 +146,8 @@ def test_corrected_readings(first, day, tmp_path):
     wrong[day * A_DAY : (day + 2) * A_DAY, 1] += 5e-9
     ts.run_scale(days(wrong, 0, 40)).extend(days(wrong, 40, 70)).save(tmp_path)
     stored, right = ts.load_run(tmp_path), days(SOUND, day - 1, 72)
-    with pytest.warns(ts.TsjaxWarning, match=rf"8 readings of H2 .* {60000 + day} to .* 5 ns"):
-        assert_array_equal(stored.extend(right).phase[:280], stored.phase)
+    with pytest.raises(ts.InputError, match=rf"8 readings of H2 .* {60000 + day} to .* 5 ns"):
+        stored.extend(right)
     revised = stored.extend(right, revise=True)
     assert_same(revised, first.extend(days(SOUND, 40, 72)))
     revised.save(tmp_path)
@@ -159,6 +160,8 @@ def test_going_back(first, tsjax):
     run.save("run")
     assert tsjax("scale", "--resume", "--back-to", 60054.75, "--out", "run")[0] == 0
     assert_same(ts.load_run("run"), first.extend(days(readings, 40, 55)))
+    (copy,) = Path("run/dropped").iterdir()
+    assert_same(ts.load_run(copy), run)
     assert_same(ts.load_run("run").extend(days(readings, 55, 90)), run)
     with pytest.raises(ts.InputError, match="starts at MJD 60000"):
         run.until(59000)
@@ -212,10 +215,8 @@ def test_status_on_the_command_line(first, tsjax):
     assert ts.load_run("run").summary["own_stability"]["measured"][0] < 1e-15
     assert tsjax("status", "run", "--ignore", "H2", "--ignore", "Cs*")[0] == 0
     assert "in alarm" in tsjax("predict", "run", "--select", "H2", "--horizon", "1d")[2]
-    assert (
-        "NEW run"
-        in tsjax("scale", "day.csv", "--clocks", "run/clocks.toml", "--resume", "--out", "typo")[2]
-    )
+    status, _, errors = tsjax("scale", "day.csv", "--resume", "--out", "typo")
+    assert status == 2 and "no run to resume" in errors and not Path("typo").exists()
 
     assert tsjax("stability", "run", "--select", "H1", "--out", "plot.pdf")[0] == 0
     assert Path("plot.pdf").read_bytes().startswith(b"%PDF")

@@ -40,7 +40,7 @@ def record(rows):
 
 
 def test_it_runs_saves_resumes_and_reports(tsjax, tmp_path):
-    ts.run_scale(record(slice(60)), algorithm=learnt(KEY)).save("run")
+    ts.run_scale(record(slice(60)), algorithm=learnt(KEY), align=None).save("run")
     run = ts.load_run("run", algorithm=learnt(jax.random.key(1))).extend(record(slice(60, None)))
     assert_allclose(run.phase, learnt(KEY)(READINGS, DT).phase, rtol=0, atol=1e-16)
     run.save("run")
@@ -102,10 +102,11 @@ def inputs(rows, variance=VARIANCE):
 
 def test_a_run_keeps_its_inputs(tmp_path):
     algorithm, first, overlapping, whole = Counting(FIVE), slice(60), slice(50, 90), slice(None)
-    ts.run_scale(record(first), algorithm=algorithm, inputs=inputs(first)).save(tmp_path)
+    ts.run_scale(record(first), algorithm=algorithm, inputs=inputs(first), align=None).save(
+        tmp_path
+    )
     run = ts.load_run(tmp_path, algorithm=algorithm)
-    with pytest.warns(ts.TsjaxWarning, match="left out"):
-        run = run.extend(record(overlapping), inputs=inputs(overlapping))
+    run = run.extend(record(overlapping), inputs=inputs(overlapping))
     run.extend(record(slice(95, None)), inputs=inputs(slice(95, None))).save(tmp_path)
     run = ts.load_run(tmp_path, algorithm=algorithm)
 
@@ -118,10 +119,13 @@ def test_a_run_keeps_its_inputs(tmp_path):
     again = run.until(run.mjd[69]).extend(record(rest), inputs=inputs(rest))
     assert_scale(again, READINGS, inputs(whole))
 
+    assert_scale(
+        run.extend(record(slice(90, 95)), inputs=inputs(slice(90, 95))), READINGS, inputs(whole)
+    )
+
     other, last = np.where(np.arange(120)[:, None] < 100, VARIANCE, 1), slice(100, None)
-    with pytest.warns(ts.TsjaxWarning) as caught:
-        assert run.extend(record(last), inputs=inputs(last, other)) is run
-    assert any("inputs differ" in str(warning.message) for warning in caught)
+    with pytest.raises(ts.InputError, match="inputs differ"):
+        run.extend(record(last), inputs=inputs(last, other))
     revised = run.extend(record(last), inputs=inputs(last, other), revise=True)
     assert_scale(revised, gappy, inputs(whole, other))
 

@@ -47,7 +47,7 @@ def test_the_library_and_the_command_take_turns(tsjax, data):
 
 
 def test_a_run_is_the_algorithm_with_its_dates(tmp_path):
-    short = ts.run_scale(record(range(60)), clocks=FIVE, algorithm="kred")
+    short = ts.run_scale(record(range(60)), clocks=FIVE, algorithm="kred", align=None)
     run = short.extend(record(range(60, 120)))
     guard = ts.Guard(memory=30 * DAY)
     expected = ts.JonesTryon(FIVE, reduction="greenhall", guard=guard)(READINGS, DT)

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 import tsjax as ts
 from tests.common import KEY
 
-pytestmark = pytest.mark.filterwarnings("ignore:.* are not after the results")
 MASERS = ts.Clocks([1e-26] * 4, 1.5e-36, ffm=2.5e-31, names=["H1", "H2", "H3", "H4"])
 MJD, ONSET = 60000 + np.arange(960) / 24, 600
 CODES = {name: 1400901 + i for i, name in enumerate(MASERS.names)}
@@ -48,10 +47,13 @@ def test_like_steps_of_half_the_clocks_are_ambiguous(size, tmp_path):
     run = ts.run_scale(record(steps, slice(ONSET)), clocks=MASERS).extend(record(steps))
     alarms = [alarm for alarm in run.status().alarms if alarm.kind == "frequency_step"]
     assert len(alarms) >= 2 and all("The blame is ambiguous" in alarm.message for alarm in alarms)
-    with pytest.warns(UserWarning, match="is left out. The blame is ambiguous"):
+    with pytest.raises(ts.InputError, match="The blame is ambiguous"):
         ts.export(run, tmp_path / "file", "bipm", lab=10099, codes=CODES)
+    for clock in ("H1", "H2"):
+        run = run.declare(clock, "frequency_step", MJD[ONSET], size=size)
+    ts.export(run, tmp_path / "file", "bipm", lab=10099, codes=CODES)
     lines = [line.split() for line in (tmp_path / "file").read_text().splitlines()]
-    assert [line[3] for line in lines if "LAB" in line and float(line[3])] == []
+    assert [line[1] for line in lines if "LAB" in line] == ["1400901", "1400902"]
 
 
 def test_a_glitch_turns_out_to_be_no_step():

@@ -198,7 +198,8 @@ def test_the_laboratory_gains_nothing_from_another_tv(tsjax, data):
     for tv, reported in ((2 * DAY, found["before"]), (found["tv"], found["deviation"])):
         algorithm = ts.OneState(model, tv, guard=ts.Guard())
         assert_allclose(reported, later_half(algorithm, record.readings, record.dt, 2 * DAY), 1e-3)
-    assert "within chance" in errors and found["recommended_tv"] == 2 * DAY
+    assert "within chance" in errors and found["recommended_tv"] == found["tv"] == 2 * DAY
+    assert found["gain"] == [1] and abs(np.log(found["tried_tv"] / found["tv"])) > 0.5
 
 
 def test_the_error_of_a_gain_is_its_scatter():

@@ -26,12 +26,17 @@ def declare(
         ),
     ] = None,
     note: Annotated[str, option("Your own words, for the ledger.", metavar="TEXT")] = "",
+    withdraw: Annotated[bool, option("Take this declaration back.", "--withdraw")] = False,
     as_json: shared.Json = False,
 ) -> None:
     """Tell a run what you know of a clock. A date in the past forms the run again from there."""
+    mjd = ts.io.mjd_of("at", at)
     with ts.io.locked(folder), progress("Forming the scale"):
         before = ts.load_run(folder)
-        run = before.declare(clock, kind, ts.io.mjd_of("at", at), until=until, size=size, note=note)
+        if withdraw:
+            run = before.withdraw(clock, kind, mjd, note=note)
+        else:
+            run = before.declare(clock, kind, mjd, until=until, size=size, note=note)
         run.save(folder)
     say(ts.report.what_changed(before, run))
     output = ts.report.present_declarations(run.ledger)

@@ -31,9 +31,16 @@ def export(
         list[str] | None,
         option("A clock and its code at the BIPM; may be repeated.", metavar="NAME=CODE"),
     ] = None,
+    utc_k: Annotated[
+        str | None,
+        option("The reference or the clock that is UTC(k), if not named so.", metavar="NAME"),
+    ] = None,
     overwrite: shared.Overwrite = False,
 ) -> None:
-    """Write a run's clocks for others: as RINEX against the scale, or for the BIPM."""
+    """Write a run's clocks for others: as RINEX against the scale, or for the BIPM.
+
+    The run keeps --lab, --acronym, --code and --utc-k for the next time.
+    """
     pairs = [pair.rpartition("=") for pair in code or ()]
     if wrong := ["".join(pair) for pair in pairs if not pair[0]]:
         raise InputError(f"--code takes NAME=CODE, such as H1=1400901, not {wrong[0]!r}.")
@@ -52,6 +59,7 @@ def export(
         lab=lab,
         acronym=acronym,
         codes=codes,
+        utc_k=utc_k,
         overwrite=overwrite,
         **dates,
     )

@@ -191,13 +191,16 @@ class Reading:
         return ts.runs.select_again(ts.runs.rename_as_stored(record, names), patterns)
 
     def series(self, files: list[Path], guarded: bool) -> tuple[Any, tuple[Any, ...]]:
-        """The record in the files, or the clocks of a results folder against its scale."""
-        if not ts.jobs.is_results(files):
-            record = self.read(files, guarded=guarded)
-            return record, ts.io.origin_of(record).inputs
-        inputs = self.of_results(files[0])
-        record = ts.io.within(ts.jobs.against_scale(files[0], self.select), self.since, self.until)
-        return record, inputs
+        """The record in the files, or the clocks of a results folder against its scale, for a
+        prediction or a correction."""
+        if ts.jobs.is_results(files):
+            return self.from_results(files[0], ts.jobs.against_scale)
+        ts.io.check_plausible(record := self.read(files, guarded=guarded))
+        return record, ts.io.origin_of(record).inputs
+
+    def from_results(self, folder: Path, take: Callable[..., Any]) -> tuple[Any, tuple[Any, ...]]:
+        inputs = self.of_results(folder)
+        return ts.io.within(take(folder, self.select), self.since, self.until), inputs
 
     def of_results(self, folder: Path) -> tuple[Any, ...]:
         """The folder as an input, if these options suit one."""

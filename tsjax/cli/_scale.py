@@ -73,10 +73,19 @@ def scale(
     align: Annotated[
         str | None,
         option(
-            "Start on the time and rate of the reference, or of some clocks.",
+            "Start on the time and rate of the reference, or of some clocks. [default: reference]",
             metavar="reference|GLOB",
         ),
     ] = None,
+    no_align: Annotated[bool, option("Start at the mean of the clocks.", "--no-align")] = False,
+    standby: Annotated[
+        list[str] | None,
+        option(
+            "Clocks that start on standby; may be repeated. [default: those named like UTC(XY)]",
+            metavar="GLOB",
+        ),
+    ] = None,
+    no_standby: Annotated[bool, option("Start no clock on standby.", "--no-standby")] = False,
     flicker: shared.Flicker = None,
     period: shared.Period = None,
     no_period: shared.NoPeriod = False,
@@ -86,13 +95,14 @@ def scale(
     ] = False,
     refit: Annotated[bool, option("With --resume: fit the model again now.", "--refit")] = False,
     revise: Annotated[
-        bool, option("With --resume: take readings that differ from the stored ones.", "--revise")
+        bool, option("With --resume: take readings that contradict the stored ones.", "--revise")
     ] = False,
     trust_dates: Annotated[
         bool, option("With --resume: take rows whose date seems mistyped.", "--trust-dates")
     ] = False,
     back_to: Annotated[
-        float | None, option("With --resume: first drop all after this date.", metavar="MJD")
+        float | None,
+        option("With --resume: first drop all after this date, and keep a copy.", metavar="MJD"),
     ] = None,
     overwrite: shared.Overwrite = False,
     as_json: shared.Json = False,
@@ -104,8 +114,6 @@ def scale(
         )
     if not files and (back_to is None or max_weight or threshold):
         raise InputError("Give the clock files.")
-    if memory and no_memory:
-        raise InputError("--memory cannot go with --no-memory.")
     given = {"algorithm": algorithm, "tv": tv, "tau": tau, "reference": reference, "states": states}
     given |= {
         "interval": interval,
@@ -113,17 +121,17 @@ def scale(
         "threshold": threshold,
         "max_weight": max_weight,
     }
-    given |= {"memory": False if no_memory else memory, "align": align}
+    given |= _unless_off("memory", memory, no_memory) | _unless_off("align", align, no_align)
+    given |= _unless_off("standby", standby, no_standby)
     fitting: Any = shared.fitting(flicker, period, no_period, drift_free).flags()
 
     # The lock holds from loading to saving, so that two commands extend the run in turn.
     with ts.io.locked(out):
-        earlier = ts.load_run(out) if resume and out.is_dir() and ts.io.read_summary(out) else None
+        earlier = _load(out) if resume else None
         with progress("Forming the scale"):
             if earlier is None:
-                if resume:
-                    _check_new_start(out, refit or revise or back_to is not None)
                 flags = given | fitting | {"flicker": flicker and None}
+                flags["align"] = None if no_align else align or "reference"
                 run = _start(reading, files or [], clocks, flags, out, overwrite)
             else:
                 stored = ts.runs.summary_of(earlier).setup.provenance.options
@@ -143,8 +151,14 @@ def scale(
         with progress("Writing"):
             run.save(out, overwrite=overwrite)
     _tell(run, earlier, out, as_json)
-    if resume and earlier is None:
-        warn(f"{out} held no run to resume, so a NEW run was started, with a new time and rate.")
+    if earlier is not None and back_to is not None and back_to < earlier.mjd[-1]:
+        say(f"A copy of the run as it was is in {out / ts.runs.DROPPED}.")
+
+
+def _unless_off(name: str, value: Any, off: bool) -> dict[str, Any]:
+    if value and off:
+        raise InputError(f"--{name} cannot go with --no-{name}.")
+    return {name: False if off else value}
 
 
 def _start(
@@ -156,12 +170,18 @@ def _start(
     return ts.runs.start_run(record, clocks, options)
 
 
-def _check_new_start(out: Path, changes_a_run: bool) -> None:
-    if changes_a_run or (out / "state.npz").exists():
-        raise InputError(f"{out} holds no run to resume: it has no summary.json.")
+def _load(out: Path) -> Any:
+    if not out.is_dir() or ts.io.read_summary(out) is None:
+        raise InputError(
+            f"{out} holds no run to resume: it has no summary.json. Check the path, or leave out "
+            "--resume to start a new scale."
+        )
+    return ts.load_run(out)
 
 
 def _tell(run: Any, earlier: Any, out: Path, as_json: bool) -> None:
+    if earlier is not None and (filled := ts.runs.count_filled(run, earlier)):
+        say(f"{filled:,} late readings have filled gaps, and the scale was formed again.")
     if earlier is not None and (new := run.names[len(earlier.names) :]):
         say(f"New clocks: {', '.join(new)}.")
     for entry in run.ledger if earlier is not None else ():

@@ -38,7 +38,11 @@ def stability(
     flags = {"kind": kinds if kinds[1:] else kinds[0], "tau": tau, "level": level, "hat": hat}
     flags |= ({"correct_bias": True} if correct_bias else {}) | reading.given()
     with progress("Measuring"):
-        record, inputs = reading.series(files, guarded=False)
+        if ts.jobs.is_results(files):
+            record, inputs = reading.from_results(files[0], ts.jobs.sound_against_scale)
+        else:
+            record = reading.read(files, guarded=False)
+            inputs = ts.io.origin_of(record).inputs
         provenance = begin("stability", inputs, flags, out, overwrite)
         found = ts.jobs.measure_stability(record, options)
     output = ts.report.present_stability(record, found, options, provenance)

@@ -31,7 +31,10 @@ def status(
         found = ts.load_run(folder).status()
     if max_age is not None:
         found = ts.runs.with_age(found, max_age)
-    found = found._replace(alarms=[alarm for alarm in found.alarms if counts(alarm.clock)])
+    found = found._replace(
+        alarms=[alarm for alarm in found.alarms if counts(alarm.clock)],
+        old_notes=[note for note in found.old_notes if counts(note.clock)],
+    )
     output = ts.report.present_status(found)
     show(output.sections, output.data, as_json)
     if found.alarms:

@@ -105,6 +105,8 @@ def steer(
             found = ts.jobs.steer_run(run, reading.options(), way, history, clocks, options)
         else:
             found = ts.jobs.steer_record(record, history, clocks, options)
+    if append:
+        history.check_due(found.free, found.now.mjd, force)
     output = ts.report.present_steering(found, provenance)
     summary = store(output, provenance, out, overwrite)
     if append:

@@ -36,6 +36,7 @@ from ._terms import line_frequencies as line_frequencies
 from ._terms import line_power as line_power
 from ._variances import against_mean as against_mean
 from ._variances import for_a_step as for_a_step
+from ._variances import phase_covariances as phase_covariances
 from ._variances import process_noise as process_noise
 from ._variances import rate_wander as rate_wander
 from ._variances import reading_noise as reading_noise

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from tsjax.clocks._model import Clocks, gathered_variance, noise_levels, or_zero
-from tsjax.clocks._terms import NOISE
+from tsjax.clocks._terms import NOISE, line_power
 
 
 def zeros_for(clocks: Clocks) -> Float[Array, " clocks"]:
@@ -72,3 +72,31 @@ def for_a_step(model: Clocks) -> Clocks:
 def against_mean(variance: Any, weights: Any) -> Any:
     """The variance of each clock minus a weighted mean that may hold it. Clocks stand last."""
     return (1 - 2 * weights) * variance + (weights**2 * variance).sum(axis=-1, keepdims=True)
+
+
+def phase_covariances(
+    clocks: Clocks, dt: float, time: Float[np.ndarray, " points"], columns: list[int]
+) -> Float[np.ndarray, "columns points points"]:
+    """Of some clocks' readings at these steps, for sums in which a line cancels. The drift is the
+    model's at the middle, as far as that is known."""
+    middle = time - (time[0] + time[-1]) / 2
+    lag, bent = np.abs(time[:, None] - time), middle**2 / 2
+
+    def of_columns(level: Any, power: int) -> np.ndarray:
+        return np.asarray(level)[columns, None, None] * dt**power
+
+    total = np.zeros((len(columns), *lag.shape))
+    for term, level in noise_levels(clocks):
+        if term is not NOISE["rrfm"]:
+            total += of_columns(level, term.power) * term.autocovariance(lag)
+    if clocks.rrfm is not None:
+        # Random run, less the parabola of its drift at the middle; and the way of that drift there.
+        across = np.outer(bent, np.abs(middle) ** 3 / 12)
+        run = across + across.T - lag**5 / 240 + np.ptp(time) * np.outer(bent, bent)
+        total += of_columns(clocks.rrfm, 5) * run
+    if clocks.drift_error is not None:
+        total += of_columns(clocks.drift_error, 2) ** 2 * np.outer(bent, bent)
+    if clocks.period is not None:
+        period, amplitudes = (np.asarray(x)[columns] for x in (clocks.period, clocks.amplitudes))
+        total -= np.moveaxis(line_power(period, amplitudes, dt * lag[..., None], 1), -1, 0) / 2
+    return total

@@ -14,7 +14,16 @@ from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, checked_readings
 from tsjax.fitting._fit import fit_clocks
 from tsjax.stability import factors, member_reference
-from tsjax.tuning import FEWEST_TAUS, Optimizer, Tuning, tune_tv, tune_tv_on_halves, with_tv
+from tsjax.tuning import (
+    FEWEST_TAUS,
+    Optimizer,
+    Tuning,
+    keep_start_unless_beaten,
+    the_tv,
+    tune_tv,
+    tune_tv_on_halves,
+    with_tv,
+)
 
 
 @promoting
@@ -40,7 +49,7 @@ def tune_tv_on_readings(
     are fitted to the readings unless given.
 
     Returns:
-        As `tune_tv`.
+        As `tune_tv`; but with the Tv of `algorithm`, unless a gain is `beyond_chance`.
 
     Raises:
         InputError: the algorithm has no Tv, or the readings do not suit it.
@@ -55,8 +64,10 @@ def tune_tv_on_readings(
     elif len(record) < FEWEST_TAUS * longest:
         reason = f"The record is under {FEWEST_TAUS} times τ = {format_duration(longest * dt)}"
     else:
-        return tune_tv_on_halves(algorithm, record, tau, dt, bool(member), **options)
+        result = tune_tv_on_halves(algorithm, record, tau, dt, bool(member), **options)
+        return keep_start_unless_beaten(result, the_tv(algorithm))
     warn(f"{reason}, so Tv is tuned on simulations of a fitted model.")
     truth = fit_clocks(record, dt, names=names) if clocks is None else clocks
     result = tune_tv(key, algorithm, truth, tau, dt=dt, **options)
-    return dataclasses.replace(result, source="a fitted model")
+    result = dataclasses.replace(result, source="a fitted model")
+    return keep_start_unless_beaten(result, the_tv(algorithm))

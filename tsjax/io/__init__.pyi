@@ -1,3 +1,5 @@
+from ._entry import EventRow as EventRow
+from ._entry import LedgerEntry as LedgerEntry
 from ._origin import Flag as Flag
 from ._origin import Flags as Flags
 from ._origin import InputFile as InputFile
@@ -5,9 +7,9 @@ from ._origin import Origin as Origin
 from ._origin import describe_files as describe_files
 from ._read import read as read
 from ._read import read_with as read_with
+from ._record import Details as Details
 from ._record import FileFacts as FileFacts
 from ._record import Record as Record
-from ._record import Removed as Removed
 from ._record import breaks_of as breaks_of
 from ._record import describe_extent as describe_extent
 from ._record import details_of as details_of
@@ -22,15 +24,16 @@ from .assembly._join import station_names as station_names
 from .assembly._mending import mjd_of as mjd_of
 from .assembly._mending import period_of as period_of
 from .assembly._mending import within as within
+from .assembly._plausibility import check_plausible as check_plausible
 from .assembly._summing import UNKNOWN_PHASE as UNKNOWN_PHASE
 from .assembly._summing import frequencies_of as frequencies_of
 from .assembly._symptoms import check_clock_like as check_clock_like
 from .formats._bipm_clocks import BIPM_RESOLUTION as BIPM_RESOLUTION
-from .formats._bipm_clocks import ClockStep as ClockStep
 from .formats._bipm_clocks import bipm_text as bipm_text
 from .formats._rinex import rinex_text as rinex_text
 from .formats._rinex import without_date as without_date
 from .store._atomic import locked as locked
+from .store._atomic import write_folder as write_folder
 from .store._atomic import write_whole as write_whole
 from .store._checkpoint import Checkpoint as Checkpoint
 from .store._clocks_toml import clocks_text as clocks_text

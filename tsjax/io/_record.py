@@ -12,6 +12,7 @@ from tsjax._base.errors import InputError
 from tsjax._base.units import DAY, format_duration
 from tsjax._base.words import listed, matching
 from tsjax._base.xarray import dataset
+from tsjax.io._entry import EventRow
 from tsjax.io._origin import InputFile, Origin
 
 # Dates are rounded, so allow them a few microseconds.
@@ -36,15 +37,6 @@ class Details(NamedTuple):
     literal: Mapping[str, tuple[str, int]] = {}
     # Summed frequencies, with the phase that each stretch starts from, which `readings` lacks.
     stretches: Float[np.ndarray, "epochs clocks"] | None = None
-
-
-class Removed(NamedTuple):
-    """A fault that `clean` took out. The size is in seconds, or in fractional frequency."""
-
-    mjd: float
-    clock: str
-    event: str
-    size: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +65,7 @@ class Record:
     reference: str | None = None
     integrated: bool = False
     reference_changes: tuple[float, ...] = ()
-    removed: tuple[Removed, ...] = ()
+    removed: tuple[EventRow, ...] = ()
     rates_removed: Mapping[str, float] = dataclasses.field(default_factory=dict)
     discontinuities: tuple[tuple[float, str], ...] = ()
     leap_seconds: tuple[float, ...] = ()

@@ -10,6 +10,7 @@ from ._flywheel import one_clock as one_clock
 from ._inputs import against_scale as against_scale
 from ._inputs import is_results as is_results
 from ._inputs import noise_of as noise_of
+from ._inputs import sound_against_scale as sound_against_scale
 from ._inspection import Inspection as Inspection
 from ._inspection import inspect_record as inspect_record
 from ._prediction import SURE as SURE

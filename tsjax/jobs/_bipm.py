@@ -1,8 +1,8 @@
 """A laboratory's clocks for the BIPM: what was measured, and a line for each step of the ledger."""
 
+import math
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -10,55 +10,95 @@ from jaxtyping import Bool, Float
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, format_date
 from tsjax._base.words import listed
-from tsjax.io import BIPM_RESOLUTION, ClockStep, Record, bipm_text
-from tsjax.runs import Run, Step, kept_out, steps_of
+from tsjax.io import BIPM_RESOLUTION, LedgerEntry, Record, bipm_text
+from tsjax.jobs._filings import Filing, Filings, Laboratory
+from tsjax.runs import (
+    NO_STEP,
+    Run,
+    describe_step,
+    find_doubts,
+    in_force,
+    is_utc_k,
+    kept_out,
+    laboratory_of,
+    steps_of,
+)
+
+# Dates that differ by less than this many days are the same.
+_ROUNDING = 1e-6
+# A step that was filed may since have been dated anew, by up to so many days.
+_REDATED = 2.0
+# It is worth filing again if it has changed by this much: in seconds, and in seconds a day.
+_CHANGED = 1e-9, 3e-10
 
 
 def bipm_file(
-    run: Run,
-    record: Record,
-    lab: Any,
-    acronym: str | None,
-    codes: Mapping[str, Any] | None,
-    every: int,
-) -> str:
-    """With the dates of `record` that are due, `every` so many days."""
-    numbers = _checked_codes(lab, codes, record)
-    named = re.fullmatch(r"UTC\((\w+)\)", record.reference or "")
-    if named is None:
-        warn(
-            "The BIPM takes these values for UTC(k) − clock, but the reference of the readings is "
-            f"{record.reference or 'not named'}. Send the file only if that is your UTC(k)."
-        )
-    if record.integrated:
-        warn("The readings are sums of frequencies, so each clock's time counts from zero.")
-    days = np.rint(record.mjd)
-    due = (np.abs(record.mjd - days) * DAY < min(record.dt / 4, 0.5)) & (days % every == every - 1)
-    values = _sound_values(run, record, list(numbers), due)
-    if not np.isfinite(values).any():
-        which = "any day" if every == 1 else "an MJD that ends in 4 or 9"
-        raise InputError(f"No reading of these clocks is at 0 h of {which}.")
-    steps = _steps(run, record, numbers, days[due][0] - every, days[due][-1])
-    if acronym is None and named and re.fullmatch("[A-Za-z]{1,4}", named[1]):
-        acronym = named[1]
-    if steps and acronym is None:
-        warn("The lines of steps have LAB for the laboratory. Give its `acronym`.")
-    return bipm_text(str(lab), acronym or "LAB", days[due], list(numbers.values()), values, steps)
-
-
-def _checked_codes(lab: Any, codes: Mapping[str, Any] | None, record: Record) -> dict[str, str]:
-    numbers = {name: str(code) for name, code in (codes or {}).items()}
-    if not re.fullmatch("[0-9]{5}", str(lab)):
-        raise InputError("`lab` must be the laboratory's code of five digits, such as 10099.")
-    if not numbers or not all(re.fullmatch("[0-9]{7}", code) for code in numbers.values()):
-        raise InputError("Give each clock its code of seven digits, such as H1=1400901.")
-    if len(set(numbers.values())) < len(numbers):
-        raise InputError("Two clocks have the same code.")
-    if unknown := numbers.keys() - set(record.names):
+    run: Run, record: Record, who: Laboratory, every: int, filings: Filings
+) -> tuple[str, Filings]:
+    """With the dates of `record` that are due, `every` so many days; and `filings` with it."""
+    who.check()
+    codes = dict(who.codes or {})
+    if unknown := sorted(codes.keys() - set(record.names)):
         raise InputError(
             f"There is no clock {listed(unknown)}. There are {listed(record.names, 30)}."
         )
-    return numbers
+    if record.integrated:
+        raise InputError("The readings are sums of frequencies, which do not tell a clock's time.")
+    column, acronym = _find_utc_k(record, who)
+    days = np.rint(record.mjd)
+    due = (np.abs(record.mjd - days) * DAY < min(record.dt / 4, 0.5)) & (days % every == every - 1)
+    values = _sound_values(run, record, list(codes), due)
+    if column is not None:
+        values -= _sound_values(run, record, [column], due)
+    if not np.isfinite(values).any():
+        which = "any day" if every == 1 else "an MJD that ends in 4 or 9"
+        raise InputError(f"No reading of these clocks is at 0 h of {which}.")
+
+    first, last = days[due][[0, -1]].tolist()
+    after, until = _find_period(record, every)
+    filing = Filing(every, first, last, after, list(codes), [])
+    steps = _merge(steps_of(run, record))
+    for clock in codes:
+        own = [step for step in steps if step.clock == clock]
+        filing.steps.extend(_choose(own, after, until, filings.leading_to(filing, clock)))
+    filing = filing._replace(steps=_without_doubts(run, filing.steps))
+    if filing.steps and acronym is None:
+        raise InputError("The lines of steps name the laboratory. Give its `acronym`, such as PTB.")
+    text = bipm_text(str(who.lab), acronym or "", days[due], codes, values, filing.steps)
+    return text, filings.add(who, filing)
+
+
+def _find_utc_k(record: Record, who: Laboratory) -> tuple[str | None, str | None]:
+    """The column that is UTC(k), or `None` for the reference; and the laboratory's acronym."""
+    ours = {None, str(who.lab), (who.acronym or "").upper()}
+
+    def is_ours(name: str) -> bool:
+        lab = laboratory_of(name)
+        return (
+            is_utc_k(name)
+            and name.upper() != "UTC"
+            and (lab in ours or not (who.acronym or str(lab).isdigit()))
+        )
+
+    references = record.reference.split(", then ") if record.reference else []
+    columns = [name for name in record.names if is_ours(name)]
+    if who.utc_k is not None and who.utc_k not in (*references, *record.names):
+        raise InputError(f"`utc_k` must be the reference or a clock, and {who.utc_k!r} is neither.")
+    if references and all(name == who.utc_k or is_ours(name) for name in references):
+        name, column = references[-1], None
+    elif who.utc_k in record.names or len(columns) == 1:
+        name = column = who.utc_k if who.utc_k in record.names else columns[0]
+    elif references or columns:
+        raise InputError(
+            f"The BIPM needs each clock against UTC({who.acronym or 'k'}), and the readings are "
+            f"against {record.reference or 'no named reference'}. If that or one of the clocks is "
+            "your UTC(k), name it with `utc_k`."
+        )
+    else:
+        name, column = "", None
+        warn("The readings do not name their reference, which is taken to be your UTC(k).")
+    named = laboratory_of(name) or ""
+    return column, who.acronym or (named if re.fullmatch("[A-Z]{1,4}", named) else None)
 
 
 def _sound_values(
@@ -77,43 +117,78 @@ def _sound_values(
     return values
 
 
-def _steps(
-    run: Run, record: Record, numbers: Mapping[str, str], after: float, until: float
-) -> list[ClockStep]:
-    """A step belongs to the file that holds the first date to show it, and so to one file only."""
-    lines = []
-    for step in steps_of(run, record, measured=numbers):
-        if step.clock not in numbers or _is_invisible(step):
-            continue
-        # A new rate does not show in the reading at which it begins.
-        shown = step.mjd + (1e-6 if step.kind == "frequency_step" else -1e-6)
-        if shown <= after < step.known:
-            warn(
-                f"{_named(step)} belongs to an earlier file, but was known only at "
-                f"{format_date(step.known)}. If that file lacks it, send that again."
+def _find_period(record: Record, every: int) -> tuple[float, float]:
+    """The dates between which a step shows first in this file. A file that starts on a due date
+    may share it with the file before, so that one has the steps up to there."""
+
+    def last_due(mjd: float) -> float:
+        return math.floor((mjd + 1 + _ROUNDING) / every) * every - 1.0
+
+    first, last = record.mjd[[0, -1]].tolist()
+    is_day = abs(last - round(last)) < _ROUNDING
+    return last_due(first), last_due(last + (1 if is_day else record.dt / DAY))
+
+
+def _merge(steps: list[LedgerEntry]) -> list[LedgerEntry]:
+    """One line has both the phase and the rate of a date, whoever has told of each."""
+    lines: dict[tuple, LedgerEntry] = {}
+    for step in steps:
+        key = step.clock, step.began or step.key
+        if (other := lines.get(key)) is not None:
+            phase, rate = (
+                sum(x or 0 for x in pair)
+                for pair in ((other.phase, step.phase), (other.rate, step.rate))
             )
-        elif until < shown <= record.mjd[-1]:
-            warn(f"{_named(step)} follows the last date, and will be a step of the next file.")
-        elif not after < shown <= until:
-            continue
-        elif step.size is None:
-            warn(f"{_named(step)} has no line, since its size is not known. Declare its size.")
-        elif step.doubt:
-            warn(
-                f"{_named(step)} is left out. {step.doubt} Declare it if you know that it is true."
-            )
-        else:
-            sizes = (step.size, 0.0) if step.kind == "phase_step" else (0.0, step.size)
-            lines.append(ClockStep(step.mjd, numbers[step.clock], *sizes))
-    return lines
+            step = other._replace(phase=phase, rate=rate)
+        lines[key] = step
+    return [
+        s
+        for s in lines.values()
+        if s.began is None or s.rate or abs(s.phase or 0) >= BIPM_RESOLUTION / 2
+    ]
 
 
-def _is_invisible(step: Step) -> bool:
-    return (
-        step.kind == "phase_step" and step.size is not None and abs(step.size) < BIPM_RESOLUTION / 2
-    )
+def _choose(
+    steps: list[LedgerEntry], after: float, until: float, earlier: list[Filing]
+) -> list[LedgerEntry]:
+    """Of one clock's `steps`, those of this period; and those that the `earlier` files lack."""
+    unfiled = [step for step in steps if _shown(step) <= until + _ROUNDING]
+    clocks = {step.clock for step in steps}
+    for filed in (step for file in earlier for step in file.steps if step.clock in clocks):
+        same = min(unfiled, key=lambda step: abs(_shown(step) - _shown(filed)), default=None)
+        if same is not None and abs(_shown(same) - _shown(filed)) <= _REDATED:
+            unfiled.remove(same)
+            _warn_if_changed(filed, same)
+    start = earlier[-1].after if earlier else after
+    for step in unfiled:
+        if _shown(step) <= start + _ROUNDING and (start < step.known or _shown(step) > start - 5):
+            warn(f"{_named(step)} That belongs to an earlier file. If it lacks it, send it again.")
+    return [step for step in unfiled if _shown(step) > start + _ROUNDING]
 
 
-def _named(step: Step) -> str:
-    size = "" if step.size is None else f" by {step.size:+.2g}"
-    return f"The {step.kind.replace('_', ' ')} of {step.clock}{size} at {format_date(step.mjd)}"
+def _shown(step: LedgerEntry) -> float:
+    """A new rate does not show in the reading at which it begins."""
+    return step.onset if step.began is None else step.began + 2 * _ROUNDING * (not step.phase)
+
+
+def _warn_if_changed(filed: LedgerEntry, now: LedgerEntry) -> None:
+    phase, rate = (now.phase or 0) - (filed.phase or 0), (now.rate or 0) - (filed.rate or 0)
+    if abs(phase) > _CHANGED[0] or abs(rate) * DAY > _CHANGED[1]:
+        warn(f"{_named(now)} An earlier file says that it {describe_step(filed)}: send that again.")
+
+
+def _without_doubts(run: Run, steps: list[LedgerEntry]) -> list[LedgerEntry]:
+    """Refuses where the file would be wrong with a step, or else without it."""
+    doubts = {step.key: why for step, why in find_doubts(run, in_force(run.ledger)).items()}
+    for step in steps:
+        if step.began is None:
+            raise InputError(f"{_named(step)} By how much is not known yet. Declare its size.")
+        if (doubt := doubts.get(step.key)) == NO_STEP:
+            warn(f"{_named(step)} {doubt} It is left out, unless you declare it.")
+        elif doubt:
+            raise InputError(f"{_named(step)} {doubt} Declare the true steps, or dismiss this one.")
+    return sorted((step for step in steps if step.key not in doubts), key=_shown)
+
+
+def _named(step: LedgerEntry) -> str:
+    return f"{step.clock} {describe_step(step)} at {format_date(step.onset)}."

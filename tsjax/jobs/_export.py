@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +12,19 @@ from tsjax._base.checks import instance
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, FIRST_DATE
 from tsjax._base.words import listed
-from tsjax.io import Record, origin_of, rinex_text, within, without_date, write_whole
+from tsjax.io import (
+    Record,
+    check_plausible,
+    origin_of,
+    rinex_text,
+    within,
+    without_date,
+    write_whole,
+)
 from tsjax.jobs._bipm import bipm_file
+from tsjax.jobs._filings import Laboratory, read_filings, write_filings
 from tsjax.jobs._inputs import alteration
-from tsjax.runs import Run, kept_out, readings_of, rows_of, steps_of, summary_of
+from tsjax.runs import Run, folder_of, kept_out, readings_of, rows_of, steps_of, summary_of
 
 _FORMATS = ("rinex", "bipm", "bipm-daily")
 
@@ -32,8 +41,12 @@ def export(
     since: float | str | None = None,
     until: float | str | None = None,
     overwrite: bool = False,
+    utc_k: str | None = None,
 ) -> None:
     """Write the clocks of a run in a format that others read.
+
+    The folder that a run was loaded from keeps `lab`, `acronym`, `codes` and `utc_k` for the next
+    time, and which steps each file for the BIPM has held.
 
     Args:
         run: from `run_scale` or `load_run`.
@@ -47,10 +60,11 @@ def export(
         codes: the code of seven digits of each clock that is to be reported, by its name.
         since, until: the first and the last date to write, as in `read`.
         overwrite: replace another file of that name.
+        utc_k: the reference or the clock that is UTC(k), if it is not named so.
 
     Raises:
-        InputError: the format lacks its codes, no reading falls on its dates, or the readings
-            for the BIPM were altered.
+        InputError: the format lacks its codes, or no reading falls on its dates. For the BIPM
+            also: the readings were altered or are not against UTC(k), or a step is in doubt.
     """
     instance("run", run, Run)
     instance("record", record, Record, optional=True)
@@ -60,35 +74,61 @@ def export(
         raise InputError("The run's times are no dates, which these formats need.")
     if not re.fullmatch("[A-Za-z][A-Za-z0-9]{0,3}", acronym or "LAB"):
         raise InputError(f"`acronym` has up to four letters, such as PTB, not {acronym!r}.")
-    if format == "rinex" and (lab or codes):
-        raise InputError("`lab` and the codes are for the BIPM's formats.")
-    provenance, measurement = summary_of(run).setup[:2]
-    if record is None:
-        change = alteration(measurement, provenance.options, list(codes or run.names))
-        own = run.mjd, run.names, readings_of(run), run.dt
-        record = Record(*own, measurement.reference, measurement.integrated)
-    else:
-        change = alteration(record, origin_of(record).options, list(codes or record.names))
+    if format == "rinex" and (lab or codes or utc_k):
+        raise InputError("`lab`, `utc_k` and the codes are for the BIPM's formats.")
+    numbers = None if codes is None else {name: str(code) for name, code in codes.items()}
+    folder, given = (
+        folder_of(run),
+        Laboratory(None if lab is None else str(lab), acronym, numbers, utc_k),
+    )
+    filings = read_filings(folder)
+    who = given.filled_from(filings.laboratory)
+    record, change = _choose_readings(run, record, None if format == "rinex" else who.codes)
     record = within(record, since, until)
     if format == "rinex":
-        text = _rinex_file(run, record, acronym)
+        _write(Path(path), _rinex_file(run, record, who.acronym), overwrite)
         if change:
             warn(f"The readings {change}, and so the file does not hold what was measured.")
-    elif change:
+        return
+    if change:
         raise InputError(
             f"The readings {change}, and the BIPM needs them as they were measured. Give the "
             "clock files too, read without that."
         )
-    else:
-        text = bipm_file(run, record, lab, acronym, codes, 1 if format == "bipm-daily" else 5)
+    if codes is None and who.codes:
+        # A clock that has left keeps its code.
+        who = who._replace(codes={n: code for n, code in who.codes.items() if n in record.names})
+    text, filings = bipm_file(run, record, who, 1 if format == "bipm-daily" else 5, filings)
+    _write(Path(path), text, overwrite)
+    if folder is not None and folder.is_dir():
+        write_filings(folder, filings)
+
+
+def _choose_readings(
+    run: Run, record: Record | None, names: Collection[str] | None
+) -> tuple[Record, str | None]:
+    """`record`, or else the run's own; and what was done to the readings of these clocks."""
+    provenance, measurement = summary_of(run).setup[:2]
+    if record is not None:
+        check_plausible(record)
+        return record, alteration(record, origin_of(record).options, list(names or record.names))
+    own = Record(
+        run.mjd,
+        run.names,
+        readings_of(run),
+        run.dt,
+        reference=measurement.reference,
+        integrated=measurement.integrated,
+        reference_changes=measurement.reference_changes,
+    )
+    return own, alteration(measurement, provenance.options, list(names or run.names))
+
+
+def _write(path: Path, text: str, overwrite: bool) -> None:
     data = text.encode()
-    if (
-        Path(path).is_file()
-        and not overwrite
-        and without_date(Path(path).read_bytes()) != without_date(data)
-    ):
+    if path.is_file() and not overwrite and without_date(path.read_bytes()) != without_date(data):
         raise InputError(f"{path} exists. Give `overwrite=True`, or choose another file.")
-    write_whole(Path(path), data)
+    write_whole(path, data)
 
 
 def _against_scale(run: Run, record: Record, left_out: np.ndarray) -> Record:
@@ -112,18 +152,18 @@ def _against_scale(run: Run, record: Record, left_out: np.ndarray) -> Record:
 
 
 def _rinex_file(run: Run, record: Record, agency: str | None) -> str:
-    """Frozen readings are left out. Outliers stay, since a reader may well be looking for them."""
-    if (frozen := kept_out(run, record, "frozen")).any():
-        names = listed(np.array(record.names, object)[frozen.any(axis=0)])
-        warn(f"{frozen.sum():,} frozen readings of {names} are left out.")
-    if (outliers := kept_out(run, record, "outlier") & ~frozen).any():
-        warn(f"The file holds {outliers.sum():,} readings that the run took for outliers.")
-    against = _against_scale(run, record, frozen)
+    frozen, outliers = (kept_out(run, record, kind) for kind in ("frozen", "outlier"))
+    for out, words in ((frozen, "frozen readings"), (outliers & ~frozen, "outliers")):
+        if out.any():
+            names = listed(np.array(record.names, object)[out.any(axis=0)])
+            warn(f"{out.sum():,} {words} of {names} are left out.")
+    against = _against_scale(run, record, frozen | outliers)
     first, last = against.mjd[0] - against.dt / DAY + 1e-9, against.mjd[-1] + 1e-9
     jumps = [
-        (step.mjd, step.clock, step.size or 0.0)
+        step
         for step in steps_of(run, record)
-        if step.kind == "phase_step" and step.clock in record.names and first < step.mjd <= last
+        if step.kind == "phase_step" and not step.found
+        if step.clock in record.names and first < step.onset <= last
     ]
     system = summary_of(run).setup.measurement.time_system
     return rinex_text(against, system, agency or "tsjax", jumps)

@@ -14,7 +14,7 @@ from tsjax.engine import SETTLE
 from tsjax.fitting import fit_series
 from tsjax.io import Flags, Record, read_summary
 from tsjax.jobs._changes import recent_change
-from tsjax.runs import Measurement, Model, Status, load_run, model_of, summary_of
+from tsjax.runs import Measurement, Model, Status, load_run, model_of, sound_offsets, summary_of
 from tsjax.stability import bridged
 
 # Where no clock was chosen, only so many alarms are repeated.
@@ -35,6 +35,18 @@ def against_scale(folder: Path, select: Sequence[str] | None) -> Record:
     """Each clock of a run, against its scale. Their alarms are warnings here."""
     run = load_run(folder)
     record = summary_of(run).setup.measurement.against_scale(run).select(*select or ())
+    warn_of_status(run.status(), record.names if select else None)
+    return record
+
+
+def sound_against_scale(folder: Path, select: Sequence[str] | None) -> Record:
+    """The same, without the outliers and the steps of the run's ledger."""
+    run = load_run(folder)
+    record = sound_offsets(run, summary_of(run), run.ledger).select(*select or ())
+    kinds = "outlier", "phase_step", "frequency_step"
+    if faults := [e for e in run.events if e.event in kinds and e.clock in record.names]:
+        names = listed(dict.fromkeys(fault.clock for fault in faults))
+        warn(f"{len(faults):,} outliers and steps of {names} are taken out. events.csv lists them.")
     warn_of_status(run.status(), record.names if select else None)
     return record
 

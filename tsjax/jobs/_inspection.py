@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsjax.io import FileFacts, Record, Removed, details_of
+from tsjax.io import EventRow, FileFacts, Record, details_of
 
 
 class Coverage(NamedTuple):
@@ -28,7 +28,7 @@ class Inspection(NamedTuple):
     reference_changes: tuple[float, ...]
     integrated: bool
     clocks: list[Coverage]
-    removed: tuple[Removed, ...]
+    removed: tuple[EventRow, ...]
     warnings: list[str]
 
 

@@ -1,6 +1,7 @@
 from ._over_time import flywheel as flywheel
 from ._over_time import frequency as frequency
 from ._over_time import frequency_panels as frequency_panels
+from ._over_time import mark_steps as mark_steps
 from ._over_time import phase as phase
 from ._over_time import prediction as prediction
 from ._over_time import weights as weights

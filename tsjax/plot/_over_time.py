@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from tsjax._base.checks import Numbers
 from tsjax._base.units import DAY, format_duration
 from tsjax.control import Flywheel, Prediction
+from tsjax.io import EventRow, Record
 from tsjax.plot import _style as style
 from tsjax.stability import without_polynomial
 
@@ -158,15 +159,15 @@ def weights(
 
 
 def frequency_panels(
-    offsets: np.ndarray,
-    mjd: np.ndarray,
-    names: Sequence[str],
+    record: Record,
     shown: Sequence[int],
-    events: Sequence[tuple[float, str, str]],
+    events: Sequence[EventRow],
+    idle: np.ndarray,
     recent: int | None = None,
 ) -> Figure:
-    """A panel for each `shown` clock, with its `events`: each a date, a clock and a kind. With
+    """A panel for each `shown` clock, with its `events`, and shaded where it is `idle`. With
     `recent`, the last so many steps stand beside the whole."""
+    mjd, names, offsets = record.mjd, record.names, record.readings
     spans = [slice(None)] if recent is None else [slice(None), slice(-recent - 1, None)]
     panels = list(itertools.product(shown, spans))
     columns = 1 if len(panels) <= 4 and recent is None else 2
@@ -175,7 +176,7 @@ def frequency_panels(
     figure.subplots_adjust(
         0.08, 0.72 / figure.get_figheight(), 0.98, 1 - 0.25 / figure.get_figheight(), 0.18, 0.55
     )
-    marked = {}
+    marked: dict[str, Any] = {}
     for k, (i, span) in enumerate(panels):
         ax = style.axes(figure.add_subplot(rows, columns, k + 1))
         dates, phase = mjd[span], offsets[span, i]
@@ -183,14 +184,11 @@ def frequency_panels(
         rate = np.diff(phase[read]) / np.diff(dates[read] * DAY)
         rate = 1e15 * (rate - np.median(rate)) if len(rate) else rate
         ax.plot(dates[read[1:]], rate, color=style.colour(i), linewidth=0.7)
-        own = [(when, kind) for when, name, kind in events if name == names[i] and when >= dates[0]]
-        for kind, marker in _MARKS.items():
-            if times := [when for when, event in own if event == kind]:
-                look: Any = {"marker": marker, "color": "k", "markersize": 4, "linestyle": "none"}
-                at_top = ax.get_xaxis_transform()
-                (marked[kind],) = ax.plot(
-                    times, [1] * len(times), transform=at_top, clip_on=False, **look
-                )
+        own = [event for event in events if event.clock == names[i] and event.mjd >= dates[0]]
+        marked |= _mark(ax, [(event.mjd, event.event) for event in own])
+        if idle[span, i].any():
+            shade: Any = {"transform": ax.get_xaxis_transform(), "color": "0.88", "linewidth": 0}
+            marked["standby"] = ax.fill_between(dates, 0, idle[span, i], step="post", **shade)
         lately = f", last {format_duration((dates[-1] - dates[0]) * DAY)}" * (
             span.start is not None
         )
@@ -204,9 +202,26 @@ def frequency_panels(
     if marked:
         labels = [kind.replace("_", " ") for kind in marked]
         figure.legend(
-            marked.values(), labels, loc="lower center", ncols=7, fontsize=7, frameon=False
+            marked.values(), labels, loc="lower center", ncols=8, fontsize=7, frameon=False
         )
     return figure
+
+
+def mark_steps(ax: Axes, mjd: np.ndarray, dt: float, events: Sequence[EventRow]) -> None:
+    """Along the top of a figure over these dates."""
+    time = _time(ax, len(mjd), dt, float(mjd[0]) or None)
+    steps = (event for event in events if event.event.endswith("_step"))
+    _mark(ax, [(float(np.interp(step.mjd, mjd, time)), step.event) for step in steps])
+
+
+def _mark(ax: Axes, events: Sequence[tuple[float, str]]) -> dict[str, Any]:
+    """Each time by the marker of its kind. Gives what was drawn of each kind."""
+    drawn, top = {}, ax.get_xaxis_transform()
+    for kind, marker in _MARKS.items():
+        if times := [time for time, event in events if event == kind]:
+            look: Any = {"marker": marker, "color": "k", "markersize": 4, "linestyle": "none"}
+            (drawn[kind],) = ax.plot(times, [1] * len(times), transform=top, clip_on=False, **look)
+    return drawn
 
 
 def _time(ax: Axes, epochs: int, dt: float, start_mjd: float | None) -> np.ndarray:

@@ -12,14 +12,15 @@ from tsjax.tuning import Tuning
 
 def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
     """The deviation against Tv, with the tuned value and the range that is as good."""
-    if result.curve is None or result.tv_range is None:
+    if result.curve is None or result.tv_range is None or result.tried_tv is None:
         raise InputError("This result did not tune Tv, so it has no curve. Use tsjax.plot.descent.")
     ax, (tv, relative) = style.axes(ax), np.asarray(result.curve)
     unit = style.log_time_axis(ax, "Virtual sampling interval Tv", min(result.tau.tolist()))
     ax.axvspan(*np.asarray(result.tv_range) / unit, color="0.88", label="within 1% of the best")
-    at = np.searchsorted(tv, float(result.tv))
-    ax.plot(np.insert(tv, at, float(result.tv)) / unit, np.insert(relative, at, 1), **style.line(0))
-    ax.plot(float(result.tv) / unit, 1, "ko", label=f"tuned: {format_duration(float(result.tv))}")
+    at = np.searchsorted(tv, best := float(result.tried_tv))
+    ax.plot(np.insert(tv, at, best) / unit, np.insert(relative, at, 1), **style.line(0))
+    kind = "tuned" if best == float(result.tv) else "tried, with no sure gain"
+    ax.plot(best / unit, 1, "ko", label=f"{kind}: {format_duration(best)}")
     ax.set_ylabel("Deviation, over the best")
     ax.ticklabel_format(axis="y", useOffset=False)
     style.legend(ax)

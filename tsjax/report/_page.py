@@ -10,7 +10,7 @@ from tsjax._base.words import printable
 from tsjax.io import Contents, Json, Origin, Provenance
 
 # The flags that are on unless --no- turns them off.
-_ON = ("guard", "flicker", "period", "memory")
+_ON = ("guard", "flicker", "period", "memory", "standby")
 
 
 class Table(NamedTuple):
@@ -91,10 +91,13 @@ def _command(name: str, step: Origin, resume: bool) -> str:
         elif value is not None:
             for item in value if isinstance(value, list) else [value]:
                 words += [f"--{flag}", str(item)]
+    if name == "scale" and not resume and "align" not in step.options:
+        words.append("--no-align")
     return shlex.join([*words, *["--resume"] * resume, "--out", "results"])
 
 
 def _declaration(said: Any) -> str:
     given = {name: said.get(name) for name in ("at", "until", "size", "note")}
     flags = [f"--{name}={value}" for name, value in given.items() if value is not None]
+    flags += ["--withdraw"] * said.get("withdraw", False)
     return shlex.join(["tsjax", "declare", *flags, "--", "results", said["clock"], said["kind"]])

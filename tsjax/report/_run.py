@@ -7,10 +7,11 @@ import numpy as np
 
 from tsjax._base.units import DAY, format_date, format_duration
 from tsjax._base.words import number
-from tsjax.io import Contents
+from tsjax.io import Contents, LedgerEntry
 from tsjax.report._ledger import declarations
 from tsjax.report._page import Section, Table, page
 from tsjax.report._run_figures import (
+    Drawn,
     draw_against_reference,
     draw_against_scale,
     draw_frequencies,
@@ -18,12 +19,12 @@ from tsjax.report._run_figures import (
     draw_weights,
 )
 from tsjax.report._status import event_table, verdict
-from tsjax.runs import LedgerEntry, OwnStability, Share, Status, Summary, Tables
+from tsjax.runs import OwnStability, Share, Status, Summary, Tables, in_force
 
 _PRINTED_CLOCKS, _LISTED_EVENTS = 12, 200
 _FREQUENCIES = (
-    "Each clock against the scale, less its own mean, with its events marked: over the "
-    "whole run and, beside that, in the last week. Of many clocks, "
+    "Each clock against the scale, less its own mean, with its events marked and its times on "
+    "standby shaded: over the whole run and, beside that, in the last week. Of many clocks, "
     "those with recent events and the heaviest."
 )
 _SHARES = (
@@ -62,7 +63,10 @@ def run_files(
     shares: Mapping[str, Share],
 ) -> Contents:
     def drawn(figure: Callable[..., bytes]) -> Callable[[], bytes]:
-        return cache(partial(figure, tables, summary))
+        return cache(partial(figure, Drawn(tables, summary, in_force(ledger))))
+
+    steps = [e for e in in_force(ledger) if e.kind.endswith("_step") and not e.is_echo]
+    steps = [step for step in steps if step.onset <= tables.mjd[-1]]
 
     against = summary.setup.measurement.in_words()
     stability = Section(
@@ -78,8 +82,8 @@ def run_files(
             "The scale and each clock against the reference, with their faults left in.": drawn(
                 draw_against_reference
             ),
-            "Each clock against the scale, with its faults left in. The scale holds the clock, "
-            "which therefore looks better than it is: by about √(1 − w) for a weight w.": drawn(
+            "Each clock against the scale, without its outliers and steps. The scale holds it, "
+            "and so it looks better than it is: by about √(1 − w) for a weight w.": drawn(
                 draw_against_scale
             ),
         }
@@ -95,7 +99,7 @@ def run_files(
     lead = [*_lead(summary), *summary.advice]
     over_time = {_FREQUENCIES: drawn(draw_frequencies)} if len(tables.mjd) > 2 else None
     sections = [
-        verdict(status),
+        verdict(status, steps),
         Section("Each clock's frequency", figures=over_time),
         *[declarations(ledger)] * any(entry.origin == "declared" for entry in ledger),
         _events(tables, [_tally(summary)]),
@@ -104,7 +108,7 @@ def run_files(
         Section(
             "Weights",
             [_weighted(summary), _SHARES, *summary.setup.notes],
-            {"The weights over time.": drawn(draw_weights)},
+            {"The weights over time. Marks are the steps of the ledger.": drawn(draw_weights)},
             _with_shares(_weights(summary), shares),
         ),
     ]

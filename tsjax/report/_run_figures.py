@@ -1,12 +1,22 @@
 """The figures of a run, each as a PNG file."""
 
+import itertools
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tsjax import plot
-from tsjax.runs import OwnStability, Summary, Tables, last_week, readings_of
+from tsjax.io import LedgerEntry
+from tsjax.runs import (
+    OwnStability,
+    Summary,
+    Tables,
+    last_week,
+    out_of_service,
+    readings_of,
+    sound_offsets,
+)
 from tsjax.stability import Deviation, oadev, without_polynomial
 
 _PANELS, _PAIRS = 12, 8
@@ -18,48 +28,55 @@ _OWN_CURVES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def draw_overview(tables: Tables, summary: Summary) -> bytes:
-    own = summary.assessment.own_stability
+class Drawn(NamedTuple):
+    """What the figures show of a run."""
+
+    tables: Tables
+    summary: Summary
+    ledger: list[LedgerEntry]
+
+
+def draw_overview(run: Drawn) -> bytes:
+    own = run.summary.assessment.own_stability
     figure, axes = plot.stacked(1 if own is None else 2, height=3.4)
     if own is not None:
         _own(own, axes[0]).set_title("The scale's own stability", size=10)
-    _phase(tables, axes[-1]).set_title("Scale − reference, less a straight line", size=10)
+    _phase(run.tables, axes[-1]).set_title("Scale − reference, less a straight line", size=10)
     return plot.png(figure)
 
 
-def draw_frequencies(tables: Tables, summary: Summary) -> bytes:
-    recent = [entry.clock for entry in tables.events[::-1] if entry.mjd > tables.mjd[-1] - 1]
+def draw_frequencies(run: Drawn) -> bytes:
+    tables, record = run.tables, run.summary.setup.measurement.against_scale(run.tables)
+    recent = [event.clock for event in tables.events[::-1] if event.mjd > tables.mjd[-1] - 1]
+    stepped = [event.clock for event in tables.events[::-1] if event.event.endswith("_step")]
     heaviest = [tables.names[i] for i in np.argsort(-np.abs(tables.weights[-1]))]
     # A long run has a second panel for each clock.
     week = last_week(tables.dt) if len(tables.mjd) > 2 * last_week(tables.dt) else None
     most = _PANELS if week is None else _PAIRS
-    chosen = list(dict.fromkeys([*recent[: most // 2], *heaviest]))[:most]
-    figure = plot.frequency_panels(
-        tables.offsets,
-        tables.mjd,
-        tables.names,
-        sorted(map(tables.names.index, chosen)),
-        [entry[:3] for entry in tables.events],
-        week,
-    )
-    return plot.png(figure)
+    idle = out_of_service(run.ledger, record, "standby", "retired")
+    eventful = list(dict.fromkeys([*recent, *stepped, *itertools.compress(tables.names, idle[-1])]))
+    chosen = list(dict.fromkeys([*eventful[: most // 2], *heaviest]))[:most]
+    shown = sorted(map(tables.names.index, chosen))
+    return plot.png(plot.frequency_panels(record, shown, tables.events, idle, week))
 
 
-def draw_weights(tables: Tables, summary: Summary) -> bytes:
+def draw_weights(run: Drawn) -> bytes:
+    tables = run.tables
     ax = plot.weights(
         tables.weights, tables.dt, names=tables.names, start_mjd=_start(tables), ax=plot.panel()
     )
+    plot.mark_steps(ax, tables.mjd, tables.dt, tables.events)
     return plot.png(ax.figure)
 
 
-def draw_against_reference(tables: Tables, summary: Summary) -> bytes:
-    return plot.png(_against_reference(tables, summary, plot.panel()).figure)
+def draw_against_reference(run: Drawn) -> bytes:
+    return plot.png(_against_reference(run.tables, run.summary, plot.panel()).figure)
 
 
-def draw_against_scale(tables: Tables, summary: Summary) -> bytes:
-    breaks = summary.setup.measurement.against_scale(tables).breaks
-    offsets = _deviation(tables.offsets, tables, summary, breaks)
-    ax = plot.sigma_tau(offsets, names=tables.names, ax=plot.panel())
+def draw_against_scale(run: Drawn) -> bytes:
+    sound = sound_offsets(*run)
+    offsets = _deviation(sound.readings, run.tables, run.summary, sound.breaks)
+    ax = plot.sigma_tau(offsets, names=sound.names, ax=plot.panel())
     return plot.png(_up_to(ax, np.fmin.reduce(np.asarray(offsets.value)[0])).figure)
 
 

@@ -26,7 +26,7 @@ _TABLE_1 = (
     "stated parameters. It follows, to every digit, with the masers' σ1² halved to 2.5e-25 s."
 )
 _TUNED = ["tv", "tv_range", "converged", "source", "tau", "deviation", "error", "before", "loss"]
-_TUNED += ["gain", "gain_error", "beyond_chance"]
+_TUNED += ["gain", "gain_error", "beyond_chance", "tried_tv"]
 _SIMULATED = "Tuned on simulations of {}, and judged on other runs, against ideal time."
 _SOURCES = {
     "simulations": _SIMULATED.format("the model"),
@@ -115,7 +115,8 @@ def present_tuning(result: Tuning, start: float, provenance: Provenance) -> Outp
     best, first = format_duration(float(result.tv)), format_duration(start)
     verdict = f"The best Tv is {best}."
     if doubtful := doubt_of_gain(result):
-        verdict = f"Keep Tv = {first}. The descent found {best}, but any gain is within chance."
+        tried = format_duration(float(np.asarray(result.tried_tv)))
+        verdict = f"Keep Tv = {first}. The descent found {tried}, but any gain is within chance."
     # Half a record may not bear out the range of the other half.
     if not (doubtful and result.source == "measurements"):
         verdict += f" From {low} to {high}, the deviation is within 1% of its best."

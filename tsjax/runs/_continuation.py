@@ -10,8 +10,7 @@ from jaxtyping import Float, Int
 from tsjax._base import limits
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, format_duration
-from tsjax._base.words import listed
-from tsjax.engine import State
+from tsjax.engine import SETTLE, State
 from tsjax.io import (
     Origin,
     Record,
@@ -22,10 +21,7 @@ from tsjax.io import (
     with_origin,
 )
 from tsjax.runs._summary import Measurement, Setup
-from tsjax.runs._tables import Tables, readings_of, widened
-
-# Readings that differ by less than this, in seconds, are the same.
-_SAME = 1e-16
+from tsjax.runs._tables import Tables, readings_of
 
 
 def select_again(record: Record, patterns: Sequence[str]) -> Record:
@@ -78,7 +74,7 @@ def rename_as_stored(record: Record, names: Sequence[str]) -> Record:
     return with_origin(renamed, origin_of(record))
 
 
-def continue_phase(record: Record, tables: Tables, state: State, setup: Setup) -> Record:
+def continue_phase(record: Record, tables: Tables, setup: Setup) -> Record:
     """On the branch of wrapped phase that the run is on, and with the rates that it leaves out."""
     options: Any
     options, readings = setup.provenance.options, record.readings.copy()
@@ -87,17 +83,34 @@ def continue_phase(record: Record, tables: Tables, state: State, setup: Setup) -
             "`remove_drift=True` fits each set of files on its own, so the run cannot go on "
             "without a step. Start a new run on all the files."
         )
-    seconds, left_out = record.dt * np.arange(len(readings)), setup.measurement.rates_removed
+    # A file of one row has no sampling interval.
+    seconds = np.nan_to_num(record.dt) * np.arange(len(readings))
+    left_out = setup.measurement.rates_removed
     for name, column in zip(record.names, readings.T, strict=True):
         column += seconds * (record.rates_removed.get(name, 0) - left_out.get(name, 0))
         if (period := options.get("wrap")) and name in tables.names and np.isfinite(column).any():
-            last = _last_readings(tables, state)[tables.names.index(name)]
-            later = column[np.isfinite(column) & (record.mjd >= tables.mjd[-1])]
-            column -= period * np.rint((later[:1].sum() - last) / period)
+            stored = readings_of(tables)[:, tables.names.index(name)]
+            column -= period * np.rint(_distance(stored, column, rows_of(tables, record)) / period)
     return dataclasses.replace(record, readings=readings)
 
 
-def later_readings(tables: Tables, state: State, record: Record, repeated: bool) -> Record:
+def _distance(
+    stored: Float[np.ndarray, " epochs"],
+    new: Float[np.ndarray, " rows"],
+    rows: Int[np.ndarray, " rows"],
+) -> float:
+    """Of one clock's `new` phase from where its `stored` one leads, where the two are nearest."""
+    if not len(read := np.flatnonzero(np.isfinite(stored))):
+        return 0.0
+    rows, new = rows[np.isfinite(new)], new[np.isfinite(new)]
+    before = (np.searchsorted(read, rows, side="right") - 1).clip(0)
+    k = np.abs(rows - read[before]).argmin()
+    recent = read[max(before[k] - SETTLE, 0) :][: SETTLE + 1]
+    rate = np.median(np.diff(stored[recent]) / np.diff(recent)) if len(recent) > 1 else 0.0
+    return float(new[k] - stored[read[before[k]]] - rate * (rows[k] - read[before[k]]))
+
+
+def later_readings(tables: Tables, state: State, record: Record) -> Record:
     """What `record` holds after `tables`, on their grid and with their clocks first."""
     rows, read = rows_of(tables, record) - len(tables.mjd), np.isfinite(record.readings).any(axis=1)
     new = read & (rows >= 0)
@@ -114,10 +127,8 @@ def later_readings(tables: Tables, state: State, record: Record, repeated: bool)
     mjd[rows[new]] = record.mjd[new]
     if record.integrated and epochs:
         readings[:, : len(tables.names)] += _phase_so_far(tables, state, record)
-    elif (covered := int((read & ~new).sum())) and not repeated:
-        if not epochs and record.mjd[0] == 0:
-            raise InputError("The new readings have no dates, so nothing says where they go on.")
-        warn(f"{covered} epochs are not after the results, and are left out.")
+    if early := int((read & (rows < -len(tables.mjd))).sum()):
+        warn(f"{early} epochs are before the start of the run, and are left out.")
     return dataclasses.replace(record, mjd=mjd, names=names, readings=readings, dt=tables.dt)
 
 
@@ -185,48 +196,6 @@ def with_readings(tables: Tables, record: Record) -> Tables:
         )
     readings[np.isnan(tables.offsets)] = np.nan
     return dataclasses.replace(tables, readings=readings)
-
-
-def corrected(tables: Tables, record: Record) -> Record | None:
-    """The stored readings with those of `record` in their place, or `None` if no one differs."""
-    rows, stored = rows_of(tables, record), readings_of(tables)
-    inside = rows[np.isfinite(record.readings).any(axis=1) & (rows >= 0) & (rows < len(stored))]
-    names = tuple(dict.fromkeys(tables.names + record.names))
-    given, stored = on_grid(record, rows, len(stored), names), widened(stored, len(names), np.nan)
-    covered = np.isin(np.arange(len(stored)), inside)[:, None] & np.isin(names, record.names)
-    if record.integrated:
-        # Phase that was summed from frequencies has an offset of its own.
-        given, stored = (np.diff(x, axis=0, prepend=np.nan) for x in (given, stored))
-        covered &= np.isfinite(given)
-    # A folder that does not keep its readings has them only with the filter's corrections.
-    same = np.isnan(given) == np.isnan(stored)
-    if tables.readings is not None:
-        same = np.isclose(given, stored, rtol=1e-12, atol=_SAME, equal_nan=True)
-    differs = covered & ~same
-    if not differs.any():
-        return None
-    readings = np.where(differs, given, stored)
-    return dataclasses.replace(record, mjd=tables.mjd, names=names, readings=readings, dt=tables.dt)
-
-
-def differences(tables: Tables, right: Record) -> tuple[int, str]:
-    """The first epoch at which the `right` readings are not the stored ones, and words for all."""
-    stored = widened(readings_of(tables), len(right.names), np.nan)
-    if right.integrated:
-        stored = np.diff(stored, axis=0, prepend=np.nan)
-    differs = (right.readings != stored) & ~(np.isnan(right.readings) & np.isnan(stored))
-    rows, size = (
-        np.flatnonzero(differs.any(axis=1)),
-        np.nan_to_num(np.abs(right.readings - stored)).max(),
-    )
-    names = listed(
-        name for name, some in zip(right.names, differs.any(axis=0), strict=True) if some
-    )
-    return int(rows[0]), (
-        f"{differs.sum():,} readings of {names} differ from the stored ones, from MJD "
-        f"{right.mjd[rows[0]]:.10g} to {right.mjd[rows[-1]]:.10g}, "
-        + (f"by up to {size * 1e9:.4g} ns." if size else "by a gap in one of the two.")
-    )
 
 
 def dated_as_stored(record: Record, measurement: Measurement) -> Record:

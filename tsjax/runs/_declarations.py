@@ -10,20 +10,17 @@ from tsjax._base.checks import finite, instance
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, parse_duration
 from tsjax._base.words import listed
-from tsjax.clocks import Clocks, or_zero
 from tsjax.engine import SETTLE, Marks
-from tsjax.io import Record, mjd_of
+from tsjax.io import LedgerEntry, Record, mjd_of
 from tsjax.runs._ledger import (
     STEPS,
     Ledger,
-    LedgerEntry,
     dropped,
-    entered,
     epoch_after,
     epoch_at,
     of_clocks,
     stepped,
-    without_faults,
+    with_sizes,
 )
 from tsjax.runs._tables import Tables
 
@@ -32,8 +29,8 @@ KINDS = "standby", "retired", "phase_step", "frequency_step", "dismissed"
 _LARGEST = {"phase_step": DAY, "frequency_step": 1e-4}
 # A date further than this many days from the run is a mistake.
 _FAR = 3653
-# A step is measured over at most so many increments on each side.
-_SIDE = 4 * SETTLE
+# Tables give a date to this share of a day.
+_PRINTED = 1e-5
 
 
 def declaration(
@@ -47,7 +44,7 @@ def declaration(
     note: str,
 ) -> LedgerEntry:
     """The entry for what `Run.declare` was given, if that makes sense."""
-    instance("note", note, str)
+    note = _as_text(note)
     if kind not in KINDS:
         raise InputError(f"`kind` must be one of {', '.join(KINDS)}, not {kind!r}.")
     onset, (first, now) = mjd_of("mjd", mjd), tables.mjd[[0, -1]].tolist()
@@ -68,7 +65,32 @@ def declaration(
     if size is not None and abs(size := _size(size, kind)) > _LARGEST[kind]:
         raise InputError(f"`size` is in seconds or in fractional frequency, so not {size:g}.")
     entry = LedgerEntry(clock, kind, onset, now, size, origin="declared", note=note, until=until)
-    return _dismissal(entry, ledger, tables.dt) if kind == "dismissed" else entry
+    if kind == "dismissed":
+        return _dismissal(entry, ledger, tables.dt)
+    return with_sizes(entry, tables.dt)
+
+
+def withdrawal(
+    tables: Tables, ledger: Ledger, clock: str, kind: str, mjd: Any, note: str
+) -> LedgerEntry:
+    """The entry that takes back a declaration. Its date may be off by a step or a day."""
+    date = mjd_of("mjd", mjd)
+    declared = [e for e in ledger if (e.clock, e.kind, e.origin) == (clock, kind, "declared")]
+    if not declared:
+        raise InputError(f"Nothing of the kind {kind!r} is declared for the clock {clock!r}.")
+    exact = [entry for entry in declared if abs(entry.onset - date) < _PRINTED]
+    near = exact or [e for e in declared if abs(e.onset - date) <= max(tables.dt / DAY, 1)]
+    if len(near) != 1:
+        dates = listed((f"{entry.onset:.12g}" for entry in declared), 12)
+        raise InputError(f"Give the date of that {kind}. {clock} has one at MJD {dates}.")
+    now = float(tables.mjd[-1])
+    return LedgerEntry(clock, kind, near[0].onset, now, origin="withdrawn", note=_as_text(note))
+
+
+def _as_text(note: str) -> str:
+    """Python passes on the bytes of a terminal that is set to Latin-1 as lone surrogates."""
+    instance("note", note, str)
+    return note.translate({0xDC00 + byte: byte for byte in range(0x80, 0x100)})
 
 
 def first_change(entry: LedgerEntry, ledger: Ledger, mjd: Float[np.ndarray, " epochs"]) -> int:
@@ -93,7 +115,7 @@ def _size(size: Any, kind: str) -> float:
 def _dismissal(entry: LedgerEntry, ledger: Ledger, dt: float) -> LedgerEntry:
     """Of the clock's fault that is nearest to the date, within a step or a day."""
     kinds = "outlier", *STEPS, "noise_change", "frozen"
-    faults = [e for _, e in of_clocks(ledger, [str(entry.clock)], *kinds) if e.origin == "detected"]
+    faults = [e for _, e in of_clocks(ledger, [str(entry.clock)], *kinds) if e.found]
 
     def distance(fault: LedgerEntry) -> tuple[float, float]:
         outside = max(fault.onset - entry.onset, entry.onset - fault.known, 0)
@@ -178,43 +200,3 @@ def dismissed(ledger: Ledger, record: Record) -> Bool[np.ndarray, "epochs clocks
         last = epoch_after(record.mjd, entry.until or entry.onset)
         trusted[epoch_at(record.mjd, entry.onset) : last, i] = True
     return trusted
-
-
-def with_measured_steps(ledger: Ledger, tables: Tables, model: Clocks) -> Ledger:
-    """The steps that were declared with no size get one, from their clocks against the scale."""
-    steps = of_clocks(ledger, tables.names, *STEPS)
-    unknown = [(i, e) for i, e in steps if e.origin != "detected" and not is_given(e)]
-    if not unknown:
-        return ledger
-    others = entered(ledger, (step._replace(size=None) for _, step in unknown))
-    offsets = without_faults(others, Record(tables.mjd, tables.names, tables.offsets, tables.dt))
-    time = tables.dt * np.arange(len(offsets))
-    offsets -= np.outer(time**2 / 2, np.asarray(or_zero(model.drift)) + np.zeros(len(model)))
-    noise = model.replace(drift=None)
-    return entered(
-        ledger, (_measured(step, offsets[:, i], tables, noise, i) for i, step in unknown)
-    )
-
-
-def _measured(
-    step: LedgerEntry, offsets: np.ndarray, tables: Tables, noise: Clocks, clock: int
-) -> LedgerEntry:
-    read = np.flatnonzero(np.isfinite(offsets))
-    of_phase, time, phase = step.kind == "phase_step", tables.dt * read, offsets[read]
-    after = epoch_at(tables.mjd[read], step.onset)
-    before = after - 1 if of_phase else epoch_after(tables.mjd[read], step.onset) - 1
-    most = min(before, _SIDE, len(read) - after if of_phase else len(read) - 1 - after)
-    if most < 1:
-        return step._replace(size=None, error=None)
-    rates = np.diff(phase) / np.diff(time)
-    if of_phase:
-        span = time[after] - time[before]
-        size = span * (rates[before] - np.median(rates[max(before - SETTLE, 0) : before]))
-        error = span * np.sqrt(np.asarray(noise.allan_variance(span))[clock])
-        return step._replace(size=float(size), error=float(error))
-    # Over the time at which the clock is steadiest.
-    taus = np.median(np.diff(time)) * np.arange(1, _SIDE + 1)
-    variances = 2 * np.asarray(noise.allan_variance(taus))[:most, clock]
-    n = 1 + int(variances.argmin())
-    size = rates[after : after + n].mean() - rates[before - n : before].mean()
-    return step._replace(size=float(size), error=float(np.sqrt(variances.min())))

@@ -4,21 +4,26 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
-from tsjax.clocks import Clocks
-from tsjax.io import Record, origin_of
+from tsjax.io import LedgerEntry, Record, check_plausible, details_of, origin_of
 from tsjax.runs import _continuation as continuation
+from tsjax.runs._amendment import Amendment, amend, check_amendment, check_same_reference
+from tsjax.runs._declarations import corrected, marks_of
 from tsjax.runs._inputs import Dated, rows_of
-from tsjax.runs._ledger import LedgerEntry, entered, with_jumps_of
-from tsjax.runs._misdated import believable_epochs, check_not_shut_out, hold_back
+from tsjax.runs._ledger import entered, with_jumps_of
+from tsjax.runs._misdated import believable_epochs, hold_back
 from tsjax.runs._operation import grow
 from tsjax.runs._options import FitOptions
 from tsjax.runs._provenance import Model, extension_flags, model_of, origin_with, resumed
 from tsjax.runs._refit import refit
 from tsjax.runs._revision import formed_again
 from tsjax.runs._scale import Scale, settings_at
-from tsjax.runs._tables import Tables, followed_by, part_of, record_of
+from tsjax.runs._steered import put_on_standby
+from tsjax.runs._tables import Tables, followed_by, part_of, record_of, widened
+from tsjax.stability import bridged
 
 
 class Request(NamedTuple):
@@ -55,33 +60,50 @@ def extended(scale: Scale, record: Record, request: Request) -> Scale | None:
     ledger = with_jumps_of(entered(scale.ledger, changes), record)
     scale, revised = _with_right_inputs(scale._replace(setup=setup, ledger=ledger), request)
 
-    joined = continuation.continue_phase(record, tables, state, setup)
-    right = continuation.corrected(tables, joined)
-    repeated = all(map(before.provenance.has_input, origin_of(record).inputs))
-    quiet = request.refit or request.revise or repeated or right is not None
-    later = continuation.later_readings(tables, state, joined, quiet)
-    new = later.names[len(tables.names) :]
+    joined = continuation.continue_phase(record, tables, setup)
+    later = continuation.later_readings(tables, state, joined)
+    right = amend(tables, joined, request.revise, details_of(record))
+    _check_readings(scale, record, right, later)
+    new = tuple(dict.fromkeys(later.names + (right.record.names if right else ())))[
+        len(tables.names) :
+    ]
     given = None if request.clocks is None or not new else model_of(request.clocks, new)
-    if right is not None and request.revise:
-        scale = _revised(_with_readings(scale, record), right, given)
-        later = continuation.later_readings(scale.tables, state, joined, quiet)
-    elif right is not None:
-        check_not_shut_out(record_of(tables), record)
-        _, words = continuation.differences(tables, right)
-        warn(f"{words} The stored ones stay. To take the new ones, give `revise=True`.")
+    idle = put_on_standby(tables.names, new, setup.options, float(tables.mjd[0]))
+    scale = scale._replace(ledger=entered(idle, scale.ledger))
+    if right is not None:
+        check_same_reference(before.measurement.reference, record)
+        check_amendment(scale, right, record, request.revise)
+        scale = formed_again(_with_readings(scale, record), right.record, right.since, given)
+        later = continuation.later_readings(scale.tables, state, joined)
 
     later, held = (later, ()) if request.trust_dates else _believable(scale.tables, later)
     inputs = request.inputs.after(scale.setup.inputs, later.mjd, tables.dt)
     scale = scale._replace(setup=scale.setup._replace(inputs=inputs, held_back=held))
     if request.refit:
         scale = refit(_with_readings(scale, record), later)
-    elif not (len(later.mjd) or changes or revised or (request.revise and right)):
+    elif not (len(later.mjd) or changes or revised or right):
         # The last day's news stays, beside that of the rows that are held back.
         noted = scale._replace(setup=before._replace(held_back=held), ledger=earlier)
         return noted if held and held != before.held_back else None
     if request.clocks is not None and not before.provenance.has_input(step.inputs[-1]):
         warn(f"{step.options['clocks']} is used for new clocks only.")
     return grow(scale, later, given)
+
+
+def _check_readings(scale: Scale, source: Record, right: Amendment | None, later: Record) -> None:
+    """Refuse what no clock could give. The operator's steps, of any size, are taken as told."""
+    if source.integrated or (right is None and not len(later.mjd)):
+        return
+    past, since = (record_of(scale.tables), scale.now) if right is None else right[:2]
+    names, rows = tuple(dict.fromkeys(past.names + later.names)), np.arange(len(later.mjd))
+    parts = (
+        widened(past.readings, len(names), np.nan),
+        continuation.on_grid(later, rows, len(rows), names),
+    )
+    whole = Record(np.append(past.mjd, later.mjd), names, np.vstack(parts), past.dt)
+    breaks = marks_of(scale.ledger, whole, -np.inf).breaks
+    readings = bridged(corrected(scale.ledger, whole), breaks)
+    check_plausible(replace(whole, readings=readings), since, source)
 
 
 def _believable(tables: Tables, later: Record) -> tuple[Record, tuple[float, ...]]:
@@ -97,17 +119,17 @@ def _believable(tables: Tables, later: Record) -> tuple[Record, tuple[float, ...
 def _with_right_inputs(scale: Scale, request: Request) -> tuple[Scale, bool]:
     """The scale, and whether it was formed again, for inputs that differ from the stored ones."""
     tables = scale.tables
-    right, since = request.inputs.in_place_of(scale.setup.inputs, tables.mjd, tables.dt)
-    if since is None:
+    right, changed = request.inputs.in_place_of(scale.setup.inputs, tables.mjd, tables.dt)
+    if not changed.any():
         return scale, False
-    if not request.revise:
-        warn(
-            f"The inputs differ from the stored ones from MJD {tables.mjd[since]:.10g} on. The "
-            "stored ones stay. To take the new ones, give `revise=True`."
+    # At an epoch with no reading, the run has only held the inputs of the epoch before.
+    if (contradicted := changed & np.isfinite(tables.phase)).any() and not request.revise:
+        raise InputError(
+            f"The inputs differ from the stored ones from MJD {tables.mjd[contradicted][0]:.10g} "
+            "on. To take the new ones, give `revise=True`."
         )
-        return scale, False
     scale = scale._replace(setup=scale.setup._replace(inputs=right))
-    return formed_again(scale, record_of(tables), since, None), True
+    return formed_again(scale, record_of(tables), int(changed.argmax()), None), True
 
 
 def _changes(scale: Scale, settings: Mapping[str, Any]) -> list[LedgerEntry]:
@@ -138,10 +160,3 @@ def _as_the_run_reads(scale: Scale, record: Record) -> Record:
 
 def _with_readings(scale: Scale, record: Record) -> Scale:
     return scale._replace(tables=continuation.with_readings(scale.tables, record))
-
-
-def _revised(scale: Scale, right: Record, newcomers: Clocks | None) -> Scale:
-    if right.integrated:
-        raise InputError("Frequency data cannot be revised. Start a new run on the right files.")
-    since, _ = continuation.differences(scale.tables, right)
-    return formed_again(scale, right, since, newcomers)

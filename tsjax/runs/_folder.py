@@ -12,16 +12,27 @@ from tsjax._base.errors import InputError
 from tsjax._base.words import listed
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, State
-from tsjax.io import checksum, clocks_text, load_state, read_clocks, series_bytes, state_bytes
+from tsjax.io import (
+    Provenance,
+    checksum,
+    clocks_text,
+    load_state,
+    read_clocks,
+    read_summary,
+    series_bytes,
+    state_bytes,
+    write_folder,
+)
 from tsjax.runs import _inputs as inputs
 from tsjax.runs import _ledger as ledgers
 from tsjax.runs import _models as models
 from tsjax.runs import _module as own
-from tsjax.runs._older import converted
+from tsjax.runs._older import converted, with_measured_steps
 from tsjax.runs._scale import Scale
 from tsjax.runs._summary import Assessment, Summary
 from tsjax.runs._tables import Tables, read_tables, table_files
 
+DROPPED = "dropped"
 _MODEL, _STATE, _READINGS = "clocks.toml", "state.npz", "readings.csv"
 # The run does not need these to go on, and the model is the user's to edit.
 _FREE = _MODEL, "scale.png", "report.html"
@@ -58,6 +69,7 @@ def read_scale(
     except (KeyError, TypeError, ValueError):
         _refuse(folder, "summary.json was changed")
     _check_files(folder, files, sums)
+    _check_model_is_whole(folder, models.read_stages(folder)[-1].text if sums else None)
     model = _model(folder, [clock.name for clock in assessment.clocks])
     try:
         kept = _READINGS in files
@@ -79,8 +91,26 @@ def read_scale(
         state = load_state(folder / _STATE, setup.options.build(stages[-1].model))
     if not sums:
         _check_agreement(folder, tables, state, assessment)
-    tables = dataclasses.replace(tables, events=ledgers.events_of(ledger, tables))
-    return Scale(tables, model, state, setup, ledger, stages)
+    scale = Scale(tables, model, state, setup, ledger, stages)
+    if stored["format"] == 1:
+        scale = with_measured_steps(scale)
+    events = ledgers.events_of(ledgers.in_force(scale.ledger), tables)
+    return scale._replace(tables=dataclasses.replace(tables, events=events))
+
+
+def keep_dropped(folder: Path, provenance: Provenance) -> None:
+    """Copy the run in `folder`, if the one that is to replace it has since gone back in time."""
+    try:
+        stored: Any = read_summary(folder) if folder.is_dir() else None
+    except InputError:
+        return
+    if stored is None or not provenance.supersedes(earlier := Provenance.from_json(stored)):
+        return
+    if any("back_to" in step.options for step in provenance.steps[len(earlier.steps) :]):
+        names = (name for name in ("summary.json", *stored["files"]) if (folder / name).is_file())
+        files = {Path(name).name: (folder / name).read_bytes() for name in names}
+        # The number of its commands tells it from any other copy of this run.
+        write_folder(folder / DROPPED / f"{stored['mjd'][-1]:.10g}-{len(earlier.steps)}", files)
 
 
 def _check_files(folder: Path, files: Any, sums: Any) -> None:
@@ -91,6 +121,22 @@ def _check_files(folder: Path, files: Any, sums: Any) -> None:
     if changed := [name for name in found if found[name] != sums[name]]:
         cause = f"{listed(changed, 9)} changed after summary.json was written, or is of another day"
         _refuse(folder, cause)
+
+
+def _check_model_is_whole(folder: Path, written: str | None) -> None:
+    """A file that is cut short can be a valid model, with 5e-2 in place of 5e-26. An older folder
+    does not say what was `written`, but tsjax has always ended its lines."""
+    found = (folder / _MODEL).read_bytes().replace(b"\r\n", b"\n")
+    if written is None:
+        is_cut = found.startswith(b"format = ") and not found.endswith(b"\n")
+    else:
+        whole = written.encode().rstrip()
+        is_cut = whole.startswith(found.rstrip()) and found.rstrip() != whole
+    if is_cut:
+        raise InputError(
+            f"{folder / _MODEL} is cut short. Restore it from a backup. If you meant to edit its "
+            "end, set a term to 0 rather than delete it, and end the last line."
+        )
 
 
 def _model(folder: Path, names: list[str]) -> Clocks:

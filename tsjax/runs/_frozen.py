@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from tsjax.io import Record
+from tsjax.io import LedgerEntry, Record
 from tsjax.runs._declarations import dismissed
-from tsjax.runs._ledger import Ledger, LedgerEntry, entered
+from tsjax.runs._ledger import Ledger, entered
 from tsjax.runs._summary import Setup
 
 # A clock's resolution and its pace are those of its last so many changes.

@@ -62,8 +62,8 @@ class Dated(NamedTuple):
 
         return jax.tree.map(joined, stored, new)
 
-    def in_place_of(self, stored: Inputs, mjd: np.ndarray, dt: float) -> tuple[Inputs, int | None]:
-        """`stored`, on the dates `mjd`, with these rows in it; and the first that has changed."""
+    def in_place_of(self, stored: Inputs, mjd: np.ndarray, dt: float) -> tuple[Inputs, np.ndarray]:
+        """`stored`, on the dates `mjd`, with these rows in it; and where it has changed."""
         if _shapes(self.inputs) != _shapes(stored):
             raise InputError(
                 f"The run's `inputs` have rows like {_shapes(stored)}, and those that go on with "
@@ -78,7 +78,7 @@ class Dated(NamedTuple):
             return right
 
         right = jax.tree.map(merged, stored, self.inputs)
-        return right, int(changed.argmax()) if changed.any() else None
+        return right, changed
 
 
 def rows_of(inputs: Inputs, rows: slice | np.ndarray) -> Inputs:

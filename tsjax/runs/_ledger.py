@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -10,9 +10,8 @@ from jaxtyping import Bool, Float
 from tsjax._base.units import DAY
 from tsjax.clocks import Event, EventKind
 from tsjax.engine import Events, refined_steps
-from tsjax.io import Record, read_rows, rows_bytes
+from tsjax.io import EventRow, LedgerEntry, Record, read_rows, rows_bytes
 from tsjax.runs._tables import Tables
-from tsjax.runs._verdict import Entry
 
 FILE = "ledger.csv"
 # The steps that change a clock's rate; and all, by the power of time that the phase then gains.
@@ -23,39 +22,6 @@ _EVENTS = {kind.name.lower() for kind in EventKind}
 ROUNDING = 1e-9
 
 
-class LedgerEntry(NamedTuple):
-    """One thing that happened. Dates are MJDs, and what does not apply is `None`.
-
-    Attributes:
-        clock: its name, or `None` for a setting.
-        kind: an event of events.csv; `"frozen"`; a kind of `Run.declare`; or a setting's name.
-        onset: when it began.
-        known: the last epoch of the run when it was found or declared.
-        size: as in events.csv; of a setting, its new value.
-        error: one standard deviation of a size that was measured.
-        origin: `"detected"`, `"declared"`, or `"file"` for a jump that the input declares.
-        note: the operator's words.
-        until: the end of a standby, of a freeze so far, or of what was dismissed.
-        blame: the probability that a detected fault is this clock's and not another's.
-    """
-
-    clock: str | None
-    kind: str
-    onset: float
-    known: float
-    size: float | None = None
-    error: float | None = None
-    origin: str = "detected"
-    note: str = ""
-    until: float | None = None
-    blame: float | None = None
-
-    @property
-    def key(self) -> tuple[str | None, str, float, str]:
-        """What tells it from the others."""
-        return self.clock, self.kind, self.onset, self.origin
-
-
 Ledger: TypeAlias = list[LedgerEntry]
 
 
@@ -63,6 +29,26 @@ def entered(ledger: Ledger, new: Iterable[LedgerEntry]) -> Ledger:
     """In order of their onsets. A `new` entry replaces an earlier one of the same thing."""
     entries = {entry.key: entry for entry in (*ledger, *new)}
     return sorted(entries.values(), key=lambda e: (e.onset, e.clock or "", e.kind, e.origin))
+
+
+def in_force(ledger: Ledger) -> Ledger:
+    """Without the declarations that were withdrawn, and without their withdrawals."""
+    gone = {entry[:3] for entry in ledger if entry.origin == "withdrawn"}
+    return [e for e in ledger if e.origin not in ("declared", "withdrawn") or e[:3] not in gone]
+
+
+def with_sizes(entry: LedgerEntry, dt: float) -> LedgerEntry:
+    """A step as it was declared or detected, which is all of one kind until it is measured."""
+    if entry.kind not in STEPS[:2] or entry.size is None:
+        return entry
+    plain = entry._replace(
+        began=entry.onset, phase=0.0, rate=0.0, phase_error=None, rate_error=None
+    )
+    if entry.kind == "phase_step":
+        return plain._replace(phase=entry.size, phase_error=entry.error)
+    # The guard dates a new rate by the first reading that shows it.
+    began = entry.onset - entry.found * dt / DAY
+    return plain._replace(began=began, rate=entry.size, rate_error=entry.error)
 
 
 def with_detected(ledger: Ledger, events: Events, tables: Tables, before: int) -> Ledger:
@@ -100,15 +86,19 @@ def with_jumps_of(ledger: Ledger, record: Record) -> Ledger:
     return entered(ledger, (jump for jump in jumps if jump.key not in keys))
 
 
-def events_of(ledger: Ledger, tables: Tables) -> list[Entry]:
-    """The rows of events.csv: what was found, and the steps that were declared, so far."""
-    events = [
-        Entry(e.onset, e.clock, e.kind, np.nan if e.size is None else e.size)
-        for e in ledger
-        if e.kind in _EVENTS and e.origin != "file" and e.clock in tables.names
-        if e.onset <= tables.mjd[-1] + ROUNDING
-    ]
-    return sorted(events, key=lambda entry: (entry.mjd, tables.names.index(entry.clock)))
+def events_of(ledger: Ledger, tables: Tables) -> list[EventRow]:
+    """The rows of events.csv: what was found, and the steps that were declared, so far. A step of
+    both phase and rate has a row for each."""
+    events = []
+    for entry in (entry for entry in ledger if not entry.is_echo):
+        if entry.kind not in _EVENTS or entry.origin == "file" or entry.clock not in tables.names:
+            continue
+        parts = zip(STEPS, (entry.phase, entry.rate), strict=False)
+        sizes = {kind: size for kind, size in parts if size}
+        sizes.setdefault(entry.kind, np.nan if entry.size is None else entry.size)
+        events += [EventRow(entry.onset, entry.clock, *sized) for sized in sizes.items()]
+    so_far = (event for event in events if event.mjd <= tables.mjd[-1] + ROUNDING)
+    return sorted(so_far, key=lambda event: (event.mjd, tables.names.index(event.clock)))
 
 
 def epoch_at(mjd: Float[np.ndarray, " epochs"], date: float) -> int:
@@ -130,10 +120,13 @@ def stepped(ledger: Ledger, record: Record) -> Float[np.ndarray, "epochs clocks"
     """The phase that steps of known size have added to the readings."""
     phase = np.zeros(record.readings.shape)
     for i, step in of_clocks(ledger, record.names, *STEPS):
-        first, power = epoch_at(record.mjd, step.onset), STEPS.index(step.kind)
-        # The guard dates a step by the first reading that shows it.
-        time = (record.mjd[first:] - step.onset) * DAY + record.dt * (step.origin == "detected")
-        phase[first:, i] += (step.size or 0) * time**power / max(power, 1)
+        if step.kind == "drift_step":
+            time = np.maximum((record.mjd - step.onset) * DAY + record.dt, 0)
+            phase[:, i] += (step.size or 0) * time**2 / 2
+        elif step.began is not None:
+            first = epoch_at(record.mjd, step.began)
+            time = (record.mjd[first:] - step.began) * DAY
+            phase[first:, i] += (step.phase or 0) + (step.rate or 0) * time
     return phase
 
 
@@ -141,7 +134,7 @@ def dropped(ledger: Ledger, record: Record, *kinds: str) -> Bool[np.ndarray, "ep
     """The readings that were kept out as these `kinds`. Of a step of phase, that is the first."""
     out = np.zeros(record.readings.shape, bool)
     for i, entry in of_clocks(ledger, record.names, *kinds):
-        if entry.origin == "detected":
+        if entry.found:
             last = epoch_after(record.mjd, entry.until or entry.onset)
             out[epoch_at(record.mjd, entry.onset) : last, i] = True
     return out
@@ -158,10 +151,11 @@ def ledger_bytes(ledger: Ledger) -> bytes:
 
 
 def read_ledger(folder: Path) -> Ledger:
-    def value(name: str, cell: str) -> object:
+    def value(name: str, cell: str) -> Any:
         if name in ("kind", "origin", "note"):
             return cell
         return None if not cell else cell if name == "clock" else float(cell)
 
     rows = read_rows(folder / FILE)[1:]
-    return [LedgerEntry._make(map(value, LedgerEntry._fields, row)) for row in rows]
+    # Release 0.4.0 wrote fewer columns.
+    return [LedgerEntry(*map(value, LedgerEntry._fields, row)) for row in rows]

@@ -1,4 +1,4 @@
-"""A folder of release 0.3.0 or before, as this release would have written it."""
+"""A folder of an older release, as this release would have written it."""
 
 import json
 from pathlib import Path
@@ -8,10 +8,12 @@ import numpy as np
 
 from tsjax._base.errors import InputError
 from tsjax.clocks import Clocks
-from tsjax.io import Record, clocks_text, parse_clocks
+from tsjax.io import LedgerEntry, Record, clocks_text, parse_clocks
 from tsjax.runs import _models as models
-from tsjax.runs._ledger import Ledger, LedgerEntry, entered, with_jumps_of
+from tsjax.runs._ledger import Ledger, entered, with_jumps_of, with_sizes
 from tsjax.runs._models import Stage
+from tsjax.runs._scale import Scale
+from tsjax.runs._steps import measure_steps
 from tsjax.runs._summary import Setup
 from tsjax.runs._tables import Tables
 
@@ -25,8 +27,14 @@ def converted(
     try:
         past = json.loads((folder / models.FILE).read_bytes()) if has_past else {}
         return setup, _ledger(tables, setup, past), _stages(tables, model, setup, past)
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise InputError(f"{folder / models.FILE} was changed, so the run cannot go on.") from None
+
+
+def with_measured_steps(scale: Scale) -> Scale:
+    """Up to 0.4.0, a step had a phase or a rate, and only the guard found any."""
+    sized = scale._replace(ledger=[with_sizes(entry, scale.tables.dt) for entry in scale.ledger])
+    return scale._replace(ledger=measure_steps(sized))
 
 
 def _ledger(tables: Tables, setup: Setup, past: Any) -> Ledger:

@@ -59,7 +59,9 @@ class ScaleOptions:
     max_weight: float | None = None
     # A run keeps the memory that it chose at its start. An older one has none.
     memory: float | Literal[False] | None = None
+    # `None` for a free start, which is all that an older run may have had.
     align: str | None = None
+    standby: Sequence[str] | Literal[False] | None = None
     fit: FitOptions = dataclasses.field(default_factory=FitOptions)
     # A user's own algorithm, which the flags know by the fingerprint of its numbers alone.
     module: AbstractAlgorithm | None = None
@@ -83,6 +85,8 @@ class ScaleOptions:
             raise InputError(
                 '`memory` is in seconds, and `align` is "reference" or a glob of clocks.'
             )
+        if self.standby is True or not all(isinstance(glob, str) for glob in self.standby or ()):
+            raise InputError("`standby` is a list of names or globs, or False for none.")
         self._guard()
 
     @staticmethod
@@ -95,7 +99,7 @@ class ScaleOptions:
 
     def with_module(self, module: AbstractAlgorithm, clocks: object) -> "ScaleOptions":
         """Refuses the options that a module brings itself."""
-        plain = ScaleOptions(align=self.align).flags()
+        plain = ScaleOptions(align=self.align, standby=self.standby).flags()
         given = [name for name, value in self.flags().items() if plain.get(name) != value]
         if given := given + ["clocks"] * (clocks is not None):
             raise InputError(f"`{given[0]}` cannot go with your own algorithm: set it in that.")
@@ -133,7 +137,7 @@ def as_list(name: str, durations: Numbers | None) -> list[float] | None:
 
 def check_same_options(stored: Flags, given: Flags) -> None:
     for name, value in given.items():
-        has = stored.get(name, True if name == "flicker" else None)
+        has = stored.get(name, {"flicker": True, "align": False}.get(name))
         if value is not None and value != has and name not in CHANGEABLE:
             then = f"no `{name}`" if has is None else f"`{name}={has!r}`"
             raise InputError(f"The run has {then}, not {value}. Leave the option out to resume it.")

@@ -11,13 +11,14 @@ from jaxtyping import Bool, Float
 from tsjax._base.units import format_duration
 from tsjax.algorithms import Minimax
 from tsjax.clocks import Clocks, without_drift
+from tsjax.runs._declarations import out_of_service
 from tsjax.runs._inputs import rows_of
 from tsjax.runs._options import ScaleOptions
 from tsjax.runs._refit import recent
 from tsjax.runs._scale import Scale
 from tsjax.runs._sound import as_used
 from tsjax.runs._summary import Curve, Modelled, OwnStability
-from tsjax.runs._tables import Tables
+from tsjax.runs._tables import Tables, record_of
 from tsjax.stability import envelope
 from tsjax.study import (
     difference,
@@ -45,7 +46,10 @@ def own_stability(scale: Scale, taus: Curve, earlier: OwnStability | None) -> Ow
         dataclasses.replace(scale.setup.options, memory=None),
         without_drift(scale.model),
     )
-    single = np.sqrt(np.asarray(model.allan_variance(taus)))
+    # A clock that has been on standby all that time is no part of the scale.
+    idle = out_of_service(scale.ledger, record_of(tables), "standby", "retired")[rows].all(axis=0)
+    idle &= (~idle).sum() > 1
+    single = np.where(idle, np.inf, np.sqrt(np.asarray(model.allan_variance(taus))))
     envelope = np.sum(single**-2, axis=1) ** -0.5
     kept = _that_matter(tables, single / envelope[:, None], options)
     model = model.select(*itertools.compress(model.names, kept))
@@ -101,9 +105,10 @@ def _that_matter(
 ) -> Bool[np.ndarray, " clocks"]:
     """Of many clocks, those that could help the scale or do harm it. A filter may cost N³."""
     weights = np.abs(tables.weights).mean(axis=0)
-    parts = np.maximum(noise**-2, (weights * noise) ** 2).max(axis=0)
+    idle = np.isinf(noise).all(axis=0)
+    parts = np.maximum(noise**-2, (weights * np.where(idle, 0, noise)) ** 2).max(axis=0)
     parts[np.array(tables.names, object) == options.reference] = np.inf
-    order, kept = np.argsort(parts), np.ones(len(parts), bool)
+    order, kept = np.argsort(parts), parts > 0
     spare = order[: max(len(parts) - _ALWAYS, 0)]
     kept[spare[np.cumsum(parts[spare]) < _NEGLIGIBLE]] = False
     # A user's own algorithm may hold numbers for each clock.

@@ -45,8 +45,11 @@ def as_operated(record: Record, first: int, options: ScaleOptions) -> Float[np.n
         return first_scale(
             record, model, dataclasses.replace(options, fit=FitOptions())
         ).tables.phase
-    request = Request(
-        None, False, False, {}, FitOptions(), Dated.of(record, None), trust_dates=True
+    # The few first readings of the other clocks would count as late ones.
+    unseen = (np.arange(len(record.mjd)) < first)[:, None] & ~np.isin(
+        record.names, scale.model.names
     )
-    phase = (extended(scale, record, request) or scale).tables.phase
+    rest = dataclasses.replace(record, readings=np.where(unseen, np.nan, record.readings))
+    request = Request(None, False, False, {}, FitOptions(), Dated.of(rest, None), trust_dates=True)
+    phase = (extended(scale, rest, request) or scale).tables.phase
     return np.pad(phase, (0, len(record.mjd) - len(phase)), constant_values=np.nan)

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from tsjax._base.errors import InputError
+from tsjax._base.words import listed
 from tsjax.clocks import Clocks
 from tsjax.engine import spliced
 from tsjax.io import Record
@@ -23,7 +24,7 @@ def formed_again(scale: Scale, right: Record, since: int, newcomers: Clocks | No
     given, first_epochs = Clocks.concatenate(*known) if known else None, scale.setup.first_epochs
     if first_epochs <= 1 and since < 2:
         raise InputError("This run cannot be formed again from its very start. Start a new one.")
-    then = _restarted(scale, right) if since < first_epochs else go_back(scale, since)
+    then = _restarted(scale, right, given) if since < first_epochs else go_back(scale, since)
     setup = then.setup._replace(earlier_epochs=min(then.now, len(right.mjd) - 1))
     rest = slice(then.now, None)
     by_hand = [stage for stage in scale.stages if stage.by_hand and stage.epoch >= then.now]
@@ -61,13 +62,16 @@ def go_back(scale: Scale, epochs: int) -> Scale:
     return again._replace(tables=tables, state=state, ledger=ledger)
 
 
-def _restarted(scale: Scale, right: Record) -> Scale:
+def _restarted(scale: Scale, right: Record, given: Clocks | None) -> Scale:
     """On the first record, whose fit and alignment take in all its epochs."""
     first, rows = scale.stages[0], slice(scale.setup.first_epochs)
     model, was_given = first.model, first.fitted_epochs is None
     names = in_order_of_arrival(model.names, right.names, right.readings[rows])
     if len(names) > len(model) and was_given:
-        raise InputError(f"The model that was given lacks {names[len(model)]}. Start a new run.")
+        if lacking := [n for n in names[len(model) :] if given is None or n not in given.names]:
+            raise InputError(f"The run's model lacks {listed(lacking)}. Give one with `clocks`.")
+        assert given is not None
+        model = Clocks.concatenate(model, given.select(*names[len(model) :]))
     record = part_of(right, rows, names)
     ready = start(record, model if was_given else None, scale.setup, _told(scale))
     return aligned(form(ready, record))

@@ -16,6 +16,7 @@ from tsjax._base.xarray import dataset
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, State
 from tsjax.io import (
+    LedgerEntry,
     Origin,
     Record,
     clocks_text,
@@ -26,11 +27,11 @@ from tsjax.io import (
 )
 from tsjax.runs import _module as own
 from tsjax.runs._assessment import assess
-from tsjax.runs._declarations import declaration, first_change, with_measured_steps
+from tsjax.runs._declarations import declaration, first_change, withdrawal
 from tsjax.runs._extension import Request, extended
-from tsjax.runs._folder import checksums, files_of, read_scale
+from tsjax.runs._folder import checksums, files_of, keep_dropped, read_scale
 from tsjax.runs._inputs import Dated, Inputs, rows_of
-from tsjax.runs._ledger import LedgerEntry, entered, events_of
+from tsjax.runs._ledger import Ledger, entered, epoch_at, events_of, in_force
 from tsjax.runs._models import Stage
 from tsjax.runs._options import FitOptions
 from tsjax.runs._own_stability import minimax_advice
@@ -40,8 +41,9 @@ from tsjax.runs._revision import formed_again, go_back
 from tsjax.runs._scale import Scale, adopt, stage_of
 from tsjax.runs._shares import shares_of
 from tsjax.runs._sound import steadiest_at
-from tsjax.runs._status import status_of
-from tsjax.runs._summary import OwnStability, Summary
+from tsjax.runs._status import list_notes, status_of
+from tsjax.runs._steps import measure_steps
+from tsjax.runs._summary import Summary
 from tsjax.runs._tables import Tables, record_of
 from tsjax.runs._verdict import Status, status_json, with_age
 
@@ -72,6 +74,8 @@ class Run(Tables):
     _stages: tuple[Stage, ...] = dataclasses.field(default=(), kw_only=True)
     _module: AbstractAlgorithm | None = dataclasses.field(default=None, kw_only=True)
     _inputs: Inputs = dataclasses.field(default=None, kw_only=True)
+    # That it, or an earlier part of it, was loaded from.
+    _folder: Path | None = dataclasses.field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         extent = describe_extent(self.names, self.mjd, self.dt)
@@ -91,17 +95,18 @@ class Run(Tables):
         trust_dates: bool = False,
         **fitting: Any,
     ) -> "Run":
-        """The longer run, with the same options. Epochs that this one covers are left out.
+        """The longer run, with the same options.
 
         A fitted model is fitted again at least every 60 days or 32 epochs, with no step in the
-        scale. The result is the same however the readings are divided among extensions.
+        scale. Readings that come late fill their gaps, and the scale is formed again from the
+        first. So the result is the same however the readings are divided among extensions.
 
         Args:
             record: later readings. The run's own `select` applies, unless the record has one.
             clocks: a model, or its file, for the clocks that are new. By default they are fitted.
             refit: fit the model again now. The scale keeps its past, its phase and its frequency.
-            revise: take readings that differ from the stored ones in their place, and form the
-                scale again from the first of them. Without it they only give a warning.
+            revise: take readings that contradict the stored ones in their place, and form the
+                scale again from the first of them. Without it they are refused.
             max_weight, threshold: another setting of the guard, from the next epoch on.
             inputs: as in `run_scale`, for a run that was started with some.
             trust_dates: take last rows whose date seems mistyped. Without it they are held back,
@@ -112,7 +117,8 @@ class Run(Tables):
             A new run; or this one, if the record holds nothing new.
 
         Raises:
-            InputError: the record does not continue the run, or the algorithm looks ahead.
+            InputError: the record does not continue the run, no clock could give its readings,
+                or the algorithm looks ahead.
         """
         instance("record", record, Record)
         settings = {"max_weight": max_weight, "threshold": threshold}
@@ -121,8 +127,9 @@ class Run(Tables):
         request = Request(clocks, refit, revise, settings, fit, dated, trust_dates)
         if (scale := extended(_operating(self), record, request)) is None:
             return self
-        same_model = scale.stages == self._stages
-        return assessed(scale, summary_of(self).assessment.own_stability if same_model else None)
+        if scale.now > len(self.mjd):
+            scale = scale._replace(setup=scale.setup._replace(noted=list_notes(self.status())))
+        return assessed(scale, self)
 
     def declare(
         self,
@@ -156,19 +163,34 @@ class Run(Tables):
         Raises:
             InputError: there is no such clock or fault, or the arguments do not go together.
         """
-        scale = _operating(self)
-        entry = declaration(self, self.ledger, clock, kind, mjd, until, size, note)
-        said: Any = {"clock": clock, "kind": kind, "at": entry.onset, "note": note or None}
+        scale, ledger = _operating(self), in_force(self.ledger)
+        entry = declaration(self, ledger, clock, kind, mjd, until, size, note)
+        said: Any = {"clock": clock, "kind": kind, "at": entry.onset, "note": entry.note or None}
         said |= {} if kind == "dismissed" else {"until": entry.until, "size": entry.size}
-        step = Origin((), {"declare": said})
-        setup = scale.setup._replace(provenance=resumed(scale.setup.provenance, step))
-        scale = scale._replace(setup=setup, ledger=entered(scale.ledger, [entry]))
-        if (since := first_change(entry, self.ledger, self.mjd)) >= len(self.mjd):
-            return assessed(scale, summary_of(self).assessment.own_stability)
-        _need_readings(self)
-        news = setup.earlier_epochs
-        scale = formed_again(scale, record_of(scale.tables), since, None)
-        return assessed(scale._replace(setup=scale.setup._replace(earlier_epochs=news)), None)
+        scale = scale._replace(ledger=entered(scale.ledger, [entry]))
+        return _retold(self, scale, {"declare": said}, first_change(entry, ledger, self.mjd))
+
+    def withdraw(self, clock: str, kind: str, mjd: float | str, *, note: str = "") -> "Run":
+        """The run as if a declaration had never been made. The ledger keeps it, and its withdrawal.
+
+        Args:
+            clock, kind, mjd: as they were declared.
+            note: for the ledger.
+
+        Returns:
+            A new run.
+
+        Raises:
+            InputError: there is no such declaration.
+        """
+        scale = _operating(self)
+        entry = withdrawal(self, scale.ledger, clock, kind, mjd, note)
+        said = {"clock": clock, "kind": kind, "at": entry.onset, "note": entry.note or None}
+        scale = scale._replace(ledger=in_force([*scale.ledger, entry]))
+        since = epoch_at(self.mjd, entry.onset)
+        run = _retold(self, scale, {"declare": said | {"withdraw": True}}, since)
+        both = _still_withdrawn([*self.ledger, entry], run.ledger)
+        return dataclasses.replace(run, ledger=entered(run.ledger, both))
 
     def until(self, mjd: float) -> "Run":
         """The run as it was after its last epoch at or before `mjd`, ready to go on from there.
@@ -193,7 +215,7 @@ class Run(Tables):
             earlier_epochs=None,
             held_back=(),
         )
-        return assessed(scale._replace(setup=setup), None)
+        return assessed(scale._replace(setup=setup), self)
 
     def status(self, *, max_age: float | None = None) -> Status:
         """How each clock stands now, with the alarms.
@@ -208,17 +230,20 @@ class Run(Tables):
         """Write the results folder, whole or not at all.
 
         It may hold this run, or an earlier part of it. Another is replaced only with `overwrite`.
+        If this run has gone back with `until`, what the folder held is kept in its `dropped`.
 
         Raises:
             InputError: the folder holds another run, or other files of these names.
         """
         _need_module(self)
-        files, status = files_of(_scale_of(self)), self.status()
+        files, status = files_of(_scale_of(self)._replace(ledger=self.ledger)), self.status()
         shares = shares_of(_scale_of(self), summary_of(self).assessment)
         page = tsjax.report.run_files(self, summary_of(self), status, self.ledger, shares)
         summary = {**self.summary, "sha256": checksums(files)}
         summary["status"] = status_json(status, files["clocks.toml"])
-        write_results(Path(folder), {**files, **page}, summary, overwrite)
+        with locked(folder := Path(folder)):
+            keep_dropped(folder, summary_of(self).setup.provenance)
+            write_results(folder, {**files, **page}, summary, overwrite)
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` of the series, by `mjd` and `clock`."""
@@ -256,7 +281,12 @@ def load_run(folder: str | os.PathLike, algorithm: AbstractAlgorithm | None = No
         files, sums = stored.pop("files", ()), stored.pop("sha256", {})
         stored.pop("status", None)
         scale = read_scale(folder, stored, files, sums, algorithm)
-    return _run_of(scale, stored | scale.setup.going_on())
+    summary = stored | scale.setup.going_on() | {"format": scale.setup.provenance.format}
+    return _run_of(scale, summary, folder.absolute())
+
+
+def folder_of(run: Run) -> Path | None:
+    return run._folder
 
 
 def summary_of(run: Run) -> Summary:
@@ -267,19 +297,45 @@ def steadiest_of(run: Run, tau: float) -> np.ndarray:
     return steadiest_at(_scale_of(run), tau)
 
 
-def assessed(scale: Scale, earlier: OwnStability | None, first: bool = False) -> Run:
-    ledger = with_measured_steps(scale.ledger, scale.tables, scale.model)
+def assessed(scale: Scale, earlier: Run | None) -> Run:
+    """The whole run of a `scale`, which is new, or has been made from an `earlier` run."""
+    before = None if earlier is None else _scale_of(earlier)
+    ledger = measure_steps(scale, before)
     tables = dataclasses.replace(scale.tables, events=events_of(ledger, scale.tables))
-    scale = scale._replace(tables=tables, ledger=ledger)
-    assessment, advice = assess(scale, earlier), refit_advice(scale)
-    if first and scale.state is not None and scale.setup.options.algorithm != "minimax":
+    scale, own = scale._replace(tables=tables, ledger=ledger), None
+    if earlier is not None and scale.stages == earlier._stages:
+        own = summary_of(earlier).assessment.own_stability
+    assessment, advice = assess(scale, own), refit_advice(scale)
+    if earlier is None and scale.state is not None and scale.setup.options.algorithm != "minimax":
         advice += minimax_advice(assessment.own_stability, scale.model, tables.dt)
-    return _run_of(scale, Summary(scale.setup, assessment, tuple(advice)).as_json())
+    summary = Summary(scale.setup, assessment, tuple(advice)).as_json()
+    if earlier is None:
+        return _run_of(scale, summary, None)
+    ledger = entered(ledger, _still_withdrawn(earlier.ledger, ledger))
+    return _run_of(scale._replace(ledger=ledger), summary, earlier._folder)
 
 
-def _run_of(scale: Scale, summary: dict[str, Any]) -> Run:
+def _still_withdrawn(earlier: Ledger, ledger: Ledger) -> Ledger:
+    """Each declaration that was withdrawn and has not been made again, and its withdrawal."""
+    again = {entry[:3] for entry in in_force(ledger) if entry.origin == "declared"}
+    kept = set(in_force(earlier))
+    return [entry for entry in earlier if entry not in kept and entry[:3] not in again]
+
+
+def _retold(run: Run, scale: Scale, command: Any, since: int) -> Run:
+    """The `run` under the ledger of `scale`, which a `command` has changed from an epoch on."""
+    setup = scale.setup._replace(provenance=resumed(scale.setup.provenance, Origin((), command)))
+    scale = scale._replace(setup=setup)
+    if since < len(run.mjd):
+        _need_readings(run)
+        scale = formed_again(scale, record_of(scale.tables), since, None)
+        scale = scale._replace(setup=scale.setup._replace(earlier_epochs=setup.earlier_epochs))
+    return assessed(scale, run)
+
+
+def _run_of(scale: Scale, summary: dict[str, Any], folder: Path | None) -> Run:
     tables, model, state, setup, ledger, stages = scale
-    rest: Any = {"ledger": ledger, "_stages": stages, "_module": setup.module}
+    rest: Any = {"ledger": ledger, "_stages": stages, "_module": setup.module, "_folder": folder}
     rest["_inputs"] = rows_of(setup.inputs, slice(scale.now))
     return Run(**vars(tables), clocks=model, summary=summary, state=state, **rest)
 
@@ -288,7 +344,7 @@ def _scale_of(run: Run) -> Scale:
     tables = Tables(*(getattr(run, field.name) for field in dataclasses.fields(Tables)))
     setup = summary_of(run).setup._replace(module=run._module, inputs=run._inputs)
     stages = run._stages or (stage_of(run.clocks, 0, "start", setup),)
-    return Scale(tables, run.clocks, run.state, setup, run.ledger, stages)
+    return Scale(tables, run.clocks, run.state, setup, in_force(run.ledger), stages)
 
 
 def _operating(run: Run) -> Scale:
@@ -301,6 +357,8 @@ def _operating(run: Run) -> Scale:
             "start a new run on all the files."
         )
     scale = _scale_of(run)
+    # What is measured afterwards must not act on the scale, or that would depend on the days.
+    scale = scale._replace(ledger=[entry for entry in scale.ledger if entry.origin != "measured"])
     if clocks_text(run.clocks) == scale.stages[-1].text:
         return scale
     edit = stage_of(run.clocks, scale.now, "edit", scale.setup)

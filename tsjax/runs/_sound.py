@@ -1,5 +1,6 @@
 """A run's readings without their faults, from which other scales are formed with no guard."""
 
+import dataclasses
 import warnings
 
 import jax
@@ -9,9 +10,11 @@ from jaxtyping import Bool, Float
 
 from tsjax.algorithms import OneState
 from tsjax.engine import Marks, form_marked
-from tsjax.runs._ledger import Ledger, epoch_after, epoch_at, of_clocks, without_faults
+from tsjax.io import Record
+from tsjax.runs._ledger import Ledger, epoch_after, epoch_at, in_force, of_clocks, without_faults
 from tsjax.runs._refit import drifts_taken_out, recent
 from tsjax.runs._scale import Scale, marks_for
+from tsjax.runs._summary import Summary
 from tsjax.runs._tables import Tables, record_of
 
 # A clock with under this share of its usual weight is one that the guard has found noisy.
@@ -24,6 +27,13 @@ def as_used(scale: Scale) -> tuple[Float[np.ndarray, "epochs clocks"], Marks]:
     """As the scale had them: less their steps, and the drifts that were believed at the time."""
     ledger = [entry for entry in scale.ledger if entry.kind != "drift_step"]
     return _sound(scale, ledger, drifts_taken_out(scale))
+
+
+def sound_offsets(tables: Tables, summary: Summary, ledger: Ledger) -> Record:
+    """Each clock against the scale, without its outliers and its steps of phase and of rate."""
+    record = summary.setup.measurement.against_scale(tables)
+    faults = [entry for entry in in_force(ledger) if entry.kind != "drift_step"]
+    return dataclasses.replace(record, readings=without_faults(faults, record))
 
 
 def steadiest_at(scale: Scale, tau: float) -> Float[np.ndarray, " epochs"]:

@@ -5,10 +5,11 @@ from typing import Any, Literal
 
 from tsjax._base.checks import Numbers, instance
 from tsjax._base.errors import InputError
+from tsjax._base.words import matching
 from tsjax.algorithms import ALGORITHMS
 from tsjax.clocks import steadiest
 from tsjax.engine import AbstractAlgorithm
-from tsjax.io import Record, check_clock_like, origin_of, with_origin, within
+from tsjax.io import Record, check_clock_like, check_plausible, origin_of, with_origin, within
 from tsjax.runs import _module as own
 from tsjax.runs._alignment import aligned
 from tsjax.runs._inputs import Dated
@@ -23,6 +24,7 @@ from tsjax.runs._provenance import (
 )
 from tsjax.runs._run import Run, assessed, need_float64
 from tsjax.runs._scale import Scale, form
+from tsjax.runs._steered import put_on_standby
 from tsjax.runs._summary import Measurement, Setup
 
 
@@ -43,8 +45,9 @@ def run_scale(
     period: Numbers | None = None,
     drift_free: Sequence[str] | None = None,
     memory: float | Literal[False] | None = None,
-    align: str | None = None,
+    align: str | None = "reference",
     inputs: Any = None,
+    standby: Sequence[str] | Literal[False] | None = None,
 ) -> Run:
     """Fit the clocks of a record, form their scale, and measure it, as `tsjax scale` does.
 
@@ -65,15 +68,19 @@ def run_scale(
         memory: of the guard, in seconds, or `False` for none. By default 30 days, or else the
             nearest time that is from 64 to 1024 steps.
         align: `"reference"`, or a glob of clocks. The straight line through the scale minus that
-            target, over this record, is taken out for good.
+            target, over this record, is taken out for good. `None` leaves the scale at the mean of
+            its clocks.
         inputs: for an algorithm of your own, with a row for each epoch of the record: an array, or
             dicts and tuples of them. The run keeps them.
+        standby: names or globs of the clocks that start on standby, or `False` for none. By
+            default those that are named like UTC(XY), since they are steered.
 
     Returns:
         The run, which `Run.save` writes and `Run.extend` carries on.
 
     Raises:
-        InputError: the options do not go together, or the record is too short to fit.
+        InputError: the options do not go together, the record is too short to fit, or no clock
+            could give its readings.
     """
     name = algorithm if isinstance(algorithm, str) else ScaleOptions.algorithm
     options = ScaleOptions(
@@ -81,6 +88,9 @@ def run_scale(
         max_weight=max_weight,
         memory=memory,
         align=align,
+        standby=[standby]
+        if isinstance(standby, str)
+        else standby or (None if standby is None else False),
         fit=FitOptions.of(None if flicker else False, period, drift_free),
     )
     if isinstance(algorithm, str):
@@ -96,11 +106,12 @@ def start_run(
     record: Record, clocks: Model | None, options: ScaleOptions, dated: Dated | None = None
 ) -> Run:
     instance("record", record, Record)
+    check_plausible(record)
     epochs = believable_epochs(record, 0)
     if held := hold_back(record, epochs):
         record = with_origin(within(record, None, record.mjd[epochs - 1]), origin_of(record))
     scale = first_scale(record, clocks, options, dated)
-    return assessed(scale._replace(setup=scale.setup._replace(held_back=held)), None, first=True)
+    return assessed(scale._replace(setup=scale.setup._replace(held_back=held)), None)
 
 
 def first_scale(
@@ -108,15 +119,22 @@ def first_scale(
 ) -> Scale:
     provenance = first_provenance(record, clocks, options, dated.flags() if dated else None)
     need_float64()
-    check_clock_like(record)
+    if options.standby:
+        matching(record.names, options.standby)
+    idle = put_on_standby((), record.names, options, float(record.mjd[0]))
+    free = [name for name in record.names if name not in {entry.clock for entry in idle}]
+    if not free:
+        raise InputError("`standby` leaves no clock to form the scale.")
+    if clocks is None:
+        check_clock_like(record, free)
     given = None if clocks is None else model_of(clocks, record.names)
     inputs = None if dated is None else dated.after(None, record.mjd, record.dt)
     setup = Setup(provenance, Measurement.of(record), module=options.module, inputs=inputs)
-    scale = start(record, given, setup, with_jumps_of([], record))
+    scale = start(record, given, setup, with_jumps_of(idle, record))
     # The summary keeps these choices, so that a resumed run stays with them.
     chosen = dict(provenance.options)
     if options.algorithm == "two-stage" and options.reference is None:
-        chosen["reference"] = steadiest(scale.model, record.dt)
+        chosen["reference"] = steadiest(scale.model.select(*free), record.dt)
     causal = options.module is None and ALGORITHMS[options.algorithm].kind.causal
     if causal and options.guard and options.memory is None:
         chosen["memory"] = suitable_memory(record.dt)

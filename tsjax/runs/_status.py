@@ -5,14 +5,15 @@ import numpy as np
 from tsjax._base.units import DAY, format_date
 from tsjax._base.words import listed
 from tsjax.engine import standing_of
-from tsjax.runs._ambiguity import ambiguities
+from tsjax.io import LedgerEntry
+from tsjax.runs._ambiguity import find_doubts
 from tsjax.runs._declarations import out_of_service
-from tsjax.runs._ledger import STEPS, LedgerEntry, dropped, epoch_at, events_of
+from tsjax.runs._ledger import STEPS, dropped, epoch_at, events_of, of_clocks
 from tsjax.runs._misdated import held_back_words
 from tsjax.runs._scale import Scale
 from tsjax.runs._summary import Assessment
 from tsjax.runs._tables import record_of
-from tsjax.runs._verdict import CRITICAL, NOTE, WARNING, Alarm, ClockStatus, Status
+from tsjax.runs._verdict import CRITICAL, NOTE, WARNING, Alarm, ClockStatus, Status, describe_step
 
 # A clock is silent after missing so many of its readings, and frozen after repeating so many.
 _IN_A_ROW = 3
@@ -21,22 +22,18 @@ _HARMLESS = 1e-9
 # Of fewer clocks, the guard cannot tell which is at fault.
 _FEWEST = 3
 _DECLARED = "retired", "standby"
-# The words for each kind of step, with the factor and the format of its size.
-_STEPS = {
-    "phase_step": ("stepped in phase by {} ns", 1e9, "+.3g"),
-    "frequency_step": ("stepped in frequency by {}", 1, "+.2g"),
-    "drift_step": ("changed its drift by {} a day", DAY, "+.2g"),
-}
+# The notes that hold for a while, and are not of one moment.
+_LASTING = "noisy", "unstable", "too_few_clocks"
 
 
 def status_of(scale: Scale, assessment: Assessment) -> Status:
     tables, record, news = scale.tables, record_of(scale.tables), _news(scale)
-    declared = {kind: out_of_service(scale.ledger, record, kind)[-1] for kind in _DECLARED}
+    declared = {kind: out_of_service(scale.ledger, record, kind) for kind in _DECLARED}
     stuck = dropped(scale.ledger, record, "frozen")
     suspects, noise = standing_of(scale.state, len(tables.names))
     alarms, clocks = [], []
     for i, name in enumerate(tables.names):
-        state, alarm = next((kind for kind in _DECLARED if declared[kind][i]), None), None
+        state, alarm = next((kind for kind in _DECLARED if declared[kind][-1, i]), None), None
         if state is None:
             alarm = _trouble(scale, name, record.readings[:, i], stuck[:, i], float(noise[i]))
             state = alarm.kind if alarm else _state(record.readings[:, i], tables.weights[:, i])
@@ -45,14 +42,32 @@ def status_of(scale: Scale, assessment: Assessment) -> Status:
         alarms += [alarm] if alarm else []
         clocks.append(ClockStatus(name, state, float(tables.weights[-1, i])))
 
-    quiet = {clock.name for clock in clocks if clock.state in _DECLARED}
+    idle = declared["standby"] | declared["retired"]
     steps = [
-        e for e in news if e.kind in _STEPS and e.origin == "detected" and e.clock not in quiet
+        step
+        for i, step in of_clocks(news, tables.names, *STEPS)
+        if step.found and not step.is_echo
+        if not idle[[epoch_at(tables.mjd, step.onset), -1], i].any()
     ]
     alarms = _of_the_ensemble(alarms + _of_steps(steps, scale), clocks, assessment)
     if held := scale.setup.held_back:
         alarms.insert(0, Alarm(None, "held_back", held[0], held_back_words(held)))
-    return Status(float(tables.mjd[-1]), alarms, clocks, events_of(news, tables))
+    old = [alarm for alarm in alarms if _is_old_note(alarm, scale)]
+    alarms = [alarm for alarm in alarms if alarm not in old]
+    return Status(float(tables.mjd[-1]), alarms, clocks, events_of(news, tables), old)
+
+
+def list_notes(status: Status) -> tuple[tuple[str | None, str], ...]:
+    """The clock and the kind of each lasting note, which will be no news tomorrow."""
+    notes = (alarm for alarm in (*status.alarms, *status.old_notes) if alarm.severity == NOTE)
+    return tuple((alarm.clock, alarm.kind) for alarm in notes if alarm.kind in _LASTING)
+
+
+def _is_old_note(alarm: Alarm, scale: Scale) -> bool:
+    if alarm.severity != NOTE or alarm.kind not in _LASTING:
+        return False
+    began_earlier = epoch_at(scale.tables.mjd, alarm.mjd) < _first_new_epoch(scale)
+    return began_earlier or (alarm.clock, alarm.kind) in scale.setup.noted
 
 
 def _pace(read: np.ndarray) -> float:
@@ -95,12 +110,9 @@ def _state(readings: np.ndarray, weights: np.ndarray) -> str:
 
 
 def _of_steps(steps: list[LedgerEntry], scale: Scale) -> list[Alarm]:
-    alarms, doubts = [], ambiguities(scale.tables, scale.ledger)
+    alarms, doubts = [], find_doubts(scale.tables, scale.ledger)
     for step in steps:
-        words, factor, style = _STEPS[step.kind]
-        size = format(factor * (step.size or 0), style)
-        size += f" ± {factor * step.error:.1g}" if step.error and step.kind != "phase_step" else ""
-        message = f"{step.clock} {words.format(size)} at {format_date(step.onset)}."
+        message = f"{step.clock} {describe_step(step)} at {format_date(step.onset)}."
         message += f" {doubts[step]}" if step in doubts else ""
         severity = _severity(step, scale, step in doubts)
         alarms.append(Alarm(step.clock, step.kind, step.onset, message)._with(severity))
@@ -110,8 +122,8 @@ def _of_steps(steps: list[LedgerEntry], scale: Scale) -> list[Alarm]:
 def _severity(step: LedgerEntry, scale: Scale, in_doubt: bool) -> str:
     """By the time that the step adds in a day: to its clock, and to the scale if the guard may
     have blamed the wrong one."""
-    tables, power = scale.tables, STEPS.index(step.kind)
-    harm = abs(step.size or 0) * DAY**power / max(power, 1)
+    tables, drift = scale.tables, (step.size or 0) * (step.kind == "drift_step")
+    harm = abs(step.phase or 0) + abs(step.rate or 0) * DAY + abs(drift) * DAY**2 / 2
     onset = epoch_at(tables.mjd, step.onset)
     weight = tables.weights[max(onset - 1, 0), tables.names.index(str(step.clock))]
     too_few = np.isfinite(tables.offsets[onset]).sum() < _FEWEST
@@ -124,10 +136,17 @@ def _severity(step: LedgerEntry, scale: Scale, in_doubt: bool) -> str:
 
 def _news(scale: Scale) -> list[LedgerEntry]:
     """What the last extension found, or reached."""
-    tables, since = scale.tables, scale.setup.earlier_epochs
-    since = scale.now - max(round(DAY / tables.dt), 1) if since is None else since
-    dates = ((e, e.known if e.origin == "detected" else e.onset) for e in scale.ledger)
-    return [entry for entry, date in dates if epoch_at(tables.mjd, date) >= since]
+    dates, since = (
+        ((e, e.known if e.found else e.onset) for e in scale.ledger),
+        _first_new_epoch(scale),
+    )
+    return [entry for entry, date in dates if epoch_at(scale.tables.mjd, date) >= since]
+
+
+def _first_new_epoch(scale: Scale) -> int:
+    """That of the last extension; of a new run, that of its last day."""
+    since = scale.setup.earlier_epochs
+    return scale.now - max(round(DAY / scale.tables.dt), 1) if since is None else since
 
 
 def _of_the_ensemble(

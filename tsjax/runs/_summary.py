@@ -11,7 +11,7 @@ from jaxtyping import Float
 from tsjax._base.units import DAY, format_duration
 from tsjax._base.words import NOT_INDEPENDENT
 from tsjax.engine import AbstractAlgorithm
-from tsjax.io import Json, Provenance, Record, Removed, breaks_of, details_of, plain_data
+from tsjax.io import EventRow, Json, Provenance, Record, breaks_of, details_of, plain_data
 from tsjax.runs._inputs import Inputs
 from tsjax.runs._options import ScaleOptions
 from tsjax.runs._tables import Tables
@@ -28,7 +28,7 @@ class Measurement(NamedTuple):
     reference_changes: tuple[float, ...]
     integrated: bool
     rates_removed: Mapping[str, float]
-    removed: tuple[Removed, ...]
+    removed: tuple[EventRow, ...]
     discontinuities: tuple[tuple[float, str], ...] = ()
     leap_seconds: tuple[float, ...] = ()
     # That the dates are in, where all the files say the same.
@@ -192,6 +192,8 @@ class Setup(NamedTuple):
     earlier_epochs: int | None = None
     # The dates of the rows that the last extension took for mistyped.
     held_back: tuple[float, ...] = ()
+    # The clock and the kind of each note that held before the last extension.
+    noted: tuple[tuple[str | None, str], ...] = ()
     # A user's own algorithm and its inputs, which are not written to the summary.
     module: AbstractAlgorithm | None = None
     inputs: Inputs = None
@@ -232,7 +234,7 @@ class Summary(NamedTuple):
             tuple(data.get("reference_changes", ())),
             data.get("integrated", False),
             data.get("rates_removed", {}),
-            tuple(Removed(**fault) for fault in data.get("removed", ())),
+            tuple(EventRow(**fault) for fault in data.get("removed", ())),
             tuple(map(tuple, data.get("discontinuities", ()))),
             tuple(data.get("leap_seconds", ())),
             data.get("time_system"),
@@ -260,6 +262,7 @@ class Summary(NamedTuple):
             tuple(data.get("given", ())),
             data.get("earlier_epochs"),
             tuple(data.get("held_back", ())),
+            tuple(map(tuple, data.get("noted", ()))),
         )
         return Summary(setup, assessment, tuple(data.get("advice", ())))
 

@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from tsjax.engine import TimeScale
-from tsjax.io import Record, read_rows, read_series, rows_bytes, series_bytes
-from tsjax.runs._verdict import Entry
+from tsjax.io import EventRow, Record, read_rows, read_series, rows_bytes, series_bytes
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -21,7 +20,7 @@ class Tables:
     offsets: Float[np.ndarray, "epochs clocks"]
     weights: Float[np.ndarray, "epochs clocks"]
     # Made from the ledger, once a run is whole.
-    events: list[Entry]
+    events: list[EventRow]
     readings: Float[np.ndarray, "epochs clocks"] | None
 
 
@@ -70,7 +69,9 @@ def read_tables(folder: Path, names: tuple[str, ...], dt: float, epochs: int, ke
     readings = table("readings.csv", names, mjd)[:, 1:] if kept else None
     try:
         rows = read_rows(_whole(folder / "events.csv"))[1:]
-        events = [Entry(float(t), name, kind, float(size or "nan")) for t, name, kind, size in rows]
+        events = [
+            EventRow(float(t), name, kind, float(size or "nan")) for t, name, kind, size in rows
+        ]
     except ValueError as error:
         raise ValueError(f"events.csv is damaged ({error})") from None
     return Tables(names, dt, mjd, phase, offsets, weights, events, readings)
@@ -88,7 +89,7 @@ def table_files(tables: Tables) -> dict[str, bytes]:
         "scale.csv": series_bytes(mjd, ["phase"], tables.phase[:, None]),
         "offsets.csv": series_bytes(mjd, names, tables.offsets),
         "weights.csv": series_bytes(mjd, names, tables.weights),
-        "events.csv": rows_bytes(Entry._fields, tables.events),
+        "events.csv": rows_bytes(EventRow._fields, tables.events),
     }
     if tables.readings is not None:
         files["readings.csv"] = series_bytes(mjd, names, tables.readings)

@@ -1,24 +1,15 @@
 """How a run stands, and the copy of that in its folder, which is read without JAX."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from tsjax._base.errors import InputError
 from tsjax._base.units import DAY, FIRST_DATE, format_date, format_duration, today
 from tsjax._version import VERSION
-from tsjax.io import Json, checksum, locked, plain_data, read_summary
+from tsjax.io import EventRow, Json, LedgerEntry, checksum, locked, plain_data, read_summary
 
 NOTE, WARNING, CRITICAL = "note", "warning", "critical"
-
-
-class Entry(NamedTuple):
-    """A row of events.csv."""
-
-    mjd: float
-    clock: str
-    event: str
-    size: float
 
 
 class _AlarmFields(NamedTuple):
@@ -81,12 +72,29 @@ class Status(NamedTuple):
         alarms: those of the whole ensemble first.
         clocks: in the order of the run.
         events: the rows of events.csv that the last extension added; of a new run, its last day.
+        old_notes: those that still hold, but have been alarms before the last extension.
     """
 
     mjd: float
     alarms: list[Alarm]
     clocks: list[ClockStatus]
-    events: list[Entry]
+    events: list[EventRow]
+    old_notes: Sequence[Alarm] = ()
+
+
+def describe_step(step: LedgerEntry) -> str:
+    """What its clock has done."""
+
+    def sized(size: float, error: float | None) -> str:
+        return f"{size:+.2g}" + (f" ± {error:.1g}" if error else "")
+
+    if step.kind == "drift_step":
+        return (
+            f"changed its drift by {sized(DAY * (step.size or 0), DAY * (step.error or 0))} a day"
+        )
+    parts = [f"in phase by {1e9 * step.phase:+.3g} ns"] if step.phase else []
+    parts += [f"in frequency by {sized(step.rate, step.rate_error)}"] if step.rate else []
+    return f"stepped {' and '.join(parts)}".strip()
 
 
 def too_old(mjd: float, max_age: float) -> list[Alarm]:
@@ -134,5 +142,8 @@ def _status(saved: Any) -> Status:
             for row in saved[name]
         ]
 
-    alarms = [Alarm(*map(row.get, Alarm._fields))._with(row["severity"]) for row in saved["alarms"]]
-    return Status(saved["mjd"], alarms, rows(ClockStatus, "clocks"), rows(Entry, "events"))
+    def alarms(name: str) -> list[Alarm]:
+        return [Alarm(*map(row.get, Alarm._fields))._with(row["severity"]) for row in saved[name]]
+
+    clocks, events = rows(ClockStatus, "clocks"), rows(EventRow, "events")
+    return Status(saved["mjd"], alarms("alarms"), clocks, events, alarms("old_notes"))

@@ -47,5 +47,6 @@ from ._taus import octaves as octaves
 from ._taus import paces as paces
 from ._taus import steps_within as steps_within
 from ._trend import detrend as detrend
+from ._trend import divided_differences as divided_differences
 from ._trend import second_differences as second_differences
 from ._trend import without_polynomial as without_polynomial

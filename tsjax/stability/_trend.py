@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from tsjax._base.checks import Numbers, count, floats, no_infinity, numpy_for
 from tsjax._base.errors import InputError
@@ -57,3 +57,13 @@ def second_differences(
     readings: Float[np.ndarray, "epochs series"], m: int
 ) -> Float[np.ndarray, "terms series"]:
     return readings[2 * m :] - 2 * readings[m:-m] + readings[: -2 * m]
+
+
+def divided_differences(
+    time: Float[np.ndarray, " points"], read: Bool[np.ndarray, " points"], order: int
+) -> Float[np.ndarray, "rows points"]:
+    """Of the points that are `read`. A line cancels in those of `order` 2, a parabola at 3."""
+    rows, time = np.eye(len(time))[read], time[read]
+    for k in range(1, order + 1):
+        rows = np.diff(rows, axis=0) / (time[k:] - time[:-k])[:, None]
+    return rows

@@ -6,6 +6,8 @@ from ._measured import FEWEST_TAUS as FEWEST_TAUS
 from ._measured import tune_tv_on_halves as tune_tv_on_halves
 from ._result import Tuning as Tuning
 from ._result import doubt_of_gain as doubt_of_gain
+from ._result import keep_start_unless_beaten as keep_start_unless_beaten
 from ._simulated import tune as tune
 from ._simulated import tune_tv as tune_tv
+from ._tuning import the_tv as the_tv
 from ._tuning import with_tv as with_tv

@@ -1,5 +1,6 @@
 """The result of tuning, and what a user should know of it."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -14,6 +15,7 @@ from tsjax._base.jax.compiling import compiled
 from tsjax._base.units import format_duration
 from tsjax._base.words import with_error
 from tsjax.algorithms import TwoStage
+from tsjax.clocks import or_zero
 from tsjax.engine import AbstractAlgorithm
 
 _AS_GOOD = 1.01
@@ -35,6 +37,7 @@ class Tuning(eqx.Module):
             "a fitted model".
         gain_error: the standard error of `gain`, from the same runs in pairs.
         beyond_chance: whether those runs show a gain, over all τ, with 95% confidence.
+        tried_tv: if Tv was tuned, where the descent ended. That is `tv`, unless the start was kept.
     """
 
     algorithm: AbstractAlgorithm
@@ -48,6 +51,7 @@ class Tuning(eqx.Module):
     source: str = eqx.field(static=True, default="simulations")
     gain_error: Float[Array, " taus"] | None = None
     beyond_chance: Bool[Array, ""] | None = None
+    tried_tv: Float[Array, ""] | None = None
 
     def __repr__(self) -> str:
         name = type(self.algorithm).__name__
@@ -76,7 +80,7 @@ class Tuning(eqx.Module):
         """The least and the greatest Tv, of those searched, within 1% of the best deviation."""
         if self.curve is None:
             return None
-        return _good_range(self.curve, self.tv)
+        return _good_range(self.curve, self.tried_tv)
 
 
 @compiled
@@ -89,6 +93,19 @@ def _good_range(curve: Float[Array, "2 grid"], tv: Float[Array, ""]) -> Float[Ar
     good = jnp.interp(fine, grid[order], excess[order]) <= (_AS_GOOD - 1) ** 0.5
     inside = jnp.where(good, fine, grid[-1])
     return jnp.exp(jnp.stack([inside.min(), inside.max()]))
+
+
+def keep_start_unless_beaten(result: Tuning, start_tv: Float[Array, ""]) -> Tuning:
+    """With the first Tv and its figures, unless the fresh runs show a gain."""
+    shown: Any = result.beyond_chance
+    tv = jnp.where(shown, result.tv, start_tv)
+    return dataclasses.replace(
+        result,
+        algorithm=eqx.tree_at(lambda algorithm: algorithm.tv, result.algorithm, tv),
+        deviation=jnp.where(shown, result.deviation, result.before),
+        error=jnp.where(shown, result.error, result.error * result.gain),
+        gain_error=jnp.where(shown, or_zero(result.gain_error), 0),
+    )
 
 
 def doubt_of_gain(result: Tuning) -> str | None:

@@ -193,8 +193,9 @@ def _judged(problem: _Problem, held_out: Evidence, record: Descent, curve: Array
     student = scipy.special.stdtrit(max(len(after) - 1, 1), _CONFIDENCE)
 
     found = jax.tree.map(lambda x: jnp.where(jnp.isfinite(record.least), x, jnp.nan), record.params)
+    algorithm = problem.trial(found).algorithm
     return Tuning(
-        algorithm=problem.trial(found).algorithm,
+        algorithm=algorithm,
         loss=jnp.where(jnp.arange(steps) < record.taken, record.losses, record.least),
         converged=record.converged,
         tau=jnp.array(setup.factors) * setup.dt,
@@ -205,6 +206,7 @@ def _judged(problem: _Problem, held_out: Evidence, record: Descent, curve: Array
         source="spectra" if problem.exact else "simulations",
         gain_error=before / deviation * gain_error,
         beyond_chance=problem.weights @ jnp.log(before / deviation) > student * overall,
+        tried_tv=None if curve is None else the_tv(algorithm),
     )
 
 

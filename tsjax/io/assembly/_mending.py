@@ -11,7 +11,8 @@ import numpy as np
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
-from tsjax.io._record import Record, Removed, details_of, phase_of, with_details
+from tsjax.io._entry import EventRow
+from tsjax.io._record import Record, details_of, phase_of, with_details
 from tsjax.io._samples import describe_time, seconds_of
 from tsjax.stability import bridged, clean, without_polynomial
 
@@ -35,7 +36,7 @@ def unwrapped(record: Record, period: float) -> Record:
 def cleaned(record: Record) -> Record:
     phase, events = clean(phase_of(record), record.dt, breaks=record.breaks)
     removed = tuple(
-        Removed(float(record.mjd[e.epoch]), record.names[e.clock], e.kind.name.lower(), e.size)
+        EventRow(float(record.mjd[e.epoch]), record.names[e.clock], e.kind.name.lower(), e.size)
         for e in events
     )
     words = [

@@ -2,14 +2,16 @@
 
 import re
 import warnings
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from tsjax._base.errors import warn
+from tsjax._base.errors import InputError, warn
 from tsjax._base.units import format_duration, parse_duration
 from tsjax._base.words import listed
-from tsjax.io._record import Record, details_of, phase_of
+from tsjax.io._record import Record, details_of, origin_of, phase_of
 from tsjax.stability import bridged, rules_the_result
 
 # No clock is this far off, in seconds, nor this unsteady from one reading to the next.
@@ -83,9 +85,9 @@ def _wrap(phase: np.ndarray) -> float | None:
     return size if one_way and high - low < size + 6 * scatter else None
 
 
-def check_clock_like(record: Record) -> None:
-    """Before a scale, where a column that never moves would get all the weight. A clock that is
-    the reference reads zero, or around it."""
+def check_clock_like(record: Record, names: Sequence[str]) -> None:
+    """Before a scale, where one of these `names` that never moves would get all the weight. A clock
+    that is the reference reads zero, or around it."""
     if record.integrated or len(record.mjd) < 10:
         return
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
@@ -94,9 +96,11 @@ def check_clock_like(record: Record) -> None:
         still = size <= 2 * np.nanstd(np.diff(readings, axis=0), axis=0)
     tables = all(file.format == "table" for file in details_of(record).files)
     odd = still & (low > 0) & (size < np.nanmax(size, where=~still, initial=0))
-    for i in np.flatnonzero(odd & tables)[:_NAMED]:
-        warn(
-            f"{record.names[i]} stays between {low[i]:.3g} and {high[i]:.3g} s while the others "
-            "wander, as an uncertainty would. If it is no clock, leave it out with `select`: it "
-            "would take most of the weight."
-        )
+    named: Any = origin_of(record).options.get("select", ())
+    for i in np.flatnonzero(odd & tables):
+        if record.names[i] in names and record.names[i] not in named:
+            raise InputError(
+                f"{record.names[i]} stays between {low[i]:.3g} and {high[i]:.3g} s while the "
+                "others wander, as an uncertainty would, and it would take most of the weight. "
+                "Leave it out with `select`; or if it is a clock, select it by its full name."
+            )

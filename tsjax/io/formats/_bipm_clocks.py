@@ -2,12 +2,13 @@
 
 import math
 import re
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
+from tsjax.io._entry import LedgerEntry
 from tsjax.io._samples import REVERSED, Collector, Samples, bad_line
 from tsjax.io._source import Source
 
@@ -63,24 +64,15 @@ def parse(source: Source) -> Samples:
     return found.samples(reference=f"UTC({laboratory})", discontinuities=tuple(jumps), **about)
 
 
-class ClockStep(NamedTuple):
-    """Of a clock, by its code: in seconds, and in fractional frequency. Positive is ahead."""
-
-    mjd: float
-    code: str
-    phase: float
-    frequency: float
-
-
 def bipm_text(
     lab: str,
     acronym: str,
     days: np.ndarray,
-    codes: list[str],
+    codes: Mapping[str, str],
     readings: np.ndarray,
-    steps: list[ClockStep],
+    steps: Sequence[LedgerEntry],
 ) -> str:
-    """For `readings` of each clock minus UTC(k), on these `days`."""
+    """For `readings` of each clock minus UTC(k), on these `days`. `codes` are by name."""
 
     def field(nanoseconds: float, decimals: int, code: str) -> str:
         if len(text := f"{nanoseconds:z9.{decimals}f}") > 9:
@@ -90,16 +82,19 @@ def bipm_text(
     lines = []
     for day, row in zip(days, -1e9 * readings, strict=True):
         cells = [
-            f"{code} {field(x, 1, code)}" for code, x in zip(codes, row, strict=True) if x == x
+            f"{code} {field(x, 1, code)}"
+            for code, x in zip(codes.values(), row, strict=True)
+            if x == x
         ]
         lines += [
             " ".join([f"{day:5.0f}", lab, *cells[k : k + 5]]) for k in range(0, len(cells), 5)
         ]
-    for mjd, code, phase, frequency in steps:
+    for step in steps:
+        mjd, code, frequency = step.began or step.onset, codes[str(step.clock)], step.rate or 0.0
         # A step applies to the dates strictly before its own, so its date is rounded up. The phase
         # that a new rate has gained by then goes into the step of phase.
         date = math.ceil(100 * mjd - 1e-5) / 100
-        phase += frequency * (date - mjd) * DAY
+        phase = (step.phase or 0.0) + frequency * (date - mjd) * DAY
         sizes = f"{field(1e9 * phase, 1, code)} {field(1e9 * DAY * frequency, 3, code)}"
         lines.append(f"{date:8.2f} {code} {sizes}    {acronym:<4} {lab}")
     return "".join(line + "\n" for line in lines)

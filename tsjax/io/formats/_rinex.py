@@ -13,6 +13,7 @@ from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
 from tsjax._base.words import listed, repeated
 from tsjax._version import VERSION
+from tsjax.io._entry import LedgerEntry
 from tsjax.io._record import Record
 from tsjax.io._samples import (
     TIME_SYSTEMS,
@@ -127,12 +128,9 @@ def _reads_zero(samples: Samples, declared: tuple[tuple[float, str], ...]) -> bo
 
 
 def rinex_text(
-    record: Record, system: str | None, agency: str, jumps: Sequence[tuple[float, str, float]]
+    record: Record, system: str | None, agency: str, jumps: Sequence[LedgerEntry]
 ) -> str:
-    """Version 3.04, for readings against a time scale. A satellite is known by its name.
-
-    Each of the `jumps` has its MJD, its clock, and its size in seconds.
-    """
+    """Version 3.04, for readings against a time scale. A satellite is known by its name."""
     names = _short_names(record.names)
     satellites = [name for name in names if _SATELLITE.fullmatch(name)]
     stations = [name for name in names if name not in satellites]
@@ -166,11 +164,12 @@ def rinex_text(
     ]
     lines = [f"{text:<65}{label:<20}" for text, label in [*header, ("", "END OF HEADER")]]
     order = [names.index(name) for name in stations + satellites]
-    waiting = sorted(jumps, reverse=True)
+    waiting = sorted(jumps, key=lambda jump: -jump.onset)
     for mjd, row in zip(record.mjd.tolist(), record.readings[:, order].tolist(), strict=True):
-        while waiting and waiting[-1][0] <= mjd + 1e-9:
-            when, name, size = waiting.pop()
-            lines.append(_line("DR", names[record.names.index(name)], _stamp(when), size))
+        while waiting and waiting[-1].onset <= mjd + 1e-9:
+            jump = waiting.pop()
+            name = names[record.names.index(jump.clock)]
+            lines.append(_line("DR", name, _stamp(jump.onset), jump.phase or 0.0))
         stamp = _stamp(mjd)
         lines += [
             _line("AR" if k < len(stations) else "AS", names[i], stamp, bias)

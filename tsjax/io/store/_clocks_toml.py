@@ -75,6 +75,8 @@ def parse_clocks(text: str) -> Clocks:
 def _loaded(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("its brackets are nested too deeply.") from None
     except tomllib.TOMLDecodeError as error:
         # Text that was copied from a page holds characters that look like plain ones.
         number = (

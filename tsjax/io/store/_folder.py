@@ -12,7 +12,8 @@ from tsjax.io._origin import Flags, InputFile, Origin
 from tsjax.io.store._atomic import locked, write_folder
 from tsjax.io.store._plain_text import Json, json_text, plain_data
 
-_FORMAT = 1
+# Format 2 is that of a scale whose ledger may hold withdrawals and measured steps.
+_FORMATS = 1, 2
 # Each file's content, or what makes it, so that nothing is drawn that is not written.
 Contents: TypeAlias = Mapping[str, bytes | Callable[[], bytes]]
 
@@ -31,6 +32,10 @@ class Provenance(NamedTuple):
     def steps(self) -> tuple[Origin, ...]:
         return self.history or (Origin(self.inputs, self.options),)
 
+    @property
+    def format(self) -> int:
+        return _FORMATS[self.command == "scale"]
+
     def has_input(self, file: InputFile) -> bool:
         return any(file.sha256 == other.sha256 != "" for other in self.inputs)
 
@@ -45,7 +50,7 @@ class Provenance(NamedTuple):
         return self.command == stored.command and (same or ours[: len(theirs)] == theirs)
 
     def as_json(self) -> Json:
-        head = {"format": _FORMAT, "version": self.version, "command": self.command}
+        head = {"format": self.format, "version": self.version, "command": self.command}
         history = {"history": self.history} if self.history else {}
         return plain_data(head | {"inputs": self.inputs, "options": self.options} | history)
 
@@ -65,15 +70,17 @@ def read_summary(folder: Path) -> Json | None:
         text = path.read_bytes()
     try:
         summary = json.loads(text)
-        if (version := summary["format"]) == _FORMAT:
-            Provenance.from_json(summary)
-    except (ValueError, KeyError, TypeError):
+        if (version := summary["format"]) in _FORMATS:
+            # What is nested too deeply to be written again is none of ours.
+            Provenance.from_json(plain_data(summary))
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise InputError(
             f"{path} is no summary of tsjax. Choose another folder, or give `overwrite=True`."
         ) from None
-    if version != _FORMAT:
+    if version not in _FORMATS:
         raise InputError(
-            f"{path} has format {version}, and this tsjax reads {_FORMAT}. Upgrade tsjax."
+            f"{path} has format {version}, and this tsjax reads up to {_FORMATS[-1]}. "
+            "Upgrade tsjax."
         )
     return summary
 

@@ -5,6 +5,7 @@ import io
 import json
 import math
 import re
+import types
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -15,6 +16,8 @@ from jaxtyping import Float
 # What goes into a JSON file as it stands. The code itself passes typed results.
 Json: TypeAlias = Mapping[str, object]
 _FORMULA = r"[=+\-@\t\r']"
+# It stands for a carriage return while a file is parsed. No decoded text can hold it.
+_RETURN = "\ud800"
 
 
 def as_text(name: str) -> str:
@@ -28,12 +31,13 @@ def from_text(cell: str) -> str:
 
 def rows_bytes(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
     """NaN is an empty cell. Text is marked as UTF-8 where a spreadsheet would need that."""
-    buffer = io.StringIO()
-    writer = csv.writer(buffer, lineterminator="\n")
+    lines: list[str] = []
+    # The writer quotes only what holds a character of its own line end.
+    writer = csv.writer(types.SimpleNamespace(write=lines.append), lineterminator="\r\n")
     for row in (headings, *rows):
         writer.writerow(as_text(x) if isinstance(x, str) else x if x == x else None for x in row)
-    text = buffer.getvalue()
-    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+    text = "".join(line.removesuffix("\r\n") + "\n" for line in lines)
+    return text.encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace")
 
 
 def series_bytes(
@@ -57,8 +61,16 @@ def read_series(path: Path) -> tuple[list[str], Float[np.ndarray, "epochs column
 
 
 def read_rows(path: Path) -> list[list[str]]:
-    with path.open(newline="", encoding="utf-8-sig") as file:
-        return [[from_text(cell) for cell in row] for row in csv.reader(file)]
+    """Whatever `rows_bytes` has written, in any release: cells of any length, and with returns."""
+    text = path.read_bytes().decode("utf-8-sig")
+    if text.partition("\n")[0].endswith("\r"):
+        text = text.replace("\r\n", "\n")
+    limit = csv.field_size_limit(max(len(text), csv.field_size_limit()))
+    try:
+        rows = csv.reader(io.StringIO(text.replace("\r", _RETURN), newline="\n"))
+        return [[from_text(cell.replace(_RETURN, "\r")) for cell in row] for row in rows]
+    finally:
+        csv.field_size_limit(limit)
 
 
 def plain_data(value: Any) -> Any:

@@ -58,7 +58,7 @@ def load_state(path: str | os.PathLike, algorithm: AbstractAlgorithm) -> State:
             arrays = dict(archive)
         about = json.loads(str(arrays.pop("about")))
         version, names, kind = about["format"], tuple(about["names"]), about["algorithm"]
-    except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+    except (ValueError, KeyError, EOFError, TypeError, RecursionError, zipfile.BadZipFile):
         raise InputError(f"{path} is not a saved state of tsjax, or is damaged.") from None
     if version not in range(1, FORMAT + 1):
         raise InputError(

@@ -13,13 +13,16 @@ from tsjax._base.units import DAY
 from tsjax._base.words import printable
 from tsjax.io._source import Options
 from tsjax.io._text import read_text
-from tsjax.io.store._atomic import write_whole
+from tsjax.io.store._atomic import locked, write_whole
 from tsjax.io.store._plain_text import rows_bytes
 from tsjax.io.tables import _times
 from tsjax.io.tables._cells import read_sheet
 from tsjax.io.tables._headings import PARTS, name_and_unit
 
 _OF_CLOCK = "correction for clock "
+_HEADING = re.compile(
+    rb'^(?:\xef\xbb\xbf)?[# ]*"?mjd"? *, *("[^"]*"|[^,\r\n]*)(?=\r?$)', re.IGNORECASE | re.MULTILINE
+)
 
 
 class Applied(NamedTuple):
@@ -30,6 +33,8 @@ class Applied(NamedTuple):
     # The clock that the heading names, and the power of ten of the table's unit.
     clock: str | None = None
     power: int = 0
+    # The file as it was read.
+    source: bytes = b""
 
     def before(self, time: float) -> float:
         """The correction that is in force until `time`. Dates are good to a millisecond."""
@@ -44,7 +49,7 @@ class Applied(NamedTuple):
 
 def read_applied(path: Path, options: Options) -> Applied:
     try:
-        text = read_text(path, options.encoding)
+        source, text = path.read_bytes(), read_text(path, options.encoding)
         sheet = read_sheet(text, lambda word: word.lower() in PARTS, options.decimal)
         sheet.choose_marks(options.decimal)
         # The options are those of the readings, whose times may be counted otherwise.
@@ -66,7 +71,7 @@ def read_applied(path: Path, options: Options) -> Applied:
             )
     except ValueError as error:
         raise InputError(f"Cannot read {path}: {error}") from None
-    return Applied(time[order], values[order], clock, power)
+    return Applied(time[order], values[order], clock, power, source)
 
 
 def _clock_and_unit(heading: str) -> tuple[str | None, str | None]:
@@ -82,16 +87,31 @@ def append_correction(
     path: Path, rows: Applied | None, clock: str, mjd: float, correction: float
 ) -> None:
     """Add a row to the table that holds these `rows`, in its unit; or start one for `clock`."""
-    if rows is None:
-        before, power = rows_bytes(["mjd", _OF_CLOCK + printable(clock).strip()], []), 0
-    else:
-        before, power = path.read_bytes(), rows.power
-    lines = before.removeprefix(codecs.BOM_UTF8).lower().splitlines()
-    if not any(re.fullmatch(rb'[# ]*"?mjd"? *, *("[^"]*"|[^,]*)', line) for line in lines):
-        raise InputError(f"`append` needs a table with the headings mjd,correction: {path}.")
-    row = f"{float(mjd)!r},{correction / 10.0**power!r}".encode()
-    end = b"\r\n" if b"\r\n" in before else b"\n"
-    write_whole(path, before.rstrip() + end + row + end)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with locked(path.resolve().parent):
+        before = path.read_bytes() if path.exists() else None
+        if before != (rows and rows.source):
+            raise InputError(
+                f"Another command has changed {path} meanwhile, so this correction is void. The "
+                "table's last row holds."
+            )
+        before = b"mjd,correction\n" if before is None else before
+        if not (heading := _HEADING.search(before)):
+            raise InputError(f"`append` needs a table with the headings mjd,correction: {path}.")
+        power = 0 if rows is None else rows.power
+        if rows is None or rows.clock is None:
+            before = (
+                before[: heading.start(1)] + _name_column(clock, power) + before[heading.end(1) :]
+            )
+        row = f"{float(mjd)!r},{correction / 10.0**power!r}".encode()
+        end = b"\r\n" if b"\r\n" in before else b"\n"
+        write_whole(path, before.rstrip() + end + row + end)
+
+
+def _name_column(clock: str, power: int) -> bytes:
+    unit = "".join(f" [{unit}]" for unit in PARTS if PARTS[unit] == power)
+    heading = rows_bytes([_OF_CLOCK + printable(clock).strip() + unit], [])
+    return heading.removeprefix(codecs.BOM_UTF8).rstrip()
 
 
 def no_corrections(mjd: float) -> Applied:

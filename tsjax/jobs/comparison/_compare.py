@@ -16,7 +16,7 @@ from tsjax._base.units import format_duration
 from tsjax._base.words import NOT_INDEPENDENT, listed
 from tsjax.clocks import Clocks
 from tsjax.fitting import fit, fit_series
-from tsjax.io import Record, breaks_of, check_clock_like
+from tsjax.io import Record, breaks_of, check_clock_like, check_plausible
 from tsjax.jobs.comparison._contenders import YARDSTICK, Contenders, contenders
 from tsjax.jobs.comparison._figures import measured, over_splits
 from tsjax.jobs.comparison._forecasts import Forecasts, misses
@@ -79,7 +79,8 @@ def compare(
     dt, judged = record.dt, len(record.mjd) - epochs
     steps = octaves(judged // 4) if taus is None else factors(taus, dt, (judged - 1) // 2)
     ahead, start = _horizons(horizons, dt, judged), first_stretch(record, epochs)
-    check_clock_like(record)
+    check_plausible(record)
+    check_clock_like(record, record.names)
     model = fit(start.readings, dt, names=start.names, breaks=start.breaks)
     if isinstance(splits, Sequence):
         parted = [split_of(record, half) for half in splits]

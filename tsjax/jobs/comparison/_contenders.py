@@ -49,7 +49,7 @@ def contenders(
 
 def _options(record: Record, contender: Contender, shared: Mapping[str, Any]) -> ScaleOptions:
     own: Any = contender if isinstance(contender, Mapping) else {"algorithm": contender}
-    flags = {**shared, **own}
+    flags = {"align": "reference", **shared, **own}
     if unknown := sorted(flags.keys() - {*_OPTIONS}):
         raise InputError(f"There is no option `{unknown[0]}`. Choose from {', '.join(_OPTIONS)}.")
     if not isinstance(algorithm := flags.get("algorithm", ScaleOptions.algorithm), str):

@@ -12,7 +12,7 @@ from tsjax._base.errors import InputError
 from tsjax._base.words import matching
 from tsjax.clocks import Clocks
 from tsjax.io import Record
-from tsjax.runs import ScaleOptions, as_operated
+from tsjax.runs import ScaleOptions, as_operated, put_on_standby
 from tsjax.stability import cornered_hat, detrend
 
 Split: TypeAlias = tuple[tuple[str, ...], tuple[str, ...]]
@@ -73,9 +73,12 @@ def scale_of_half(
         named = matching([*record.names, "reference"], free)
         own = dict(zip(names, half.names, strict=True)) | {"reference": "reference"}
         free = [own[name] for name in named if name in own] or None
+    idle = {entry.clock for entry in put_on_standby((), record.names, options, 0.0)}
+    standby = [new for old, new in zip(names, half.names, strict=True) if old in idle]
     options = dataclasses.replace(
         options,
         align=None,
+        standby=standby or False,
         reference="ensemble" if options.reference == "ensemble" else None,
         max_weight=options.max_weight and min(2 * options.max_weight, 1),
         fit=options.fit._replace(drift_free=free),

@@ -1,15 +1,19 @@
 """The corrections that a clock has had so far, and the clock without them."""
 
 import dataclasses
+import itertools
+import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
-from tsjax._base.errors import InputError, warn
+from tsjax._base.errors import InputError
 from tsjax._base.units import DAY, format_date
 from tsjax._base.words import printable
+from tsjax.clocks import NOISE
 from tsjax.io import (
     Applied,
     Options,
@@ -21,10 +25,12 @@ from tsjax.io import (
     read_applied,
     with_details,
 )
-from tsjax.stability import bridged
+from tsjax.stability import bridged, divided_differences
 
-# Readings, or corrections, that show whether the readings hold the corrections.
-_FEWEST = 5
+# The readings that show whether they hold the corrections: the fewest, and the most that are used.
+_FEWEST, _RECENT = 5, 256
+# The logarithm of the odds at which that is certain.
+_CERTAIN = math.log(1000)
 
 
 class History(NamedTuple):
@@ -61,13 +67,23 @@ class History(NamedTuple):
             )
         return self.rows
 
+    def check_due(self, record: Record, now: float, force: bool) -> None:
+        """Refuse to append twice on the same last reading of the one clock of `record`."""
+        if self.rows is None:
+            return
+        last = record.mjd[np.isfinite(record.readings[:, 0])][-1]
+        # Each row is as much later than the readings as `now` is.
+        latest = now if force else last + (now - record.mjd[-1])
+        if self.rows.time[-1] > latest * DAY - 1e-3:
+            raise InputError(
+                f"{self.path} already reaches {format_date(self.rows.time[-1] / DAY)}, and "
+                f"{record.names[0]} has no reading since {format_date(last)}. Has its logger "
+                "stopped? No correction is given, and the last one holds."
+            )
+
     def append(self, clock: str, mjd: float, correction: float) -> None:
-        """Unless the table has a row for this time or a later one."""
         assert self.path is not None
-        if self.rows is not None and self.rows.time[-1] > mjd * DAY - 1e-3:
-            warn(f"{self.path} already reaches {format_date(mjd)}, and stays as it is.")
-        else:
-            append_correction(self.path, self.rows, clock, mjd, correction)
+        append_correction(self.path, self.rows, clock, mjd, correction)
 
 
 def free_running(
@@ -86,20 +102,59 @@ def free_running(
 
 
 def _check_kind(record: Record, target: np.ndarray | float, applied: Applied, logged: bool) -> None:
-    """Steering leaves a clock near its target's rate. So the corrections cancel the rate of a free
-    clock's readings, and those of a steered one have none to cancel."""
-    phase, times = bridged(record.readings[:, 0], record.breaks[:, 0]) + target, record.mjd * DAY
-    read = np.flatnonzero(np.isfinite(phase) & (times >= applied.time[0]))
-    if len(read := read[len(read) // 2 :]) < _FEWEST:
-        return
-    moved, added = (np.diff(x[read[[0, -1]]])[0] for x in (phase, applied.added(times)))
-    if not logged and abs(moved + added) < abs(moved) / 3:
+    """Refuse a log whose corrections are in the readings, and applied ones that are not."""
+    phase, times = bridged(record.readings[:, 0], record.breaks[:, 0]), record.mjd * DAY
+    added = applied.added(times)
+    steered = None if record.integrated else _is_steered_by_kinks(phase, added)
+    if steered is None:
+        steered = _is_steered_by_rate(phase + target, added, times >= applied.time[0])
+    if steered is False and not logged:
         raise InputError(
-            "The readings are those of a free clock: the corrections would cancel their rate, and "
-            "so are not in them. Give the corrections as `log`, not as `applied`."
+            "The readings are those of a free clock: the corrections are not in them. Give the "
+            "corrections as `log`, not as `applied`."
         )
-    if logged and abs(moved) < abs(added) / 10 and len(applied.time) > _FEWEST:
-        warn(
-            "The readings show little of the rate that the log corrects. If they are of the "
-            "steered output, give the corrections as `applied`."
+    if steered and logged:
+        raise InputError(
+            "The readings are those of the steered output: the corrections are in them already. "
+            "Give the corrections as `applied`, not as `log`."
         )
+
+
+def _is_steered_by_rate(phase: np.ndarray, added: np.ndarray, corrected: np.ndarray) -> bool | None:
+    """Steering leaves a clock near its target. So the corrections cancel the rate of a free clock's
+    readings, and those of a steered one have neither a rate nor a phase that they could cancel."""
+    read = np.flatnonzero(np.isfinite(phase) & corrected)
+    if len(read := read[len(read) // 2 :]) < _FEWEST:
+        return None
+    moved, gained = (x[read[-1]] - x[read[0]] for x in (phase, added))
+    if abs(moved + gained) < abs(moved) / 3:
+        return False
+    is_held = abs(moved) < abs(gained) / 10 and abs(phase[read[-1]]) < abs(added[read[-1]]) / 3
+    return True if is_held else None
+
+
+def _is_steered_by_kinks(phase: np.ndarray, added: np.ndarray) -> bool | None:
+    """Each change of the correction bends the steered output. So of the readings with and without
+    the corrections, those of the free clock are the likelier under a clock's noise."""
+    read = np.flatnonzero(np.isfinite(phase))[-_RECENT:]
+    if len(read) < 2 * _FEWEST:
+        return None
+    odds = _log_likelihood(read, (phase - added)[read]) - _log_likelihood(read, phase[read])
+    return bool(odds > 0) if abs(odds) > _CERTAIN else None
+
+
+def _log_likelihood(time: np.ndarray, phase: np.ndarray) -> float:
+    """At the best levels of white frequency noise, with random walk or with measurement noise."""
+    differences = divided_differences(time.astype(float), np.ones(len(time), bool), 3)
+    lag, data = np.abs(time[:, None] - time).astype(float), differences @ phase
+    white, walk, reading = (
+        differences @ NOISE[name].autocovariance(lag) @ differences.T
+        for name in ("wfm", "rwfm", "wpm")
+    )
+    best = -np.inf
+    for of_walk, of_reading in itertools.product(10.0 ** np.arange(-6, 3), (0, 1, 30)):
+        factor = np.linalg.cholesky(white + of_walk * walk + of_reading * reading)
+        squares = np.mean(scipy.linalg.solve_triangular(factor, data, lower=True) ** 2)
+        if squares > 0:
+            best = max(best, -len(data) * np.log(squares) / 2 - np.log(np.diag(factor)).sum())
+    return float(best)

@@ -123,6 +123,7 @@ def steer_to_utc(
     now, target = advice.now, advice.target
     assert target is not None and now.scale_minus_utc is not None
     if append:
+        history.check_due(advice.free, now.mjd, force)
         history.append(now.clock, now.mjd, now.correction)
     replay = Steering(*map(constant, (advice.corrections, advice.phase)))
     forecasts = target.of_scale()
