@@ -46,4 +46,4 @@ nav:
       - stability.md
       - tuning.md
       - performance.md
-  - Reference: [formats.md, api.md, architecture.md, older-releases.md]
+  - Reference: [formats.md, api.md, architecture.md]

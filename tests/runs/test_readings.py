@@ -137,13 +137,14 @@ def test_faults_of_round_sizes_are_no_unit_and_no_wrap():
 def test_no_ordinary_file_is_refused(data, cases):
     tables = [("laboratory/ensemble.csv", {"unit": "ns"}), ("observatories/masers.csv", {})]
     tables += [("stable32/gps/gps_1pps_phase_data.txt.gz", {"dt": 1})]
+    tables += [("stable32/phasedat/PHASE.DAT", {"dt": 1})]
     records = [ts.read(data / name, **options) for name, options in tables]
     records += [ts.read(path) for path in sorted(cases.glob("loggers/lab_*.csv"))]
     # A record in memory does not say what format it came from, and so gets every check.
     records += [dataclasses.replace(ts.read(path)) for path in sorted(data.glob("tempo2/*"))]
     for record in records:
         ts.io.check_plausible(record)
-    assert len(records) == 12
+    assert len(records) == 13
 
 
 def test_a_new_run_is_aligned_to_the_reference(first, tsjax):

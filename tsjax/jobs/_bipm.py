@@ -15,7 +15,7 @@ from tsjax.jobs._filings import Filing, Filings, Laboratory
 from tsjax.runs import (
     NO_STEP,
     Run,
-    describe_step,
+    describe_fault,
     find_doubts,
     in_force,
     is_utc_k,
@@ -174,7 +174,9 @@ def _shown(step: LedgerEntry) -> float:
 def _warn_if_changed(filed: LedgerEntry, now: LedgerEntry) -> None:
     phase, rate = (now.phase or 0) - (filed.phase or 0), (now.rate or 0) - (filed.rate or 0)
     if abs(phase) > _CHANGED[0] or abs(rate) * DAY > _CHANGED[1]:
-        warn(f"{_named(now)} An earlier file says that it {describe_step(filed)}: send that again.")
+        warn(
+            f"{_named(now)} An earlier file says that it {describe_fault(filed)}: send that again."
+        )
 
 
 def _without_doubts(run: Run, steps: list[LedgerEntry]) -> list[LedgerEntry]:
@@ -191,4 +193,4 @@ def _without_doubts(run: Run, steps: list[LedgerEntry]) -> list[LedgerEntry]:
 
 
 def _named(step: LedgerEntry) -> str:
-    return f"{step.clock} {describe_step(step)} at {format_date(step.onset)}."
+    return f"{step.clock} {describe_fault(step)} at {format_date(step.onset)}."

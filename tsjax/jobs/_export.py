@@ -156,7 +156,7 @@ def _rinex_file(run: Run, record: Record, agency: str | None) -> str:
     for out, words in ((frozen, "frozen readings"), (outliers & ~frozen, "outliers")):
         if out.any():
             names = listed(np.array(record.names, object)[out.any(axis=0)])
-            warn(f"{out.sum():,} {words} of {names} are left out.")
+            warn(f"The {words} of {names} are left out, {out.sum():,} in all.")
     against = _against_scale(run, record, frozen | outliers)
     first, last = against.mjd[0] - against.dt / DAY + 1e-9, against.mjd[-1] + 1e-9
     jumps = [

@@ -10,7 +10,7 @@ from tsjax.algorithms import build, check_settings, takes
 from tsjax.clocks import Clocks
 from tsjax.engine import Guard
 from tsjax.fitting import Fit, fit, tune_tv_on_readings
-from tsjax.io import Record
+from tsjax.io import Record, check_plausible
 from tsjax.runs import FitOptions
 from tsjax.tuning import Tuning, tune_tv
 
@@ -38,6 +38,7 @@ class TuningOptions(NamedTuple):
 def fit_record(record: Record, options: FitOptions) -> Fit:
     if len(record.mjd) < 2:
         raise InputError("The files hold a single epoch, and a fit needs at least ten.")
+    check_plausible(record)
     keywords: Any = options.flags()
     result = fit(record.readings, record.dt, names=record.names, breaks=record.breaks, **keywords)
     for note in result.notes:
@@ -47,6 +48,8 @@ def fit_record(record: Record, options: FitOptions) -> Fit:
 
 def find_tv(model: Clocks, dt: float, record: Record | None, options: TuningOptions) -> Tuning:
     """On the record if there is one that serves, and else on the model."""
+    if record is not None:
+        check_plausible(record)
     guard = Guard() if options.guard and record is not None else None
     start = build(options.algorithm, model, guard, tv=options.start)
     key, tau = jax.random.key(options.seed), options.tau

@@ -46,7 +46,7 @@ def sound_against_scale(folder: Path, select: Sequence[str] | None) -> Record:
     kinds = "outlier", "phase_step", "frequency_step"
     if faults := [e for e in run.events if e.event in kinds and e.clock in record.names]:
         names = listed(dict.fromkeys(fault.clock for fault in faults))
-        warn(f"{len(faults):,} outliers and steps of {names} are taken out. events.csv lists them.")
+        warn(f"The outliers and steps of {names} are taken out, {len(faults):,} in all.")
     warn_of_status(run.status(), record.names if select else None)
     return record
 

@@ -220,6 +220,8 @@ def _mark(ax: Axes, events: Sequence[tuple[float, str]]) -> dict[str, Any]:
     for kind, marker in _MARKS.items():
         if times := [time for time, event in events if event == kind]:
             look: Any = {"marker": marker, "color": "k", "markersize": 4, "linestyle": "none"}
+            # A restart has two marks, and the square must not hide the other.
+            look |= {"markersize": 7, "fillstyle": "none"} if kind == "phase_step" else {}
             (drawn[kind],) = ax.plot(times, [1] * len(times), transform=top, clip_on=False, **look)
     return drawn
 

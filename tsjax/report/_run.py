@@ -65,9 +65,8 @@ def run_files(
     def drawn(figure: Callable[..., bytes]) -> Callable[[], bytes]:
         return cache(partial(figure, Drawn(tables, summary, in_force(ledger))))
 
-    steps = [e for e in in_force(ledger) if e.kind.endswith("_step") and not e.is_echo]
-    steps = [step for step in steps if step.onset <= tables.mjd[-1]]
-
+    lasting = "phase_step", "frequency_step", "drift_step", "noise_change"
+    faults = [e for e in in_force(ledger) if e.kind in lasting and e.onset <= tables.mjd[-1]]
     against = summary.setup.measurement.in_words()
     stability = Section(
         "Stability", ["The run is too short, or has too many gaps, for an Allan deviation."]
@@ -99,7 +98,7 @@ def run_files(
     lead = [*_lead(summary), *summary.advice]
     over_time = {_FREQUENCIES: drawn(draw_frequencies)} if len(tables.mjd) > 2 else None
     sections = [
-        verdict(status, steps),
+        verdict(status, [fault for fault in faults if not fault.is_echo]),
         Section("Each clock's frequency", figures=over_time),
         *[declarations(ledger)] * any(entry.origin == "declared" for entry in ledger),
         _events(tables, [_tally(summary)]),

@@ -6,19 +6,19 @@ from tsjax._base.units import format_date
 from tsjax._base.words import listed, number
 from tsjax.io import EventRow, LedgerEntry
 from tsjax.report._page import Output, Section, Table, with_dates
-from tsjax.runs import CRITICAL, NOTE, WARNING, Alarm, ClockStatus, Status, describe_step
+from tsjax.runs import CRITICAL, NOTE, WARNING, Alarm, ClockStatus, Status, describe_fault
 
-_LISTED, _STEPS = 12, 5
+_LISTED, _EARLIER = 12, 5
 _UNITS = {"outlier": " s", "phase_step": " s", "drift_step": " /s", "noise_change": " times"}
 
 
-def verdict(status: Status, steps: Sequence[LedgerEntry] = ()) -> Section:
+def verdict(status: Status, faults: Sequence[LedgerEntry] = ()) -> Section:
     """The alarms, and each clock's state and weight now. Of many, those that need a look. A page
-    that shows the whole run also names its earlier `steps`."""
+    that shows the whole run also names its earlier `faults`."""
     count = len(status.alarms)
     title = f"{count} alarm{'s' * (count > 1)}" if count else "All is well"
     alarming = {alarm[:3] for alarm in status.alarms}
-    if (steps := [step for step in steps if step[:3] not in alarming]) and not count:
+    if (faults := [fault for fault in faults if fault[:3] not in alarming]) and not count:
         title = "No alarm"
     text = [f"{alarm.severity.capitalize()}: {alarm.message}" for alarm in status.alarms[:_LISTED]]
     if count > _LISTED or len(status.clocks) > _LISTED:
@@ -26,14 +26,10 @@ def verdict(status: Status, steps: Sequence[LedgerEntry] = ()) -> Section:
     if count:
         text.append(_what_is_safe(status.alarms))
     text += [f"As before: {note.message}" for note in status.old_notes[:_LISTED]]
-    if steps:
-        text.append(
-            f"The ledger has {len(steps):,} earlier step{'s' * (len(steps) > 1)}. The last:"
-        )
-        text += [
-            f"{s.clock} {describe_step(s)} at {format_date(s.onset)}."
-            for s in steps[: -_STEPS - 1 : -1]
-        ]
+    if faults:
+        text.append(f"The ledger has earlier faults, {len(faults):,} in all. The latest:")
+        latest = faults[::-1][:_EARLIER]
+        text += [f"{f.clock} {describe_fault(f)} at {format_date(f.onset)}." for f in latest]
     tone = (
         "good" if not count else "bad" if any(a.severity != NOTE for a in status.alarms) else "fair"
     )

@@ -45,7 +45,7 @@ from ._verdict import WARNING as WARNING
 from ._verdict import Alarm as Alarm
 from ._verdict import ClockStatus as ClockStatus
 from ._verdict import Status as Status
-from ._verdict import describe_step as describe_step
+from ._verdict import describe_fault as describe_fault
 from ._verdict import saved_status as saved_status
 from ._verdict import too_old as too_old
 from ._verdict import with_age as with_age

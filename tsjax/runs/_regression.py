@@ -76,13 +76,13 @@ class Regression:
         """The `known` terms, and those that the readings call for: beside one of these, or at an
         `unwatched` point if they lower the sum of squares by `limit`."""
         hypotheses = _list_hypotheses(known, unwatched)
-        terms = self._prune(self._grow(list(known), hypotheses, limit), known, limit)
+        terms = self.prune(self._grow(list(known), hypotheses, limit), known, limit)
         others = [term for term in terms if term.clock or term in known]
-        if len(terms) - len(others) <= 2:
+        if len(others) in (len(known), len(terms)):
             return terms
         # A fault of a witness, which was found later, may have misled the first choices.
-        again = self._prune(self._grow(others, hypotheses, limit), known, limit)
-        return again if len(again) < len(terms) and self.fits_as_well(again, terms) else terms
+        again = self.prune(self._grow(others, hypotheses, limit), known, limit)
+        return min(terms, again, key=lambda some: self._judge(some, limit))
 
     def solve(self, terms: list[Term]) -> Solution:
         design = self._shape(terms)
@@ -102,6 +102,11 @@ class Regression:
         ours, theirs = (np.sum(self.solve(some).residuals ** 2) for some in (terms, other))
         return bool(ours - theirs < _BESIDE * max(1, theirs / len(self.data)))
 
+    def _judge(self, terms: list[Term], limit: float) -> float:
+        """The sum of squares that is left, and what the `terms` have cost."""
+        cost = sum(_cost([term], terms[:k], limit) for k, term in enumerate(terms))
+        return cost + float(np.sum(self.solve(terms).residuals ** 2))
+
     def _grow(self, terms: list[Term], hypotheses: list[list[Term]], limit: float) -> list[Term]:
         """By the best of the `hypotheses`, one after another, while any is worth its cost."""
         candidates = list(dict.fromkeys(term for group in hypotheses for term in group))
@@ -120,7 +125,7 @@ class Regression:
             terms = terms + [term for term in best if term not in terms]
         return terms
 
-    def _prune(self, terms: list[Term], known: Sequence[Term], limit: float) -> list[Term]:
+    def prune(self, terms: list[Term], known: Sequence[Term], limit: float) -> list[Term]:
         """Without those that later ones have made needless, or that the real noise explains."""
         while found := [k for k, term in enumerate(terms) if term not in known]:
             _, sizes, covariance, _ = self.solve(terms)

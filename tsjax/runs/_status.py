@@ -13,7 +13,7 @@ from tsjax.runs._misdated import held_back_words
 from tsjax.runs._scale import Scale
 from tsjax.runs._summary import Assessment
 from tsjax.runs._tables import record_of
-from tsjax.runs._verdict import CRITICAL, NOTE, WARNING, Alarm, ClockStatus, Status, describe_step
+from tsjax.runs._verdict import CRITICAL, NOTE, WARNING, Alarm, ClockStatus, Status, describe_fault
 
 # A clock is silent after missing so many of its readings, and frozen after repeating so many.
 _IN_A_ROW = 3
@@ -112,7 +112,7 @@ def _state(readings: np.ndarray, weights: np.ndarray) -> str:
 def _of_steps(steps: list[LedgerEntry], scale: Scale) -> list[Alarm]:
     alarms, doubts = [], find_doubts(scale.tables, scale.ledger)
     for step in steps:
-        message = f"{step.clock} {describe_step(step)} at {format_date(step.onset)}."
+        message = f"{step.clock} {describe_fault(step)} at {format_date(step.onset)}."
         message += f" {doubts[step]}" if step in doubts else ""
         severity = _severity(step, scale, step in doubts)
         alarms.append(Alarm(step.clock, step.kind, step.onset, message)._with(severity))

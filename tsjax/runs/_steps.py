@@ -190,6 +190,7 @@ def _measure_block(
     limit = settings_at(scale, float(tables.mjd[start]))["threshold"] ** 2
     terms = regression.explain(list(dict.fromkeys(term for term, _ in known)), unwatched, limit)
     terms, known = _join_restarts(regression, terms, known, tables.dt)
+    terms = regression.prune(terms, [term for term, _ in known], limit)
 
     solution = regression.solve(terms)
     for point in sorted({term.point for term in terms if term.clock == 0}):

@@ -82,12 +82,14 @@ class Status(NamedTuple):
     old_notes: Sequence[Alarm] = ()
 
 
-def describe_step(step: LedgerEntry) -> str:
+def describe_fault(step: LedgerEntry) -> str:
     """What its clock has done."""
 
     def sized(size: float, error: float | None) -> str:
         return f"{size:+.2g}" + (f" ± {error:.1g}" if error else "")
 
+    if step.kind == "noise_change":
+        return f"turned {step.size:.1f} times as noisy as its model"
     if step.kind == "drift_step":
         return (
             f"changed its drift by {sized(DAY * (step.size or 0), DAY * (step.error or 0))} a day"
