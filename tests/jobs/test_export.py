@@ -12,7 +12,10 @@ import tsjax as ts
 from tests import oracles
 from tests.common import DAY
 
-pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning")]
+pytestmark = [
+    pytest.mark.usefixtures("quick_runs"),
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+]
 DT, EPOCHS = 6 * ts.HOUR, 240
 CLOCKS = ts.Clocks([5e-26] * 5, 1e-38, names=list("ABCDE"))
 MJD = 59990 + np.arange(EPOCHS) / 4

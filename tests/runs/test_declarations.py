@@ -67,7 +67,7 @@ def test_a_step_of_unknown_size_is_measured(first, sound, kind, size, error):
     assert np.abs(run.phase - sound.phase).max() < 3e-9 and not run.status().alarms
 
 
-def test_a_new_maser_on_standby(first, sound):
+def test_a_new_maser_on_standby(first, sound, quick_runs):
     wild = SOUND.copy()
     wild[:, 4] += 1e-7 * np.exp(-np.maximum(MJD - 60050, 0) / 8)
     wild[: 50 * A_DAY, 4] = np.nan
@@ -111,9 +111,7 @@ def test_a_dismissed_step_goes_into_the_scale(memory, power, size):
 
 
 @pytest.mark.slow
-def test_day_by_day_equals_one_extension(first, tmp_path, monkeypatch):
-    # The scale's own stability is not compared, and would take half the time.
-    monkeypatch.setattr("tsjax.runs._assessment.own_stability", lambda *_: None)
+def test_day_by_day_equals_one_extension(first, tmp_path, quick_runs):
     readings = with_step(with_step(SOUND, "H1", 48.3, 4e-14), "H3", 55, 2e-7, 0)
     readings = with_step(readings, "H4", 66, 5e-13)
     readings[58 * A_DAY + 3, 1] += 3e-9
@@ -137,7 +135,7 @@ def test_day_by_day_equals_one_extension(first, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("algorithm", ["one-state", "minimax", "kred"])
-def test_a_setting_changes_from_now_on(algorithm):
+def test_a_setting_changes_from_now_on(algorithm, quick_runs):
     clocks = TRUTH.replace(wfm=np.asarray(TRUTH.wfm) * [1, *[9] * 7])
     start = ts.run_scale(days(SOUND, 0, 40), clocks=clocks, algorithm=algorithm)
     run = start.extend(days(SOUND, 40, 60), max_weight=0.25)
@@ -195,7 +193,7 @@ def test_a_wrong_declaration_is_named(first, arguments, options, message):
 
 @pytest.mark.parametrize(("target", "clock"), [("Cs*", 5), ("H1", 0), ("reference", 1)])
 @pytest.mark.parametrize("fault", ["outlier", "phase step"])
-def test_alignment_leaves_faults_out(target, clock, fault):
+def test_alignment_leaves_faults_out(target, clock, fault, quick_runs):
     faulty = SOUND.copy()
     faulty[130 : 131 if fault == "outlier" else None, clock] += 1e-4
     sound, run = (
@@ -214,7 +212,7 @@ def coarse(rate, drift):
 
 
 @pytest.mark.parametrize(("rate", "drift"), [(-1e-13, 1.5e-20), (0, 0), (-1e-12, 2e-19)])
-def test_a_coarse_counter_is_not_frozen(rate, drift):
+def test_a_coarse_counter_is_not_frozen(rate, drift, quick_runs):
     clocks, readings = coarse(rate, drift)
     assert np.sum(np.diff(readings[:, 1]) == 0) > 20
     readings[2500:, 2] = readings[2500, 2]

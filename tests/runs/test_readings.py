@@ -197,3 +197,17 @@ def test_a_file_of_one_row_is_taken(first, tsjax):
     write("row.csv", ts.Record(MJD[160:161], TRUTH.names, APART[160:161], DT))
     assert tsjax("scale", "row.csv", "--resume", "--out", "run")[0] == 0
     assert_allclose(ts.load_run("run").readings, APART[:161], rtol=1e-12)
+
+
+def test_daily_products_may_share_their_midnight(first, tsjax):
+    """The second is against another reference, and so contradicts the first there."""
+    for name, run in {
+        "a.clk": first,
+        "b.clk": ts.run_scale(days(APART, 0, 42), clocks=TRUTH),
+    }.items():
+        dates = {"until": 60039} if name == "a.clk" else {"since": 60039}
+        ts.export(run, name, "rinex", **dates)
+    before, after = ts.read("a.clk"), ts.read("b.clk")
+    assert (before.readings[-1] != after.readings[0]).all()
+    run = ts.run_scale(before, clocks=TRUTH.replace(names=before.names)).extend(after)
+    assert_array_equal(run.readings, np.r_[before.readings, after.readings[1:]])

@@ -192,3 +192,18 @@ def test_an_old_note_is_no_alarm(first, quick_runs, tsjax):
     run = first.extend(few)
     assert [alarm.kind for alarm in run.status().alarms] == ["too_few_clocks"]
     assert not run.extend(days(SOUND, 42, 43)).status().alarms
+
+
+def test_a_step_that_is_declared_early_in_a_long_gap_is_measured(first, quick_runs):
+    run = first.declare("H2", "phase_step", 60046).extend(
+        days(restarted(SOUND, "H2", 110, 900, 0, gap=65), 40, 120)
+    )
+    (step,) = [entry for entry in run.ledger if entry.kind == "phase_step"]
+    assert step.origin == "declared" and abs(step.phase - 9e-7) < 3 * step.phase_error < 1e-7
+
+
+def test_a_measured_step_can_be_dismissed(first, quick_runs):
+    run = first.extend(days(restarted(SOUND, "H2", 50, 52, 3, gap=5), 40, 60))
+    dismissed = run.declare("H2", "dismissed", 60050)
+    assert [event.event for event in dismissed.events] == ["leave", "join"]
+    assert dismissed.withdraw("H2", "dismissed", 60050).events == run.events

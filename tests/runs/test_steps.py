@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import tsjax as ts
 from tests.common import KEY
 
+pytestmark = pytest.mark.usefixtures("quick_runs")
 MASERS = ts.Clocks([1e-26] * 4, 1.5e-36, ffm=2.5e-31, names=["H1", "H2", "H3", "H4"])
 MJD, ONSET = 60000 + np.arange(960) / 24, 600
 CODES = {name: 1400901 + i for i, name in enumerate(MASERS.names)}

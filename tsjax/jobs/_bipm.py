@@ -59,7 +59,9 @@ def bipm_file(
     filing = Filing(every, first, last, after, list(codes), [])
     steps = _merge(steps_of(run, record))
     for clock in codes:
-        own = [step for step in steps if step.clock == clock]
+        # A step before a clock's first reading shows in none.
+        joined = _find_first_reading(run, clock)
+        own = [step for step in steps if step.clock == clock and step.onset > joined + _ROUNDING]
         filing.steps.extend(_choose(own, after, until, filings.leading_to(filing, clock)))
     filing = filing._replace(steps=_without_doubts(run, filing.steps))
     if filing.steps and acronym is None:
@@ -74,11 +76,9 @@ def _find_utc_k(record: Record, who: Laboratory) -> tuple[str | None, str | None
 
     def is_ours(name: str) -> bool:
         lab = laboratory_of(name)
-        return (
-            is_utc_k(name)
-            and name.upper() != "UTC"
-            and (lab in ours or not (who.acronym or str(lab).isdigit()))
-        )
+        # Without an acronym, any one will do.
+        agrees = lab in ours or not (who.acronym or str(lab).isdigit())
+        return is_utc_k(name) and name.upper() != "UTC" and agrees
 
     references = record.reference.split(", then ") if record.reference else []
     columns = [name for name in record.names if is_ours(name)]
@@ -117,6 +117,12 @@ def _sound_values(
     return values
 
 
+def _find_first_reading(run: Run, clock: str) -> float:
+    if clock not in run.names:
+        return -math.inf
+    return float(run.mjd[np.isfinite(run.offsets[:, run.names.index(clock)]).argmax()])
+
+
 def _find_period(record: Record, every: int) -> tuple[float, float]:
     """The dates between which a step shows first in this file. A file that starts on a due date
     may share it with the file before, so that one has the steps up to there."""
@@ -135,17 +141,16 @@ def _merge(steps: list[LedgerEntry]) -> list[LedgerEntry]:
     for step in steps:
         key = step.clock, step.began or step.key
         if (other := lines.get(key)) is not None:
-            phase, rate = (
-                sum(x or 0 for x in pair)
-                for pair in ((other.phase, step.phase), (other.rate, step.rate))
+            step = other._replace(
+                phase=(other.phase or 0) + (step.phase or 0),
+                rate=(other.rate or 0) + (step.rate or 0),
             )
-            step = other._replace(phase=phase, rate=rate)
         lines[key] = step
-    return [
-        s
-        for s in lines.values()
-        if s.began is None or s.rate or abs(s.phase or 0) >= BIPM_RESOLUTION / 2
-    ]
+    return [step for step in lines.values() if not _is_invisible(step)]
+
+
+def _is_invisible(step: LedgerEntry) -> bool:
+    return step.phase is not None and not step.rate and abs(step.phase) < BIPM_RESOLUTION / 2
 
 
 def _choose(

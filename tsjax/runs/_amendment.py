@@ -33,6 +33,13 @@ def amend(tables: Tables, record: Record, revise: bool, details: Details) -> Ame
     rows, stored = rows_of(tables, record), readings_of(tables)
     every = tuple(dict.fromkeys(tables.names + record.names))
     given = on_grid(record, rows, len(stored), every)
+    if (
+        rows[0] == len(stored) - 1
+        and not revise
+        and any(f.format != "table" for f in details.files)
+    ):
+        # Daily products share their midnight, each with an offset of its own.
+        given[-1] = np.nan
     kept = np.isin(every, tables.names) | np.isfinite(given).any(axis=0)
     names, given = tuple(np.array(every, object)[kept]), given[:, kept]
     stored = widened(stored, len(names), np.nan)
@@ -51,9 +58,6 @@ def amend(tables: Tables, record: Record, revise: bool, details: Details) -> Ame
     if not (differs := covered & ~same).any():
         return None
     contradicted = differs & np.isfinite(stored)
-    if rows[0] == len(stored) - 1 and any(file.format != "table" for file in details.files):
-        # Daily products share their midnight, and the reader too lets the later one hold.
-        contradicted[-1] = False
     readings = np.where(differs, given, stored)
     right = dataclasses.replace(
         record, mjd=tables.mjd, names=names, readings=readings, dt=tables.dt
@@ -77,6 +81,7 @@ def check_amendment(scale: Scale, amendment: Amendment, record: Record, revise: 
     if revise:
         return
     check_not_shut_out(record_of(scale.tables), record)
+    _check_same_reference(scale.setup.measurement.reference, record)
     if contradicted.any():
         stored = widened(readings_of(scale.tables), len(right.names), np.nan)
         size = np.abs(right.readings - stored)[contradicted].max()
@@ -89,13 +94,11 @@ def check_amendment(scale: Scale, amendment: Amendment, record: Record, revise: 
         )
 
 
-def check_same_reference(stored: str | None, record: Record) -> None:
+def _check_same_reference(stored: str | None, record: Record) -> None:
     """Late readings stand beside stored ones, so they must be against the same reference."""
-    if (
-        stored
-        and record.reference
-        and not set(record.reference.split(", then ")) & set(stored.split(", then "))
-    ):
+    if not (stored and record.reference):
+        return
+    if set(stored.split(", then ")).isdisjoint(record.reference.split(", then ")):
         raise InputError(
             f"The late readings are against {record.reference}, and the stored ones of those "
             f"epochs against {stored}."

@@ -10,7 +10,7 @@ from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
 from tsjax.io import LedgerEntry, Record, check_plausible, details_of, origin_of
 from tsjax.runs import _continuation as continuation
-from tsjax.runs._amendment import Amendment, amend, check_amendment, check_same_reference
+from tsjax.runs._amendment import Amendment, amend, check_amendment
 from tsjax.runs._declarations import corrected, marks_of
 from tsjax.runs._inputs import Dated, rows_of
 from tsjax.runs._ledger import entered, with_jumps_of
@@ -64,15 +64,13 @@ def extended(scale: Scale, record: Record, request: Request) -> Scale | None:
     later = continuation.later_readings(tables, state, joined)
     right = amend(tables, joined, request.revise, details_of(record))
     _check_readings(scale, record, right, later)
-    new = tuple(dict.fromkeys(later.names + (right.record.names if right else ())))[
-        len(tables.names) :
-    ]
+    read = dict.fromkeys(later.names + (right.record.names if right else ()))
+    new = [name for name in read if name not in tables.names]
     given = None if request.clocks is None or not new else model_of(request.clocks, new)
     idle = put_on_standby(tables.names, new, setup.options, float(tables.mjd[0]))
     scale = scale._replace(ledger=entered(idle, scale.ledger))
     if right is not None:
-        check_same_reference(before.measurement.reference, record)
-        check_amendment(scale, right, record, request.revise)
+        check_amendment(scale._replace(setup=before), right, record, request.revise)
         scale = formed_again(_with_readings(scale, record), right.record, right.since, given)
         later = continuation.later_readings(scale.tables, state, joined)
 

@@ -82,15 +82,15 @@ def run_scale(
         InputError: the options do not go together, the record is too short to fit, or no clock
             could give its readings.
     """
+    if standby is not None:
+        standby = [standby] if isinstance(standby, str) else standby or False
     name = algorithm if isinstance(algorithm, str) else ScaleOptions.algorithm
     options = ScaleOptions(
         *(name, guard, threshold, tv, as_list("tau", tau), reference, states, interval),
         max_weight=max_weight,
         memory=memory,
         align=align,
-        standby=[standby]
-        if isinstance(standby, str)
-        else standby or (None if standby is None else False),
+        standby=standby,
         fit=FitOptions.of(None if flicker else False, period, drift_free),
     )
     if isinstance(algorithm, str):

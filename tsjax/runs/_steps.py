@@ -42,8 +42,8 @@ class _Evidence(NamedTuple):
     # Where a clock is read and has no weight; and where it has been declared sound.
     unwatched: Bool[np.ndarray, "epochs clocks"]
     trusted: Bool[np.ndarray, "epochs clocks"]
-    # The steps to be measured, with the column and the first epoch of each.
-    steps: list[tuple[int, int, LedgerEntry]]
+    # The steps to be measured, with the column and the epoch of the first reading to show each.
+    steps: dict[LedgerEntry, tuple[int, int]]
 
 
 class _Known(NamedTuple):
@@ -95,13 +95,14 @@ def measure_steps(
 
 def _with_date_found(entry: LedgerEntry, old: Ledger, news: float, dt: float) -> LedgerEntry:
     """A fault is news once, however long ago it began, and though more readings move its onset."""
-    slack = (entry.kind != "outlier") * _MARGIN * dt / DAY
-    alike = (
-        e for e in old if (e.clock, e.kind == "outlier") == (entry.clock, entry.kind == "outlier")
-    )
-    dates = (
-        e.known for e in alike if abs(e.onset - entry.onset) <= slack and e.known >= entry.onset
-    )
+    is_outlier = entry.kind == "outlier"
+    slack = 0 if is_outlier else _MARGIN * dt / DAY
+    dates = [
+        other.known
+        for other in old
+        if other.clock == entry.clock and (other.kind == "outlier") == is_outlier
+        if abs(other.onset - entry.onset) <= slack and other.known >= entry.onset
+    ]
     return entry._replace(known=min(dates, default=max(entry.known, news)))
 
 
@@ -135,23 +136,24 @@ def _gather(scale: Scale) -> _Evidence:
     trusted = dismissed(ledger, record)
     unwatched = np.isfinite(readings) & (((tables.weights == 0) & guarded) | trusted)
 
-    steps = [
-        (i, epoch_at(tables.mjd, e.onset), e) for i, e in of_clocks(ledger, record.names, *STEPS)
-    ]
+    steps = of_clocks(ledger, record.names, *STEPS)
+    read = [np.append(np.flatnonzero(np.isfinite(column)), scale.now) for column in readings.T]
+    epochs = (read[i][np.searchsorted(read[i], epoch_at(tables.mjd, e.onset))] for i, e in steps)
+    shown = {entry: (i, int(epoch)) for (i, entry), epoch in zip(steps, epochs, strict=True)}
     # A jump that both a file and the operator declare is the operator's.
-    declared = {(i, epoch) for i, epoch, entry in steps if entry.origin == "declared"}
-    unknown = [
-        (i, epoch, entry)
-        for i, epoch, entry in steps
-        if not is_given(entry) and not (entry.origin == "file" and (i, epoch) in declared)
-    ]
+    declared = {place for entry, place in shown.items() if entry.origin == "declared"}
+    unknown = {
+        entry: place
+        for entry, place in shown.items()
+        if not is_given(entry) and not (entry.origin == "file" and place in declared)
+    }
     return _Evidence(scale, readings, unwatched, trusted, unknown)
 
 
 def _needs_a_look(evidence: _Evidence, clock: int, start: int) -> bool:
     """Most blocks hold nothing but short gaps, after which the clock is where it should be."""
     end, tables = start + _BLOCK, evidence.scale.tables
-    if any(i == clock and start <= epoch < end for i, epoch, _ in evidence.steps):
+    if any(i == clock and start <= epoch < end for i, epoch in evidence.steps.values()):
         return True
     if not evidence.unwatched[start:end, clock].any():
         return False
@@ -193,12 +195,13 @@ def _measure_block(
     terms = regression.prune(terms, [term for term, _ in known], limit)
 
     solution = regression.solve(terms)
+    shown = {entry.key: evidence.steps[entry][1] for _, entry in known if entry}
     for point in sorted({term.point for term in terms if term.clock == 0}):
         here = [e for term, e in known if term[:2] == (0, point) and term.shape != Shape.DRIFT]
         date, then = tables.mjd[np.minimum(epochs[point] + np.arange(2), scale.now - 1)].tolist()
         place = Place(tables.names[clock], point, date, then, tables.dt, None not in here)
         for entry in describe(solution, place, float(lead[point]), [e for e in here if e]):
-            first = epoch_at(tables.mjd, entry.onset)
+            first = shown.get(entry.key, epochs[point])
             is_dismissed = entry.origin == "measured" and evidence.trusted[first, clock]
             if start <= first < start + _BLOCK and not is_dismissed:
                 yield entry
@@ -246,12 +249,11 @@ def _find_known(
 ) -> list[_Known]:
     """The terms that the ledger calls for, each with its entry."""
     known = []
-    for i, epoch, entry in evidence.steps:
+    for entry, (i, epoch) in evidence.steps.items():
         if i in clocks and epochs[0] < epoch <= epochs[-1]:
             point = int(np.searchsorted(epochs, epoch))
-            known.append(
-                _Known(Term(clocks.index(i), point, Shape(STEPS.index(entry.kind))), entry)
-            )
+            term = Term(clocks.index(i), point, Shape(STEPS.index(entry.kind)))
+            known.append(_Known(term, entry))
     return known
 
 

@@ -141,7 +141,8 @@ def _check_wrap(course: _Course, row: int, names: tuple[str, ...], date: str) ->
             if (wraps := whole & stays & (was | all_fold | (period == 1))).any():
                 raise InputError(
                     f"At {date} the readings of {listed(np.array(names, object)[wraps])} wrap at "
-                    f"{format_duration(period)}, as those of a counter do. Give `wrap={period:g}`."
+                    f"{format_duration(period)}, as those of a counter do. A true step can be "
+                    f"declared first. Give `wrap={period:g}`."
                 )
 
 
