@@ -245,5 +245,5 @@ def test_a_withdrawal_and_the_same_declaration_again(first, sound, quick_runs, t
         ("withdrawn", "wrong clock"),
     ]
     assert run.events == [] and tsjax(*command, 60060.1, "--withdraw")[0] == 2
-    again = run.declare("H2", "frequency_step", 60060.1, size=2e-14)
-    assert again.events == [(60060.1, "H2", "frequency_step", 2e-14)] and len(again.ledger) == 1
+    again = run.declare("H2", "frequency_step", 60060.1, size=2e-17)
+    assert again.events == [(60060.1, "H2", "frequency_step", 2e-17)] and len(again.ledger) == 1
