@@ -92,3 +92,21 @@ def test_of_many_appends_at_once_one_holds(tmp_path):
     assert sum(isinstance(attempt.exception(), ts.InputError) for attempt in tries) == 7
     after = read_applied(path, Options())
     assert after.clock == "H1" and after.correction.tolist() == [1e-14, winner * 1e-14]
+
+
+@pytest.mark.parametrize("clock", ["H1", 'H "é"; 1,2'])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "mjd;correction\r\n60000,5;-1,5E-14\r\n",
+        "mjd\tcorrection\n60000.5\t-1.5e-14",
+        "mjd,correction\r60000.5,-1.5e-14\r",
+    ],
+)
+def test_a_log_that_a_spreadsheet_has_saved_goes_on(tmp_path, text, clock):
+    (path := tmp_path / "set.csv").write_bytes(text.encode())
+    for mjd in (60001.5, 60002.5):
+        append_correction(path, read_applied(path, Options()), clock, mjd, -2.5e-14)
+    after = read_applied(path, Options())
+    assert after.clock == clock and (after.time / DAY).tolist() == [60000.5, 60001.5, 60002.5]
+    assert after.correction.tolist() == [-1.5e-14, -2.5e-14, -2.5e-14]

@@ -1,6 +1,5 @@
 """The corrections that a clock has been given: a table of times and fractional frequencies."""
 
-import codecs
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -14,14 +13,16 @@ from tsjax._base.words import printable
 from tsjax.io._source import Options
 from tsjax.io._text import read_text
 from tsjax.io.store._atomic import locked, write_whole
-from tsjax.io.store._plain_text import rows_bytes
 from tsjax.io.tables import _times
 from tsjax.io.tables._cells import read_sheet
 from tsjax.io.tables._headings import PARTS, name_and_unit
 
 _OF_CLOCK = "correction for clock "
-_HEADING = re.compile(
-    rb'^(?:\xef\xbb\xbf)?[# ]*"?mjd"? *, *("[^"]*"|[^,\r\n]*)(?=\r?$)', re.IGNORECASE | re.MULTILINE
+# The line of headings: its separator, its second heading, and its end.
+_HEADINGS = re.compile(
+    rb'(?:^|[\r\n])(?:\xef\xbb\xbf)?[# ]*"?mjd"? *([,;\t]) *'
+    rb'((?:"[^"]*")+|(?:(?!\1)[^\r\n])*)\1?(\r\n?|\n)',
+    re.IGNORECASE,
 )
 
 
@@ -96,22 +97,24 @@ def append_correction(
                 "table's last row holds."
             )
         before = b"mjd,correction\n" if before is None else before
-        if not (heading := _HEADING.search(before)):
+        if not (headings := _HEADINGS.search(before)):
             raise InputError(f"`append` needs a table with the headings mjd,correction: {path}.")
+        separator, _, end = headings.groups()
         power = 0 if rows is None else rows.power
+        cells = repr(float(mjd)).encode(), repr(correction / 10.0**power).encode()
+        if separator != b"," and re.search(rb"\d,\d", before[headings.end() :]):
+            cells = cells[0].replace(b".", b","), cells[1].replace(b".", b",")
         if rows is None or rows.clock is None:
-            before = (
-                before[: heading.start(1)] + _name_column(clock, power) + before[heading.end(1) :]
-            )
-        row = f"{float(mjd)!r},{correction / 10.0**power!r}".encode()
-        end = b"\r\n" if b"\r\n" in before else b"\n"
-        write_whole(path, before.rstrip() + end + row + end)
+            first, last = headings.span(2)
+            before = before[:first] + _name_column(clock, power, separator) + before[last:]
+        write_whole(path, before.rstrip(b"\r\n ") + end + separator.join(cells) + end)
 
 
-def _name_column(clock: str, power: int) -> bytes:
+def _name_column(clock: str, power: int, separator: bytes) -> bytes:
     unit = "".join(f" [{unit}]" for unit in PARTS if PARTS[unit] == power)
-    heading = rows_bytes([_OF_CLOCK + printable(clock).strip() + unit], [])
-    return heading.removeprefix(codecs.BOM_UTF8).rstrip()
+    heading = (_OF_CLOCK + printable(clock).strip() + unit).encode()
+    is_plain = separator not in heading and b'"' not in heading
+    return heading if is_plain else b'"' + heading.replace(b'"', b'""') + b'"'
 
 
 def no_corrections(mjd: float) -> Applied:
