@@ -19,7 +19,7 @@ def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
     ax.axvspan(*np.asarray(result.tv_range) / unit, color="0.88", label="within 1% of the best")
     at = np.searchsorted(tv, best := float(result.tried_tv))
     ax.plot(np.insert(tv, at, best) / unit, np.insert(relative, at, 1), **style.line(0))
-    kind = "tuned" if best == float(result.tv) else "tried, with no sure gain"
+    kind = "tuned" if best == float(result.tv) else "only tried"
     ax.plot(best / unit, 1, "ko", label=f"{kind}: {format_duration(best)}")
     ax.set_ylabel("Deviation, over the best")
     ax.ticklabel_format(axis="y", useOffset=False)

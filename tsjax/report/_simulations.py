@@ -127,6 +127,9 @@ def present_tuning(result: Tuning, start: float, provenance: Provenance) -> Outp
         for tau, *values, gain, error in np.column_stack([result.tau, *figures]).tolist()
     ]
     table = Table(["τ", f"with Tv = {best}", "standard error", f"with Tv = {first}", "gain"], rows)
+    if doubtful and float(result.tv) != float(np.asarray(result.tried_tv)):
+        # The start was kept, so there is nothing to set beside it.
+        table = Table(table.headings[:3], [row[:3] for row in rows])
 
     @functools.cache
     def image() -> bytes:
