@@ -37,6 +37,13 @@ def in_force(ledger: Ledger) -> Ledger:
     return [e for e in ledger if e.origin not in ("declared", "withdrawn") or e[:3] not in gone]
 
 
+def with_withdrawn(ledger: Ledger, earlier: Ledger) -> Ledger:
+    """With each `earlier` withdrawal and its declaration, unless that has been made again."""
+    again = {entry[:3] for entry in in_force(ledger) if entry.origin == "declared"}
+    kept = set(in_force(earlier))
+    return entered(ledger, (e for e in earlier if e not in kept and e[:3] not in again))
+
+
 def with_sizes(entry: LedgerEntry, dt: float) -> LedgerEntry:
     """A step as it was declared or detected, which is all of one kind until it is measured."""
     if entry.kind not in STEPS[:2] or entry.size is None:

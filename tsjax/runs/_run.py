@@ -31,7 +31,7 @@ from tsjax.runs._declarations import declaration, first_change, withdrawal
 from tsjax.runs._extension import Request, extended
 from tsjax.runs._folder import checksums, files_of, keep_dropped, read_scale
 from tsjax.runs._inputs import Dated, Inputs, rows_of
-from tsjax.runs._ledger import Ledger, entered, epoch_at, events_of, in_force
+from tsjax.runs._ledger import entered, epoch_at, events_of, in_force, with_withdrawn
 from tsjax.runs._models import Stage
 from tsjax.runs._options import FitOptions
 from tsjax.runs._own_stability import minimax_advice
@@ -189,8 +189,7 @@ class Run(Tables):
         scale = scale._replace(ledger=in_force([*scale.ledger, entry]))
         since = epoch_at(self.mjd, entry.onset)
         run = _retold(self, scale, {"declare": said | {"withdraw": True}}, since)
-        both = _still_withdrawn([*self.ledger, entry], run.ledger)
-        return dataclasses.replace(run, ledger=entered(run.ledger, both))
+        return dataclasses.replace(run, ledger=with_withdrawn(run.ledger, [*self.ledger, entry]))
 
     def until(self, mjd: float) -> "Run":
         """The run as it was after its last epoch at or before `mjd`, ready to go on from there.
@@ -311,15 +310,8 @@ def assessed(scale: Scale, earlier: Run | None) -> Run:
     summary = Summary(scale.setup, assessment, tuple(advice)).as_json()
     if earlier is None:
         return _run_of(scale, summary, None)
-    ledger = entered(ledger, _still_withdrawn(earlier.ledger, ledger))
+    ledger = with_withdrawn(ledger, earlier.ledger)
     return _run_of(scale._replace(ledger=ledger), summary, earlier._folder)
-
-
-def _still_withdrawn(earlier: Ledger, ledger: Ledger) -> Ledger:
-    """Each declaration that was withdrawn and has not been made again, and its withdrawal."""
-    again = {entry[:3] for entry in in_force(ledger) if entry.origin == "declared"}
-    kept = set(in_force(earlier))
-    return [entry for entry in earlier if entry not in kept and entry[:3] not in again]
 
 
 def _retold(run: Run, scale: Scale, command: Any, since: int) -> Run:

@@ -139,22 +139,24 @@ def _is_steered_by_kinks(phase: np.ndarray, added: np.ndarray) -> bool | None:
     read = np.flatnonzero(np.isfinite(phase))[-_RECENT:]
     if len(read) < 2 * _FEWEST:
         return None
-    odds = _log_likelihood(read, (phase - added)[read]) - _log_likelihood(read, phase[read])
+    if_steered, if_free = _log_likelihoods(read, np.column_stack([phase - added, phase])[read])
+    odds = if_steered - if_free
     return bool(odds > 0) if abs(odds) > _CERTAIN else None
 
 
-def _log_likelihood(time: np.ndarray, phase: np.ndarray) -> float:
-    """At the best levels of white frequency noise, with random walk or with measurement noise."""
+def _log_likelihoods(time: np.ndarray, phase: np.ndarray) -> list[float]:
+    """Of each column, at its best levels of white frequency, random walk and measurement noise."""
     differences = divided_differences(time.astype(float), np.ones(len(time), bool), 3)
     lag, data = np.abs(time[:, None] - time).astype(float), differences @ phase
     white, walk, reading = (
         differences @ NOISE[name].autocovariance(lag) @ differences.T
         for name in ("wfm", "rwfm", "wpm")
     )
-    best = -np.inf
+    best = np.full(phase.shape[1], -np.inf)
     for of_walk, of_reading in itertools.product(10.0 ** np.arange(-6, 3), (0, 1, 30)):
         factor = np.linalg.cholesky(white + of_walk * walk + of_reading * reading)
-        squares = np.mean(scipy.linalg.solve_triangular(factor, data, lower=True) ** 2)
-        if squares > 0:
-            best = max(best, -len(data) * np.log(squares) / 2 - np.log(np.diag(factor)).sum())
-    return float(best)
+        squares = np.mean(scipy.linalg.solve_triangular(factor, data, lower=True) ** 2, axis=0)
+        # Readings with no noise at all say nothing.
+        fit = -len(data) * np.log(np.where(squares > 0, squares, np.inf)) / 2
+        best = np.maximum(best, fit - np.log(np.diag(factor)).sum())
+    return best.tolist()
