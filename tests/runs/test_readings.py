@@ -211,3 +211,10 @@ def test_daily_products_may_share_their_midnight(first, tsjax):
     assert (before.readings[-1] != after.readings[0]).all()
     run = ts.run_scale(before, clocks=TRUTH.replace(names=before.names)).extend(after)
     assert_array_equal(run.readings, np.r_[before.readings, after.readings[1:]])
+
+
+def test_a_model_that_is_far_too_quiet_gives_a_warning():
+    """A guard with a memory learns the noise instead."""
+    quiet = TRUTH.replace(wfm=np.asarray(TRUTH.wfm) / 1e4, rwfm=np.asarray(TRUTH.rwfm) / 1e4)
+    with pytest.warns(ts.TsjaxWarning, match="of the readings count as faults"):
+        ts.run_scale(days(APART, 0, 20), clocks=quiet, memory=False)
