@@ -9,8 +9,8 @@ _RATE_MEMORY, _VARIANCE_MEMORY = 20, 60
 _SETTLED = 8
 # An error of so many standard deviations is left out, and so many in a row start the clock again.
 _WILD, _STRIKES = 6, 3
-# No clock has more than this many times an equal weight.
-_CAP = 2.5
+# A weight is cut at this many times an equal one, so many times over.
+_CAP, _ROUNDS = 2.5, 5
 
 
 def yardstick(
@@ -29,9 +29,10 @@ def yardstick(
             continue
         errors, known = change - span * rate, read & (count >= _SETTLED)
         among = known if known.any() else read & (count == count[read].max())
-        wild = known & ((errors - np.median(errors[among])) ** 2 > _WILD**2 * span * variance)
-        among = among & ~wild if (among & ~wild).any() else among
-        advances[k] = _weights(variance[among], known.any()) @ errors[among]
+        median, usual = np.median(errors[among]), np.median(variance[among])
+        wild = known & ((errors - median) ** 2 > _WILD**2 * span * (variance + usual))
+        tame = known & ~wild
+        advances[k] = _weights(variance[tame]) @ errors[tame] if tame.any() else median
 
         used = read & ~wild
         surprise = np.where(used, errors - advances[k], 0) / span
@@ -46,11 +47,9 @@ def yardstick(
     return phase
 
 
-def _weights(variance: np.ndarray, known: np.bool) -> Float[np.ndarray, " clocks"]:
-    weights = 1 / variance if known and variance.all() else np.ones(len(variance))
+def _weights(variance: Float[np.ndarray, " clocks"]) -> Float[np.ndarray, " clocks"]:
+    weights = 1 / variance if variance.all() else np.ones(len(variance))
     most = _CAP / len(weights)
-    for _ in range(50):
-        if (weights := weights / weights.sum()).max() <= most:
-            break
-        weights = np.minimum(weights, most)
+    for _ in range(_ROUNDS):
+        weights = np.minimum(weights / weights.sum(), most)
     return weights / weights.sum()
