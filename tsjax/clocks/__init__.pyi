@@ -12,6 +12,8 @@ from ._model import periodic_power as periodic_power
 from ._model import present_terms as present_terms
 from ._model import unit_of as unit_of
 from ._model import variance_by_term as variance_by_term
+from ._prior import Ensemble as Ensemble
+from ._prior import Prior as Prior
 from ._simulate import check_simulation as check_simulation
 from ._simulate import draw as draw
 from ._simulate import draw_increments as draw_increments

@@ -49,9 +49,13 @@ def simulate(
     return resolved("the simulated phase", readings, enough)
 
 
-def check_simulation(key: object, clocks: Any, faults: Any, epochs: int) -> None:
+def check_key(key: object) -> None:
     if not isinstance(key, jax.Array | np.ndarray):
         raise InputError(f"`key` must be a random key, such as jax.random.key(0), not {key!r:.60}.")
+
+
+def check_simulation(key: object, clocks: Any, faults: Any, epochs: int) -> None:
+    check_key(key)
     instance("clocks", clocks, Clocks)
     instance("faults", faults, Faults, optional=True)
     if not len(clocks):
