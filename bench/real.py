@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from scipy.stats import gmean
 
 import tsjax as ts
 from tsjax import plot
@@ -18,7 +19,7 @@ from tsjax.algorithms import REALISABLE
 STATIONS = ["ALGO", "WTZR", "KOUR", "KOKV", "HOB2", "CEBR", "HRAO", "ONSA", "NRC1", "MDVJ", "KHAJ"]
 FIGURES = Path(__file__).parents[1] / "docs/figures"
 OCTAVES = 2 ** np.arange(9)
-OPERATED = ["one-state", "kred", "at1", "minimax"]
+OPERATED = ["one-state", "kred", "at1", "minimax", "learned"]
 
 
 def row(name, values, digits=".2f"):
@@ -55,7 +56,7 @@ def simulated(_):
     levels = np.repeat([[5e-26, 1.5e-36, 2.5e-31, 2e-12], [6e-23, 1e-38, 2.5e-29, 0]], [4, 6], 0).T
     truth, names = (
         ts.Clocks(*levels[:2], ffm=levels[2], frequency=levels[3], drift=drifts),
-        OPERATED[::3],
+        ["one-state", "minimax", "learned"],
     )
     options, runs = {"first": 40 * ts.DAY, "taus": dt * np.array([1, 16, 128])}, []
     for seed in range(8):
@@ -75,7 +76,7 @@ def outside(data):
         reference_changes=tuple(np.unique(np.floor(esa.mjd))[1:]),
     )
     cases = (galileo, [30, 300, 3000]), (stations, [300, 1200, 7200])
-    names = ["one-state", "two-stage", "kred", "at1", "smoother", "minimax"]
+    names = ["one-state", "two-stage", "kred", "at1", "smoother", "minimax", "learned"]
     found = [against_reference(record, names, taus=taus)[0] for record, taus in cases]
     for name in found[0]:
         row(name, np.concatenate([values[name] for values in found]), ".3g")
@@ -95,10 +96,12 @@ def gps(data):
 
 
 def gps_splits(data):
-    ratios = in_halves(data, "minimax", splits=6)["minimax"]
-    row("geometric mean", np.exp(np.log(ratios).mean(axis=0)))
-    row("least", ratios.min(axis=0))
-    row("greatest", ratios.max(axis=0))
+    for name, ratios in in_halves(data, ["learned", "minimax"], splits=6).items():
+        row(f"{name}, geometric mean", np.exp(np.log(ratios).mean(axis=0)))
+        row(
+            f"{name}: over all τ, least, greatest",
+            [gmean(ratios, None), ratios.min(), ratios.max()],
+        )
 
 
 def masers(data):

@@ -22,8 +22,11 @@ def maser():
     return ts.presets.laboratory().select("H1").replace(drift=None, drift_error=1e-20)
 
 
-def laboratory(seed, fitted=False):
-    """The run of a laboratory whose UTC(k) is any wandering clock; that, and H1, against UTC."""
+def laboratory(seed, fitted=None):
+    """The run of a laboratory whose UTC(k) is any wandering clock; that, and H1, against UTC.
+
+    `fitted` names an algorithm that is not told the true model.
+    """
     clocks = ts.presets.laboratory()
     phase = np.asarray(ts.simulate(jax.random.key(seed), clocks, DAYS, DAY))
     utc_k = 2e-9 * np.random.default_rng(seed).normal(size=DAYS).cumsum()
@@ -32,7 +35,7 @@ def laboratory(seed, fitted=False):
         return ts.Record(MJD[rows], clocks.names, (phase - utc_k[:, None])[rows], DAY, "UTC(XY)")
 
     if fitted:
-        run = ts.run_scale(record(slice(60))).extend(record(slice(60, None)))
+        run = ts.run_scale(record(slice(60)), algorithm=fitted).extend(record(slice(60, None)))
     else:
         design = {"algorithm": "minimax", "tau": DAY * 2.0 ** np.arange(8), "guard": False}
         run = ts.run_scale(record(slice(None)), clocks=clocks, **design)
@@ -58,14 +61,14 @@ def rms(values):
     return np.sqrt(np.nanmean(np.square(values)))
 
 
-def figures(labs, bulletins, fitted=False):
+def figures(labs, bulletins, fitted=None):
     """UTC(k) − UTC and its standard error; the real and the stated error of the prediction."""
     found = []
     for seed in range(labs):
         run, utc_k, free = laboratory(seed, fitted)
         told = [bulletin(utc_k, seed) for bulletin in bulletins]
         result = ts.steer_to_utc(
-            run, *told, clock="H1", clocks=None if fitted else maser(), force=fitted
+            run, *told, clock="H1", clocks=None if fitted else maser(), force=bool(fitted)
         )
         corrections = np.asarray(result.replay.corrections)
         steered = free + DAY * (corrections.cumsum() - corrections)
@@ -96,7 +99,7 @@ if __name__ == "__main__":
     for name, case in {
         "the true model, Circular T": (100, [circular_t]),
         "the true model, with rapid UTC": (100, [circular_t, rapid_utc]),
-        "fitted, Circular T": (16, [circular_t], True),
+        "fitted, Circular T": (16, [circular_t], "learned"),
     }.items():
         print(name, "{:.2f} ± {:.2f} | {:.1f} | {:.1f}".format(*1e9 * np.array(figures(*case))))
     for errors in observatories(Path(sys.argv[1])) if sys.argv[1:] else ():

@@ -1,10 +1,12 @@
-"""Runs of years, as operated: `python bench/years.py DATA [TABLE...]`.
+"""Runs of years, as operated: `python bench/years.py DATA [TABLE...] [NETWORK.npz...]`.
 
-docs/real-clocks.md says what DATA holds, and what the tables are.
+docs/real-clocks.md says what DATA holds, and what the tables are. A network is judged too.
 """
 
+import collections
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -46,15 +48,27 @@ def laboratories(data, name, names, start=0):
     return Case(name, read_in(part(record, record.mjd >= start)), 146, BULLETINS)
 
 
-def judge(cases):
+class Heeding(ts.Learned):
+    """Its guard keeps out the faults that it names, as that of the other algorithms does."""
+
+    heeds_guard = True
+
+
+def variants_for(record, every):
+    networks = [name for name in sys.argv[2:] if name.endswith(".npz")]
+    variants = {"learned": "learned", "minimax": "minimax"}
+    if every:
+        guard = ts.Guard(memory=max(30 * ts.DAY, 64 * record.dt))
+        variants["untrained"] = {"network": ts.Network(jax.random.key(0))}
+        variants["the guard acts"] = partial(Heeding, guard=guard)
+    return variants | {Path(name).stem: {"network": ts.load_network(name)} for name in networks}
+
+
+def judge(cases, every=False):
     """Each scale's Allan deviation after the first fit over the yardstick's, and their means."""
-    variants = {
-        "minimax": {"algorithm": "minimax"},
-        "minimax, no memory": {"algorithm": "minimax", "memory": False},
-        "one-state": {},
-    }
-    ratios = {name: [] for name in variants}
+    ratios = collections.defaultdict(list)
     for label, record, first, taus in cases:
+        variants = variants_for(record, every)
         values, _ = against_reference(record, variants, first=first * record.dt, taus=taus)
         row(f"{label}: yardstick, 1e-15", values["yardstick"], ".1f")
         for name in variants:
@@ -64,8 +78,9 @@ def judge(cases):
     for name, found in ratios.items():
         every, longest = np.concatenate(found), [one[-1] for one in found]
         row(name, [np.exp(np.log(every).mean()), np.exp(np.log(longest).mean()), every.max()])
-    print("\nMinimax's geometric mean on each record")
-    row("minimax", [np.exp(np.log(one).mean()) for one in ratios["minimax"]])
+    print("\ngeometric mean on each record")
+    for name, found in ratios.items():
+        row(name, [np.exp(np.log(one).mean()) for one in found])
 
 
 def judged_cases(data):
@@ -75,7 +90,7 @@ def judged_cases(data):
 
 
 def records(data):
-    judge(judged_cases(data))
+    judge(judged_cases(data), every=True)
 
 
 def others(data):
@@ -108,9 +123,8 @@ def ageing(_, seeds=range(2026, 2030)):
     """As operated after 60 days: Allan deviations at 1, 30 and 180 days, in 1e-15."""
     taus, variances = ts.DAY * np.array([1, 30, 180]), {}
     for record in map(ageing_laboratory, seeds):
-        values, _ = against_reference(
-            record, ["minimax", "one-state"], first=60 * ts.DAY, taus=taus
-        )
+        variants = variants_for(record, every=False) | {"one-state": "one-state"}
+        values, _ = against_reference(record, variants, first=60 * ts.DAY, taus=taus)
         mean = record.readings[240:, 4:].mean(axis=1)
         values["the caesiums' plain mean"] = 1e15 * ts.oadev(mean, record.dt, taus).value
         for name, value in values.items():
@@ -123,6 +137,6 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     tables = {table.__name__: table for table in (records, others, ageing)}
-    for table in sys.argv[2:] or tables:
+    for table in [name for name in sys.argv[2:] if not name.endswith(".npz")] or tables:
         print(f"\n{table}")
         tables[table](Path(sys.argv[1]))

@@ -20,7 +20,9 @@ from .algorithms import AT1 as AT1
 from .algorithms import AT2 as AT2
 from .algorithms import Algos as Algos
 from .algorithms import JonesTryon as JonesTryon
+from .algorithms import Learned as Learned
 from .algorithms import Minimax as Minimax
+from .algorithms import Network as Network
 from .algorithms import OneState as OneState
 from .algorithms import Smoother as Smoother
 from .algorithms import TwoStage as TwoStage
@@ -28,6 +30,7 @@ from .clocks import Clocks as Clocks
 from .clocks import Event as Event
 from .clocks import EventKind as EventKind
 from .clocks import Faults as Faults
+from .clocks import Prior as Prior
 from .clocks import from_differences as from_differences
 from .clocks import presets as presets
 from .clocks import simulate as simulate
@@ -50,9 +53,11 @@ from .fitting import fit_series as fit_series
 from .fitting import tune_tv_on_readings as tune_tv_on_readings
 from .io import LedgerEntry as LedgerEntry
 from .io import Record as Record
+from .io import load_network as load_network
 from .io import load_state as load_state
 from .io import read as read
 from .io import read_clocks as read_clocks
+from .io import save_network as save_network
 from .io import save_state as save_state
 from .io import write_clocks as write_clocks
 from .jobs import Comparison as Comparison

@@ -44,7 +44,7 @@ def scale(tsjax):
 
 def test_daily_operation_equals_one_run(scale):
     assert scale("1.csv", "2.csv", "3.csv", "--out", "whole")[0] == 0
-    expected = ts.OneState(CLOCKS, guard=ts.Guard(memory=30 * ts.DAY))(READINGS, DT)
+    expected = ts.Learned(CLOCKS, guard=ts.Guard(memory=30 * ts.DAY))(READINGS, DT)
     assert np.array_equal(table("whole/scale.csv")[:, 1], expected.phase)
     for day in ("1.csv", "2.csv", "3.csv"):
         assert scale(day, "--out", "daily", *["--resume"] * (day != "1.csv"))[0] == 0
@@ -64,7 +64,7 @@ def test_daily_operation_equals_one_run(scale):
     for arguments, message in [
         (["3.csv"], "results of another run"),
         (["3.csv", "--resume", "--tv", "5d"], "--tv"),
-        (["3.csv", "--resume", "--algorithm", "kred"], "--algorithm one-state"),
+        (["3.csv", "--resume", "--algorithm", "kred"], "--algorithm learned"),
     ]:
         status, _, errors = scale(*arguments, "--out", "daily")
         assert status == 2 and message in errors

@@ -26,7 +26,7 @@ def record(rows=slice(None), readings=READINGS):
 
 def operated(*names):
     start, rest = (record(rows).select(*names) for rows in (slice(300), slice(300, None)))
-    return ts.run_scale(start, **PLAIN).extend(rest).phase
+    return ts.run_scale(start, algorithm="one-state", **PLAIN).extend(rest).phase
 
 
 def test_its_figures_are_those_of_runs():

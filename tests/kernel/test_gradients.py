@@ -52,8 +52,16 @@ def slopes(algorithm, loss=ts.allan_loss, **options):
     return function
 
 
+SMALL = [name for name in ALGORITHMS if name != "learned"]
+
+
+def test_a_large_network_takes_the_scan(batch, kernels):
+    jax.jit(slopes(ts.Learned(PAPER), gaps=True)).lower(batch)
+    assert not went_back(kernels)
+
+
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x != "one-state")) for x in ALGORITHMS]
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x != "one-state")) for x in SMALL]
 )
 def test_the_gradient_of_each_algorithm(name, batch, kernels):
     algorithm = ALGORITHMS[name](PAPER, guard=ts.Guard())

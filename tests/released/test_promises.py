@@ -45,9 +45,9 @@ def test_interface_holds(release):
     assert [name for name in released if name not in now] == []
     for name, then in released.items():
         if name == "run_scale":
-            # The changelog has the step.
-            aligned = ["align", "KEYWORD_ONLY", "'reference'"]
-            assert accepts(now[name], [aligned if p[0] == "align" else p for p in then])
+            # The changelog has the steps.
+            new = {"align": "'reference'", "algorithm": "None"}
+            assert accepts(now[name], [[*p[:2], new.get(p[0], p[2])] for p in then])
         elif name in library and isinstance(then, list):
             assert accepts(now[name], then), name
         elif (name, release) == ("stability --kind", "0.1.0"):

@@ -54,6 +54,16 @@ def test_ten_years_of_four_observatories(years, data):
     assert_allclose(own["measured"][:5], against_tt, rtol=0.5)
 
 
+@pytest.mark.slow
+def test_the_default_on_ten_years_of_four_observatories(years, data):
+    case = years["masers"](data, "B", 53500, 57200, "AO", "GBT", "PKS", "WSRT")
+    found = ts.compare(case.record, [{}], first=365 * ts.DAY, taus=case.taus, splits=0, horizons=[])
+    default, plain = (one.against_reference.deviation.value for one in found.scales.values())
+    # What another program of the same description gives.
+    assert_allclose(1e15 * plain, [33.9, 13.8, 5.2, 4.8, 4.9], atol=0.1)
+    assert np.all(default / plain < [0.7, 1, 1.05, 1.4, 1.7])
+
+
 def test_a_fit_gives_the_drift_of_now():
     """The first clock's drift walks, and its value at each epoch is known."""
     clocks = ts.Clocks([5e-26] * 3 + [6e-23] * 4, [1.5e-36] * 3 + [1e-38] * 4)

@@ -169,8 +169,9 @@ def test_a_resume_prints_what_is_new(first, tsjax):
 
 def test_the_report_says_who_has_pulled_the_scale(first, tmp_path):
     """Against the same run without the pull: a step too small for the guard to find."""
+    fixed = ts.run_scale(days(SOUND, 0, 40), clocks=TRUTH, algorithm="one-state")
 
-    def column(readings, heading):
+    def column(readings, heading, first=fixed):
         first.extend(days(readings, 40, 47)).save(tmp_path, overwrite=True)
         table = (
             (tmp_path / "report.html")
@@ -185,6 +186,8 @@ def test_the_report_says_who_has_pulled_the_scale(first, tmp_path):
     # H2 has a fifth of the weight, and the scale follows it by that much.
     assert_allclose(pulled["H2"] - sound["H2"], 0.2 * 0.8 * 5e-16 * 7 * ts.DAY * 1e9, rtol=0.1)
     assert_allclose(column(SOUND, "long term")["H2"], 20, atol=0.1)
+    weekly, lasting = (column(SOUND, heading, first) for heading in ("last week", "long term"))
+    assert abs(sum(lasting.values()) - 100) < 0.1 and lasting["Cs1"] > 3 * weekly["Cs1"]
 
 
 def test_an_aligned_scale_has_no_rate(tsjax):

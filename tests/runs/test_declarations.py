@@ -100,7 +100,7 @@ def test_a_retired_clock_raises_no_alarm(first):
 @pytest.mark.parametrize(("power", "size"), [(0, 2e-9), (1, 3e-14), (1, 1e-14)])
 def test_a_dismissed_step_goes_into_the_scale(memory, power, size):
     size = 3e-13 if size == 1e-14 and memory is False else size
-    start = ts.run_scale(days(SOUND, 0, 40), clocks=TRUTH, memory=memory)
+    start = ts.run_scale(days(SOUND, 0, 40), algorithm="one-state", clocks=TRUTH, memory=memory)
     run = start.extend(days(with_step(SOUND, "H2", 60, size, power), 40, 120))
     (found,) = run.ledger
     dismissed = run.declare("H2", "dismissed", found.onset)

@@ -25,7 +25,7 @@ def stored(tmp_path_factory):
     """A run with an event, and a backup of it from the day before."""
     folder, readings = tmp_path_factory.mktemp("stored"), SOUND.copy()
     readings[100, 1] += 1e-8
-    run = ts.run_scale(days(readings, 0, 40), clocks=TRUTH)
+    run = ts.run_scale(days(readings, 0, 40), algorithm="one-state", clocks=TRUTH)
     run.save(folder / "backup")
     run.extend(days(readings, 40, 41)).save(folder / "run")
     return folder

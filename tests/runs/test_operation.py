@@ -127,7 +127,15 @@ def test_alignment(target):
 
 def test_a_wrong_drift_shows_in_the_scales_own_stability():
     with pytest.warns(ts.TsjaxWarning, match="times what its model expects"):
-        run = ts.run_scale(days(SOUND, 0), clocks=TRUTH.replace(drift=None), memory=False)
+        wrong = TRUTH.replace(drift=None)
+        run = ts.run_scale(days(SOUND, 0), algorithm="one-state", clocks=wrong, memory=False)
+    assert [alarm.kind for alarm in run.status().alarms] == ["unstable"]
+
+
+def test_the_default_scale_says_when_it_is_worse_than_its_model():
+    quiet = TRUTH.replace(wfm=np.asarray(TRUTH.wfm) / 9)
+    with pytest.warns(ts.TsjaxWarning, match="times what its model expects"):
+        run = ts.run_scale(days(SOUND, 0, 40), clocks=quiet, guard=False)
     assert [alarm.kind for alarm in run.status().alarms] == ["unstable"]
 
 
@@ -211,7 +219,9 @@ def test_status_on_the_command_line(first, tsjax):
         ("H2", "frequency_step"),
         ("Cs2", "silent"),
     }
-    assert [c["weight"] for c in found["clocks"] if c["name"] in ("H2", "Cs2")] == [0, 0]
+    clocks = {clock["name"]: clock for clock in found["clocks"]}
+    assert clocks["H2"]["state"] == "on probation" and clocks["Cs2"]["weight"] == 0
+    assert worst_bend(ts.load_run("run").phase) < 5
     assert ts.load_run("run").summary["own_stability"]["measured"][0] < 1e-15
     assert tsjax("status", "run", "--ignore", "H2", "--ignore", "Cs*")[0] == 0
     assert "in alarm" in tsjax("predict", "run", "--select", "H2", "--horizon", "1d")[2]

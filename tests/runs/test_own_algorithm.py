@@ -1,5 +1,8 @@
 """A user's own algorithm, with arrays of its own, in a run and with inputs."""
 
+import sys
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,6 +13,7 @@ from numpy.testing import assert_allclose
 import tsjax as ts
 from tests import oracles
 from tests.common import DT, FIVE, KEY
+from tests.runs.laboratory import SOUND, assert_same, days, write
 
 pytestmark = pytest.mark.usefixtures("numpy_promotion")
 READINGS, NAMES = oracles.simulate(0, FIVE, 120, DT), tuple("ABCDE")
@@ -41,7 +45,10 @@ def record(rows):
 
 def test_it_runs_saves_resumes_and_reports(tsjax, tmp_path):
     ts.run_scale(record(slice(60)), algorithm=learnt(KEY), align=None).save("run")
-    run = ts.load_run("run", algorithm=learnt(jax.random.key(1))).extend(record(slice(60, None)))
+    other = learnt(jax.random.key(1))
+    with pytest.raises(ts.InputError, match="other numbers"):
+        ts.load_run("run", algorithm=other)
+    run = ts.load_run("run", algorithm=other, arrays="saved").extend(record(slice(60, None)))
     assert_allclose(run.phase, learnt(KEY)(READINGS, DT).phase, rtol=0, atol=1e-16)
     run.save("run")
     assert "own Learnt" in (tmp_path / "run/report.html").read_text()
@@ -53,6 +60,55 @@ def test_it_runs_saves_resumes_and_reports(tsjax, tmp_path):
         ts.load_run("run", algorithm=learnt(KEY, width=3))
     with pytest.raises(ts.InputError, match="`threshold` cannot go"):
         ts.run_scale(record(slice(60)), algorithm=learnt(KEY), threshold=4)
+
+
+def test_a_run_goes_on_with_other_numbers_when_told(tmp_path, quick_runs):
+    first, other = learnt(KEY), learnt(jax.random.key(1))
+    ts.run_scale(record(slice(60)), algorithm=first, align=None).save(tmp_path)
+    ts.load_run(tmp_path, other, arrays="given").extend(record(slice(60, None))).save(tmp_path)
+    expected = other(READINGS[60:], DT, state=first(READINGS[:60], DT).state).phase
+    assert_allclose(ts.load_run(tmp_path, other).phase[60:], expected, rtol=0, atol=1e-16)
+    with pytest.raises(ts.InputError, match="other numbers"):
+        ts.load_run(tmp_path, first)
+
+
+def test_a_factory_is_refitted_as_a_name_is(tmp_path, quick_runs):
+    start, rest = days(SOUND, 0, 30).select("H?"), days(SOUND, 30, 60).select("H?")
+    ts.run_scale(start, algorithm=ts.Minimax).save(tmp_path)
+    own = ts.load_run(tmp_path, ts.Minimax).extend(rest)
+    named = ts.run_scale(start, algorithm="minimax", guard=False).extend(rest)
+    assert own.summary["fitted_epochs"] == named.summary["fitted_epochs"] > 200
+    assert_allclose(own.phase, named.phase, rtol=0, atol=1e-18)
+    with pytest.raises(ts.InputError, match="not built like"):
+        ts.load_run(tmp_path, partial(ts.Minimax, taus=ts.DAY))
+    with pytest.raises(ts.InputError, match="must use those"):
+        ts.run_scale(start, algorithm=lambda _: ts.OneState(FIVE))
+    with pytest.raises(ts.InputError, match="must be one such as"):
+        ts.run_scale(start, algorithm=lambda clocks: clocks)
+
+
+def test_a_factory_on_the_command_line(tsjax, tmp_path, quick_runs, monkeypatch):
+    code = "import tsjax as ts\nTV = 1e5\nmake = lambda c: ts.OneState(c, TV, guard=ts.Guard())\n"
+    (tmp_path / "my_scale.py").write_text(code)
+    monkeypatch.delitem(sys.modules, "my_scale", raising=False)
+    write("first.csv", record(slice(60)))
+    write("rest.csv", record(slice(60, None)))
+    own, resume = (
+        ("--algorithm", "my_scale:make"),
+        ("scale", "rest.csv", "--out", "run", "--resume"),
+    )
+    assert tsjax("scale", "first.csv", "--out", "run", *own)[0] == 0
+
+    del sys.modules["my_scale"]
+    assert "needs its code" in tsjax(*resume)[2] and "my_scale" not in sys.modules
+    assert "cannot be imported" in tsjax(*resume, "--algorithm", "my_scale:absent")[2]
+    sys.modules["my_scale"].TV = 2e5
+    assert "other numbers" in tsjax(*resume, *own)[2]
+    sys.modules["my_scale"].TV = 1e5
+    assert tsjax(*resume, *own)[0] == 0
+    assert tsjax("declare", "run", "A", "standby", "--at", 60015, *own)[0] == 0
+    named = ts.run_scale(ts.read("first.csv"), tv=1e5, memory=False).extend(ts.read("rest.csv"))
+    assert_same(ts.load_run("run"), named.declare("A", "standby", 60015))
 
 
 class Told(ts.AbstractAlgorithm):

@@ -48,7 +48,9 @@ def test_a_run_that_gains_octaves_has_the_own_stability_of_the_whole():
 
 def test_three_clocks_have_no_halves_and_hear_of_minimax():
     run = ts.run_scale(
-        record(oracles.simulate(0, PAPER, 4000, DT)), clocks=PAPER.replace(names=["C1", "C2", "C3"])
+        record(oracles.simulate(0, PAPER, 4000, DT)),
+        algorithm="one-state",
+        clocks=PAPER.replace(names=["C1", "C2", "C3"]),
     )
     assert run.summary["own_stability"]["measured"] is None
     assert re.search(r"minimax would be [23]\.\d times", run.summary["advice"][0])
@@ -87,7 +89,9 @@ def test_a_half_that_loses_its_only_maser_does_not_spoil_the_measurement():
     readings = oracles.simulate(0, clocks, 2000, DT)
     readings[[300, 900, 1500], [0, 1, 2]] = np.nan
     run = ts.run_scale(
-        ts.Record(60000 + np.arange(2000) / 6, clocks.names, readings, DT), clocks=clocks
+        ts.Record(60000 + np.arange(2000) / 6, clocks.names, readings, DT),
+        algorithm="one-state",
+        clocks=clocks,
     )
     own = run.summary["own_stability"]
     assert_allclose(own["measured"][:4], ts.oadev(run.phase, DT, own["tau"][:4]).value, rtol=0.15)

@@ -154,7 +154,7 @@ def test_a_new_run_is_aligned_to_the_reference(first, tsjax):
     for out, flags in {"aligned": [], "free": ["--no-align"]}.items():
         assert tsjax("scale", "lab.csv", "--clocks", "model.toml", *flags, "--out", out)[0] == 0
     assert_allclose(ts.load_run("aligned").phase, first.phase, rtol=0, atol=1e-15)
-    free = ts.OneState(TRUTH, guard=ts.Guard(memory=30 * ts.DAY))(APART[:160], DT).phase
+    free = ts.Learned(TRUTH)(APART[:160], DT).phase
     assert_allclose(ts.load_run("free").phase, free, rtol=0, atol=1e-15)
     assert abs(free[-1]) > 1e-6 and "align" not in ts.load_run("free").summary["options"]
 

@@ -4,6 +4,11 @@ from ._at import AT2 as AT2
 from ._building import build as build
 from ._building import from_spec as from_spec
 from ._jones_tryon import JonesTryon as JonesTryon
+from ._learned import Learned as Learned
+from ._learned_network import NETWORK_FORMAT as NETWORK_FORMAT
+from ._learned_network import Network as Network
+from ._learned_network import network_of as network_of
+from ._learned_network import trained_network as trained_network
 from ._minimax import Minimax as Minimax
 from ._names import ALGORITHMS as ALGORITHMS
 from ._names import IDEALISED as IDEALISED

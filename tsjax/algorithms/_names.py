@@ -36,6 +36,7 @@ ALGORITHMS = {
     "algos": Maker("_algos:Algos"),
     "smoother": Maker("_smoother:Smoother"),
     "minimax": Maker("_minimax:Minimax"),
+    "learned": Maker("_learned:Learned"),
     IDEALISED: Maker("_two_stage:TwoStage", reference=0, idealised=True),
 }
 REALISABLE = [name for name in ALGORITHMS if name != IDEALISED]
@@ -46,6 +47,7 @@ SETTINGS = {
     "reference": "reference",
     "states": "states",
     "interval": "interval",
+    "network": "network",
 }
 
 

@@ -16,8 +16,8 @@ def compare(
     algorithm: Annotated[
         list[str] | None,
         option(
-            f"May be repeated: {', '.join(REALISABLE)}. one-state:5d sets that one's Tv. "
-            "[default: one-state, kred and minimax]",
+            f"May be repeated: {', '.join(REALISABLE)}. one-state:5d sets that one's Tv, and "
+            "module:factory is your own. [default: one-state, kred, minimax and learned]",
             metavar="NAME",
         ),
     ] = None,
@@ -44,13 +44,14 @@ def compare(
     as_json: shared.Json = False,
 ) -> None:
     """Compare algorithms on measured clocks, as they would be operated."""
-    specs = algorithm or ["one-state", "kred", "minimax"]
+    specs = algorithm or ["one-state", "kred", "minimax", "learned"]
+    chosen = [ts.runs.import_own(spec) or spec for spec in specs]
     options: Any = {"first": first, "splits": splits, "detrend": detrend, "seed": seed}
     options |= {"max_weight": max_weight, "memory": False if no_memory else None}
     flags = {"algorithm": specs, "tau": tau, "horizon": horizon} | options | reading.given()
     provenance = begin("compare", ts.io.describe_files(*files), flags, out, overwrite)
     with progress("Comparing"):
         times: Any = {"taus": tau and sorted(tau), "horizons": horizon and sorted(horizon)}
-        found = ts.compare(reading.read(files), specs, **times, **options)
+        found = ts.compare(reading.read(files), chosen, **times, **options)
     output = ts.report.present_comparison(found, detrend, provenance)
     deliver(output, provenance, out, overwrite, as_json)

@@ -27,12 +27,15 @@ def declare(
     ] = None,
     note: Annotated[str, option("Your own words, for the ledger.", metavar="TEXT")] = "",
     withdraw: Annotated[bool, option("Take this declaration back.", "--withdraw")] = False,
+    algorithm: Annotated[
+        str | None, option("For a run of your own algorithm.", metavar="MODULE:FACTORY")
+    ] = None,
     as_json: shared.Json = False,
 ) -> None:
     """Tell a run what you know of a clock. A date in the past forms the run again from there."""
     mjd = ts.io.mjd_of("at", at)
     with ts.io.locked(folder), progress("Forming the scale"):
-        before = ts.load_run(folder)
+        before = ts.load_run(folder, ts.runs.import_own(algorithm))
         if withdraw:
             run = before.withdraw(clock, kind, mjd, note=note)
         else:

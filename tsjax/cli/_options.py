@@ -45,6 +45,14 @@ SeriesModel = Annotated[
 SeriesGuard = Annotated[bool, option("Keep outliers and steps out of the estimate.")]
 MaxAge = Annotated[float | None, duration("An alarm if the last reading is older than this.")]
 Out = Annotated[Path | None, option("The folder for the files and figures.", metavar="DIR")]
+Arrays = Annotated[
+    str,
+    option(
+        "With --resume, if your own algorithm has other numbers than the run: refuse it, go on "
+        "with the given ones, or with the saved ones.",
+        metavar="same|given|saved",
+    ),
+]
 Overwrite = Annotated[bool, option("Replace the results of another run.", "--overwrite")]
 Json = Annotated[bool, option("Print JSON instead of tables.", "--json")]
 Seed = Annotated[int, option("The random seed.", metavar="N", min=0, max=2**32 - 1)]

@@ -25,7 +25,12 @@ def scale(
         typer.Argument(help="Clock files of any known format. --back-to needs none."),
     ] = None,
     algorithm: Annotated[
-        str | None, option(f"{', '.join(REALISABLE)}. [default: one-state]")
+        str | None,
+        option(f"{', '.join(REALISABLE)}; or your own, as module:factory. [default: learned]"),
+    ] = None,
+    arrays: shared.Arrays = "same",
+    network: Annotated[
+        Path | None, option("For learned. [default: the one that comes with tsjax]", metavar="FILE")
     ] = None,
     tv: Annotated[
         float | None,
@@ -36,7 +41,8 @@ def scale(
     tau: Annotated[
         list[float] | None,
         duration(
-            "An averaging time that matters to minimax; may be repeated. [default: 12 octaves]"
+            "An averaging time that matters to minimax; may be repeated. Without --algorithm it "
+            "means one-state, with that Tv. [default: 12 octaves]"
         ),
     ] = None,
     reference: Annotated[
@@ -114,8 +120,13 @@ def scale(
         )
     if not files and (back_to is None or max_weight or threshold):
         raise InputError("Give the clock files.")
-    given = {"algorithm": algorithm, "tv": tv, "tau": tau, "reference": reference, "states": states}
+    if resume and network is not None:
+        raise InputError("A run keeps the network that it started with. Leave out --network.")
+    own = ts.runs.import_own(algorithm)
+    given = {"algorithm": None if own else algorithm, "tv": tv, "tau": tau}
     given |= {
+        "reference": reference,
+        "states": states,
         "interval": interval,
         "guard": guard,
         "threshold": threshold,
@@ -127,12 +138,13 @@ def scale(
 
     # The lock holds from loading to saving, so that two commands extend the run in turn.
     with ts.io.locked(out):
-        earlier = _load(out) if resume else None
+        earlier = _load(out, own, arrays) if resume else None
         with progress("Forming the scale"):
             if earlier is None:
                 flags = given | fitting | {"flicker": flicker and None}
                 flags["align"] = None if no_align else align or "reference"
-                run = _start(reading, files or [], clocks, flags, out, overwrite)
+                options = _options(flags, own, network, clocks)
+                run = _start(reading, files or [], clocks, options, out, overwrite)
             else:
                 stored = ts.runs.summary_of(earlier).setup.provenance.options
                 ts.runs.check_same_options(stored, given if refit else given | fitting)
@@ -161,22 +173,37 @@ def _unless_off(name: str, value: Any, off: bool) -> dict[str, Any]:
     return {name: False if off else value}
 
 
-def _start(
-    reading: Reading, files: list[Path], clocks: Path | None, flags: Any, out: Path, overwrite: bool
-) -> Any:
+def _options(flags: Any, own: Any, network: Path | None, clocks: Path | None) -> Any:
     options = ts.runs.ScaleOptions.from_flags(flags)
+    if own is None:
+        return options.with_network(None if network is None else ts.load_network(network))
+    if network is not None:
+        raise InputError("--network cannot go with your own algorithm: set it in that.")
+    return options.with_module(own, clocks)
+
+
+def _start(
+    reading: Reading,
+    files: list[Path],
+    clocks: Path | None,
+    options: Any,
+    out: Path,
+    overwrite: bool,
+) -> Any:
     record = reading.read(files, guarded=options.guard)
-    ts.io.claim(out, ts.runs.first_provenance(record, clocks, options), overwrite)
+    if options.module is None:
+        # Your own algorithm is known only once it is made, so there the refusal waits for `save`.
+        ts.io.claim(out, ts.runs.first_provenance(record, clocks, options), overwrite)
     return ts.runs.start_run(record, clocks, options)
 
 
-def _load(out: Path) -> Any:
+def _load(out: Path, own: Any, arrays: Any) -> Any:
     if not out.is_dir() or ts.io.read_summary(out) is None:
         raise InputError(
             f"{out} holds no run to resume: it has no summary.json. Check the path, or leave out "
             "--resume to start a new scale."
         )
-    return ts.load_run(out)
+    return ts.load_run(out, own, arrays=arrays)
 
 
 def _tell(run: Any, earlier: Any, out: Path, as_json: bool) -> None:

@@ -21,11 +21,13 @@ from ._result import TimeScale as TimeScale
 from ._result import refined_steps as refined_steps
 from ._result import spliced as spliced
 from ._result import standing_of as standing_of
+from ._resuming import long_term_of as long_term_of
 from ._resuming import states_in as states_in
 from ._resuming import taken_over as taken_over
 from ._scan import changes_of as changes_of
 from ._scan import initial_carry as initial_carry
 from ._scan import scan as scan
+from .guard._jumps import find_centre as find_centre
 from .guard._migration import memory_of_format_3 as memory_of_format_3
 from .guard._settings import Guard as Guard
 from .guard._settings import criteria as criteria

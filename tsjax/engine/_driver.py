@@ -142,6 +142,7 @@ def take_epoch(
         max_weight=most_weight(guard, dt.dtype),
         complete=complete,
         stand_in=screening.stand_in,
+        trusted=row.marks.trusted,
         inputs=row.inputs,
         unit=unit_of(model),
     )
@@ -157,6 +158,26 @@ def take_epoch(
         share = jnp.where(first, here.any() / 2, 1).astype(dt.dtype)
         tracking = tracking._replace(ramp=tracking.ramp + share * model.drift)
     return (tracking, state), (answer, screening.events)
+
+
+def watch_epoch(
+    unguarded: Callable[[Any, Row], Any],
+    guard: Guard | None,
+    model: Clocks,
+    dt: Float[Array, ""],
+    carry: tuple[Tracking, Any],
+    row: Row,
+) -> tuple[tuple[Tracking, Any], tuple[Step, Events]]:
+    """An `unguarded` epoch, and beside it the guard, which only names the faults."""
+    watcher, own = carry
+    own, (answer, _) = unguarded(own, row)
+    (watcher, _), (_, events) = take_epoch(_steadiest_mean, guard, model, dt, (watcher, None), row)
+    return (watcher, own), (answer, events)
+
+
+def _steadiest_mean(state: None, epoch: Epoch) -> tuple[None, Step]:
+    weights = epoch.weights(step_variance(epoch.clocks, readings=3))
+    return state, Step(weights @ epoch.errors, weights)
 
 
 def _add(tracking: Tracking, row: Row, complete: bool) -> Tracking:

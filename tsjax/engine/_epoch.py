@@ -39,6 +39,7 @@ class Epoch(eqx.Module):
         complete: known at trace time: no reading of the run is, or ever was, missing or dropped.
         stand_in: the clock has had a large step, and while that is measured, its increment is the
             mean of the others' in its place. `None` unless the guard has a memory.
+        trusted: the operator has dismissed a fault at this reading. `None` if there is none.
         inputs: this epoch's part of the `inputs` of the call, such as a temperature, as given.
     """
 
@@ -56,6 +57,7 @@ class Epoch(eqx.Module):
     max_weight: Float[Array, ""] | None
     complete: bool = eqx.field(static=True)
     stand_in: Bool[Array, " clocks"] | None = eqx.field(default=None, kw_only=True)
+    trusted: Bool[Array, " clocks"] | None = eqx.field(default=None, kw_only=True)
     inputs: Any = eqx.field(default=None, kw_only=True)
     unit: Float[Array, ""] | float = eqx.field(default=1.0, kw_only=True)
 

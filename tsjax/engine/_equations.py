@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from tsjax.clocks import Clocks, zeros_for
 from tsjax.engine._epoch import Epoch, Step
-from tsjax.engine.guard._settings import Guard, limits
+from tsjax.engine.guard._settings import Guard, detects, limits
 
 
 class AbstractEquations(eqx.Module):
@@ -23,6 +23,10 @@ class AbstractEquations(eqx.Module):
 
     #: Whether the scale at each epoch depends on earlier readings alone.
     causal: ClassVar[bool] = True
+    #: Whether the guard keeps out the faults that it names. Else `step` is given every reading.
+    heeds_guard: ClassVar[bool] = True
+    #: Whether a batch may run as a kernel. A network's products are no faster there.
+    suits_a_kernel: ClassVar[bool] = True
 
     def init(self, clocks: Clocks) -> Any:
         """The state before the first epoch. `clocks` are in the units of `Epoch`."""
@@ -40,11 +44,19 @@ class AbstractEquations(eqx.Module):
         """`init`, for an algorithm whose first state depends on the length of a step."""
         return self.init(clocks)
 
+    def _believe(self, model: Clocks) -> Clocks:
+        """The model that the driver goes by, in steps."""
+        return model
+
     def _take_over(
         self, state: Any, old: Clocks, new: Clocks, drift: Float[Array, " clocks"]
     ) -> Any:
         """The state for a `new` model, under which so much more `drift` is taken out."""
         return state
+
+    def _share_long_term(self, state: Any) -> Float[Array, " clocks"] | None:
+        """Each clock's share in the long term, if the state holds that."""
+        return None
 
     def _check_interval(self, dt: float) -> None:
         """Refuse a sampling interval that does not suit the settings."""
@@ -69,6 +81,11 @@ def is_sound(algorithm: AbstractEquations, model: Clocks) -> Bool[Array, ""]:
     leaves = filter(eqx.is_inexact_array, jax.tree.leaves((algorithm, model, guard)))
     noisy = jnp.all(model.phase_variance() > 0)
     return functools.reduce(jnp.logical_and, (~jnp.isnan(leaf).any() for leaf in leaves), noisy)
+
+
+def is_only_watched(algorithm: AbstractEquations) -> bool:
+    """Whether a guard runs beside the algorithm, with a driver of its own."""
+    return detects(algorithm.guard) and not algorithm.heeds_guard
 
 
 def revises(algorithm: AbstractEquations) -> bool:

@@ -12,7 +12,7 @@ from tsjax._base.checks import constant, is_traced
 from tsjax._base.errors import InputError, warn
 from tsjax._base.jax.compiling import compiled
 from tsjax.clocks import Clocks, or_zero, per_step, zeros_for
-from tsjax.engine._equations import AbstractEquations
+from tsjax.engine._equations import AbstractEquations, is_only_watched
 from tsjax.engine._result import State
 from tsjax.engine.guard._memory import with_model, with_states_of
 from tsjax.engine.guard._settings import criteria
@@ -93,7 +93,17 @@ def _taken_over(
         memory, absorbed = with_model(tracking.memory, old, new, measured, search)
         tracking = tracking._replace(memory=memory)
     drift = or_zero(new.drift) - or_zero(old.drift) - absorbed
-    return dataclasses.replace(state, _carry=(tracking, algorithm._take_over(own, old, new, drift)))
+    if is_only_watched(algorithm):
+        own = own[0], algorithm._take_over(own[1], old, new, drift + absorbed)
+    else:
+        own = algorithm._take_over(own, old, new, drift)
+    return dataclasses.replace(state, _carry=(tracking, own))
+
+
+def long_term_of(state: State, algorithm: AbstractEquations) -> Float[Array, " clocks"] | None:
+    """Each clock's share in the long term, if the algorithm keeps that."""
+    own = state._carry[1]
+    return algorithm._share_long_term(own[1] if is_only_watched(algorithm) else own)
 
 
 def _fits(new: State, earlier: State) -> bool:

@@ -18,11 +18,11 @@ from tsjax._base.jax.contexts import on_cpu
 from tsjax._base.jax.kernels import as_one_kernel
 from tsjax._base.jax.loops import kernel_scan, plain_scan
 from tsjax.clocks import Clocks, for_a_step, zeros_for
-from tsjax.engine._driver import Row, start, take_epoch
+from tsjax.engine._driver import Row, start, take_epoch, watch_epoch
 from tsjax.engine._epoch import Step
-from tsjax.engine._equations import AbstractEquations, revises
+from tsjax.engine._equations import AbstractEquations, is_only_watched, revises
 from tsjax.engine._result import Events
-from tsjax.engine.guard._settings import detects
+from tsjax.engine.guard._settings import detects, without_detection
 
 _UNROLL, _SHORT, _SMALL_CARRY = 8, 256, 160
 
@@ -51,7 +51,8 @@ def scan(
     complete = rows.present is None and not detects(algorithm.guard)
     small = complete and sum(leaf.size for leaf in jax.tree.leaves(carry)) <= _SMALL_CARRY
     # A kernel would give each of them its own copy of the gains that a smoother keeps.
-    run = plain_scan if complete and revises(algorithm) else kernel_scan
+    shares_gains = complete and revises(algorithm)
+    run = kernel_scan if algorithm.suits_a_kernel and not shares_gains else plain_scan
     carry, (steps, events) = run(partial(_in_stretches, small=small), epoch, carry, rows)
     with jax.default_matmul_precision("highest"):
         return carry, algorithm.finish(steps, for_a_step(model), dt), events
@@ -59,15 +60,23 @@ def scan(
 
 def epoch_function(algorithm: AbstractEquations, model: Clocks, dt: Array | float) -> Callable:
     """The body of the scan: from the carry and a `Row` to the carry, the step and the events."""
-    seconds = jnp.asarray(dt, zeros_for(model).dtype)
+    take = _choose_driver(algorithm, model, jnp.asarray(dt, zeros_for(model).dtype))
 
     def epoch(carry: Any, row: Row) -> Any:
         # A GPU would otherwise multiply float32 matrices with fewer digits.
         with jax.default_matmul_precision("highest"):
-            after, results = take_epoch(algorithm.step, algorithm.guard, model, seconds, carry, row)
+            after, results = take(carry, row)
         return jax.tree.map(_as_type_of, carry, after), results
 
     return epoch
+
+
+def _choose_driver(algorithm: AbstractEquations, model: Clocks, dt: Float[Array, ""]) -> Callable:
+    step, guard, believed = algorithm.step, algorithm.guard, algorithm._believe(model)
+    if not is_only_watched(algorithm):
+        return partial(take_epoch, step, guard, believed, dt)
+    unguarded = partial(take_epoch, step, without_detection(guard), believed, dt)
+    return partial(watch_epoch, unguarded, guard, model, dt)
 
 
 def first_carry(algorithm: AbstractEquations, model: Clocks, dt: Array | float) -> Any:
@@ -75,7 +84,10 @@ def first_carry(algorithm: AbstractEquations, model: Clocks, dt: Array | float) 
     dtype = zeros_for(model).dtype
     with jax.default_matmul_precision("highest"):
         state = algorithm._begin(for_a_step(model), jnp.asarray(dt, dtype))
-    return start(model, algorithm.guard), cast(jax.tree.map(jnp.asarray, state), dtype)
+    state = cast(jax.tree.map(jnp.asarray, state), dtype)
+    if is_only_watched(algorithm):
+        state = start(model, None), state
+    return start(model, algorithm.guard), state
 
 
 def initial_carry(
@@ -92,7 +104,7 @@ def initial_carry(
     def stepped(state: Any) -> Any:
         first = jax.tree.map(lambda x: x[0], inputs)
         carry, row = (tracking, state), Row(zero, zero == 0, inputs=first)
-        (_, state), _ = take_epoch(algorithm.step, algorithm.guard, model, seconds, carry, row)
+        (_, state), _ = _choose_driver(algorithm, model, seconds)(carry, row)
         return state
 
     def widened(old: Array, new: Any) -> Array:

@@ -47,6 +47,9 @@ from .store._folder import claim as claim
 from .store._folder import content as content
 from .store._folder import read_summary as read_summary
 from .store._folder import write_results as write_results
+from .store._network import load_network as load_network
+from .store._network import network_bytes as network_bytes
+from .store._network import save_network as save_network
 from .store._plain_text import Json as Json
 from .store._plain_text import json_text as json_text
 from .store._plain_text import plain_data as plain_data

@@ -9,8 +9,12 @@ from ._faults import kept_out as kept_out
 from ._faults import steps_of as steps_of
 from ._folder import DROPPED as DROPPED
 from ._ledger import in_force as in_force
+from ._module import Own as Own
 from ._module import for_module as for_module
-from ._module import with_model as with_model
+from ._module import import_own as import_own
+from ._module import label_of as label_of
+from ._module import make_own as make_own
+from ._options import OBJECTS as OBJECTS
 from ._options import FitOptions as FitOptions
 from ._options import ScaleOptions as ScaleOptions
 from ._options import as_list as as_list

@@ -11,12 +11,15 @@ import numpy as np
 from tsjax._base.errors import InputError
 from tsjax._base.words import listed
 from tsjax.clocks import Clocks
-from tsjax.engine import AbstractAlgorithm, State
+from tsjax.engine import State
 from tsjax.io import (
+    Origin,
     Provenance,
     checksum,
     clocks_text,
+    load_network,
     load_state,
+    network_bytes,
     read_clocks,
     read_summary,
     series_bytes,
@@ -28,12 +31,14 @@ from tsjax.runs import _ledger as ledgers
 from tsjax.runs import _models as models
 from tsjax.runs import _module as own
 from tsjax.runs._older import converted, with_measured_steps
+from tsjax.runs._provenance import resumed
 from tsjax.runs._scale import Scale
 from tsjax.runs._summary import Assessment, Summary
 from tsjax.runs._tables import Tables, read_tables, table_files
 
 DROPPED = "dropped"
 _MODEL, _STATE, _READINGS = "clocks.toml", "state.npz", "readings.csv"
+_NETWORK = "network.npz"
 # The run does not need these to go on, and the model is the user's to edit.
 _FREE = _MODEL, "scale.png", "report.html"
 # Files disagree beyond this share of their largest value.
@@ -49,7 +54,9 @@ def files_of(scale: Scale) -> dict[str, bytes]:
     if scale.state is not None:
         files[_STATE] = state_bytes(scale.state)
     if scale.setup.module is not None:
-        files[own.FILE] = own.module_bytes(scale.setup.module)
+        files[own.FILE] = own.module_bytes(own.make_own(scale.setup.module, scale.stages[0].model))
+    if scale.setup.network is not None:
+        files[_NETWORK] = network_bytes(scale.setup.network)
     if scale.setup.inputs is not None:
         files[inputs.FILE] = inputs.inputs_bytes(scale.setup.inputs)
     return files
@@ -60,7 +67,7 @@ def checksums(files: Mapping[str, bytes]) -> dict[str, str]:
 
 
 def read_scale(
-    folder: Path, stored: Any, files: Any, sums: Any, algorithm: AbstractAlgorithm | None
+    folder: Path, stored: Any, files: Any, sums: Any, algorithm: own.Own | None, arrays: own.Arrays
 ) -> Scale:
     """By its `stored` summary, and the `files` and their `sums` that this lists. The model is that
     of clocks.toml, and the state is for the last of the stages."""
@@ -83,11 +90,16 @@ def read_scale(
 
     if inputs.FILE in files:
         setup = setup._replace(inputs=inputs.read_inputs(folder))
-    options, state = setup.options, None
+    if _NETWORK in files:
+        setup = setup._replace(network=load_network(folder / _NETWORK))
+    name, state = setup.options.algorithm, None
     if algorithm is not None:
-        module = own.read_module(folder, algorithm, options.algorithm, options.fingerprint or "")
+        module = own.read_module(folder, algorithm, stages[0].model, name, arrays)
         setup = setup._replace(module=module)
-    if (folder / _STATE).exists() and (setup.module or not options.fingerprint):
+    if algorithm is not None and arrays == "given":
+        change = {"fingerprint": own.fingerprint(own.make_own(algorithm, stages[0].model))}
+        setup = setup._replace(provenance=resumed(setup.provenance, Origin((), change)))
+    if (folder / _STATE).exists() and (algorithm is not None or not own.is_own(name)):
         state = load_state(folder / _STATE, setup.options.build(stages[-1].model))
     if not sums:
         _check_agreement(folder, tables, state, assessment)

@@ -1,6 +1,7 @@
 """The options of a run, and the algorithm that they stand for."""
 
 import dataclasses
+import hashlib
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -9,14 +10,16 @@ import numpy as np
 from tsjax._base.checks import Numbers, positive
 from tsjax._base.errors import InputError
 from tsjax._base.units import DAY
-from tsjax.algorithms import IDEALISED, SETTINGS, build, check_settings
+from tsjax.algorithms import IDEALISED, SETTINGS, Network, build, check_settings, trained_network
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, Guard
-from tsjax.io import Flag, Flags, plain_data
-from tsjax.runs._module import fingerprint, is_own, name_of, with_model
+from tsjax.io import Flags, network_bytes, plain_data
+from tsjax.runs._module import Own, fingerprint, is_own, make_own, name_of
 
 # The settings that a run can change as it goes, with their defaults.
 CHANGEABLE = {"max_weight": None, "threshold": 5.0}
+# The options that are no plain flags.
+OBJECTS = "fit", "module", "network"
 
 
 class FitOptions(NamedTuple):
@@ -48,7 +51,7 @@ class FitOptions(NamedTuple):
 class ScaleOptions:
     """What `run_scale` was given, but for the record. `None` stands for the default."""
 
-    algorithm: str = "one-state"
+    algorithm: str = "learned"
     guard: bool = True
     threshold: float = 5.0
     tv: float | None = None
@@ -63,8 +66,9 @@ class ScaleOptions:
     align: str | None = None
     standby: Sequence[str] | Literal[False] | None = None
     fit: FitOptions = dataclasses.field(default_factory=FitOptions)
-    # A user's own algorithm, which the flags know by the fingerprint of its numbers alone.
-    module: AbstractAlgorithm | None = None
+    # A user's own algorithm, or the network of learned. The flags know only their fingerprint.
+    module: Own | None = None
+    network: Network | None = None
     fingerprint: str | None = None
 
     def __post_init__(self) -> None:
@@ -94,27 +98,52 @@ class ScaleOptions:
         def among(names: Sequence[str]) -> Any:
             return {name: flags[name] for name in names if flags.get(name) is not None}
 
+        if flags.get("algorithm") is None:
+            flags = {**flags, **_imply_algorithm(flags)}
         own = [field.name for field in dataclasses.fields(ScaleOptions)]
         return ScaleOptions(**among(own), fit=FitOptions(**among(FitOptions._fields)))
 
-    def with_module(self, module: AbstractAlgorithm, clocks: object) -> "ScaleOptions":
+    def with_module(self, module: Own, clocks: object) -> "ScaleOptions":
         """Refuses the options that a module brings itself."""
-        plain = ScaleOptions(align=self.align, standby=self.standby).flags()
-        given = [name for name, value in self.flags().items() if plain.get(name) != value]
+        plain = ScaleOptions(self.algorithm, align=self.align, standby=self.standby)
+        if not isinstance(module, AbstractAlgorithm):
+            plain, clocks = dataclasses.replace(plain, guard=self.guard, fit=self.fit), None
+        given = [name for name, value in self.flags().items() if plain.flags().get(name) != value]
         if given := given + ["clocks"] * (clocks is not None):
             raise InputError(f"`{given[0]}` cannot go with your own algorithm: set it in that.")
-        own: Any = {"module": module, "fingerprint": fingerprint(module)}
-        return dataclasses.replace(self, algorithm=name_of(module), **own)
+        return dataclasses.replace(self, algorithm=name_of(module), module=module)
+
+    def with_network(self, network: Network | None) -> "ScaleOptions":
+        """A run of learned keeps the network that it starts with."""
+        check_settings(self.algorithm, network=network)
+        if self.algorithm != "learned":
+            return self
+        network = trained_network() if network is None else network
+        sha256 = hashlib.sha256(network_bytes(network)).hexdigest()
+        return dataclasses.replace(self, network=network, fingerprint=sha256)
+
+    def identify_module(self, model: Clocks) -> "ScaleOptions":
+        """With what is known of a user's algorithm once there is a first `model`."""
+        assert self.module is not None
+        made = make_own(self.module, model)
+        guard = self.guard and made.guard is not None
+        return dataclasses.replace(
+            self, algorithm=name_of(made), fingerprint=fingerprint(made), guard=guard
+        )
+
+    @property
+    def brings_clocks(self) -> bool:
+        """Whether a user's algorithm is for these clocks alone, so may hold numbers for each."""
+        return isinstance(self.module, AbstractAlgorithm)
 
     def flags(self) -> Flags:
         given = {name: value for name, value in vars(self).items() if value is not None}
-        return plain_data(
-            {**{k: v for k, v in given.items() if k not in ("fit", "module")}, **self.fit.flags()}
-        )
+        plain = {name: value for name, value in given.items() if name not in OBJECTS}
+        return plain_data(plain | dict(self.fit.flags()))
 
     def build(self, model: Clocks) -> AbstractAlgorithm:
         if self.module is not None:
-            return with_model(self.module, model, self.guard)
+            return make_own(self.module, model, self.guard)
         return build(
             self.algorithm, model, self._guard() if self.guard else None, **self._settings()
         )
@@ -122,8 +151,21 @@ class ScaleOptions:
     def _guard(self) -> Guard:
         return Guard(self.threshold, self.max_weight, None if self.memory is False else self.memory)
 
-    def _settings(self) -> dict[str, Flag]:
+    def _settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in SETTINGS}
+
+
+def _imply_algorithm(flags: Flags) -> Flags:
+    """An averaging time without an algorithm asks for the paper's, whose best Tv is that time."""
+    taus: Any = flags.get("tau")
+    if taus is None:
+        return {} if flags.get("tv") is None else {"algorithm": "one-state"}
+    if len(taus) > 1 or flags.get("tv") is not None:
+        raise InputError(
+            "One-state is steadiest at one averaging time, so give one `tau` or a `tv`. For "
+            'several, add `algorithm="minimax"`.'
+        )
+    return {"algorithm": "one-state", "tv": taus[0], "tau": None}
 
 
 def suitable_memory(dt: float) -> float:
@@ -137,7 +179,9 @@ def as_list(name: str, durations: Numbers | None) -> list[float] | None:
 
 def check_same_options(stored: Flags, given: Flags) -> None:
     for name, value in given.items():
-        has = stored.get(name, {"flicker": True, "align": False}.get(name))
+        has: Any = stored.get(name, {"flicker": True, "align": False}.get(name))
+        if name == "tau" and has is None and "tv" in stored:
+            has = [stored["tv"]]
         if value is not None and value != has and name not in CHANGEABLE:
             then = f"no `{name}`" if has is None else f"`{name}={has!r}`"
             raise InputError(f"The run has {then}, not {value}. Leave the option out to resume it.")

@@ -90,14 +90,17 @@ def _modelled(
     has_inputs: bool,
 ) -> Modelled:
     unguarded = dataclasses.replace(options, guard=False, max_weight=None)
+    is_learned = options.algorithm == "learned"
     # The model says nothing of what inputs do.
     whole, long_term = None, None
-    if not has_inputs:
+    if not has_inputs and not is_learned:
         whole, long_term = modelled_with_shares(unguarded.build(model), dt, taus)
+    # The learned scale is not linear, and is held to the envelope.
+    expected = np.asarray(envelope(model, taus)) if is_learned else whole
     if members is None:
-        return Modelled(taus, whole, None, long_term)
+        return Modelled(taus, expected, None, long_term)
     scales = [_of_half(unguarded, model, half).build(model) for half in members]
-    return Modelled(taus, whole, share_of_whole(whole, scales, members, dt, taus), long_term)
+    return Modelled(taus, expected, share_of_whole(whole, scales, members, dt, taus), long_term)
 
 
 def _that_matter(
@@ -111,8 +114,7 @@ def _that_matter(
     order, kept = np.argsort(parts), parts > 0
     spare = order[: max(len(parts) - _ALWAYS, 0)]
     kept[spare[np.cumsum(parts[spare]) < _NEGLIGIBLE]] = False
-    # A user's own algorithm may hold numbers for each clock.
-    kept |= options.module is not None
+    kept |= options.brings_clocks
     return kept | (options.max_weight is not None and options.max_weight * kept.sum() < 2)
 
 

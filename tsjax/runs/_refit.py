@@ -14,7 +14,7 @@ from tsjax.io import Record
 from tsjax.runs._declarations import corrected, dismissed, is_given, out_of_service
 from tsjax.runs._ledger import RATE_STEPS, Ledger, dropped, epoch_at, of_clocks
 from tsjax.runs._newcomers import with_fitted, with_newcomers
-from tsjax.runs._scale import Scale, adopt, marks_for, stage_of
+from tsjax.runs._scale import Scale, adopt, find_unwatched, marks_for, stage_of
 from tsjax.runs._summary import Setup
 from tsjax.runs._tables import followed_by, part_of, record_of, widened
 
@@ -95,7 +95,7 @@ def refit_advice(scale: Scale) -> list[str]:
 def _recent_fit(scale: Scale, whole: Record) -> tuple[Clocks, Setup]:
     """A clock that was hardly read in the recent years keeps its model."""
     used = np.zeros(whole.readings.shape, bool)
-    used[: scale.now] = widened(scale.tables.weights, len(whole.names), 0.0) != 0
+    used[: scale.now] = widened(~find_unwatched(scale), len(whole.names), False)
     # The guard judged a clock's first readings by a model that was not yet its own.
     judged = used & (np.cumsum(used, axis=0) > 2 * _FEWEST) & scale.setup.options.guard
     rows = recent(len(whole.mjd), whole.dt)

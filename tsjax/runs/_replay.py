@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from tsjax.algorithms import ALGORITHMS
+from tsjax.engine import AbstractAlgorithm
 from tsjax.io import Record
 from tsjax.runs._extension import Request, extended
 from tsjax.runs._inputs import Dated
@@ -26,7 +27,8 @@ def first_stretch(record: Record, epochs: int) -> Record:
 
 
 def looks_ahead(options: ScaleOptions) -> bool:
-    return not (options.module or ALGORITHMS[options.algorithm].kind).causal
+    """As far as is known before there is a model: a function does not say."""
+    return not getattr(options.module or ALGORITHMS[options.algorithm].kind, "causal", True)
 
 
 def as_operated(record: Record, first: int, options: ScaleOptions) -> Float[np.ndarray, " epochs"]:
@@ -36,10 +38,10 @@ def as_operated(record: Record, first: int, options: ScaleOptions) -> Float[np.n
     """
     # Without its origin, the record is not read again as later files would be.
     record, module = dataclasses.replace(record), options.module
-    if module is not None:
+    if isinstance(module, AbstractAlgorithm):
         return first_scale(record, module.clocks, options).tables.phase
     scale = first_scale(first_stretch(record, first), None, options)
-    if looks_ahead(options):
+    if scale.state is None:
         later = [name for name in record.names if name not in scale.model.names]
         model = with_newcomers(scale.model, later, None)
         return first_scale(

@@ -13,8 +13,9 @@ from tsjax._base.checks import FLOAT64, finite, instance, static_duration
 from tsjax._base.errors import InputError
 from tsjax._base.units import DAY
 from tsjax._base.xarray import dataset
+from tsjax.algorithms import Network
 from tsjax.clocks import Clocks
-from tsjax.engine import AbstractAlgorithm, State
+from tsjax.engine import State
 from tsjax.io import (
     LedgerEntry,
     Origin,
@@ -72,7 +73,8 @@ class Run(Tables):
     state: State | None
     ledger: list[LedgerEntry] = dataclasses.field(default_factory=list, kw_only=True)
     _stages: tuple[Stage, ...] = dataclasses.field(default=(), kw_only=True)
-    _module: AbstractAlgorithm | None = dataclasses.field(default=None, kw_only=True)
+    _module: own.Own | None = dataclasses.field(default=None, kw_only=True)
+    _network: Network | None = dataclasses.field(default=None, kw_only=True)
     _inputs: Inputs = dataclasses.field(default=None, kw_only=True)
     # That it, or an earlier part of it, was loaded from.
     _folder: Path | None = dataclasses.field(default=None, kw_only=True)
@@ -259,16 +261,21 @@ class Run(Tables):
         return dataset(variables, {"mjd": self.mjd, "clock": list(self.names)}, about)
 
 
-def load_run(folder: str | os.PathLike, algorithm: AbstractAlgorithm | None = None) -> Run:
+def load_run(
+    folder: str | os.PathLike, algorithm: own.Own | None = None, *, arrays: own.Arrays = "same"
+) -> Run:
     """The run in a results folder of `tsjax scale` or `Run.save`.
 
     Args:
         folder: the folder.
-        algorithm: for a run of your own algorithm, one that is built alike. It gets the numbers
-            that were saved. Without it, such a run can be read, but cannot go on.
+        algorithm: for a run of your own algorithm: that, or its factory. Without it, such a run can
+            be read, but cannot go on.
+        arrays: what to do if its numbers are not those that formed the run. `"same"` refuses it.
+            With `"given"` the run goes on with yours, also wherever it forms its past again. With
+            `"saved"` it keeps its own, and your factory is not called again.
 
     Raises:
-        InputError: the folder holds no scale, or its files were changed.
+        InputError: the folder holds no scale, its files were changed, or the algorithm differs.
     """
     with locked(folder := Path(folder), to_read=True):
         stored: Any = read_summary(folder) if folder.is_dir() else None
@@ -279,8 +286,10 @@ def load_run(folder: str | os.PathLike, algorithm: AbstractAlgorithm | None = No
         need_float64()
         files, sums = stored.pop("files", ()), stored.pop("sha256", {})
         stored.pop("status", None)
-        scale = read_scale(folder, stored, files, sums, algorithm)
-    summary = stored | scale.setup.going_on() | {"format": scale.setup.provenance.format}
+        scale = read_scale(folder, stored, files, sums, algorithm, arrays)
+    provenance = scale.setup.provenance
+    summary = stored | scale.setup.going_on() | {"format": provenance.format}
+    summary |= provenance.as_json() if arrays == "given" else {}
     return _run_of(scale, summary, folder.absolute())
 
 
@@ -305,7 +314,8 @@ def assessed(scale: Scale, earlier: Run | None) -> Run:
     if earlier is not None and scale.stages == earlier._stages:
         own = summary_of(earlier).assessment.own_stability
     assessment, advice = assess(scale, own), refit_advice(scale)
-    if earlier is None and scale.state is not None and scale.setup.options.algorithm != "minimax":
+    is_best = scale.setup.options.algorithm in ("minimax", "learned")
+    if earlier is None and scale.state is not None and not is_best:
         advice += minimax_advice(assessment.own_stability, scale.model, tables.dt)
     summary = Summary(scale.setup, assessment, tuple(advice)).as_json()
     if earlier is None:
@@ -328,13 +338,15 @@ def _retold(run: Run, scale: Scale, command: Any, since: int) -> Run:
 def _run_of(scale: Scale, summary: dict[str, Any], folder: Path | None) -> Run:
     tables, model, state, setup, ledger, stages = scale
     rest: Any = {"ledger": ledger, "_stages": stages, "_module": setup.module, "_folder": folder}
-    rest["_inputs"] = rows_of(setup.inputs, slice(scale.now))
+    rest |= {"_network": setup.network, "_inputs": rows_of(setup.inputs, slice(scale.now))}
     return Run(**vars(tables), clocks=model, summary=summary, state=state, **rest)
 
 
 def _scale_of(run: Run) -> Scale:
     tables = Tables(*(getattr(run, field.name) for field in dataclasses.fields(Tables)))
-    setup = summary_of(run).setup._replace(module=run._module, inputs=run._inputs)
+    setup = summary_of(run).setup._replace(
+        module=run._module, network=run._network, inputs=run._inputs
+    )
     stages = run._stages or (stage_of(run.clocks, 0, "start", setup),)
     return Scale(tables, run.clocks, run.state, setup, in_force(run.ledger), stages)
 
@@ -369,7 +381,7 @@ def _need_module(run: Run) -> None:
     if own.is_own(name := run.summary["options"]["algorithm"]) and run._module is None:
         raise InputError(
             f"The run is of your {name}, and needs its code to go on or to be saved. "
-            "In Python, call load_run(folder, algorithm=module)."
+            "Give it to `load_run`, or to the command as --algorithm module:factory."
         )
 
 

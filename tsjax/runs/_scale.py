@@ -4,15 +4,25 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from tsjax._base.units import DAY
 from tsjax.clocks import Clocks
-from tsjax.engine import AbstractAlgorithm, Marks, State, form_marked, taken_over
+from tsjax.engine import SETTLE, AbstractAlgorithm, Marks, State, form_marked, taken_over
 from tsjax.io import Record, clocks_text
 from tsjax.runs._declarations import corrected, declared_steps, marks_of, without_echoes
 from tsjax.runs._inputs import rows_of
-from tsjax.runs._ledger import ROUNDING, Ledger, with_detected
+from tsjax.runs._ledger import (
+    ROUNDING,
+    STEPS,
+    Ledger,
+    epoch_after,
+    epoch_at,
+    of_clocks,
+    with_detected,
+)
 from tsjax.runs._models import Stage
+from tsjax.runs._module import is_own
 from tsjax.runs._options import CHANGEABLE
 from tsjax.runs._summary import Setup
 from tsjax.runs._tables import Tables, appended
@@ -44,6 +54,22 @@ def algorithm_of(scale: Scale) -> AbstractAlgorithm:
     # Half a step more, since dates may be off their grid.
     then = scale.tables.mjd[-1] + 1.5 * scale.tables.dt / DAY if scale.now else -np.inf
     return dataclasses.replace(scale.setup.options, **settings_at(scale, then)).build(scale.model)
+
+
+def find_unwatched(scale: Scale) -> Bool[np.ndarray, "epochs clocks"]:
+    """Where the guard did not test a clock. A scale that heeds it gave no weight there."""
+    tables, options = scale.tables, scale.setup.options
+    unwatched = tables.weights == 0
+    # A folder that is read without its own algorithm cannot say.
+    if (is_own(options.algorithm) and options.module is None) or algorithm_of(scale).heeds_guard:
+        return unwatched
+    for i, fault in of_clocks(scale.ledger, tables.names, "outlier", *STEPS):
+        if fault.origin == "detected":
+            # The probation after a step of rate may begin again once.
+            after = 2 * SETTLE if fault.kind == "frequency_step" else 1
+            end = epoch_after(tables.mjd, fault.until or fault.known) + after
+            unwatched[epoch_at(tables.mjd, fault.onset) : end, i] = True
+    return unwatched
 
 
 def marks_for(setup: Setup, ledger: Ledger, record: Record, before: float = -np.inf) -> Marks:
@@ -90,4 +116,7 @@ def renewed(scale: Scale, old: Clocks, measured: np.ndarray | None = None) -> Sc
     """With its state ready for its present model and settings. `taken_over` explains the rest."""
     assert scale.state is not None
     measured = np.zeros(len(scale.model), bool) if measured is None else measured
+    if scale.setup.module is not None:
+        # A factory may change the model that it is given.
+        old = scale.setup.options.build(old).clocks
     return scale._replace(state=taken_over(scale.state, algorithm_of(scale), old, measured))

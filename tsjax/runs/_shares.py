@@ -6,10 +6,11 @@ import numpy as np
 from jaxtyping import Float
 
 from tsjax._base.units import DAY
+from tsjax.engine import long_term_of
 from tsjax.io import Record
 from tsjax.runs._ledger import without_faults
 from tsjax.runs._refit import drifts_taken_out
-from tsjax.runs._scale import Scale
+from tsjax.runs._scale import Scale, algorithm_of
 from tsjax.runs._summary import Assessment
 
 _WEEK, _FEWEST = 7 * DAY, 7
@@ -20,7 +21,7 @@ class Share(NamedTuple):
 
     # Its mean weight in the last week.
     weight: float
-    # How much of a lasting change in its rate the scale follows in the end, if the model says.
+    # How much of a lasting change in its rate the scale follows in the end, if that is known.
     long_term: float | None
     # The seconds by which it has pulled the scale in the last week, against the other clocks.
     added: float | None
@@ -37,6 +38,9 @@ def shares_of(scale: Scale, assessment: Assessment) -> dict[str, Share]:
     long_term = {}
     if own is not None and own.model is not None and own.model.long_term is not None:
         long_term = dict(zip(own.clocks, own.model.long_term.tolist(), strict=True))
+    kept = None if scale.state is None else long_term_of(scale.state, algorithm_of(scale))
+    if kept is not None:
+        long_term = dict(zip(tables.names, kept.tolist(), strict=False))
     columns = tables.names, tables.weights[formed].mean(axis=0).tolist(), _added(scale, week)
     return {
         name: Share(weight, long_term.get(name), added if np.isfinite(added) else None)

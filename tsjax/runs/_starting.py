@@ -6,15 +6,15 @@ from typing import Any, Literal
 from tsjax._base.checks import Numbers, instance
 from tsjax._base.errors import InputError
 from tsjax._base.words import matching
-from tsjax.algorithms import ALGORITHMS
+from tsjax.algorithms import ALGORITHMS, Network
 from tsjax.clocks import steadiest
 from tsjax.engine import AbstractAlgorithm
 from tsjax.io import Record, check_clock_like, check_plausible, origin_of, with_origin, within
-from tsjax.runs import _module as own
 from tsjax.runs._alignment import aligned
 from tsjax.runs._inputs import Dated
 from tsjax.runs._ledger import with_jumps_of
 from tsjax.runs._misdated import believable_epochs, hold_back
+from tsjax.runs._module import Own, for_module
 from tsjax.runs._operation import start
 from tsjax.runs._options import FitOptions, ScaleOptions, as_list, suitable_memory
 from tsjax.runs._provenance import (
@@ -31,7 +31,7 @@ from tsjax.runs._summary import Measurement, Setup
 def run_scale(
     record: Record,
     *,
-    algorithm: str | AbstractAlgorithm = "one-state",
+    algorithm: str | Own | None = None,
     clocks: Model | None = None,
     tv: float | None = None,
     tau: Numbers | None = None,
@@ -48,13 +48,16 @@ def run_scale(
     align: str | None = "reference",
     inputs: Any = None,
     standby: Sequence[str] | Literal[False] | None = None,
+    network: Network | None = None,
 ) -> Run:
     """Fit the clocks of a record, form their scale, and measure it, as `tsjax scale` does.
 
     Args:
         record: the readings, from `read`.
-        algorithm: its name on the command line, such as `"kred"`; or one of your own, which
-            brings its clocks and its guard.
+        algorithm: its name on the command line, such as `"kred"`. By default it is `"learned"`, or
+            `"one-state"` if you give `tv` or `tau`. Or your own, which brings its guard: a
+            function of `Clocks`, which the run calls with each model that it fits; or an algorithm,
+            whose clocks stay as they are.
         clocks: a model, or its file. By default it is fitted to the readings.
         tv: the averaging time at which one-state is steadiest, in seconds.
         tau: the averaging times that matter to minimax, in seconds.
@@ -74,6 +77,7 @@ def run_scale(
             dicts and tuples of them. The run keeps them.
         standby: names or globs of the clocks that start on standby, or `False` for none. By
             default those that are named like UTC(XY), since they are steered.
+        network: for learned, in place of the one that comes with tsjax. The run keeps it.
 
     Returns:
         The run, which `Run.save` writes and `Run.extend` carries on.
@@ -84,28 +88,32 @@ def run_scale(
     """
     if standby is not None:
         standby = [standby] if isinstance(standby, str) else standby or False
-    name = algorithm if isinstance(algorithm, str) else ScaleOptions.algorithm
-    options = ScaleOptions(
-        *(name, guard, threshold, tv, as_list("tau", tau), reference, states, interval),
-        max_weight=max_weight,
-        memory=memory,
-        align=align,
-        standby=standby,
-        fit=FitOptions.of(None if flicker else False, period, drift_free),
-    )
-    if isinstance(algorithm, str):
+    name = algorithm if isinstance(algorithm, str) else None
+    flags: Any = {"algorithm": name, "tv": tv, "tau": as_list("tau", tau), "reference": reference}
+    flags |= {"states": states, "interval": interval, "guard": guard, "threshold": threshold}
+    flags |= {"max_weight": max_weight, "memory": memory, "align": align, "standby": standby}
+    fitting = FitOptions.of(None if flicker else False, period, drift_free)
+    options = ScaleOptions.from_flags(flags | fitting.flags())
+    if algorithm is None or isinstance(algorithm, str):
         if inputs is not None:
-            raise InputError(f"`inputs` are for an algorithm of your own, and {name} takes none.")
-        return start_run(record, clocks, options)
+            raise InputError(
+                f"`inputs` are for an algorithm of your own, and {options.algorithm} takes none."
+            )
+        return start_run(record, clocks, options.with_network(network))
+    if network is not None:
+        raise InputError("`network` cannot go with your own algorithm: set it in that.")
     instance("record", record, Record)
-    dated, (record, model) = Dated.of(record, inputs), own.for_module(record, algorithm)
-    return start_run(record, model, options.with_module(algorithm, clocks), dated)
+    return start_run(
+        record, clocks, options.with_module(algorithm, clocks), Dated.of(record, inputs)
+    )
 
 
 def start_run(
     record: Record, clocks: Model | None, options: ScaleOptions, dated: Dated | None = None
 ) -> Run:
     instance("record", record, Record)
+    if isinstance(options.module, AbstractAlgorithm):
+        record, clocks = for_module(record, options.module)
     check_plausible(record)
     epochs = believable_epochs(record, 0)
     if held := hold_back(record, epochs):
@@ -117,7 +125,10 @@ def start_run(
 def first_scale(
     record: Record, clocks: Model | None, options: ScaleOptions, dated: Dated | None = None
 ) -> Scale:
-    provenance = first_provenance(record, clocks, options, dated.flags() if dated else None)
+    if options.module is None and options.network is None:
+        options = options.with_network(None)
+    more = dated.flags() if dated else None
+    provenance = first_provenance(record, clocks, options, more)
     need_float64()
     if options.standby:
         matching(record.names, options.standby)
@@ -129,8 +140,11 @@ def first_scale(
         check_clock_like(record, free)
     given = None if clocks is None else model_of(clocks, record.names)
     inputs = None if dated is None else dated.after(None, record.mjd, record.dt)
-    setup = Setup(provenance, Measurement.of(record), module=options.module, inputs=inputs)
+    kept: Any = {"module": options.module, "network": options.network, "inputs": inputs}
+    setup = Setup(provenance, Measurement.of(record), **kept)
     scale = start(record, given, setup, with_jumps_of(idle, record))
+    if options.module is not None:
+        provenance = first_provenance(record, clocks, options.identify_module(scale.model), more)
     # The summary keeps these choices, so that a resumed run stays with them.
     chosen = dict(provenance.options)
     if options.algorithm == "two-stage" and options.reference is None:

@@ -14,13 +14,13 @@ from jaxtyping import Bool, Float, Int
 
 from tsjax._base.units import DAY
 from tsjax.clocks import Clocks, or_zero, phase_covariances
-from tsjax.engine import SETTLE
+from tsjax.engine import SETTLE, AbstractAlgorithm
 from tsjax.io import LedgerEntry
 from tsjax.runs._declarations import corrected, dismissed, is_given
 from tsjax.runs._ledger import STEPS, Ledger, dropped, entered, epoch_at, of_clocks, with_sizes
 from tsjax.runs._options import suitable_memory
 from tsjax.runs._regression import Regression, Shape, Stretch, Term
-from tsjax.runs._scale import Scale, settings_at
+from tsjax.runs._scale import Scale, find_unwatched, settings_at
 from tsjax.runs._sizes import Place, describe
 from tsjax.runs._tables import Tables, readings_of, record_of, widened
 
@@ -39,7 +39,7 @@ class _Evidence(NamedTuple):
 
     scale: Scale
     readings: Float[np.ndarray, "epochs clocks"]
-    # Where a clock is read and has no weight; and where it has been declared sound.
+    # Where a clock is read and the guard does not test it; and where it has been declared sound.
     unwatched: Bool[np.ndarray, "epochs clocks"]
     trusted: Bool[np.ndarray, "epochs clocks"]
     # The steps to be measured, with the column and the epoch of the first reading to show each.
@@ -132,9 +132,10 @@ def _gather(scale: Scale) -> _Evidence:
     tables, ledger, options = scale.tables, scale.ledger, scale.setup.options
     record = record_of(tables)
     readings = np.where(dropped(ledger, record, "outlier"), np.nan, corrected(ledger, record))
-    guarded = options.guard and (options.module is None or options.module.guard is not None)
+    module = options.module
+    guarded = options.guard and not (isinstance(module, AbstractAlgorithm) and module.guard is None)
     trusted = dismissed(ledger, record)
-    unwatched = np.isfinite(readings) & (((tables.weights == 0) & guarded) | trusted)
+    unwatched = np.isfinite(readings) & ((find_unwatched(scale) & guarded) | trusted)
 
     steps = of_clocks(ledger, record.names, *STEPS)
     read = [np.append(np.flatnonzero(np.isfinite(column)), scale.now) for column in readings.T]

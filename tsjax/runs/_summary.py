@@ -10,9 +10,10 @@ from jaxtyping import Float
 
 from tsjax._base.units import DAY, format_duration
 from tsjax._base.words import NOT_INDEPENDENT
-from tsjax.engine import AbstractAlgorithm
+from tsjax.algorithms import Network
 from tsjax.io import EventRow, Json, Provenance, Record, breaks_of, details_of, plain_data
 from tsjax.runs._inputs import Inputs
+from tsjax.runs._module import Own
 from tsjax.runs._options import ScaleOptions
 from tsjax.runs._tables import Tables
 
@@ -194,14 +195,15 @@ class Setup(NamedTuple):
     held_back: tuple[float, ...] = ()
     # The clock and the kind of each note that held before the last extension.
     noted: tuple[tuple[str | None, str], ...] = ()
-    # A user's own algorithm and its inputs, which are not written to the summary.
-    module: AbstractAlgorithm | None = None
+    # A user's own algorithm, the network of learned, and inputs. Each has a file of its own.
+    module: Own | None = None
+    network: Network | None = None
     inputs: Inputs = None
 
     @property
     def options(self) -> ScaleOptions:
         flagged = ScaleOptions.from_flags(self.provenance.options)
-        return flagged if self.module is None else dataclasses.replace(flagged, module=self.module)
+        return dataclasses.replace(flagged, module=self.module, network=self.network)
 
     @property
     def dependence(self) -> str | None:
@@ -210,7 +212,7 @@ class Setup(NamedTuple):
 
     def going_on(self) -> Any:
         """Its own fields of summary.json."""
-        return plain_data({name: getattr(self, name) for name in Setup._fields[2:-2]})
+        return plain_data({name: getattr(self, name) for name in Setup._fields[2:-3]})
 
 
 class Summary(NamedTuple):

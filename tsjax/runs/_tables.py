@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from tsjax.engine import TimeScale
 from tsjax.io import EventRow, Record, read_rows, read_series, rows_bytes, series_bytes
@@ -116,7 +116,7 @@ def appended(
     )
 
 
-def widened(table: Any, columns: int, fill: float) -> Float[np.ndarray, "epochs columns"]:
+def widened(table: Any, columns: int, fill: float) -> Shaped[np.ndarray, "epochs columns"]:
     return np.pad(table, ((0, 0), (0, columns - table.shape[1])), constant_values=fill)
 
 

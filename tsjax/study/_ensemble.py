@@ -134,13 +134,13 @@ class Trial(eqx.Module):
         formed = ~jnp.isnan(readings).all(axis=1)
         found = self._estimates(scale.phase / self.unit.astype(self.dtype), gaps=True)
         found = jnp.where(jnp.all(jnp.isfinite(scale.phase) | ~formed), found, jnp.nan)
-        return jnp.where(self.has_digits(readings), found, jnp.inf)
+        return jnp.where(self.has_digits(readings.astype(self.dtype)), found, jnp.inf)
 
     def has_digits(self, readings: Float[Array, "*runs epochs clocks"]) -> Bool[Array, ""]:
-        if self.dtype != jnp.float32:
+        if readings.dtype != jnp.float32:
             return jnp.array(True)
         noise = jnp.sqrt(step_variance(self.algorithm.clocks, self.dt))
-        return resolves(rms(jnp.moveaxis(readings, -2, 0).astype(self.dtype)), noise).all()
+        return resolves(rms(jnp.moveaxis(readings, -2, 0)), noise).all()
 
     def linear_study(
         self,

@@ -55,6 +55,7 @@ def allan_loss(
     inputs: Any = None,
     state: State | None = None,
     gaps: bool | None = None,
+    dtype: Any = None,
 ) -> Float[Array, ""]:
     """The logarithm of the Allan variance of the scale against the reference of the readings.
 
@@ -73,6 +74,8 @@ def allan_loss(
             takes the states that `jax.vmap` of such a call gives, or one for all its records.
         gaps: `False` promises that traced readings are complete, so that less is compiled. A NaN
             then gives NaN.
+        dtype: the precision in which the scale is formed; by default that of the readings.
+            `jnp.float32` is faster, and takes the increments of float64 readings whole.
 
     Returns:
         A scalar.
@@ -86,9 +89,11 @@ def allan_loss(
             f"The reference is, or follows, {listed([algorithm.clocks.names[i] for i in member])}, "
             "and this loss would give that all the weight. Use leave_one_out_loss."
         )
-    setup = prepare(algorithm, dt, tau, kind, batch.shape[1], batch.dtype)
+    setup = prepare(algorithm, dt, tau, kind, batch.shape[1], dtype or batch.dtype)
     parts = shares(weights, len(setup.factors))
     known = checked_gaps(gaps, batch)
+    if state is not None and dtype is not None:
+        raise InputError("A `state` goes on in the precision of the readings. Leave out `dtype`.")
     if state is None:
         found = _loss(setup, batch, inputs, parts, known)
     else:
@@ -176,9 +181,10 @@ def as_runs(
 ) -> Row:
     unit = setup.unit.astype(batch.dtype)
     if complete:
-        return Row(jnp.diff(batch, axis=1, prepend=batch[:, :1]) / unit, inputs=inputs)
+        changes = jnp.diff(batch, axis=1, prepend=batch[:, :1]) / unit
+        return Row(changes.astype(setup.dtype), inputs=inputs)
     changes, _ = jax.vmap(changes_of, (0, None, None))(batch, jnp.zeros_like(batch[0, 0]), unit)
-    return Row(changes, ~jnp.isnan(batch), inputs=inputs)
+    return Row(changes.astype(setup.dtype), ~jnp.isnan(batch), inputs=inputs)
 
 
 def left_out(

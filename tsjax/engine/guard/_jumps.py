@@ -26,20 +26,22 @@ def detect(
     """Drop what jumps, and explain what was dropped before. The `trusted` only vote."""
     errors, _, variance = jax.lax.stop_gradient(forecast)
     voting = tested & (rejections.number == 0)
-    size, inside = _against_the_centre(errors, variance, voting, criteria.limit)
+    weights, seed = find_centre(errors, variance, voting, criteria.limit)
+    size = errors - weights @ errors
+    inside = (size**2 <= criteria.limit * against_mean(variance, weights)) | seed
     jump = Jump(size, variance, span, tested if trusted is None else tested & ~trusted, inside)
     return decide(rejections, jump, criteria.limit, patient=criteria.search is not None)
 
 
-def _against_the_centre(
+def find_centre(
     errors: Float[Array, " clocks"],
     variance: Float[Array, " clocks"],
     among: Bool[Array, " clocks"],
-    limit: Float[Array, ""],
+    limit: Float[Array, ""] | float,
 ) -> tuple[Float[Array, " clocks"], Bool[Array, " clocks"]]:
-    """Each error against a robust centre, and whether the clock's noise allows it.
+    """The weights of a robust centre of the errors, and the clock that it gathers round.
 
-    The centre gathers round the clock that most others agree with. No clock's vote counts for
+    That is the clock that most others agree with. No clock's vote counts for
     more than the limit, so a heavy clock cannot carry the centre off with it.
     """
     candidates = _candidates(variance, among)
@@ -52,9 +54,7 @@ def _against_the_centre(
     seed = index == jnp.sum(jnp.where(winner, index[candidates], 0))
     centre, noise = (jnp.sum(jnp.where(seed, x, 0)) for x in (errors, variance))
     members = among & ((errors - centre) ** 2 <= limit * (variance + noise))
-    weights = inverse_weights(variance, members)
-    jump = errors - weights @ errors
-    return jump, (jump**2 <= limit * against_mean(variance, weights)) | seed
+    return inverse_weights(variance, members), seed
 
 
 def _candidates(variance: Float[Array, " clocks"], among: Bool[Array, " clocks"]) -> Any:

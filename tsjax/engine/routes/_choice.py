@@ -70,6 +70,8 @@ def choose_loop(
     """
     if complete and revises(algorithm) and not detects(algorithm.guard):
         return Route("scan", "the records share the gains that the algorithm keeps")
+    if not algorithm.suits_a_kernel:
+        return Route("scan", "the algorithm asks for it")
     if not most:
         return Route("scan", "a kernel would not pay for so few epochs")
     zero, first = zeros_for(model), jax.tree.map(lambda x: x[0], inputs)

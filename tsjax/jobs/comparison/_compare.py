@@ -40,7 +40,7 @@ _FEWEST = 16
 
 def compare(
     record: Record,
-    algorithms: Contenders = ("one-state", "kred", "minimax"),
+    algorithms: Contenders = ("one-state", "kred", "minimax", "learned"),
     *,
     first: float | None = None,
     taus: Numbers | None = None,
@@ -58,7 +58,7 @@ def compare(
     Args:
         record: the readings, from `read`.
         algorithms: a list, or a dict by labels. Each is a name such as `"kred"` or
-            `"one-state:5d"`, an algorithm of your own, or a dict of options of `run_scale`.
+            `"one-state:5d"`, your own algorithm or factory, or a dict of options of `run_scale`.
         first: the length of the first stretch, in seconds. By default a third of the record.
         taus: averaging times, in seconds. By default the octaves up to a quarter of the rest.
         splits: how many times the clocks are parted at random; or for each split, the names or

@@ -9,18 +9,25 @@ from tsjax._base.units import format_duration, parse_duration
 from tsjax._base.words import repeated
 from tsjax.engine import AbstractAlgorithm
 from tsjax.io import Record
-from tsjax.runs import FitOptions, ScaleOptions, as_list, for_module, looks_ahead, with_model
+from tsjax.runs import (
+    OBJECTS,
+    FitOptions,
+    Own,
+    ScaleOptions,
+    as_list,
+    for_module,
+    label_of,
+    looks_ahead,
+    make_own,
+)
 
 YARDSTICK = "yardstick"
-Contender: TypeAlias = str | AbstractAlgorithm | Mapping[str, Any]
-Contenders: TypeAlias = AbstractAlgorithm | Sequence[Contender] | Mapping[str, Contender]
+Contender: TypeAlias = str | Own | Mapping[str, Any]
+Contenders: TypeAlias = Own | Sequence[Contender] | Mapping[str, Contender]
 _OPTIONS = [
-    *(
-        f.name
-        for f in dataclasses.fields(ScaleOptions)
-        if f.name not in ("fit", "module", "fingerprint")
-    ),
+    *(f.name for f in dataclasses.fields(ScaleOptions) if f.name not in (*OBJECTS, "fingerprint")),
     *FitOptions._fields,
+    "network",
 ]
 
 
@@ -33,7 +40,7 @@ def contenders(
     if isinstance(algorithms, Mapping):
         found = [(label, _options(record, one, shared)) for label, one in algorithms.items()]
     else:
-        given = [algorithms] if isinstance(algorithms, str | AbstractAlgorithm) else algorithms
+        given = [algorithms] if isinstance(algorithms, str) or callable(algorithms) else algorithms
         found = [
             (_label(options), options)
             for options in (_options(record, one, shared) for one in given)
@@ -52,22 +59,33 @@ def _options(record: Record, contender: Contender, shared: Mapping[str, Any]) ->
     flags = {"align": "reference", **shared, **own}
     if unknown := sorted(flags.keys() - {*_OPTIONS}):
         raise InputError(f"There is no option `{unknown[0]}`. Choose from {', '.join(_OPTIONS)}.")
-    if not isinstance(algorithm := flags.get("algorithm", ScaleOptions.algorithm), str):
-        in_order, model = for_module(record, algorithm)
-        if in_order.names != record.names:
-            raise InputError(
-                f"The algorithm has the order {list(model.names)}. Select the record's alike."
-            )
-        plain = ScaleOptions.from_flags({**own, "align": flags.get("align"), "algorithm": None})
-        return plain.with_module(with_model(algorithm, model, True), None)
-    name, _, tv = algorithm.partition(":")
-    flags |= {"algorithm": name, "tau": as_list("tau", flags.get("tau"))}
+    algorithm, network = flags.pop("algorithm", None), flags.pop("network", None)
+    fitting = FitOptions.of(**{name: flags.pop(name, None) for name in FitOptions._fields}).flags()
+    if callable(algorithm):
+        kept = {"align": flags.get("align"), "algorithm": None}
+        if isinstance(algorithm, AbstractAlgorithm):
+            algorithm = _for_record(record, algorithm)
+        else:
+            kept |= fitting
+        return ScaleOptions.from_flags({**own, **kept}).with_module(algorithm, None)
+    if not isinstance(algorithm, str | None):
+        raise InputError(f"An algorithm is a name, a module or a factory, not {algorithm!r:.60}.")
+    name, _, tv = (algorithm or "").partition(":")
+    flags |= {"algorithm": name or None, "tau": as_list("tau", flags.get("tau"))}
     flags |= {"tv": parse_duration(tv)} if tv else {}
-    fitting = FitOptions.of(**{name: flags.pop(name, None) for name in FitOptions._fields})
-    return ScaleOptions.from_flags(flags | dict(fitting.flags()))
+    return ScaleOptions.from_flags(flags | dict(fitting)).with_network(network)
+
+
+def _for_record(record: Record, algorithm: AbstractAlgorithm) -> AbstractAlgorithm:
+    in_order, model = for_module(record, algorithm)
+    if in_order.names != record.names:
+        raise InputError(
+            f"The algorithm has the order {list(model.names)}. Select the record's alike."
+        )
+    return make_own(algorithm, model)
 
 
 def _label(options: ScaleOptions) -> str:
-    name = options.algorithm if options.module is None else type(options.module).__name__
+    name = options.algorithm if options.module is None else label_of(options.module)
     tv = "" if options.tv is None else f", Tv = {format_duration(options.tv)}"
     return name + tv + " (deferred)" * looks_ahead(options)

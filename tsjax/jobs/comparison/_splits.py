@@ -64,8 +64,7 @@ def scale_of_half(
     record: Record, names: tuple[str, ...], first: int, options: ScaleOptions
 ) -> Float[np.ndarray, " epochs"]:
     """A half has twice the cap, and finds its own reference clock."""
-    if options.module is not None:
-        # A user's own algorithm may hold numbers for each clock.
+    if options.brings_clocks:
         readings = np.where(np.isin(record.names, names), record.readings, np.nan)
         return as_operated(dataclasses.replace(record, readings=readings), first, options)
     half, free = half_of(record, names), options.fit.drift_free
