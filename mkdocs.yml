@@ -35,6 +35,7 @@ nav:
   - Walk-throughs: [study.md, design.md, laboratory.md, training.md]
   - Topics:
       - algorithms.md
+      - learned.md
       - comparing.md
       - real-clocks.md
       - clocks.md
