@@ -168,6 +168,8 @@ def _look_ahead(state: Knowledge, epoch: Epoch) -> _Outlook:
     predicted = earlier.shift(earlier.trends)
     presence, modelled = _fade(state.presence, epoch), model_bands(epoch.clocks)
     measured = state.noise.estimate(modelled)
+    # At an epoch with no reading, the fastest band still needs a mean to be measured against.
+    members = jnp.where(FASTEST & ~epoch.usable.any(), presence[1], presence)
     return _Outlook(
         earlier=earlier,
         predicted=predicted,
@@ -175,7 +177,7 @@ def _look_ahead(state: Knowledge, epoch: Epoch) -> _Outlook:
         presence=presence,
         measured=measured,
         modelled=modelled,
-        shares=soften(measured, presence),
+        shares=soften(measured, members),
     )
 
 
