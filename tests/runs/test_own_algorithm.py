@@ -87,9 +87,18 @@ def test_a_factory_is_refitted_as_a_name_is(tmp_path, quick_runs):
         ts.run_scale(start, algorithm=lambda clocks: clocks)
 
 
+def test_a_factory_may_import_its_neighbours_late(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (tmp_path / "late_scale.py").write_text("def make(c):\n import late_tv\n return late_tv.TV\n")
+    (tmp_path / "late_tv.py").write_text("TV = 7\n")
+    assert ts.runs.import_own("late_scale:make")(FIVE) == 7
+
+
 def test_a_factory_on_the_command_line(tsjax, tmp_path, quick_runs, monkeypatch):
     code = "import tsjax as ts\nTV = 1e5\nmake = lambda c: ts.OneState(c, TV, guard=ts.Guard())\n"
     (tmp_path / "my_scale.py").write_text(code)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
     monkeypatch.delitem(sys.modules, "my_scale", raising=False)
     write("first.csv", record(slice(60)))
     write("rest.csv", record(slice(60, None)))

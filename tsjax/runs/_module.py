@@ -33,15 +33,14 @@ def import_own(spec: str | None) -> Own | None:
     if spec is None or ":" not in spec or spec.partition(":")[0] in ALGORITHMS:
         return None
     # Last, so that no file here takes the place of an installed module.
-    sys.path.append(os.getcwd())
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
     try:
         return pkgutil.resolve_name(spec)
     except (ImportError, AttributeError, ValueError) as error:
         raise InputError(
             f"{spec!r} cannot be imported: {error}. For `make` in mine.py, write mine:make."
         ) from None
-    finally:
-        sys.path.pop()
 
 
 def name_of(own: Own) -> str:
