@@ -143,7 +143,8 @@ def scale(
             if earlier is None:
                 flags = given | fitting | {"flicker": flicker and None}
                 flags["align"] = None if no_align else align or "reference"
-                options = _options(flags, own, network, clocks)
+                loaded = None if network is None else ts.load_network(network)
+                options = ts.runs.ScaleOptions.from_flags(flags).with_parts(own, loaded, clocks)
                 run = _start(reading, files or [], clocks, options, out, overwrite)
             else:
                 stored = ts.runs.summary_of(earlier).setup.provenance.options
@@ -171,15 +172,6 @@ def _unless_off(name: str, value: Any, off: bool) -> dict[str, Any]:
     if value and off:
         raise InputError(f"--{name} cannot go with --no-{name}.")
     return {name: False if off else value}
-
-
-def _options(flags: Any, own: Any, network: Path | None, clocks: Path | None) -> Any:
-    options = ts.runs.ScaleOptions.from_flags(flags)
-    if own is None:
-        return options.with_network(None if network is None else ts.load_network(network))
-    if network is not None:
-        raise InputError("--network cannot go with your own algorithm: set it in that.")
-    return options.with_module(own, clocks)
 
 
 def _start(

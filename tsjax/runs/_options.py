@@ -103,6 +103,16 @@ class ScaleOptions:
         own = [field.name for field in dataclasses.fields(ScaleOptions)]
         return ScaleOptions(**among(own), fit=FitOptions(**among(FitOptions._fields)))
 
+    def with_parts(
+        self, own: Own | None, network: Network | None, clocks: object
+    ) -> "ScaleOptions":
+        """With a user's `own` algorithm, or else with the `network` that a named one needs."""
+        if own is None:
+            return self.with_network(network)
+        if network is not None:
+            raise InputError("`network` cannot go with your own algorithm: set it in that.")
+        return self.with_module(own, clocks)
+
     def with_module(self, module: Own, clocks: object) -> "ScaleOptions":
         """Refuses the options that a module brings itself."""
         plain = ScaleOptions(self.algorithm, align=self.align, standby=self.standby)

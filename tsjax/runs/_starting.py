@@ -88,24 +88,18 @@ def run_scale(
     """
     if standby is not None:
         standby = [standby] if isinstance(standby, str) else standby or False
-    name = algorithm if isinstance(algorithm, str) else None
+    name, own = (algorithm, None) if isinstance(algorithm, str) else (None, algorithm)
     flags: Any = {"algorithm": name, "tv": tv, "tau": as_list("tau", tau), "reference": reference}
     flags |= {"states": states, "interval": interval, "guard": guard, "threshold": threshold}
     flags |= {"max_weight": max_weight, "memory": memory, "align": align, "standby": standby}
     fitting = FitOptions.of(None if flicker else False, period, drift_free)
-    options = ScaleOptions.from_flags(flags | fitting.flags())
-    if algorithm is None or isinstance(algorithm, str):
-        if inputs is not None:
-            raise InputError(
-                f"`inputs` are for an algorithm of your own, and {options.algorithm} takes none."
-            )
-        return start_run(record, clocks, options.with_network(network))
-    if network is not None:
-        raise InputError("`network` cannot go with your own algorithm: set it in that.")
+    options = ScaleOptions.from_flags(flags | fitting.flags()).with_parts(own, network, clocks)
+    if own is None and inputs is not None:
+        raise InputError(
+            f"`inputs` are for an algorithm of your own, and {options.algorithm} takes none."
+        )
     instance("record", record, Record)
-    return start_run(
-        record, clocks, options.with_module(algorithm, clocks), Dated.of(record, inputs)
-    )
+    return start_run(record, clocks, options, None if own is None else Dated.of(record, inputs))
 
 
 def start_run(
@@ -125,8 +119,6 @@ def start_run(
 def first_scale(
     record: Record, clocks: Model | None, options: ScaleOptions, dated: Dated | None = None
 ) -> Scale:
-    if options.module is None and options.network is None:
-        options = options.with_network(None)
     more = dated.flags() if dated else None
     provenance = first_provenance(record, clocks, options, more)
     need_float64()
