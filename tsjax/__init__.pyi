@@ -83,6 +83,7 @@ from .stability import correct_bias as correct_bias
 from .stability import detrend as detrend
 from .stability import envelope as envelope
 from .stability import hdev as hdev
+from .stability import holdover as holdover
 from .stability import htotdev as htotdev
 from .stability import mdev as mdev
 from .stability import mtie as mtie

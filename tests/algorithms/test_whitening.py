@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tsjax.algorithms._kalman import whitening
+from tsjax._base.whitening import whitening
 
 
 @pytest.mark.parametrize("size", [1, 5, 30], ids=["one", "by elimination", "by LAPACK"])

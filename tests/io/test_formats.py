@@ -184,7 +184,7 @@ def test_clocks_toml(tmp_path):
         ("rwfm", "rwmf", "'H1'.*Did you mean 'rwfm'"),
         ("5e-25", "-5e-25", "'H1'.*'wfm'"),
         ("5e-25", "true", "one number"),
-        ("format = 1", "format = 3", "Upgrade"),
+        ("format = 1", "format = 4", "Upgrade"),
         ('"1d"', '"1 week"', "duration"),
         ('"Cs"', '"H1"', "distinct"),
     ],

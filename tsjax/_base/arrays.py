@@ -31,6 +31,17 @@ def divide(a: Any, b: Array) -> Array:
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
+def inverse_weights(
+    variances: Float[Array, " clocks"], among: Bool[Array, " clocks"] | bool = True
+) -> Float[Array, " clocks"]:
+    """Weights ∝ 1/`variances`. Clocks of variance zero share it all; with no clock, all are 0."""
+    least = jax.lax.stop_gradient(jnp.min(jnp.where(among, variances, jnp.inf)))
+    relative = jnp.where(among & (least != 0), variances, 1) / jnp.where(least == 0, 1, least)
+    shares = jnp.where(least == 0, variances == 0, 1 / jnp.where(among, relative, 1))
+    shares = jnp.where(among, shares, 0)
+    return divide(shares, shares.sum())
+
+
 def chosen(condition: Array, where_true: _T, where_false: _T) -> _T:
     """`jnp.where` on each leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), where_true, where_false)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from tsjax._base.arrays import divide
+from tsjax._base.arrays import divide, inverse_weights
 from tsjax._base.checks import Numbers, static_duration
 from tsjax._base.jax import meshes
 from tsjax._base.units import DAY
@@ -19,7 +19,6 @@ from tsjax.engine import (
     Guard,
     Step,
     cap,
-    inverse_weights,
     most_weight,
 )
 

@@ -1,6 +1,7 @@
 """The Jones-Tryon Kalman filter, and its reductions."""
 
 import dataclasses
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -8,9 +9,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from tsjax._base.errors import InputError
+from tsjax._base.whitening import whitening
 from tsjax.algorithms import _kalman as kalman
-from tsjax.algorithms._kalman import Estimate, differences, whitening
-from tsjax.clocks import Clocks, or_zero, process_noise, step_variance, zeros_for
+from tsjax.algorithms._kalman import Estimate, differences
+from tsjax.clocks import (
+    Clocks,
+    covariance_of,
+    has_term,
+    or_zero,
+    process_noise,
+    step_variance,
+    zeros_for,
+)
 from tsjax.engine import AbstractAlgorithm, Epoch, Guard, Step
 
 _REDUCTIONS = (None, "greenhall", "brown", "combined")
@@ -49,10 +59,14 @@ class JonesTryon(AbstractAlgorithm):
         return prior(clocks, self.states)
 
     def step(self, state: kalman.Estimate, epoch: Epoch) -> tuple[kalman.Estimate, Step]:
-        weights = epoch.weights(step_variance(epoch.clocks))
-        noise = process_noise(epoch.clocks, self.states)
+        weights = epoch.weights(epoch.covariance(step_variance))
+        noise = epoch.covariance(partial(process_noise, states=self.states))
         predicted = kalman.predict(state, noise, epoch)  # (13), (14)
-        if self.states == 3 and epoch.clocks.drift is None and epoch.clocks.drift_error is None:
+        if (
+            self.states == 3
+            and epoch.clocks.drift is None
+            and not has_term(epoch.clocks, "drift_error")
+        ):
             predicted = with_new_drifts(predicted, epoch, weights)
         # Even without a reduction the common part goes: it would only cost digits as it grew.
         common = kalman.common_covariance(predicted.covariance, weights)
@@ -79,8 +93,9 @@ def prior(clocks: Clocks, states: int) -> Estimate:
     size, zero = len(clocks), zeros_for(clocks)
     mean = jnp.stack([zero, zero + or_zero(clocks.frequency), zero])
     covariance = jnp.zeros((states, size, states, size), zero.dtype)
-    if states == 3 and clocks.drift_error is not None:
-        covariance = covariance.at[2, :, 2].set(jnp.diag(clocks.drift_error**2))
+    if states == 3 and has_term(clocks, "drift_error"):
+        doubt = covariance_of(clocks, lambda part: or_zero(part.drift_error) ** 2)
+        covariance = covariance.at[2, :, 2].set(doubt.matrix())
     return Estimate(mean[:states], covariance)
 
 
@@ -100,7 +115,7 @@ def with_new_drifts(estimate: Estimate, epoch: Epoch, weights: Float[Array, " cl
 
 def greenhall_weights(predicted: Estimate, epoch: Epoch, step: Step) -> Float[Array, " clocks"]:
     """`a ∝ Pxx⁻¹ 1`. An update leaves that unchanged, and the predicted Pxx is never singular."""
-    if epoch.clocks.wpm is None:
+    if not has_term(epoch.clocks, "wpm"):
         return step.weights
     among = epoch.measured & epoch.usable
     best = differences(predicted.covariance[0, :, 0], among)[2]

@@ -4,27 +4,18 @@ Each clock has one to three states: phase, rate and drift. The phase is kept as 
 minus the measured offset, which stays small.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from tsjax._base.jax import meshes
-from tsjax._base.jax.compiling import by_platform
-from tsjax.clocks import (
-    reading_noise,
-)
+from tsjax._base.whitening import whitening
+from tsjax.clocks import Covariance, has_term, reading_noise
 from tsjax.engine import Epoch, Step
 
 TRANSITION = np.array([[1, 1, 0.5], [0, 1, 1], [0, 0, 1]], np.float32)
-# Up to this size, plain arithmetic beats a call to LAPACK, which also splits a compiled loop.
-_SMALL = 24
-# Up to this one, the loop is written out.
-_TINY = 4
 
 
 class Estimate(NamedTuple):
@@ -43,14 +34,12 @@ class Update(NamedTuple):
     score: Float[Array, " clocks"]
 
 
-def predict(
-    estimate: Estimate, noise: Float[Array, "states states clocks"], epoch: Epoch
-) -> Estimate:
+def predict(estimate: Estimate, noise: Covariance, epoch: Epoch) -> Estimate:
     """Equations 13 and 14. Nothing moves before the first epoch."""
     states, size = estimate.mean.shape
     phi = TRANSITION[:states, :states]
     covariance = transform(phi, transform(phi, estimate.covariance).transpose(2, 3, 0, 1))
-    covariance += noise[:, None] * jnp.eye(size, dtype=noise.dtype)[:, None]
+    covariance += noise.matrix().reshape(states, states, size, size).swapaxes(1, 2)
     moved = Estimate(transform(phi, estimate.mean), covariance)
     return jax.tree.map(lambda old, new: jnp.where(epoch.first, old, new), estimate, moved)
 
@@ -72,10 +61,7 @@ def update(
     """
     mean, covariance = estimate
     states, size = mean.shape
-    eye, wpm = (
-        jnp.eye(size, dtype=mean.dtype),
-        reading_noise(epoch.clocks) + jnp.zeros_like(mean[0]),
-    )
+    eye, r = jnp.eye(size, dtype=mean.dtype), epoch.covariance(reading_noise)
 
     # A reading that continues nothing replaces the phase. The old variance, which may be huge,
     # would cancel below, but at the cost of digits.
@@ -83,7 +69,7 @@ def update(
     kept = jnp.ones((states, size), bool).at[0].set(epoch.linked | epoch.usable | ~epoch.read)
     covariance = jnp.where(kept[:, :, None, None] & kept, covariance, 0)
 
-    spread = covariance[0, :, 0] + eye * wpm
+    spread = covariance[0, :, 0] + r.matrix()
     whiten, sigma, best = differences(spread, epoch.measured)
     weights = best if epoch.complete else differences(spread, epoch.measured & epoch.usable)[2]
     informed = epoch.measured.any()
@@ -109,11 +95,11 @@ def update(
     flat = gain.reshape(-1, size)
     half = covariance.reshape(states * size, -1)
     half = half - flat @ half[:size]
-    half = half - (half[:, :size] - flat * wpm) @ flat.T
+    half = half - (half[:, :size] - r.times(flat)) @ flat.T
     covariance = ((half + half.T) / 2).reshape(covariance.shape)
 
     whitened = whiten @ innovations
-    corrections = None if epoch.clocks.wpm is None else jnp.where(epoch.read, mean[0], 0)
+    corrections = jnp.where(epoch.read, mean[0], 0) if has_term(epoch.clocks, "wpm") else None
     found = Update(gain, whitened, sigma, whiten.T @ whitened)
     return Estimate(mean, covariance), Step(advance, weights, corrections), found
 
@@ -148,39 +134,3 @@ def without_common(estimate: Estimate, common: Float[Array, "states states"]) ->
     """`P − B X Bᵀ`. No difference sees what all clocks share, so the gain stays as it was."""
     common = jax.lax.stop_gradient(common)
     return Estimate(estimate.mean, estimate.covariance - common[:, None, :, None])
-
-
-@jax.custom_jvp
-def whitening(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """`L⁻¹`, for the Cholesky factor `L` of a covariance. NaN where there is none."""
-    size = len(covariance)
-    eye = jnp.eye(size, dtype=covariance.dtype)
-    if size > _SMALL:
-        # A batch of matrices in one call can hang a CPU: see `unbatch_lapack`.
-        return by_platform(sequential_vmap(_by_lapack), _by_lapack, covariance)
-
-    def eliminate(rows: Array, k: Any) -> tuple[Array, Array]:
-        row = rows[k] / jnp.sqrt(rows[k, k])
-        return rows - jnp.outer(row[:size], row), row[size:]
-
-    rows = jnp.hstack([covariance, eye])
-    if size > _TINY:
-        return meshes.scan(eliminate, rows, jnp.arange(size))[1]
-    found = []
-    for k in range(size):
-        rows, row = eliminate(rows, k)
-        found.append(row)
-    return jnp.stack(found)
-
-
-def _by_lapack(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    eye = jnp.eye(len(covariance), dtype=covariance.dtype)
-    return solve_triangular(jnp.linalg.cholesky(covariance), eye, lower=True)
-
-
-@whitening.defjvp
-def _tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """`W C Wᵀ` stays the identity, and `W` stays triangular."""
-    w = whitening(*primals)
-    change = w @ tangents[0] @ w.T
-    return w, -(jnp.tril(change) + jnp.tril(change, -1)) / 2 @ w

@@ -24,7 +24,7 @@ from tsjax.algorithms._learned_bands import (
     trust_drift,
 )
 from tsjax.algorithms._learned_network import Evidence, Network, Opinion, Surprises, trained_network
-from tsjax.clocks import Clocks, zeros_for
+from tsjax.clocks import Clocks, as_independent, zeros_for
 from tsjax.engine import AbstractAlgorithm, Epoch, Guard, Step, cap, find_centre
 
 # What a change of weights would do to a band comes in over that band's time. In the last band it
@@ -93,6 +93,7 @@ class Learned(AbstractAlgorithm):
 
     Args:
         clocks: the noise model, which may be rough. Its drift is taken out as far as it is certain.
+            Shared noise counts as each clock's own.
         network: by default the one that comes with tsjax.
         guard: names faults, and caps the weights in every band. The gates keep the faults out.
 
@@ -124,7 +125,7 @@ class Learned(AbstractAlgorithm):
         return Knowledge(filters, noise, Surprises(bands[:5]), bands, zero, bands[:, 0], bands)
 
     def _believe(self, model: Clocks) -> Clocks:
-        return trust_drift(model)
+        return trust_drift(as_independent(model))
 
     def _share_long_term(self, state: Knowledge) -> Float[Array, " clocks"]:
         return state.weights[-1]

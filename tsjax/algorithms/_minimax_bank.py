@@ -134,8 +134,8 @@ def _usable_weights(designed: Float[Array, " clocks"], epoch: Epoch) -> Float[Ar
     """What the absent would have had goes to the steadiest mean of the rest."""
     if epoch.complete and epoch.max_weight is None:
         return designed
-    weights, clocks = designed * epoch.usable, epoch.clocks
-    weights += (1 - weights.sum()) * epoch.weights(step_variance(clocks, readings=3))
+    weights, noise = designed * epoch.usable, epoch.covariance(partial(step_variance, readings=3))
+    weights += (1 - weights.sum()) * epoch.weights(noise)
     if epoch.max_weight is None:
         return weights
     return jnp.where(weights.max() > epoch.max_weight, epoch.cap(weights), weights)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from tsjax._base.checks import Numbers, duration
 from tsjax.algorithms import _kalman as kalman
 from tsjax.algorithms._kalman import Estimate
-from tsjax.clocks import Clocks, or_zero
+from tsjax.clocks import Clocks, has_term, or_zero
 from tsjax.engine import AbstractAlgorithm, Epoch, Guard, MeanRates, Step
 
 
@@ -77,16 +77,16 @@ class OneState(AbstractAlgorithm):
         self.guard = guard
 
     def init(self, clocks: Clocks) -> PhaseFilter | None:
-        return None if clocks.wpm is None else phase_filter(len(clocks))
+        return phase_filter(len(clocks)) if has_term(clocks, "wpm") else None
 
     def step(self, state: PhaseFilter | None, epoch: Epoch) -> tuple[PhaseFilter | None, Step]:
-        q = epoch.clocks.phase_variance(epoch.steps(self.tv))  # (44)
+        q = epoch.covariance(lambda clocks: clocks.phase_variance(epoch.steps(self.tv)))  # (44)
         weights = epoch.weights(q)  # (45)
         if state is None:
             return None, Step(weights @ epoch.errors, weights)  # (1), (18)
 
         state, epoch = with_rates(state, epoch, weights)
-        estimate = kalman.predict(state.estimate, q[None, None], epoch)  # (13), (14)
+        estimate = kalman.predict(state.estimate, q, epoch)  # (13), (14)
         estimate, step, _ = kalman.update(estimate, epoch, weights)  # (15) to (18), (24)
         # P grows without bound in the common phase, which the gain does not depend on (35).
         common = kalman.common_covariance(estimate.covariance, weights)
@@ -95,6 +95,6 @@ class OneState(AbstractAlgorithm):
     def _take_over(
         self, state: PhaseFilter | None, old: Clocks, new: Clocks, drift: Float[Array, " clocks"]
     ) -> PhaseFilter | None:
-        if state is not None or new.wpm is None:
+        if state is not None or not has_term(new, "wpm"):
             return state
         return phase_filter(len(new))._replace(unbroken=jnp.array(False))

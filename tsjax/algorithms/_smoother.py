@@ -1,6 +1,7 @@
 """The minimum-variance scale of a finished record."""
 
 import dataclasses
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -15,6 +16,8 @@ from tsjax.algorithms._minimax import band
 from tsjax.algorithms._minimax_bank import Movement, filtered, new_bank
 from tsjax.clocks import (
     Clocks,
+    covariance_of,
+    has_term,
     line_frequencies,
     process_noise,
     reading_noise,
@@ -28,7 +31,6 @@ from tsjax.engine import (
     Guard,
     Step,
     cap,
-    inverse_weights,
     most_weight,
 )
 
@@ -66,7 +68,7 @@ class Smoother(AbstractAlgorithm):
         return Step(steps.advance + correction(steps.info, clocks, most), steps.weights)
 
     def _is_spectral(self) -> bool:
-        return self.clocks.ffm is not None or self.clocks.period is not None
+        return has_term(self.clocks, "ffm") or has_term(self.clocks, "period")
 
 
 class _Trace(NamedTuple):
@@ -81,8 +83,8 @@ class _Trace(NamedTuple):
 
 def forward(state: kalman.Estimate, epoch: Epoch) -> tuple[kalman.Estimate, Step]:
     clocks = epoch.clocks
-    weights = epoch.weights(step_variance(clocks))
-    predicted = kalman.predict(state, process_noise(clocks, 2), epoch)
+    weights = epoch.weights(epoch.covariance(step_variance))
+    predicted = kalman.predict(state, epoch.covariance(partial(process_noise, states=2)), epoch)
     predicted = kalman.without_common(
         predicted, kalman.common_covariance(predicted.covariance, weights)
     )
@@ -93,8 +95,8 @@ def forward(state: kalman.Estimate, epoch: Epoch) -> tuple[kalman.Estimate, Step
         gain=found.gain,
         score=found.score,
         discarded=jnp.tensordot(a, updated.covariance[0], 1),
-        phases=None if clocks.wpm is None else reduced.covariance[0],
-        trust=inverse_weights(reading_noise(clocks) + 0 * a, epoch.usable),
+        phases=reduced.covariance[0] if has_term(clocks, "wpm") else None,
+        trust=epoch.covariance(reading_noise).best_weights(epoch.usable),
     )
     return reduced, Step(step.advance, step.weights, step.corrections, trace)
 
@@ -126,11 +128,9 @@ def correction(moved: Movement, clocks: Clocks, most: Array | None) -> Float[Arr
     rates = moved.errors.T + integrate((moved.members * change).T)
     epochs = rates.shape[1]
     frequency = (jnp.arange(epochs + 1, dtype=rates.dtype) / (2 * epochs)).at[0].set(0.1 / epochs)
-    noise, used = (
-        spectra(clocks, frequency) + _lines(clocks, frequency, epochs),
-        moved.members.any(axis=0),
-    )
-    weights = jax.vmap(inverse_weights, (0, None))(noise, used)
+    noise = covariance_of(clocks, lambda c: spectra(c, frequency) + _lines(c, frequency, epochs))
+    used = moved.members.any(axis=0)
+    weights = noise.map(lambda at_one_frequency: at_one_frequency.best_weights(used))
     if most is not None:
         weights = jax.vmap(cap, (0, None, None))(weights, most, used)
     # A mirrored record has no step where it wraps round.

@@ -1,5 +1,6 @@
 """The two-stage Kalman time scale (Wu et al. 2016, section 4)."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,11 +13,9 @@ from tsjax._base.checks import Numbers, count, duration
 from tsjax._base.errors import InputError, warn
 from tsjax.clocks import (
     Clocks,
-    against_mean,
     process_noise,
     reading_noise,
     step_variance,
-    zeros_for,
 )
 from tsjax.engine import AbstractAlgorithm, Epoch, Guard, MeanRates, Step
 
@@ -137,7 +136,9 @@ class TwoStage(AbstractAlgorithm):
         moved = u @ (epoch.increments if epoch.complete else epoch.increments - expected)
 
         pairs = _stage_one(state.pairs, epoch, u, moved)  # (46)
-        weights = epoch.weights(epoch.clocks.rwfm)  # (45), with random walk alone
+        weights = epoch.weights(
+            epoch.covariance(lambda clocks: clocks.rwfm)
+        )  # (45), for random walk
         rate = state.rate + weights @ (pairs.y - state.pairs.y)
         # The first increment of unknown rates has no earlier estimate to be rebuilt from.
         starting = (epoch.usable & epoch.fresh).any()
@@ -158,7 +159,7 @@ class TwoStage(AbstractAlgorithm):
 
     def _reference_weights(self, epoch: Epoch) -> Float[Array, " clocks"]:
         clocks = epoch.clocks
-        ensemble = epoch.weights(step_variance(clocks, readings=3))
+        ensemble = epoch.weights(epoch.covariance(partial(step_variance, readings=3)))
         if self.idealised:
             return jnp.zeros_like(ensemble)
         if self.reference == "ensemble":
@@ -172,8 +173,8 @@ def _stage_one(
 ) -> Pairs:
     """Filter each clock minus the reference, which has the weights `u` and has `moved` so far."""
     clocks = epoch.clocks
-    noise = against_mean(process_noise(clocks, 2), u)
-    wpm = against_mean(reading_noise(clocks) + zeros_for(clocks), u)
+    noise = epoch.covariance(partial(process_noise, states=2)).against_mean(u)
+    wpm = epoch.covariance(reading_noise).against_mean(u)
     pairs = update_pairs(pairs, epoch.increments - moved, noise, wpm, epoch)
     if clocks.frequency is None:
         return pairs

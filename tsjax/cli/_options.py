@@ -12,6 +12,7 @@ import typer
 import tsjax as ts
 from tsjax._base.errors import InputError
 from tsjax._base.units import parse_duration
+from tsjax.stability import SIMULATED
 
 _CHOOSING = "select", "since", "until"
 
@@ -58,6 +59,13 @@ Json = Annotated[bool, option("Print JSON instead of tables.", "--json")]
 Seed = Annotated[int, option("The random seed.", metavar="N", min=0, max=2**32 - 1)]
 Epochs = Annotated[int, option("The length of a simulated record.")]
 Step = Annotated[float, duration("The sampling interval.")]
+Kind = Annotated[
+    str, option(f"What is measured: {', '.join(SIMULATED)}. Holdover needs --calibration.")
+]
+Calibration = Annotated[
+    float | None,
+    duration("For holdover, whose horizon is --tau: the time that the rate is taken from."),
+]
 Model = Annotated[
     Path | None,
     option("A clocks.toml. [default: the paper's ensemble]", "--clocks", metavar="FILE"),
@@ -76,6 +84,10 @@ DriftFree = Annotated[
         "Clocks without drift, or reference; may be repeated. [default: those that agree]",
         metavar="GLOB",
     ),
+]
+Standard = Annotated[
+    list[str] | None,
+    option("Frequency standards, which hold the scale's rate; may be repeated.", metavar="GLOB"),
 ]
 
 
@@ -118,6 +130,15 @@ class Faulty:
             if name in given and not given.keys() & chances:
                 raise InputError(f"`{name}` needs a chance for `{'` or `'.join(chances)}`.")
         return ts.Faults(**given) if given else None
+
+
+def without_defaults(options: Any, *names: str) -> dict[str, Any]:
+    """The fields of `options`, for a summary. Those of these `names` stand only if they are set."""
+    unset = (name for name in names if getattr(options, name) == options._field_defaults[name])
+    fields = options._asdict()
+    for name in unset:
+        del fields[name]
+    return fields
 
 
 def key(seed: int) -> Any:

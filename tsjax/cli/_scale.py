@@ -92,6 +92,7 @@ def scale(
         ),
     ] = None,
     no_standby: Annotated[bool, option("Start no clock on standby.", "--no-standby")] = False,
+    standard: shared.Standard = None,
     flicker: shared.Flicker = None,
     period: shared.Period = None,
     no_period: shared.NoPeriod = False,
@@ -118,7 +119,7 @@ def scale(
         raise InputError(
             "--refit, --revise, --trust-dates and --back-to need --resume, and a stored run."
         )
-    if not files and (back_to is None or max_weight or threshold):
+    if not files and (back_to is None or max_weight or threshold or standard):
         raise InputError("Give the clock files.")
     if resume and network is not None:
         raise InputError("A run keeps the network that it started with. Leave out --network.")
@@ -141,7 +142,9 @@ def scale(
         earlier = _load(out, own, arrays) if resume else None
         with progress("Forming the scale"):
             if earlier is None:
-                flags = given | fitting | {"flicker": flicker and None}
+                flags = (
+                    given | fitting | {"flicker": flicker and None, "standard": standard or None}
+                )
                 flags["align"] = None if no_align else align or "reference"
                 loaded = None if network is None else ts.load_network(network)
                 options = ts.runs.ScaleOptions.from_flags(flags).with_parts(own, loaded, clocks)
@@ -153,6 +156,7 @@ def scale(
                 if files:
                     changes: Any = {"max_weight": max_weight, "threshold": threshold}
                     changes |= {"refit": refit, "revise": revise, "trust_dates": trust_dates}
+                    changes |= {"standard": standard}
                     changes |= fitting if refit else {}
                     run = run.extend(
                         reading.after(stored, run.names, files), clocks=clocks, **changes

@@ -20,6 +20,7 @@ def stability(
     tau: Annotated[
         list[float] | None, duration("An averaging time; may be repeated. [default: octaves]")
     ] = None,
+    calibration: shared.Calibration = None,
     level: Annotated[float, option("The confidence of the bounds.")] = 0.683,
     hat: Annotated[bool, option("Separate the clocks by an N-cornered hat.", "--hat")] = False,
     correct_bias: Annotated[
@@ -34,9 +35,10 @@ def stability(
 ) -> None:
     """Measure the stability of each clock in a record."""
     kinds = list(dict.fromkeys(kind))
-    options = ts.jobs.StabilityOptions(kinds, tau, level, hat, correct_bias)
+    options = ts.jobs.StabilityOptions(kinds, tau, level, hat, correct_bias, calibration)
     flags = {"kind": kinds if kinds[1:] else kinds[0], "tau": tau, "level": level, "hat": hat}
     flags |= ({"correct_bias": True} if correct_bias else {}) | reading.given()
+    flags |= {} if calibration is None else {"calibration": calibration}
     with progress("Measuring"):
         if ts.jobs.is_results(files):
             record, inputs = reading.from_results(files[0], ts.jobs.sound_against_scale)

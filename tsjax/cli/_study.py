@@ -29,6 +29,7 @@ def study(
         ),
     ] = None,
     clocks: shared.Model = None,
+    standard: shared.Standard = None,
     tv: Annotated[float | None, duration("Tv, for the algorithms that have one.")] = None,
     ensembles: Annotated[int, option("The number of simulated records.")] = 1000,
     epochs: shared.Epochs = 8000,
@@ -36,6 +37,8 @@ def study(
     tau: Annotated[
         list[float] | None, duration("An averaging time; may be repeated. [default: octaves]")
     ] = None,
+    kind: shared.Kind = "oadev",
+    calibration: shared.Calibration = None,
     seed: shared.Seed = 0,
     guard: Annotated[
         bool | None,
@@ -68,15 +71,16 @@ def study(
         raise InputError("`memory` is part of the guard, so it cannot go with `guard=False`.")
     guarded = bool(faults or memory) if guard is None else guard
     options = ts.jobs.StudyOptions(
-        specs, tv, ensembles, epochs, dt, tau, seed, guarded, float32, memory
+        specs, tv, ensembles, epochs, dt, tau, seed, guarded, float32, memory, kind, calibration
     )
-    flags = options._asdict() | {"clocks": clocks and str(clocks)} | faulty.given()
-    if memory is None:
-        del flags["memory"]
+    flags = shared.without_defaults(options, "memory", "kind", "calibration")
+    flags |= {"clocks": clocks and str(clocks)} | faulty.given()
+    flags |= {"standard": standard} if standard else {}
     folder = None if process_id else out
     provenance = begin("study", ts.io.describe_files(clocks), flags, folder, overwrite)
 
     model, part = shared.model(clocks), f"{process_id} of {processes}"
+    model = ts.jobs.with_standards(model, standard or ())
     with ts.io.Checkpoint(_place_for_checkpoint(folder), provenance, part) as checkpoint:
         if done := sum(map(len, checkpoint.arrays.values())):
             say(f"Resuming after {done:,} ensembles, from {checkpoint.path}.")

@@ -34,8 +34,10 @@ def tune(
     weight: Annotated[
         list[float] | None, option("The weight of each --tau, in order.", metavar="NUMBER")
     ] = None,
+    kind: shared.Kind = "oadev",
+    calibration: shared.Calibration = None,
     hadamard: Annotated[
-        bool, option("Use the Hadamard variance, for clocks that drift.", "--hadamard")
+        bool, option("Use --kind ohdev, for clocks that drift.", "--hadamard")
     ] = False,
     exact: Annotated[
         bool, option("Tune on the model's expected deviation, with no simulation.", "--exact")
@@ -47,13 +49,14 @@ def tune(
     as_json: shared.Json = False,
 ) -> None:
     """Find the best Tv, from a clock model or from measurements."""
-    options = ts.jobs.TuningOptions(tau, algorithm, tv, weight, hadamard, guard, seed, exact)
+    options = ts.jobs.TuningOptions(
+        tau, algorithm, tv, weight, hadamard, guard, seed, exact, kind, calibration
+    )
     options.check()
     if not files and (idle := reading.given().keys() - {"dt"}):
         raise InputError(f"`{min(idle)}` is about files, and none is given.")
-    flags = options._asdict() | {"clocks": clocks and str(clocks)} | reading.given()
-    if not exact:
-        del flags["exact"]
+    flags = shared.without_defaults(options, "exact", "kind", "calibration")
+    flags |= {"clocks": clocks and str(clocks)} | reading.given()
     provenance = begin("tune", ts.io.describe_files(*files or (), clocks), flags, out, overwrite)
     with progress("Tuning"):
         record = reading.read(files) if files else None

@@ -5,6 +5,9 @@ from ._faults import Faults as Faults
 from ._faults import faults_per_step as faults_per_step
 from ._model import TERMS as TERMS
 from ._model import Clocks as Clocks
+from ._model import has_term as has_term
+from ._model import is_standard as is_standard
+from ._model import level_of as level_of
 from ._model import noise_levels as noise_levels
 from ._model import or_zero as or_zero
 from ._model import per_step as per_step
@@ -12,8 +15,14 @@ from ._model import periodic_power as periodic_power
 from ._model import present_terms as present_terms
 from ._model import unit_of as unit_of
 from ._model import variance_by_term as variance_by_term
+from ._model import with_terms as with_terms
 from ._prior import Ensemble as Ensemble
 from ._prior import Prior as Prior
+from ._shared import Covariance as Covariance
+from ._shared import as_compared as as_compared
+from ._shared import as_independent as as_independent
+from ._shared import covariance_of as covariance_of
+from ._shared import without_term as without_term
 from ._simulate import check_simulation as check_simulation
 from ._simulate import draw as draw
 from ._simulate import draw_increments as draw_increments

@@ -34,6 +34,8 @@ KINDS = {
     EventKind.NOISE_CHANGE: _Kind("noise_changes", 1, True, None),
 }
 _BY_NAME = {entry.chance.removesuffix("s"): kind for kind, entry in KINDS.items()}
+# No test could see a fault of under so many standard deviations, so such a size is in seconds.
+_LEAST_SIZE = 0.01
 
 
 class Planned(eqx.Module):
@@ -56,7 +58,7 @@ class Faults(eqx.Module):
         phase_steps: the chance that the phase steps.
         frequency_steps: the chance that the frequency steps.
         size: the size of outliers and steps, of either sign, in standard deviations of the
-            clock's own noise over one epoch.
+            clock's own noise over one epoch. `at` takes one in seconds.
         gap: the length of a gap, in epochs.
         drift_steps: the chance that the drift steps.
         drift_size: the size of such a step, of either sign, in 1/s.
@@ -95,7 +97,7 @@ class Faults(eqx.Module):
         self.outliers = _chance("outliers", outliers)
         self.phase_steps = _chance("phase_steps", phase_steps)
         self.frequency_steps = _chance("frequency_steps", frequency_steps)
-        self.size = non_negative("size", size)
+        self.size = _sigmas(size)
         self.gap = positive("gap", gap)
         self._planned = ()
         self.drift_steps = self.drift_size = self.noise_changes = self.noise_factor = None
@@ -144,6 +146,19 @@ def _chance(name: str, value: Numbers) -> Float[Array, "*clocks"]:
             f"`{name}` is a chance per epoch, from 0 to 1, or one for each clock, not {value}."
         )
     return jnp.where(chance <= 1, chance, jnp.nan) if is_traced(chance) else chance
+
+
+def _sigmas(value: Numbers) -> Float[Array, "*clocks"]:
+    size = non_negative("size", value)
+    if is_traced(size):
+        return jnp.where((size > 0) & (size < _LEAST_SIZE), jnp.nan, size)
+    if any(0 < one < _LEAST_SIZE for one in np.ravel(size)):
+        raise InputError(
+            f"`size` is in standard deviations of a clock's noise over one epoch, such as 20, and "
+            f"{value} looks like seconds. Divide it by that noise, which is the Allan deviation at "
+            'one epoch times its length. Or place one: Faults().at(9, "H1", "outlier", 1e-9).'
+        )
+    return size
 
 
 def _factor(name: str, value: Numbers) -> Float[Array, "*clocks"]:

@@ -1,6 +1,7 @@
 """Simulated readings, discretised exactly."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -22,7 +23,7 @@ from tsjax._base.checks import Numbers, count, duration, floats, instance, numpy
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import compiled
 from tsjax.clocks._faults import Faults, check_faults, faults_per_step
-from tsjax.clocks._model import Clocks, noise_levels, or_zero, per_step
+from tsjax.clocks._model import Clocks, is_standard, noise_levels, or_zero, per_step
 from tsjax.clocks._random import normal
 from tsjax.clocks._strikes import Strikes
 from tsjax.clocks._terms import draw_lines
@@ -81,7 +82,8 @@ def phase_unit(clocks: Clocks, dt: Any) -> Float[Array, ""]:
     xp = numpy_for((clocks, dt))
     clocks, dt = jax.tree.map(xp.asarray, (clocks, dt))
     variance = step_variance(clocks, dt)
-    least = xp.min(xp.where(variance > 0, variance, np.inf))
+    counts = ~is_standard(clocks) | is_standard(clocks).all()
+    least = xp.min(xp.where(counts & (variance > 0), variance, np.inf))
     unit = power_of_two(xp.sqrt(xp.where(xp.isfinite(least), least, 1)))
     return floats("the unit", unit)
 
@@ -174,6 +176,10 @@ def draw_increments(
     if model.period is not None and model.amplitudes is not None:
         lines = mix(draw_lines(jax.random.fold_in(key, 5), model.period, model.amplitudes, epochs))
         total += lines - delay(lines)
+    if model.shared is not None and model.coupling is not None:
+        couple = partial(jnp.matmul, model.coupling, precision="highest")
+        of_sources = jax.random.fold_in(key, 7)
+        total += draw_increments(of_sources, model.shared, epochs, lambda x: mix(couple(x)))
     return total
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from tsjax._base.checks import numpy_for
 from tsjax.clocks._model import Clocks, noise_levels
+from tsjax.clocks._shared import as_independent
 from tsjax.clocks._variances import zeros_for
 
 # The points of the grid, and how many lobes of a kernel they resolve.
@@ -65,6 +66,7 @@ def quadrature(longest: Any) -> Quadrature:
 
 def steadiest(clocks: Clocks, dt: float) -> str:
     """The clock of least Allan variance over one step, at which flicker lies above its floor."""
+    clocks = as_independent(clocks)
     grid, variance = quadrature(1.0), np.asarray(clocks.allan_variance(dt))
     s = 2 * np.sin(np.pi * grid.frequency)
     for term, level in noise_levels(clocks):

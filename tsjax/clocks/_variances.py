@@ -1,4 +1,7 @@
-"""What filters ask of a model's noise, so that none of them needs to know its terms."""
+"""What filters ask of a model's noise, so that none of them needs to know its terms.
+
+`reading_noise` and `step_variance` hold what a clock shares. For the rest, see `_shared.py`.
+"""
 
 from typing import Any
 
@@ -7,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax.clocks._model import Clocks, gathered_variance, noise_levels, or_zero
+from tsjax.clocks._model import (
+    Clocks,
+    gathered_variance,
+    is_standard,
+    noise_levels,
+    or_zero,
+    share_out,
+    with_terms,
+)
 from tsjax.clocks._terms import NOISE, line_power
 
 
@@ -18,7 +29,9 @@ def zeros_for(clocks: Clocks) -> Float[Array, " clocks"]:
 
 def reading_noise(clocks: Clocks) -> Any:
     """The variance of one reading about the clock's phase; a plain zero if there is none."""
-    return or_zero(clocks.wpm)
+    if clocks.shared is None or clocks.shared.wpm is None:
+        return or_zero(clocks.wpm)
+    return or_zero(clocks.wpm) + share_out(clocks, clocks.shared.wpm)
 
 
 def step_variance(clocks: Clocks, time: Any = 1.0, readings: int = 1) -> Any:
@@ -64,8 +77,14 @@ def without_drift(clocks: Clocks) -> Clocks:
 
 
 def for_a_step(model: Clocks) -> Clocks:
-    """The model as an algorithm is given it: without drift, and with no leaf but its terms."""
+    """The model as an algorithm is given it: without drift, and with no leaf but its terms.
+
+    It never reads a standard, which may be perfect, so that has the noise of the worst clock.
+    """
     model = without_drift(model)
+    if model.standard is not None:
+        worst = step_variance(model).max()
+        model = with_terms(model, wfm=jnp.where(is_standard(model), worst, model.wfm))
     return model if model._unit is None else eqx.tree_at(lambda c: c._unit, model, None)
 
 

@@ -8,7 +8,15 @@ from tsjax._base.arrays import root
 from tsjax._base.checks import Numbers, duration, instance, is_traced, non_negative
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import compiled, promoting
-from tsjax.clocks import Clocks, line_frequencies, noise_levels, or_zero, per_step, phase_unit
+from tsjax.clocks import (
+    Clocks,
+    as_independent,
+    line_frequencies,
+    noise_levels,
+    or_zero,
+    per_step,
+    phase_unit,
+)
 
 # The spectrum is summed at this many frequencies for each epoch, of which half are distinct.
 _PADDING = 4
@@ -47,7 +55,7 @@ def dead_time_uncertainty(up: Numbers, dt: Numbers, clocks: Clocks) -> Float[Arr
 @compiled
 def _uncertainty(up: Array, dt: Array, clocks: Clocks) -> Array:
     unit, size = phase_unit(clocks, dt), _PADDING << (len(up) - 1).bit_length()
-    model, weights = per_step(clocks, dt, unit), up / up.sum() - 1 / len(up)
+    model, weights = per_step(as_independent(clocks), dt, unit), up / up.sum() - 1 / len(up)
     # The running sum acts on the second differences as the weights do on the frequencies.
     running = jnp.cumsum(weights)
     transform = jnp.fft.rfft(running, size)

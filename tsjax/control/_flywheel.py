@@ -11,8 +11,8 @@ from tsjax._base.checks import FLOAT64, Numbers, duration, floats, instance, is_
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import compiled, promoting
 from tsjax.clocks import Clocks
-from tsjax.control._comparison import comparison_of, filtered, smoothed
 from tsjax.engine import Guard, criteria
+from tsjax.filters import comparison_of, filtered, smoothed
 
 
 class Flywheel(eqx.Module):

@@ -25,6 +25,7 @@ from tsjax.clocks import (
     DRIFT,
     Clocks,
     ahead,
+    as_independent,
     or_zero,
     per_step,
     reading_noise,
@@ -84,6 +85,7 @@ def checked_phase(
 
 def in_steps(phase: Array, dt: Array, clocks: Clocks, breaks: Any) -> Series:
     """With the series on axis 0 of every leaf, each in a unit near its own noise if it has any."""
+    clocks = as_independent(clocks)
     variance = step_variance(clocks, dt)
     unit = power_of_two(jnp.sqrt(jnp.where(variance > 0, variance, 1)))
     model = jax.tree.map(lambda x: x[:, None], jax.vmap(per_step, (0, None, 0))(clocks, dt, unit))

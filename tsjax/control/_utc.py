@@ -7,6 +7,7 @@ its own: with a prior of ν readings at one, it is (ν + Σ z²) / (ν + n) afte
 """
 
 import itertools
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,9 @@ from tsjax.clocks import (
     RATE,
     Clocks,
     ahead,
-    or_zero,
+    covariance_of,
+    is_standard,
+    level_of,
     per_step,
     reading_noise,
     state_space,
@@ -79,12 +82,14 @@ class _State(NamedTuple):
     span: Float[Array, " bank"]
 
 
+@compiled
 def best_mean(clocks: Clocks, dt: float) -> Clocks:
     """The noise of the mean with the best fixed weights at the horizon."""
-    precision = 1 / np.asarray(clocks.replace(drift=None).allan_variance(HORIZON * dt))
-    squares = (precision / precision.sum()) ** 2
+    steady = clocks.replace(drift=None)
+    allan = covariance_of(steady, lambda part: part.allan_variance(HORIZON * dt))
+    weights = allan.best_weights(jnp.asarray(~is_standard(clocks)))
     terms: Any = {
-        term: [np.sum(squares * np.asarray(or_zero(getattr(clocks, term))))]
+        term: covariance_of(clocks, partial(level_of, term)).of_mean(weights)
         for term in ("wfm", "rwfm", "ffm")
     }
     return Clocks(**terms, names=["scale"])

@@ -22,10 +22,11 @@ from tsjax._base.checks import (
 )
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import is_eager
-from tsjax.clocks import Clocks, noise_levels
+from tsjax.clocks import Clocks, is_standard, noise_levels
 from tsjax.engine._driver import Marks
 from tsjax.engine._equations import AbstractEquations, revises
 from tsjax.engine._forming import form, in_chunks, initial_state, warn_if_slow
+from tsjax.engine._idle import find_idle, warn_of_idle
 from tsjax.engine._result import State, TimeScale
 from tsjax.engine._resuming import check_state, continued
 from tsjax.engine.guard._settings import Guard
@@ -53,11 +54,13 @@ class AbstractAlgorithm(AbstractEquations):
         if len(clocks) < 2:
             only = f"only {clocks.names[0]}" if clocks.names else "none"
             raise InputError(f"A time scale needs two clocks or more, not {only}.")
+        if not (free := ~is_standard(clocks)).any():
+            raise InputError("Standards keep no time by themselves. Add a clock that is none.")
         levels = [level for term, level in noise_levels(clocks) if term.gathered]
-        if not is_traced(levels) and (perfect := np.sum(np.asarray(levels), axis=0) == 0).any():
+        if not is_traced(levels) and (perfect := free & ~np.any(np.asarray(levels), axis=0)).any():
             raise InputError(
-                f"{clocks.names[np.argwhere(perfect)[0, -1]]} has no frequency noise, so it "
-                "would be the scale by itself. Give it a positive `wfm` or `rwfm`."
+                f"{clocks.names[np.argwhere(perfect)[0, -1]]} has no frequency noise of its "
+                "own, so it would be the scale by itself. Give it a positive `wfm` or `rwfm`."
             )
 
     def __call__(
@@ -97,6 +100,9 @@ class AbstractAlgorithm(AbstractEquations):
         readings = checked_readings(readings, self.clocks)
         marks = Marks(own_breaks(breaks, readings), _checked_standby(standby, readings.shape))
         scale = self._form(readings, dt, state, marks, inputs, checked_gaps(gaps, readings))
+        if not is_traced((scale.weights, readings, marks)):
+            read = ~np.isnan(np.asarray(readings)) & (marks.standby is None or ~marks.standby)
+            warn_of_idle(find_idle(self.clocks, read, np.asarray(scale.weights) != 0))
         if gaps is None or gaps:
             return scale
         series = operator.attrgetter("phase", "offsets", "weights")
@@ -120,6 +126,7 @@ class AbstractAlgorithm(AbstractEquations):
             check_state(state, name, self._settings(), self.clocks.names, seconds)
         inputs = checked_inputs(inputs, readings.shape[:1])
         complete = state is None and self.guard is None and all(mark is None for mark in marks)
+        complete &= self.clocks.standard is None
         gaps = True if not complete else has_gaps(readings) if gaps is None else gaps
         start = initial_state(self, seconds, readings.dtype, inputs)
         start = start if state is None else continued(start, state)

@@ -4,15 +4,19 @@ It works on increments rather than readings, which keeps the detail of a large p
 without an accepted reading holds its offset from the scale until it has one again.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from tsjax._base.arrays import inverse_weights
 from tsjax.clocks import (
     Clocks,
+    as_compared,
     for_a_step,
+    is_standard,
     periodic_power,
     step_variance,
     unit_of,
@@ -20,7 +24,7 @@ from tsjax.clocks import (
     zeros_for,
 )
 from tsjax.engine._availability import SETTLE, Availability, usable
-from tsjax.engine._epoch import Epoch, Step, inverse_weights
+from tsjax.engine._epoch import Epoch, Step
 from tsjax.engine._rates import Forecast, learn_rates
 from tsjax.engine._result import Events
 from tsjax.engine.guard._jumps import detect
@@ -98,7 +102,7 @@ def start(clocks: Clocks, guard: Guard | None) -> Tracking:
     zero, never = zeros_for(clocks), jnp.zeros(len(clocks), jnp.int32)
     age = zero if clocks.frequency is None else zero + jnp.inf
     availability = Availability(never.astype(bool), never, never)
-    memory = None if guard is None or guard.memory is None else empty_memory(clocks)
+    memory = None if guard is None or guard.memory is None else empty_memory(as_compared(clocks))
     return Tracking(
         availability, Rejections(*[zero] * 4), zero, age, zero, zero, zero, zero, zero, zero, memory
     )
@@ -114,19 +118,24 @@ def take_epoch(
 ) -> tuple[tuple[Tracking, Any], tuple[Step, Events]]:
     """Add the row, forecast it, screen it, ask the algorithm, and learn from its answer."""
     tracking, state = carry
+    if model.standard is not None:
+        read = jnp.ones(len(model), bool) if row.present is None else row.present
+        row = row._replace(present=read & ~is_standard(model))
     complete = row.present is None and not detects(guard)
     here = jnp.ones(len(model), bool) if row.present is None else row.present
     first, memory = ~tracking.availability.seen.any(), tracking.memory
     tests = criteria(guard, dt) if guard is not None and detects(guard) else None
     clocks = for_a_step(model)
+    # The guard and the rates judge one clock at a time.
+    singly = as_compared(clocks)
 
     tracking = _add(tracking, row, complete)
     if memory is None:
-        forecast = _forecast(tracking, clocks)
+        forecast = _forecast(tracking, singly)
         tracking, screening = _screen(tracking, forecast, here, row.marks, tests, complete)
     else:
-        tracking, screening, forecast = _screen_by_memory(tracking, clocks, here, row.marks, tests)
-        clocks = with_noise_scaled(clocks, memory.noise.level)
+        tracking, screening, forecast = _screen_by_memory(tracking, singly, here, row.marks, tests)
+        clocks, singly = (with_noise_scaled(one, memory.noise.level) for one in (clocks, singly))
     epoch = Epoch(
         clocks=clocks,
         dt=dt,
@@ -149,7 +158,7 @@ def take_epoch(
     state, answer = step(state, epoch)
     if row.marks.trusted is not None and tests is not None:
         tracking = _following(tracking, forecast, epoch, row.marks.trusted, tests)
-    tracking = _learn(tracking, forecast, epoch, answer)
+    tracking = _learn(tracking, forecast, dataclasses.replace(epoch, clocks=singly), answer)
     if tracking.memory is not None:
         learnt = jnp.where(first, 0, tracking.rates - epoch.rates)
         tracking = tracking._replace(memory=with_rates(tracking.memory, learnt))

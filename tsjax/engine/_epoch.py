@@ -1,15 +1,15 @@
 """What an algorithm is told at each epoch, and what it answers."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from tsjax._base.arrays import divide
 from tsjax._base.jax import meshes
-from tsjax.clocks import Clocks
+from tsjax.clocks import Clocks, Covariance, covariance_of
 
 _FEW = 16
 
@@ -23,7 +23,8 @@ class Epoch(eqx.Module):
 
     Attributes:
         clocks: the algorithm's clocks, in these units. Their drift is zero, since the driver has
-            taken it out of the increments. A guard with a memory rescales their noise.
+            taken it out of the increments. A guard with a memory rescales their noise. A
+            standard is among them, and is never `read`.
         dt: the length of a step, in seconds.
         unit: of phase, in seconds. A fractional frequency `y` adds `y * dt / unit` in a step.
         increments: each clock's change since its last accepted reading, less what the scale
@@ -81,9 +82,18 @@ class Epoch(eqx.Module):
         seconds = self.dt if seconds is None else seconds
         return jnp.where(seconds > 0, seconds / self.dt, jnp.nan).astype(self.dt.dtype)
 
-    def weights(self, variances: Float[Array, " clocks"]) -> Float[Array, " clocks"]:
-        """Weights ∝ 1/`variances` on the usable clocks, under the guard's cap, summing to one."""
-        return self.cap(inverse_weights(variances, self.usable))
+    def covariance(self, variance: Callable[[Clocks], Any]) -> Covariance:
+        """Of all the clocks, with the noise that they share. `variance` gives that of each of some
+        independent clocks, as `lambda clocks: clocks.wfm` does."""
+        return covariance_of(self.clocks, variance)
+
+    def weights(self, variances: Float[Array, " clocks"] | Covariance) -> Float[Array, " clocks"]:
+        """Weights ∝ 1/`variances` on the usable clocks, under the guard's cap, summing to one.
+
+        For a `covariance` Q they are ∝ Q⁻¹ 1.
+        """
+        covariance = variances if isinstance(variances, Covariance) else Covariance(variances)
+        return self.cap(covariance.best_weights(self.usable))
 
     def cap(self, weights: Float[Array, " clocks"]) -> Float[Array, " clocks"]:
         return weights if self.max_weight is None else cap(weights, self.max_weight, self.usable)
@@ -103,17 +113,6 @@ class Step(eqx.Module):
     weights: Float[Array, "*epochs clocks"]
     corrections: Float[Array, "*epochs clocks"] | None = None
     info: Any = None
-
-
-def inverse_weights(
-    variances: Float[Array, " clocks"], among: Bool[Array, " clocks"] | bool = True
-) -> Float[Array, " clocks"]:
-    """Weights ∝ 1/`variances`. Clocks of variance zero share it all; with no clock, all are 0."""
-    least = jax.lax.stop_gradient(jnp.min(jnp.where(among, variances, jnp.inf)))
-    relative = jnp.where(among & (least != 0), variances, 1) / jnp.where(least == 0, 1, least)
-    shares = jnp.where(least == 0, variances == 0, 1 / jnp.where(among, relative, 1))
-    shares = jnp.where(among, shares, 0)
-    return divide(shares, shares.sum())
 
 
 def cap(

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from tsjax.clocks import Clocks, zeros_for
+from tsjax.clocks import Clocks, is_standard, zeros_for
 from tsjax.engine._epoch import Epoch, Step
 from tsjax.engine.guard._settings import Guard, detects, limits
 
@@ -79,8 +79,12 @@ def is_sound(algorithm: AbstractEquations, model: Clocks) -> Bool[Array, ""]:
     """Whether no traced argument was wrong. A mask could hide its NaN from the result."""
     guard = None if algorithm.guard is None else limits(algorithm.guard, zeros_for(model).dtype)
     leaves = filter(eqx.is_inexact_array, jax.tree.leaves((algorithm, model, guard)))
-    noisy = jnp.all(model.phase_variance() > 0)
+    noisy = jnp.all((model.phase_variance() > 0) | is_standard(model))
     return functools.reduce(jnp.logical_and, (~jnp.isnan(leaf).any() for leaf in leaves), noisy)
+
+
+def needs_float64(algorithm: AbstractEquations) -> bool:
+    return algorithm._needs_float64() or algorithm.clocks.standard is not None
 
 
 def is_only_watched(algorithm: AbstractEquations) -> bool:

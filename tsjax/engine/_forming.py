@@ -29,7 +29,8 @@ from tsjax.engine._driver import Marks, Row
 from tsjax.engine._epoch import Step
 from tsjax.engine._equations import AbstractEquations, is_sound
 from tsjax.engine._result import Events, State, TimeScale
-from tsjax.engine._scan import changes_of, first_carry, initial_carry, scan
+from tsjax.engine._scan import changes_of, first_carry, hold, initial_carry, scan
+from tsjax.engine._standards import is_formed, start_holding
 from tsjax.engine.routes._structure import fixed_weights
 
 _MOST_EPOCHS, _FEWEST_EPOCHS, _READINGS = 4096, 64, 2**16
@@ -58,7 +59,8 @@ def _state(
     carry = carry_of(algorithm, cast(per_step(clocks, dt, unit), dtype), dt)
     zero, kind = jnp.zeros(len(clocks), dtype), type(algorithm).__name__
     settings = tuple(algorithm._settings().items())
-    state = State(carry, zero, zero[0], unit, dt, zero[0], clocks.names, kind, settings)
+    holding = None if clocks.standard is None else start_holding(len(clocks))
+    state = State(carry, zero, zero[0], unit, dt, zero[0], clocks.names, kind, settings, holding)
     register_types_in((algorithm, state))
     return state
 
@@ -93,6 +95,10 @@ def form(
         rows = Row(changes, None if complete else ~jnp.isnan(readings), marks, inputs)
         # Of a mean, only the state needs the scan, and `jit` drops it if nobody asks for that.
         carry, steps, events = scan(algorithm, model, known_dt or dt, rows, state._carry, epochs)
+        if (holding := state._holding) is not None:
+            free = rows, Step(steps.advance + state._gain / unit, steps.weights), events
+            holding, gained, events = hold(algorithm, model, dt, free, holding, epochs)
+            steps = dataclasses.replace(steps, advance=steps.advance - gained)
         fixed = fixed_weights(algorithm, model, dt) if complete and inputs is None else None
         # A chunk does not know how far the drift has come, and has run the scan anyway.
         if fixed is not None and (epochs is None or model.drift is None):
@@ -108,8 +114,10 @@ def form(
         else:
             phase = _summed(steps.advance, state)
 
-        final = dataclasses.replace(state, _carry=carry, _readings=last, _phase=phase[end], _dt=dt)
-        formed = rows.present is None or rows.present.any(axis=1)
+        final = dataclasses.replace(
+            state, _carry=carry, _readings=last, _phase=phase[end], _dt=dt, _holding=holding
+        )
+        formed = rows.present is None or is_formed(rows.present, model)
         phase = jnp.where(sound & formed, phase, jnp.nan)
         return TimeScale(
             phase=phase,

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from tsjax._base.arrays import divide
+from tsjax._base.arrays import divide, inverse_weights
 from tsjax.clocks import or_zero, rate_wander
-from tsjax.engine._epoch import Epoch, inverse_weights
+from tsjax.engine._epoch import Epoch
 
 
 class Forecast(NamedTuple):

@@ -11,7 +11,7 @@ from tsjax._base.checks import constant
 from tsjax._base.errors import InputError
 from tsjax._base.jax.exporting import register_types
 from tsjax._base.words import listed
-from tsjax.clocks import Event, EventKind
+from tsjax.clocks import RATE, Event, EventKind
 
 
 class Estimates(eqx.Module):
@@ -105,9 +105,17 @@ class State(eqx.Module):
     _names: tuple[str, ...] = eqx.field(static=True)
     _algorithm: str = eqx.field(static=True)
     _settings: tuple[tuple[str, Any], ...] = eqx.field(static=True, default=())
+    # The comparison with the standards, if the model has any.
+    _holding: Any = None
 
     def __repr__(self) -> str:
         return f"<State of {self._algorithm} on {listed(self._names)}>"
+
+
+def is_held(state: State | None) -> bool:
+    """Whether a standard has given the scale its rate."""
+    holding = None if state is None else state._holding
+    return holding is not None and bool(np.asarray(holding.filtering.track.unknown)[RATE, 0] == 0)
 
 
 def spliced(state: State, phase: float, gain: float) -> State:
@@ -122,9 +130,9 @@ class TimeScale(eqx.Module):
     """The result of an algorithm.
 
     Attributes:
-        phase: scale − reference, in seconds. NaN at an epoch with no reading at all.
+        phase: scale − reference, in seconds. NaN where no clock is read, or only standards.
         offsets: clock − scale, in seconds. NaN where the reading is missing.
-        weights: they sum to one at each epoch that has a reading.
+        weights: they sum to one at each epoch that has a scale. A standard has none.
         events: joins, departures and the guard's decisions.
         state: resumes the run; `None` from an algorithm that looks ahead.
     """

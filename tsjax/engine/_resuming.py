@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float
 from tsjax._base.checks import constant, is_traced
 from tsjax._base.errors import InputError, warn
 from tsjax._base.jax.compiling import compiled
-from tsjax.clocks import Clocks, or_zero, per_step, zeros_for
+from tsjax.clocks import Clocks, as_compared, or_zero, per_step, zeros_for
 from tsjax.engine._equations import AbstractEquations, is_only_watched
 from tsjax.engine._result import State
+from tsjax.engine._standards import rate_of, start_holding, with_new_drifts
 from tsjax.engine.guard._memory import with_model, with_states_of
 from tsjax.engine.guard._settings import criteria
 
@@ -63,11 +64,22 @@ def continued(new: State, earlier: State) -> State:
     memory, empty = earlier._carry[0].memory, new._carry[0].memory
     if memory is not None and empty is not None:
         earlier = eqx.tree_at(lambda s: s._carry[0].memory, earlier, with_states_of(memory, empty))
+    earlier = _with_standards(earlier, new._holding is not None)
     if not _fits(new, earlier):
         raise InputError("The state is of a run with other settings of this algorithm.")
     return jax.tree.unflatten(
         jax.tree.structure(new), map(embed, jax.tree.leaves(new), jax.tree.leaves(earlier))
     )
+
+
+def _with_standards(state: State, wanted: bool) -> State:
+    """A scale that loses its standards keeps the rate that they gave it."""
+    if wanted == (state._holding is not None):
+        return state
+    if wanted:
+        return dataclasses.replace(state, _holding=start_holding(len(state._names)))
+    gain = state._gain - state._unit * rate_of(state._holding)
+    return dataclasses.replace(state, _holding=None, _gain=gain)
 
 
 def taken_over(
@@ -77,7 +89,7 @@ def taken_over(
 
     Its model has the same clocks first. The drifts of the `measured` ones hold what faults added.
     """
-    names = state._names
+    names, state = state._names, _with_standards(state, algorithm.clocks.standard is not None)
     old, new = old.select(*names), algorithm.clocks.select(*names)
     return _taken_over(state, algorithm, old, new, constant(measured[: len(names)]))
 
@@ -90,14 +102,16 @@ def _taken_over(
     (tracking, own), absorbed = state._carry, zeros_for(new)
     if tracking.memory is not None and algorithm.guard is not None:
         search: Any = criteria(algorithm.guard, state._dt).search
-        memory, absorbed = with_model(tracking.memory, old, new, measured, search)
+        singly = as_compared(old), as_compared(new)
+        memory, absorbed = with_model(tracking.memory, *singly, measured, search)
         tracking = tracking._replace(memory=memory)
     drift = or_zero(new.drift) - or_zero(old.drift) - absorbed
     if is_only_watched(algorithm):
         own = own[0], algorithm._take_over(own[1], old, new, drift + absorbed)
     else:
         own = algorithm._take_over(own, old, new, drift)
-    return dataclasses.replace(state, _carry=(tracking, own))
+    holding = None if state._holding is None else with_new_drifts(state._holding, drift, old, new)
+    return dataclasses.replace(state, _carry=(tracking, own), _holding=holding)
 
 
 def long_term_of(state: State, algorithm: AbstractEquations) -> Float[Array, " clocks"] | None:

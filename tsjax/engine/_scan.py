@@ -20,9 +20,10 @@ from tsjax._base.jax.loops import kernel_scan, plain_scan
 from tsjax.clocks import Clocks, for_a_step, zeros_for
 from tsjax.engine._driver import Row, start, take_epoch, watch_epoch
 from tsjax.engine._epoch import Step
-from tsjax.engine._equations import AbstractEquations, is_only_watched, revises
+from tsjax.engine._equations import AbstractEquations, is_only_watched, needs_float64, revises
 from tsjax.engine._result import Events
-from tsjax.engine.guard._settings import detects, without_detection
+from tsjax.engine._standards import Holding, holding_function, start_holding
+from tsjax.engine.guard._settings import criteria, detects, without_detection
 
 _UNROLL, _SHORT, _SMALL_CARRY = 8, 256, 160
 
@@ -56,6 +57,38 @@ def scan(
     carry, (steps, events) = run(partial(_in_stretches, small=small), epoch, carry, rows)
     with jax.default_matmul_precision("highest"):
         return carry, algorithm.finish(steps, for_a_step(model), dt), events
+
+
+def hold(
+    algorithm: AbstractEquations,
+    model: Clocks,
+    dt: Array | float,
+    free: tuple[Row, Step, Events],
+    holding: Holding | None = None,
+    stop: Int[Array, ""] | None = None,
+) -> tuple[Holding, Float[Array, " epochs"], Events]:
+    """The second scan, for a model with standards. From the rows and what `scan` has made of them:
+    the last `Holding`, the time that the free scale gains in each step, and all the events."""
+    guard, tests = algorithm.guard, None
+    if guard is not None and detects(guard):
+        tests = criteria(guard, jnp.asarray(dt, float))._replace(search=None)
+    rows, steps, events = free
+    free = rows._replace(inputs=None), Step(steps.advance, steps.weights), events
+    loop = partial(_in_stretches, small=False) if stop is None else partial(_until, stop)
+    holding = start_holding(len(model)) if holding is None else holding
+    with jax.default_matmul_precision("highest"):
+        holding, (gained, events) = plain_scan(loop, holding_function(model, tests), holding, free)
+    return holding, gained, events
+
+
+def advances_of(
+    algorithm: AbstractEquations, model: Clocks, dt: Array | float, rows: Row, carry: Any = None
+) -> Float[Array, " epochs"]:
+    """Of a new scale, held to its standards if it has any."""
+    _, steps, events = scan(algorithm, model, dt, rows, carry)
+    if model.standard is None:
+        return steps.advance
+    return steps.advance - hold(algorithm, model, dt, (rows, steps, events))[1]
 
 
 def epoch_function(algorithm: AbstractEquations, model: Clocks, dt: Array | float) -> Callable:
@@ -94,10 +127,10 @@ def initial_carry(
     algorithm: AbstractEquations, model: Clocks, dt: Array | float, inputs: Any = None
 ) -> Any:
     zero = zeros_for(model)
-    if algorithm._needs_float64() and zero.dtype != jnp.float64:
+    if needs_float64(algorithm) and zero.dtype != jnp.float64:
         raise InputError(
-            f"In float32, the covariance of this {type(algorithm).__name__} filter loses the "
-            f"digits that decide its weights. Use float64 arrays, after {FLOAT64}."
+            f"In float32, a covariance of this {type(algorithm).__name__} scale loses the "
+            f"digits that decide its gains. Use float64 arrays, after {FLOAT64}."
         )
     seconds, (tracking, state) = jnp.asarray(dt, zero.dtype), first_carry(algorithm, model, dt)
 
@@ -125,11 +158,11 @@ def changes_of(
     """Each reading less the clock's previous one, in this `unit`, or zero in a gap; and the last
     readings."""
 
-    def hold(last: Array, row: Array) -> tuple[Array, Array]:
+    def keep(last: Array, row: Array) -> tuple[Array, Array]:
         now = jnp.where(jnp.isnan(row), last, row)
         return now, (now - last) / unit
 
-    return kernel_scan(meshes.scan, hold, last, readings)[::-1]
+    return kernel_scan(meshes.scan, keep, last, readings)[::-1]
 
 
 def _as_type_of(old: Array, new: Any) -> Array:

@@ -1,5 +1,5 @@
 """The Kalman filter of one series, with its screening and its hypotheses of slow faults. The guard,
-prediction, steering and the flywheel share it.
+prediction, steering and the comparison with a standard share it.
 
 Time is in steps. Several series run side by side, on the last axis of every array.
 """

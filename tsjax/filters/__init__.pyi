@@ -1,3 +1,10 @@
+from ._comparison import comparison_matrices as comparison_matrices
+from ._comparison import comparison_of as comparison_of
+from ._comparison import comparison_system as comparison_system
+from ._comparison import filtered as filtered
+from ._comparison import room_for_step as room_for_step
+from ._comparison import smoothed as smoothed
+from ._comparison import start_comparison as start_comparison
 from ._hypotheses import CERTAIN as CERTAIN
 from ._hypotheses import CLIP as CLIP
 from ._hypotheses import FAULT_RATE as FAULT_RATE
@@ -35,6 +42,9 @@ from ._screening import decide as decide
 from ._screening import no_decision as no_decision
 from ._screening import with_decision as with_decision
 from ._series import Criteria as Criteria
+from ._series import Filtering as Filtering
 from ._series import Outcome as Outcome
 from ._series import Readings as Readings
 from ._series import follow as follow
+from ._series import start_filtering as start_filtering
+from ._series import take_reading as take_reading

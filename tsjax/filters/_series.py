@@ -76,35 +76,49 @@ def follow(
     look: Callable[[Track, Outcome], Any],
     widen: Widening | None = None,
 ) -> tuple[Filtering, Any]:
-    """The last state, and what `look` makes of each epoch.
-
-    After a step, readings of phase set the phase or the rate again. Readings of frequency cannot,
-    and bring `widen`.
-    """
-    zero = jnp.zeros_like(track.mean[0])
-    search = None if criteria is None else criteria.search
+    """The last state, and what `look` makes of each epoch."""
 
     def epoch(state: Filtering, row: Readings) -> tuple[Filtering, Any]:
-        track = chosen(row.running, moved(state.track, system, row.change), state.track)
-        state = state._replace(track=track.without_phase(row.breaks), span=state.span + 1)
-        variance = innovation_variance(track, system, row.noise)
-        decision, span, fault = no_decision(zero), state.span, None
-        if criteria is not None:
-            state, decision = _screened(state, system, row.present, variance, criteria, widen)
-        used = row.present & ~decision.dropped
-        track, update = updated(state.track, system, used, row.noise)
-        state = state._replace(
-            track=track, span=jnp.where(used, 0, span), since_step=state.since_step + used
-        )
-        if search is not None:
-            searched, fault = _searched(state, system, update, variance, search)
-            # Empty epochs before the first reading must change nothing.
-            state = chosen(row.running[0] | used[0], searched, state)
-        return state, look(state.track, Outcome(used, update, decision, span, fault))
+        state, outcome = take_reading(system, criteria, widen, state, row)
+        return state, look(state.track, outcome)
 
-    hypotheses = None if search is None else slow.no_hypotheses(jnp.zeros_like(track.mean))
-    start = Filtering(track, Rejections(*[zero] * 4), hypotheses, zero, zero + jnp.inf)
-    return meshes.scan(epoch, start, readings)
+    return meshes.scan(epoch, start_filtering(track, criteria), readings)
+
+
+def start_filtering(track: Track, criteria: Criteria | None) -> Filtering:
+    zero, searches = (
+        jnp.zeros_like(track.mean[0]),
+        criteria is not None and criteria.search is not None,
+    )
+    hypotheses = slow.no_hypotheses(jnp.zeros_like(track.mean)) if searches else None
+    return Filtering(track, Rejections(*[zero] * 4), hypotheses, zero, zero + jnp.inf)
+
+
+def take_reading(
+    system: System,
+    criteria: Criteria | None,
+    widen: Widening | None,
+    state: Filtering,
+    row: Readings,
+) -> tuple[Filtering, Outcome]:
+    """One epoch. After a step, readings of phase set the phase or the rate again. Readings of
+    frequency cannot, and bring `widen`."""
+    track = chosen(row.running, moved(state.track, system, row.change), state.track)
+    state = state._replace(track=track.without_phase(row.breaks), span=state.span + 1)
+    variance = innovation_variance(track, system, row.noise)
+    decision, span, fault = no_decision(jnp.zeros_like(state.span)), state.span, None
+    if criteria is not None:
+        state, decision = _screened(state, system, row.present, variance, criteria, widen)
+    used = row.present & ~decision.dropped
+    track, update = updated(state.track, system, used, row.noise)
+    state = state._replace(
+        track=track, span=jnp.where(used, 0, span), since_step=state.since_step + used
+    )
+    if criteria is not None and criteria.search is not None:
+        searched, fault = _searched(state, system, update, variance, criteria.search)
+        # Empty epochs before the first reading must change nothing.
+        state = chosen(row.running[0] | used[0], searched, state)
+    return state, Outcome(used, update, decision, span, fault)
 
 
 def _screened(

@@ -212,7 +212,8 @@ def _not_independent(found: Dependence, names: list[str], dt: float) -> str:
         f"τ = {format_duration(dt * round(found.tau))}. "
         "Some clocks share a room or a link, and the readings cannot say which. The model, the "
         "weights and the scale's own stability all take them as independent, so the scale may be "
-        "much worse than it seems."
+        "much worse than it seems. If you know which, say so in the model: with `shared` and "
+        "`coupling` of Clocks, or a [[source]] in clocks.toml."
     )
 
 

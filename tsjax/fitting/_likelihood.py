@@ -81,6 +81,11 @@ def log_likelihood(clocks: Clocks, readings: Numbers, dt: Numbers) -> Float[Arra
         True
     """
     instance("clocks", clocks, Clocks)
+    if clocks.shared is not None or clocks.standard is not None:
+        raise InputError(
+            "The likelihood is that of independent clocks whose phase goes on through a gap, so "
+            "`clocks` can have no `shared` noise and no `standard`."
+        )
     record = checked_readings(floats("readings", readings), clocks)
     if len(record) < FEWEST_EPOCHS or len(clocks) < 2:
         raise InputError(

@@ -7,18 +7,19 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from tsjax._base.checks import Numbers, static_duration
-from tsjax._base.errors import warn
+from tsjax._base.errors import InputError, warn
 from tsjax._base.jax.compiling import promoting
 from tsjax._base.units import format_duration
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, checked_readings
 from tsjax.fitting._fit import fit_clocks
-from tsjax.stability import factors, member_reference
+from tsjax.stability import member_reference
 from tsjax.tuning import (
     FEWEST_TAUS,
     Optimizer,
     Tuning,
     keep_start_unless_beaten,
+    longest_tau,
     the_tv,
     tune_tv,
     tune_tv_on_halves,
@@ -39,6 +40,7 @@ def tune_tv_on_readings(
     steps: int = 100,
     weights: Numbers | None = None,
     kind: str = "oadev",
+    calibration: Numbers | None = None,
 ) -> Tuning:
     """Find the best Tv for measured clocks. `Tuning.source` says how.
 
@@ -55,14 +57,19 @@ def tune_tv_on_readings(
         InputError: the algorithm has no Tv, or the readings do not suit it.
     """
     dt = static_duration("dt", dt)
-    algorithm, longest = with_tv(algorithm, dt), max(factors(tau, dt))
+    algorithm, longest = with_tv(algorithm, dt), round(longest_tau(tau, calibration) / dt)
     record = checked_readings(readings, algorithm.clocks)
     names, member = algorithm.clocks.names, member_reference(np.asarray(record))
     options: Any = {"optimizer": optimizer, "steps": steps, "weights": weights, "kind": kind}
+    options["calibration"] = calibration
+    if algorithm.clocks.standard is not None:
+        raise InputError(
+            "Tv is that of the free scale. Leave the standard out to tune it on readings."
+        )
     if member and len(names) < 3:
         reason = f"The reference is, or follows, {', '.join(names[i] for i in member)}"
     elif len(record) < FEWEST_TAUS * longest:
-        reason = f"The record is under {FEWEST_TAUS} times τ = {format_duration(longest * dt)}"
+        reason = f"The record is under {FEWEST_TAUS} times {format_duration(longest * dt)}"
     else:
         result = tune_tv_on_halves(algorithm, record, tau, dt, bool(member), **options)
         return keep_start_unless_beaten(result, the_tv(algorithm))

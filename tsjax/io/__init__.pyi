@@ -5,6 +5,8 @@ from ._origin import Flags as Flags
 from ._origin import InputFile as InputFile
 from ._origin import Origin as Origin
 from ._origin import describe_files as describe_files
+from ._period import mjd_of as mjd_of
+from ._period import period_of as period_of
 from ._read import read as read
 from ._read import read_with as read_with
 from ._record import Details as Details
@@ -21,8 +23,6 @@ from ._samples import describe_time as describe_time
 from ._source import Options as Options
 from .assembly._join import check_time_systems as check_time_systems
 from .assembly._join import station_names as station_names
-from .assembly._mending import mjd_of as mjd_of
-from .assembly._mending import period_of as period_of
 from .assembly._mending import within as within
 from .assembly._plausibility import check_plausible as check_plausible
 from .assembly._summing import UNKNOWN_PHASE as UNKNOWN_PHASE

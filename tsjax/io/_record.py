@@ -14,6 +14,8 @@ from tsjax._base.words import listed, matching
 from tsjax._base.xarray import dataset
 from tsjax.io._entry import EventRow
 from tsjax.io._origin import InputFile, Origin
+from tsjax.io._period import find_epochs
+from tsjax.io._samples import describe_time
 
 # Dates are rounded, so allow them a few microseconds.
 _ROUNDING = 5e-11
@@ -41,7 +43,7 @@ class Details(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Record:
-    """Readings from files.
+    """Readings from files. `record[100:200]` cuts it by epochs, and `between` by dates.
 
     Attributes:
         mjd: the date of each epoch. Times without a date count from MJD 0.
@@ -95,6 +97,51 @@ class Record:
         missing = np.isnan(self.readings).mean()
         extent = describe_extent(self.names, self.mjd, self.dt)
         return f"<Record of {extent}{against}, {missing:.1%} missing>"
+
+    def __getitem__(self, epochs: Any) -> "Record":
+        if not isinstance(epochs, slice) or epochs.step not in (None, 1):
+            raise InputError(
+                "Cut a record by a stretch of epochs, such as record[100:200]. For some of its "
+                "clocks use `select`, and for longer steps read it with `dt`."
+            )
+        if not all(isinstance(end, int | np.integer | None) for end in (epochs.start, epochs.stop)):
+            raise InputError(
+                "Epochs are whole numbers. For dates, use record.between(since, until)."
+            )
+        if not len(mjd := self.mjd[epochs]):
+            raise InputError(f"That leaves none of the record's {len(self.mjd):,} epochs.")
+        changes = tuple(change for change in self.reference_changes if mjd[0] < change <= mjd[-1])
+        references = (self.reference or "").split(", then ")
+        if len(references) == len(self.reference_changes) + 1:
+            passed = sum(change <= mjd[0] for change in self.reference_changes)
+            references = references[passed : passed + len(changes) + 1]
+        part = dataclasses.replace(
+            self,
+            mjd=mjd,
+            readings=self.readings[epochs],
+            reference=", then ".join(references) or None,
+            reference_changes=changes,
+            removed=tuple(fault for fault in self.removed if mjd[0] <= fault.mjd <= mjd[-1]),
+        )
+        whole = self._details.stretches
+        stretches = None if whole is None else whole[epochs]
+        return with_details(part, self._details._replace(stretches=stretches))
+
+    def between(
+        self, since: float | str | None = None, until: float | str | None = None
+    ) -> "Record":
+        """The epochs between two MJDs or ISO dates, both included. A day counts to its end.
+
+        Raises:
+            InputError: no reading lies there.
+        """
+        epochs = find_epochs(self.mjd, self.dt, since, until)
+        if not np.isfinite(self.readings[epochs]).any():
+            first, last = (describe_time(mjd * DAY) for mjd in self.mjd[[0, -1]])
+            raise InputError(
+                f"No reading lies between `since` and `until`. They run from {first} to {last}."
+            )
+        return self[epochs]
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` of `readings` and `breaks`, by `mjd` and `clock`."""

@@ -24,6 +24,7 @@ from ._simulations import StudyOptions as StudyOptions
 from ._simulations import beside_limits as beside_limits
 from ._simulations import run_demo as run_demo
 from ._simulations import run_studies as run_studies
+from ._simulations import with_standards as with_standards
 from ._stability import SPECTRUM as SPECTRUM
 from ._stability import StabilityOptions as StabilityOptions
 from ._stability import Statistic as Statistic

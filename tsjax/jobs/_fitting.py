@@ -24,6 +24,8 @@ class TuningOptions(NamedTuple):
     guard: bool = True
     seed: int = 0
     exact: bool = False
+    kind: str = "oadev"
+    calibration: float | None = None
 
     @property
     def start(self) -> float:
@@ -33,6 +35,8 @@ class TuningOptions(NamedTuple):
         check_settings(self.algorithm)
         if not takes(self.algorithm, "tv"):
             raise InputError(f"{self.algorithm} has no Tv to tune. Use one-state.")
+        if self.hadamard and self.kind not in ("oadev", "ohdev"):
+            raise InputError(f"`hadamard=True` cannot go with `kind={self.kind!r}`.")
 
 
 def fit_record(record: Record, options: FitOptions) -> Fit:
@@ -56,7 +60,8 @@ def find_tv(model: Clocks, dt: float, record: Record | None, options: TuningOpti
     loss: Any = {
         "dt": dt,
         "weights": options.weight,
-        "kind": "ohdev" if options.hadamard else "oadev",
+        "kind": "ohdev" if options.hadamard else options.kind,
+        "calibration": options.calibration,
     }
     if record is not None and not options.exact and record.breaks.any():
         warn("The record has breaks, so Tv is tuned on simulations.")

@@ -34,7 +34,7 @@ def is_results(paths: Sequence[Path]) -> bool:
 def against_scale(folder: Path, select: Sequence[str] | None) -> Record:
     """Each clock of a run, against its scale. Their alarms are warnings here."""
     run = load_run(folder)
-    record = summary_of(run).setup.measurement.against_scale(run).select(*select or ())
+    record = summary_of(run).against_scale(run).select(*select or ())
     warn_of_status(run.status(), record.names if select else None)
     return record
 

@@ -10,12 +10,14 @@ import numpy as np
 
 from tsjax._base.checks import static_duration
 from tsjax._base.units import DAY, HOUR
+from tsjax._base.words import matching
 from tsjax.algorithms import IDEALISED, OneState, TwoStage, from_spec
 from tsjax.clocks import Clocks, Faults, presets, simulate
 from tsjax.engine import Guard
 from tsjax.io import Checkpoint
+from tsjax.runs import mark_standards
 from tsjax.stability import envelope, physical_limit
-from tsjax.study import Study, conduct, design, modelled, source
+from tsjax.study import Study, conduct, design, has_exact_value, modelled, source
 from tsjax.tuning import Tuning, tune_tv
 
 _DT, _EPOCHS = 4 * HOUR, 8000
@@ -39,6 +41,8 @@ class StudyOptions(NamedTuple):
     guard: bool = False
     float32: bool = False
     memory: float | None = None
+    kind: str = "oadev"
+    calibration: float | None = None
 
 
 class Studied(NamedTuple):
@@ -48,8 +52,9 @@ class Studied(NamedTuple):
     dt: float
     studies: Mapping[str, Study]
     expected: Mapping[str, np.ndarray]
-    envelope: np.ndarray
-    physical_limit: np.ndarray
+    # These are Allan deviations, and so `None` for any other kind.
+    envelope: np.ndarray | None
+    physical_limit: np.ndarray | None
 
 
 class Case(NamedTuple):
@@ -73,6 +78,10 @@ class Demo(NamedTuple):
     tuning: Tuning
 
 
+def with_standards(model: Clocks, globs: Sequence[str]) -> Clocks:
+    return mark_standards(model, np.isin(model.names, matching(model.names, globs)))
+
+
 def run_studies(
     model: Clocks,
     options: StudyOptions,
@@ -85,6 +94,7 @@ def run_studies(
     origin, studies = source(key, model, options.epochs, dt, faults, None), {}
     settings: Any = {"ensembles": options.ensembles, "taus": options.tau and sorted(options.tau)}
     settings |= {"dtype": "float32" if options.float32 else None, "tile": tile}
+    settings |= {"kind": options.kind, "calibration": options.calibration}
     for label, algorithm in _algorithms(model, options).items():
         earlier = None if checkpoint is None else checkpoint.arrays.get(label)
         keep = None if checkpoint is None else partial(checkpoint.keep, label)
@@ -98,13 +108,15 @@ def beside_limits(
     model: Clocks, options: StudyOptions, studies: Mapping[str, Study], *, exactly: bool = True
 ) -> Studied:
     """The studies beside the limits; and, if `exactly`, beside their values without faults."""
-    tau, dt, expected = np.asarray(next(iter(studies.values())).tau), options.dt, {}
-    # Random run has no settled Allan deviation.
-    if exactly and model.rrfm is None:
-        found = {
-            label: modelled(one, dt, tau) for label, one in _algorithms(model, options).items()
-        }
-        expected = {label: value for label, value in found.items() if value is not None}
+    first, dt = next(iter(studies.values())), options.dt
+    expected: dict[str, np.ndarray] = {}
+    tau, kind = np.asarray(first.tau), options.kind
+    if exactly and has_exact_value(model, kind):
+        for label, algorithm in _algorithms(model, options).items():
+            value = modelled(algorithm, dt, tau, kind=kind, calibration=first.calibration)
+            expected |= {} if value is None else {label: value}
+    if kind != "oadev":
+        return Studied(model, dt, studies, expected, None, None)
     limits = np.asarray(envelope(model, tau)), np.asarray(physical_limit(model, tau, dt))
     return Studied(model, dt, studies, expected, *limits)
 

@@ -26,6 +26,7 @@ class StabilityOptions(NamedTuple):
     level: float = 0.683
     hat: bool = False
     correct_bias: bool = False
+    calibration: float | None = None
 
 
 class Statistic(NamedTuple):
@@ -39,6 +40,8 @@ def measure_stability(record: Record, options: StabilityOptions) -> list[Statist
         raise InputError("The files hold a single epoch, which has no stability.")
     if options.hat and (SPECTRUM in options.kinds or options.correct_bias):
         raise InputError("`hat` separates raw variances, so it takes no psd and no `correct_bias`.")
+    if options.calibration is not None and "holdover" not in options.kinds:
+        raise InputError('`calibration` belongs to `kind="holdover"`.')
     return [_statistic(record, kind, options) for kind in options.kinds]
 
 
@@ -47,11 +50,19 @@ def _statistic(record: Record, kind: str, options: StabilityOptions) -> Statisti
     if kind == SPECTRUM:
         return Statistic(kind, psd(phase, dt, breaks=record.breaks))
     estimator_of(kind)
+    calibration = options.calibration if kind == "holdover" else None
     if options.hat:
         # A change of reference cancels in each pair.
         breaks = dataclasses.replace(record, reference_changes=()).breaks
-        return Statistic(kind, hat_of(phase, dt, options.tau, kind, breaks))
+        return Statistic(kind, hat_of(phase, dt, options.tau, kind, breaks, calibration))
     found = with_interval(
-        kind, phase, dt, options.tau, options.level, record.breaks, options.correct_bias
+        kind,
+        phase,
+        dt,
+        options.tau,
+        options.level,
+        record.breaks,
+        options.correct_bias,
+        calibration,
     )
     return Statistic(kind, *found)

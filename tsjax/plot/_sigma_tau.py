@@ -19,12 +19,13 @@ from tsjax.stability import (
     Spectrum,
     envelope,
     in_bands,
+    name_statistic,
     physical_limit,
 )
 from tsjax.study import Study
 
 _TAU = "Averaging time τ"
-_TITLES = (*(term.title for term in NOISE.values()), "periodic", "drift")
+_TITLES = (*(term.title for term in NOISE.values()), "periodic", "drift", "shared")
 _MOST_PANELS, _COLUMNS = 12, 4
 _BANDS = 200
 
@@ -38,8 +39,9 @@ def sigma_tau(
 ) -> Axes:
     """One series or many, with error bars if there is an `interval`. Calls on one `ax` add up."""
     ax, tau = style.axes(ax), np.asarray(deviation.tau)
-    tau = tau / style.log_time_axis(ax, _TAU, tau[0])
-    values = np.asarray(deviation.value).reshape(len(tau), -1)
+    estimator = ESTIMATORS[deviation.kind]
+    tau = tau / style.log_time_axis(ax, _name_axis(deviation.kind), tau[0])
+    values = estimator.shown * np.asarray(deviation.value).reshape(len(tau), -1)
     values = np.where(values > 0, values, np.nan)
     drawn = len(ax.lines)
     style.draw_many(ax, tau, values, names, values[0], markers=True)
@@ -52,16 +54,16 @@ def sigma_tau(
             linestyle="-" if drawn else lines[0].get_linestyle(),
         )
     if interval is not None and values.shape[1] <= style.NAMED:
-        lower, upper = (bound.reshape(values.shape).T for bound in (interval.lower, interval.upper))
+        bounds = estimator.shown * np.array([interval.lower, interval.upper])
+        lower, upper = bounds.reshape(2, *values.shape).mT
         for curve, value, low, high in zip(lines, values.T, lower, upper, strict=True):
             bars = np.abs([value - low, high - value])
             ax.errorbar(
                 tau, value, bars, fmt="none", ecolor=curve.get_color(), elinewidth=0.9, capsize=2
             )
-    unit = " (s)" if ESTIMATORS[deviation.kind].in_seconds else ""
     ax.set(
         yscale="log" if np.isfinite(values).any() else ax.get_yscale(),
-        ylabel=ESTIMATORS[deviation.kind].title + unit,
+        ylabel=name_statistic(deviation.kind, deviation.calibration) + estimator.unit,
     )
     style.legend(ax)
     return ax
@@ -85,27 +87,35 @@ def study(
     if len(kinds := {result.kind for result in studies.values()}) > 1:
         raise InputError(f"One figure shows one kind of deviation, not {sorted(kinds)}.")
     ax, tau = style.axes(ax), np.asarray(next(iter(studies.values())).tau)
-    unit, kind = style.log_time_axis(ax, _TAU, tau[0]), kinds.pop()
+    estimator = ESTIMATORS[kind := kinds.pop()]
+    unit = style.log_time_axis(ax, _name_axis(kind), tau[0])
     fine = np.unique(np.rint(np.geomspace(tau.min(), tau.max(), 40) / dt)) * dt
     for label, (values, look) in _yardsticks(clocks, kind, fine, dt).items():
         ax.plot(fine / unit, values, **look)[0].set_label(label)
     for i, (name, result) in enumerate(studies.items()):
         ax.plot(
             np.asarray(result.tau) / unit,
-            result.mean,
+            estimator.shown * np.asarray(result.mean),
             label=style.label(name),
             **style.line(i, markers=True),
         )
         if expected and name in expected:
             band: Any = {"color": style.line(i)["color"], "linewidth": 5, "alpha": 0.25}
-            ax.plot(np.asarray(result.tau) / unit, expected[name], **band)
+            ax.plot(
+                np.asarray(result.tau) / unit, estimator.shown * np.asarray(expected[name]), **band
+            )
     if expected:
         ax.plot([], [], color="0.8", linewidth=5, label="expected, with no simulation")
-    title = "Allan deviation" if kind == "oadev" else ESTIMATORS[kind].title
-    seconds = " (s)" * ESTIMATORS[kind].in_seconds
-    ax.set(yscale="log", ylabel=f"{title} against ideal time{seconds}")
+    calibrations = {result.calibration for result in studies.values()}
+    title = name_statistic(kind, calibrations.pop() if len(calibrations) == 1 else None)
+    title = "Allan deviation" if kind == "oadev" else title
+    ax.set(yscale="log", ylabel=f"{title} against ideal time{estimator.unit}")
     style.legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
     return ax
+
+
+def _name_axis(kind: str) -> str:
+    return "Horizon τ" if kind == "holdover" else _TAU
 
 
 def _yardsticks(clocks: Clocks, kind: str, tau: np.ndarray, dt: float) -> dict[str, Any]:
@@ -129,9 +139,8 @@ def _curves(studies: Mapping[str, Study], labels: Sequence[str] | None) -> dict[
         for point in np.ndindex(deviations.shape[:-2]):
             label = f"{name or 'point'} {', '.join(map(str, point))}" if point else name or "scale"
             tau = np.asarray(result.tau).reshape(-1, deviations.shape[-1])[0]
-            curves.append(
-                (label, Study(constant(tau), constant(deviations[point]), kind=result.kind))
-            )
+            arrays = constant(tau), constant(deviations[point])
+            curves.append((label, Study(*arrays, kind=result.kind, calibration=result.calibration)))
     if labels is not None and len(set(labels)) != len(curves):
         raise InputError(f"`labels` needs {len(curves)} different names, one for each curve.")
     return {labels[i] if labels else label: curve for i, (label, curve) in enumerate(curves)}

@@ -7,6 +7,7 @@ from matplotlib.ticker import MaxNLocator
 from tsjax._base.errors import InputError
 from tsjax._base.units import format_duration
 from tsjax.plot import _style as style
+from tsjax.stability import ESTIMATORS
 from tsjax.tuning import Tuning
 
 
@@ -30,8 +31,9 @@ def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
 def descent(result: Tuning, *, ax: Axes | None = None) -> Axes:
     """The deviation on the training runs at each step of the descent."""
     ax = style.axes(ax)
-    ax.plot(np.exp(np.asarray(result.loss) / 2), **style.line(0, markers=True))
+    estimator = ESTIMATORS[result.kind]
+    ax.plot(estimator.shown * np.exp(np.asarray(result.loss) / 2), **style.line(0, markers=True))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.ticklabel_format(axis="y", useMathText=True, useOffset=False)
-    ax.set(xlabel="Step of the descent", ylabel="Deviation on the training runs")
+    ax.set(xlabel="Step of the descent", ylabel="Deviation on the training runs" + estimator.unit)
     return ax

@@ -19,7 +19,7 @@ from tsjax.report._run_figures import (
     draw_weights,
 )
 from tsjax.report._status import event_table, verdict
-from tsjax.runs import OwnStability, Share, Status, Summary, Tables, in_force
+from tsjax.runs import HOLDS_THE_RATE, OwnStability, Share, Status, Summary, Tables, in_force
 
 _PRINTED_CLOCKS, _LISTED_EVENTS = 12, 200
 _FREQUENCIES = (
@@ -126,6 +126,12 @@ def _lead(summary: Summary) -> list[str]:
         f"The {options.algorithm} scale of {len(found.clocks)} clocks{tv}: {found.epochs:,} "
         f"epochs, every {format_duration(found.dt)}, from {first} to {last}."
     ]
+    for clock in (clock for clock in found.clocks if clock.no_weight == HOLDS_THE_RATE):
+        text.append(
+            f"It is held to the rate of {clock.name}, which was read at "
+            f"{clock.readings / found.epochs:.0%} of the epochs. Its own stability is given as it "
+            "would be without that."
+        )
     if (own := found.own_stability) is None:
         return text
     shown = own.tau if own.measured is None else own.tau[: max(np.isfinite(own.measured).sum(), 1)]

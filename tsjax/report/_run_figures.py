@@ -46,7 +46,7 @@ def draw_overview(run: Drawn) -> bytes:
 
 
 def draw_frequencies(run: Drawn) -> bytes:
-    tables, record = run.tables, run.summary.setup.measurement.against_scale(run.tables)
+    tables, record = run.tables, run.summary.against_scale(run.tables)
     recent = [event.clock for event in tables.events[::-1] if event.mjd > tables.mjd[-1] - 1]
     stepped = [event.clock for event in tables.events[::-1] if event.event.endswith("_step")]
     heaviest = [tables.names[i] for i in np.argsort(-np.abs(tables.weights[-1]))]

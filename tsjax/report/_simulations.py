@@ -13,7 +13,7 @@ from tsjax.algorithms import IDEALISED
 from tsjax.io import Provenance, rows_bytes
 from tsjax.jobs import Case, Demo, Studied
 from tsjax.report._page import Output, Section, Table, page
-from tsjax.stability import oadev, physical_limit, with_interval
+from tsjax.stability import format_value, name_statistic, oadev, physical_limit, with_interval
 from tsjax.study import Ratio
 from tsjax.tuning import Tuning, doubt_of_gain
 
@@ -42,7 +42,8 @@ _COLUMNS = 5
 
 
 def present_study(found: Studied, provenance: Provenance) -> Output:
-    studies, envelope, limit = found.studies, found.envelope, found.physical_limit
+    both = {"envelope": found.envelope, "physical_limit": found.physical_limit}
+    studies, limits = found.studies, {name: x for name, x in both.items() if x is not None}
     first = next(iter(studies.values()))
     tau, ensembles = np.asarray(first.tau), len(first.deviations)
     means = {label: np.asarray(study.mean) for label, study in studies.items()}
@@ -54,9 +55,11 @@ def present_study(found: Studied, provenance: Provenance) -> Output:
         return plot.png(ax.figure)
 
     worst = max(float(np.max(np.divide(s.error, s.mean))) for s in studies.values())
+    title = "Allan deviation" if limits else name_statistic(first.kind, first.calibration)
+    over = ", over the envelope (the best that fixed weights give at each τ)" * bool(limits)
     text = [
-        f"Allan deviation against ideal time, over the envelope (the best that fixed weights give "
-        f"at each τ), from {ensembles:,} ensembles of {len(found.model)} clocks."
+        f"{title} against ideal time{over}, from {ensembles:,} ensembles of "
+        f"{len(found.model)} clocks."
         + (f" The sampling error is at most {worst:.1%}." if ensembles > 1 else "")
     ]
     failed = {label: int(np.asarray(study.failed).sum()) for label, study in studies.items()}
@@ -64,18 +67,13 @@ def present_study(found: Studied, provenance: Provenance) -> Output:
     text += [_IDEALISED] if any(IDEALISED in label for label in studies) else []
     # A row for each algorithm has room for its name, and for so many τ.
     shown = np.unique(np.rint(np.linspace(0, len(tau) - 1, _COLUMNS)).astype(int))
-    rows = [
-        [label, *(f"{ratio:.3f}" for ratio in (mean / envelope)[shown])]
-        for label, mean in {"physical limit": limit, **means}.items()
-    ]
-    rows.insert(0, ["envelope", *map(number, envelope[shown])])
-    table = Table(["τ", *map(format_duration, tau[shown])], rows)
+    table = Table(["τ", *map(format_duration, tau[shown])], _rows(found, shown))
     text += ["study.csv and --json hold every τ."] * (len(shown) < len(tau))
-    sections = [Section("Result", text, {"The mean Allan deviation of each scale.": image}, table)]
+    sections = [Section("Result", text, {f"{title}, as the mean of each scale.": image}, table)]
     ratios = {label: study.ratio(first) for label, study in studies.items()}
     if len(studies) > 1 and ensembles > 1:
         sections.append(_in_pairs(ratios, shown))
-    sheet = np.column_stack([tau, envelope, limit, *means.values()]).tolist()
+    sheet = np.column_stack([tau, *limits.values(), *means.values()]).tolist()
     algorithms = [
         {
             "name": label,
@@ -91,12 +89,28 @@ def present_study(found: Studied, provenance: Provenance) -> Output:
     return Output(
         sections,
         {
-            "study.csv": rows_bytes(["tau", "envelope", "physical_limit", *studies], sheet),
+            "study.csv": rows_bytes(["tau", *limits, *studies], sheet),
             "study.png": image,
             "report.html": lambda: page("Monte Carlo study", sections, provenance),
         },
-        {"tau": tau, "envelope": envelope, "physical_limit": limit, "algorithms": algorithms},
+        {"tau": tau, **limits, "algorithms": algorithms},
     )
+
+
+def _rows(found: Studied, shown: np.ndarray) -> list[list[str]]:
+    """Each scale's mean at the `shown` τ: over the envelope if there is one."""
+    means = {label: np.asarray(study.mean)[shown] for label, study in found.studies.items()}
+    if found.envelope is None or found.physical_limit is None:
+        return [
+            [label, *(format_value(value, found.studies[label].kind) for value in mean)]
+            for label, mean in means.items()
+        ]
+    envelope, curves = (
+        found.envelope[shown],
+        {"physical limit": found.physical_limit[shown]} | means,
+    )
+    ratios = [[label, *(f"{x:.3f}" for x in mean / envelope)] for label, mean in curves.items()]
+    return [["envelope", *map(number, envelope)], *ratios]
 
 
 def _in_pairs(ratios: Mapping[str, Ratio], shown: np.ndarray) -> Section:
@@ -121,9 +135,15 @@ def present_tuning(result: Tuning, start: float, provenance: Provenance) -> Outp
     if not (doubtful and result.source == "measurements"):
         verdict += f" From {low} to {high}, the deviation is within 1% of its best."
     text = [verdict, _SOURCES[result.source]]
+    if result.kind != "oadev":
+        text.append(f"{name_statistic(result.kind, result.calibration)}:")
     figures: Any = result.deviation, result.error, result.before, result.gain, result.gain_error
     rows = [
-        [format_duration(tau), *map(number, values), with_error(gain, error)]
+        [
+            format_duration(tau),
+            *(format_value(x, result.kind, 4) for x in values),
+            with_error(gain, error),
+        ]
         for tau, *values, gain, error in np.column_stack([result.tau, *figures]).tolist()
     ]
     table = Table(["τ", f"with Tv = {best}", "standard error", f"with Tv = {first}", "gain"], rows)

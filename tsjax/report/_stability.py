@@ -20,7 +20,9 @@ from tsjax.stability import (
     Spectrum,
     bridged,
     estimator_of,
+    format_value,
     in_bands,
+    name_statistic,
     without_polynomial,
 )
 
@@ -80,12 +82,13 @@ def _sheet(record: Record, statistic: Statistic, options: StabilityOptions) -> _
         return _Sheet(
             kind, text, np.asarray(result.frequency), {"value": np.asarray(result.value)}, draw
         )
-    title = estimator_of(kind).title
+    calibration = options.calibration if kind == "holdover" else None
+    title = name_statistic(kind, calibration and record.dt * round(calibration / record.dt))
     columns: dict[str, Any] = {"value": result.value}
     if isinstance(result, Hat):
         columns["variance"] = result.variance
         text = f"{title} of each clock alone, by an N-cornered hat. A negative variance has none."
-        result = Deviation(result.tau, result.value, result.negative.astype(int), kind)
+        result = Deviation(result.tau, result.value, result.negative.astype(int), kind, calibration)
     elif interval is None:
         columns["terms"], text = result.terms, f"{title} {_against(record)}."
     else:
@@ -104,6 +107,8 @@ def _section(record: Record, sheet: _Sheet) -> Section:
     def cell(heading: str, value: Any) -> str:
         if heading == "tau":
             return format_duration(value)
+        if heading in ("value", "lower", "upper") and sheet.kind != SPECTRUM:
+            return format_value(value, sheet.kind, 4)
         return number(value) if isinstance(value, float) else str(value)
 
     title = "Spectrum" if sheet.kind == SPECTRUM else estimator_of(sheet.kind).title

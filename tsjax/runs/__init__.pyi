@@ -33,6 +33,8 @@ from ._run import summary_of as summary_of
 from ._shares import Share as Share
 from ._shares import last_week as last_week
 from ._sound import sound_offsets as sound_offsets
+from ._standards import HOLDS_THE_RATE as HOLDS_THE_RATE
+from ._standards import mark_standards as mark_standards
 from ._starting import run_scale as run_scale
 from ._starting import start_run as start_run
 from ._steered import is_utc_k as is_utc_k

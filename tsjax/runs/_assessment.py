@@ -1,14 +1,18 @@
 """How good a run is, and what each clock has given to it."""
 
 import collections
+import itertools
 import warnings
 
 import numpy as np
 
 from tsjax._base.errors import InputError, warn
-from tsjax.clocks import Clocks
+from tsjax.clocks import is_standard
+from tsjax.engine import find_idle, warn_of_idle
+from tsjax.runs._declarations import corrected, out_of_service
 from tsjax.runs._own_stability import own_stability
 from tsjax.runs._scale import Scale
+from tsjax.runs._standards import HOLDS_THE_RATE
 from tsjax.runs._summary import (
     Assessment,
     Contribution,
@@ -17,7 +21,7 @@ from tsjax.runs._summary import (
     Stability,
     Trend,
 )
-from tsjax.runs._tables import Tables
+from tsjax.runs._tables import Tables, record_of
 from tsjax.stability import bridged, oadev, second_differences, with_interval
 
 _FAULTS = ("outlier", "phase_step", "frequency_step", "drift_step")
@@ -28,7 +32,7 @@ _SUSPECT = 0.05
 
 def assess(scale: Scale, earlier: OwnStability | None) -> Assessment:
     """`earlier` is of a shorter run with this model. What still holds of it is kept."""
-    tables, model, setup = scale.tables, scale.model, scale.setup
+    tables, setup = scale.tables, scale.setup
     counts, tv = collections.Counter(entry.event for entry in tables.events), setup.options.tv
     if sum(counts[kind] for kind in _FAULTS) > _SUSPECT * np.isfinite(tables.offsets).sum():
         warn(
@@ -39,7 +43,7 @@ def assess(scale: Scale, earlier: OwnStability | None) -> Assessment:
     own = None if stability is None else own_stability(scale, stability.tau, earlier)
     if own is not None and (discord := own.discord()):
         warn(discord)
-    clocks, ends = _contributions(tables, model, tv or tables.dt), tables.mjd[[0, -1]].tolist()
+    clocks, ends = _contributions(scale, tv or tables.dt), tables.mjd[[0, -1]].tolist()
     return Assessment(
         tables.dt,
         len(tables.mjd),
@@ -91,14 +95,29 @@ def _taus(tables: Tables, tv: float | None, breaks: np.ndarray) -> list[float]:
     return sorted({*taus, m * tables.dt}) if shown else taus
 
 
-def _contributions(tables: Tables, model: Clocks, tau: float) -> list[Contribution]:
+def warn_of_new_idlers(scale: Scale, earlier: Scale | None) -> None:
+    known = {} if earlier is None else _find_idlers(earlier)
+    warn_of_idle({name: cause for name, cause in _find_idlers(scale).items() if name not in known})
+
+
+def _find_idlers(scale: Scale) -> dict[str, str]:
+    """Without the clocks that are declared out of service, or frozen."""
+    record = record_of(scale.tables)
+    read = np.isfinite(corrected(scale.ledger, record))
+    read &= ~out_of_service(scale.ledger, record, "standby", "retired")
+    return find_idle(scale.model.select(*record.names), read, scale.tables.weights != 0)
+
+
+def _contributions(scale: Scale, tau: float) -> list[Contribution]:
+    tables, model, idlers = scale.tables, scale.model, _find_idlers(scale)
+    standards = dict.fromkeys(itertools.compress(model.names, is_standard(model)), HOLDS_THE_RATE)
     faults = collections.Counter(entry.clock for entry in tables.events if entry.event in _FAULTS)
     weights = tables.weights[np.isfinite(tables.phase)].mean(axis=0)
     readings = np.isfinite(tables.offsets).sum(axis=0)
     noise = np.sqrt(np.asarray(model.replace(drift=None).allan_variance(tau)))
     clocks = []
     for name, weight, read, ratio in zip(
-        tables.names, weights, readings, noise / noise.min(), strict=True
+        tables.names, weights, readings, noise / noise[~is_standard(model)].min(), strict=True
     ):
         causes = {
             f"{ratio:,.0f} times the noise of the best clock": ratio >= 3,
@@ -110,5 +129,6 @@ def _contributions(tables: Tables, model: Clocks, tau: float) -> list[Contributi
             or "the algorithm prefers others"
         )
         idle = abs(weight) < _NEGLIGIBLE / len(weights)
-        clocks.append(Contribution(name, weight, int(read), faults[name], why if idle else None))
+        cause = (standards | idlers).get(name, why if idle else None)
+        clocks.append(Contribution(name, weight, int(read), faults[name], cause, name in standards))
     return clocks

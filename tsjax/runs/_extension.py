@@ -1,6 +1,6 @@
 """One extension of a run: what is asked of it, and in which order that is done."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,6 +8,8 @@ import numpy as np
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
+from tsjax._base.words import matching
+from tsjax.clocks import is_standard
 from tsjax.io import LedgerEntry, Record, check_plausible, details_of, origin_of
 from tsjax.runs import _continuation as continuation
 from tsjax.runs._amendment import Amendment, amend, check_amendment
@@ -20,7 +22,8 @@ from tsjax.runs._options import FitOptions
 from tsjax.runs._provenance import Model, extension_flags, model_of, origin_with, resumed
 from tsjax.runs._refit import refit
 from tsjax.runs._revision import formed_again
-from tsjax.runs._scale import Scale, settings_at
+from tsjax.runs._scale import Scale, adopt, settings_at, stage_of
+from tsjax.runs._standards import bridge_restarts, mark_standards, match_standards
 from tsjax.runs._steered import put_on_standby
 from tsjax.runs._tables import Tables, followed_by, part_of, record_of, widened
 from tsjax.stability import bridged
@@ -36,6 +39,7 @@ class Request(NamedTuple):
     fitting: FitOptions
     inputs: Dated
     trust_dates: bool
+    standard: Sequence[str] | None = None
 
 
 def extended(scale: Scale, record: Record, request: Request) -> Scale | None:
@@ -50,6 +54,9 @@ def extended(scale: Scale, record: Record, request: Request) -> Scale | None:
     flags |= {"trust_dates": True} if request.trust_dates else {}
     flags |= request.inputs.flags()
     record = _as_the_run_reads(scale, record)
+    if globs := [g for g in request.standard or () if g not in (before.options.standard or ())]:
+        matching(tuple(dict.fromkeys(tables.names + record.names)), globs)
+        flags["standard"] = [*(before.options.standard or ()), *globs]
     step = origin_with(record, request.clocks, flags)
     setup = before._replace(
         provenance=resumed(before.provenance, step),
@@ -77,9 +84,12 @@ def extended(scale: Scale, record: Record, request: Request) -> Scale | None:
     later, held = (later, ()) if request.trust_dates else _believable(scale.tables, later)
     inputs = request.inputs.after(scale.setup.inputs, later.mjd, tables.dt)
     scale = scale._replace(setup=scale.setup._replace(inputs=inputs, held_back=held))
+    marked = mark_standards(scale.model, match_standards(scale.model.names, globs))
+    if marked is not scale.model:
+        scale = adopt(scale, stage_of(marked, scale.now, "edit", scale.setup))
     if request.refit:
         scale = refit(_with_readings(scale, record), later)
-    elif not (len(later.mjd) or changes or revised or right):
+    elif not (len(later.mjd) or changes or revised or right or globs):
         # The last day's news stays, beside that of the rows that are held back.
         noted = scale._replace(setup=before._replace(held_back=held), ledger=earlier)
         return noted if held and held != before.held_back else None
@@ -99,9 +109,11 @@ def _check_readings(scale: Scale, source: Record, right: Amendment | None, later
         continuation.on_grid(later, rows, len(rows), names),
     )
     whole = Record(np.append(past.mjd, later.mjd), names, np.vstack(parts), past.dt)
+    standard = match_standards(names, scale.setup.options.standard)
+    standard[: len(scale.model)] |= is_standard(scale.model)[: len(names)]
     breaks = marks_of(scale.ledger, whole, -np.inf).breaks
     readings = bridged(corrected(scale.ledger, whole), breaks)
-    check_plausible(replace(whole, readings=readings), since, source)
+    check_plausible(bridge_restarts(replace(whole, readings=readings), standard), since, source)
 
 
 def _believable(tables: Tables, later: Record) -> tuple[Record, tuple[float, ...]]:

@@ -4,17 +4,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tsjax.clocks import Clocks, or_zero
+from tsjax.clocks import Clocks, is_standard, or_zero
+from tsjax.runs._standards import mark_standards, match_standards
 
 
-def with_newcomers(known: Clocks, names: Sequence[str], given: Clocks | None) -> Clocks:
-    """`known`, and then these `names`. Those that are not `given` count as the worst."""
-    new = (
-        given.select(name) if given is not None and name in given.names else _worst(known, name)
-        for name in names
-    )
-    # A clock that joins has its rate learnt, whatever its model says.
-    return Clocks.concatenate(known, *(clock.replace(frequency=0.0) for clock in new))
+def with_newcomers(
+    known: Clocks, names: Sequence[str], given: Clocks | None, standards: Sequence[str] | None
+) -> Clocks:
+    """`known`, and then these `names`. Those that are not `given` count as the worst, and those
+    that match a glob of `standards` are such."""
+
+    def model_of(name: str) -> Clocks:
+        if given is None or name not in given.names:
+            return _worst(known, name).replace(frequency=0.0)
+        clock = given.select(name)
+        # A clock that joins has its rate learnt, whatever its model says. A standard does not.
+        return clock.replace(frequency=or_zero(clock.frequency) if clock.standard else 0.0)
+
+    whole = Clocks.concatenate(known, *map(model_of, names))
+    return mark_standards(whole, np.r_[is_standard(known), match_standards(names, standards)])
 
 
 def _worst(known: Clocks, name: str) -> Clocks:
@@ -30,8 +38,9 @@ def with_fitted(model: Clocks, fitted: Clocks, given: Sequence[str]) -> Clocks:
         fitted = _on_zero_of(model.select(*anchors), fitted)
     new = [name for name in fitted.names if name not in given]
     kept = [name for name in model.names if name not in new]
-    parts = (source.select(*names) for source, names in ((model, kept), (fitted, new)) if names)
     # Rates count at the first epoch, so they stay.
+    sources = (model.replace(frequency=None), kept), (fitted, new)
+    parts = (source.select(*names) for source, names in sources if names)
     return Clocks.concatenate(*parts).select(*model.names).replace(frequency=model.frequency)
 
 
@@ -41,4 +50,4 @@ def _on_zero_of(known: Clocks, fitted: Clocks) -> Clocks:
     variance = np.asarray(again.drift_error) ** 2 + np.asarray(or_zero(known.drift_error)) ** 2
     weights = 1 / variance if variance.all() else 1.0 * (variance == 0)
     zero = np.average(np.asarray(again.drift) - np.asarray(or_zero(known.drift)), weights=weights)
-    return fitted.replace(drift=np.asarray(fitted.drift) - zero)
+    return fitted.replace(drift=np.asarray(fitted.drift) - zero * ~is_standard(fitted))

@@ -2,6 +2,7 @@
 how the readings were divided among extensions."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from tsjax.runs._newcomers import with_newcomers
 from tsjax.runs._options import CHANGEABLE
 from tsjax.runs._refit import first_fit, fitted_again, next_fit
 from tsjax.runs._scale import Scale, adopt, form, renewed, stage_of
+from tsjax.runs._standards import mark_standards, match_standards
 from tsjax.runs._summary import Setup
 from tsjax.runs._tables import followed_by, no_tables, part_of
 
@@ -25,10 +27,14 @@ def start(record: Record, given: Clocks | None, setup: Setup, ledger: Ledger) ->
     names = () if given is None else given.names
     setup = setup._replace(first_epochs=len(record.mjd), fitted_epochs=None, given=names, notes=())
     ledger = with_frozen(ledger, record, 0, setup)
-    if (model := given) is None:
-        model, setup = first_fit(record, setup, ledger)
+    globs: Any = setup.provenance.steps[0].options.get("standard")
+    standard = match_standards(record.names, globs)
+    if given is None:
+        model, setup = first_fit(record, setup, ledger, standard)
         for note in setup.notes:
             warn(note)
+    else:
+        model = mark_standards(given, standard)
     stages = (stage_of(model, 0, "start", setup),)
     return Scale(no_tables(record.dt), model, None, setup, ledger, stages)
 
@@ -74,4 +80,5 @@ def _joined(scale: Scale, new: tuple[str, ...], given: Clocks | None) -> Scale:
     if len(scale.setup.given) == len(scale.model) and len(known) < len(new):
         # The first clock that is to be fitted. Its fits count from here.
         setup = setup._replace(fitted_epochs=scale.now)
-    return adopt(scale, stage_of(with_newcomers(scale.model, new, given), scale.now, "join", setup))
+    model = with_newcomers(scale.model, new, given, setup.options.standard)
+    return adopt(scale, stage_of(model, scale.now, "join", setup))

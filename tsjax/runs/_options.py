@@ -65,6 +65,7 @@ class ScaleOptions:
     # `None` for a free start, which is all that an older run may have had.
     align: str | None = None
     standby: Sequence[str] | Literal[False] | None = None
+    standard: Sequence[str] | None = None
     fit: FitOptions = dataclasses.field(default_factory=FitOptions)
     # A user's own algorithm, or the network of learned. The flags know only their fingerprint.
     module: Own | None = None
@@ -91,6 +92,8 @@ class ScaleOptions:
             )
         if self.standby is True or not all(isinstance(glob, str) for glob in self.standby or ()):
             raise InputError("`standby` is a list of names or globs, or False for none.")
+        if not all(isinstance(glob, str) for glob in self.standard or ()):
+            raise InputError("`standard` is a list of names or globs.")
         self._guard()
 
     @staticmethod
@@ -115,7 +118,9 @@ class ScaleOptions:
 
     def with_module(self, module: Own, clocks: object) -> "ScaleOptions":
         """Refuses the options that a module brings itself."""
-        plain = ScaleOptions(self.algorithm, align=self.align, standby=self.standby)
+        plain = ScaleOptions(
+            self.algorithm, align=self.align, standby=self.standby, standard=self.standard
+        )
         if not isinstance(module, AbstractAlgorithm):
             plain, clocks = dataclasses.replace(plain, guard=self.guard, fit=self.fit), None
         given = [name for name, value in self.flags().items() if plain.flags().get(name) != value]
@@ -181,6 +186,12 @@ def _imply_algorithm(flags: Flags) -> Flags:
 def suitable_memory(dt: float) -> float:
     """A month, which a maser's drift needs to show; but some dozens to a thousand steps."""
     return float(np.clip(30 * DAY, 64 * dt, 1024 * dt))
+
+
+def as_globs(globs: Sequence[str] | None) -> list[str] | None:
+    if isinstance(globs, bool):
+        raise InputError("`standard` is a list of names or globs.")
+    return [globs] if isinstance(globs, str) else list(globs or ()) or None
 
 
 def as_list(name: str, durations: Numbers | None) -> list[float] | None:

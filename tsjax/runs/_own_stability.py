@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from tsjax._base.units import format_duration
 from tsjax.algorithms import Minimax
-from tsjax.clocks import Clocks, without_drift
+from tsjax.clocks import Clocks, is_standard, without_drift
 from tsjax.runs._declarations import out_of_service
 from tsjax.runs._inputs import rows_of
 from tsjax.runs._options import ScaleOptions
@@ -48,14 +48,19 @@ def own_stability(scale: Scale, taus: Curve, earlier: OwnStability | None) -> Ow
     )
     # A clock that has been on standby all that time is no part of the scale.
     idle = out_of_service(scale.ledger, record_of(tables), "standby", "retired")[rows].all(axis=0)
-    idle &= (~idle).sum() > 1
+    # These are the figures of the free scale, without its standards.
+    idle = idle & ((~idle & ~is_standard(model)).sum() > 1) | is_standard(model)
     single = np.where(idle, np.inf, np.sqrt(np.asarray(model.allan_variance(taus))))
-    envelope = np.sum(single**-2, axis=1) ** -0.5
-    kept = _that_matter(tables, single / envelope[:, None], options)
+    best = np.asarray(envelope(model.select(*itertools.compress(model.names, ~idle)), taus))
+    if (~idle).sum() < 2:
+        return OwnStability(taus, [], None, None, None, None, single.min(axis=1), best)
+    kept = _that_matter(tables, single / best[:, None], options)
     model = model.select(*itertools.compress(model.names, kept))
     readings, marks = jax.tree.map(lambda table: table[rows, kept], as_used(scale))
     members = None
-    if np.isfinite(readings).any(axis=0).sum() >= _FEWEST_CLOCKS:
+    # Halves that share a noise, or a standard, are not independent.
+    are_apart = model.shared is None and model.standard is None
+    if are_apart and np.isfinite(readings).any(axis=0).sum() >= _FEWEST_CLOCKS:
         members = halves(model, readings, dt)
     names, sides = list(model.names), None if members is None else members[1].astype(int).tolist()
 
@@ -67,7 +72,7 @@ def own_stability(scale: Scale, taus: Curve, earlier: OwnStability | None) -> Ow
         known = _modelled(options, model, members, dt, every, scale.setup.inputs is not None)
     shown = np.isin(known.tau, taus)
     expected = None if known.expected is None else known.expected[shown]
-    found = OwnStability(taus, names, sides, expected, None, known, single.min(axis=1), envelope)
+    found = OwnStability(taus, names, sides, expected, None, known, single.min(axis=1), best)
     if members is None or known.share is None:
         return found
     # The rates of the model are those of the run's first epoch.

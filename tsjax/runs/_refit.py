@@ -9,12 +9,13 @@ from jaxtyping import Bool, Float
 import tsjax.fitting
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, YEAR
-from tsjax.clocks import Clocks
+from tsjax.clocks import Clocks, is_standard
 from tsjax.io import Record
 from tsjax.runs._declarations import corrected, dismissed, is_given, out_of_service
 from tsjax.runs._ledger import RATE_STEPS, Ledger, dropped, epoch_at, of_clocks
 from tsjax.runs._newcomers import with_fitted, with_newcomers
 from tsjax.runs._scale import Scale, adopt, find_unwatched, marks_for, stage_of
+from tsjax.runs._standards import fit_standard
 from tsjax.runs._summary import Setup
 from tsjax.runs._tables import followed_by, part_of, record_of, widened
 
@@ -53,10 +54,13 @@ def next_fit(scale: Scale, whole: Record) -> int:
     return max(last + 1 + int(doubled.argmax()) if doubled.any() else due, last + _FEWEST)
 
 
-def first_fit(record: Record, setup: Setup, ledger: Ledger) -> tuple[Clocks, Setup]:
+def first_fit(
+    record: Record, setup: Setup, ledger: Ledger, standard: Bool[np.ndarray, " clocks"]
+) -> tuple[Clocks, Setup]:
     """No guard has seen these readings yet, so the fit screens them all."""
-    found = _fit(record, setup, ledger, _Past(np.zeros(record.readings.shape, bool), None, None))
-    return found.clocks, setup._replace(notes=found.notes, fitted_epochs=len(record.mjd))
+    past = _Past(np.zeros(record.readings.shape, bool), None, None)
+    model, notes = _fit(record, setup, ledger, past, standard)
+    return model, setup._replace(notes=notes, fitted_epochs=len(record.mjd))
 
 
 def fitted_again(scale: Scale) -> Scale:
@@ -74,7 +78,10 @@ def fitted_again(scale: Scale) -> Scale:
 def refit(scale: Scale, later: Record) -> Scale:
     """Fit every clock on the run and on `later` too, and let that model take over now."""
     whole = followed_by(scale.tables, later)
-    widest = with_newcomers(scale.model, whole.names[len(scale.model) :], None)
+    new = whole.names[len(scale.model) :]
+    widest = with_newcomers(scale.model, new, None, scale.setup.options.standard)
+    if widest.shared is not None:
+        warn("A fit takes the clocks as independent, so the new model has no shared noise.")
     setup = scale.setup._replace(given=(), fitted_epochs=len(whole.mjd))
     model, setup = _recent_fit(scale._replace(model=widest, setup=setup), whole)
     for note in setup.notes:
@@ -102,11 +109,12 @@ def _recent_fit(scale: Scale, whole: Record) -> tuple[Clocks, Setup]:
     counts = np.isfinite(whole.readings[rows]).sum(axis=0)
     read = (counts >= _FEWEST) | (counts == np.isfinite(whole.readings).sum(axis=0))
     record = part_of(whole, rows, tuple(np.array(whole.names)[read].tolist()))
-    phase = scale.tables.phase[rows] if len(whole.mjd) == scale.now else None
+    # A scale that is held steps whenever its standard comes back.
+    is_smooth = len(whole.mjd) == scale.now and scale.model.standard is None
+    phase = scale.tables.phase[rows] if is_smooth else None
     past = _Past(judged[rows, read], _believed(scale)[read], phase)
-    found = _fit(record, scale.setup, scale.ledger, past)
-    model = with_fitted(scale.model, found.clocks, scale.setup.given)
-    return model, scale.setup._replace(notes=found.notes)
+    found, notes = _fit(record, scale.setup, scale.ledger, past, is_standard(scale.model)[read])
+    return with_fitted(scale.model, found, scale.setup.given), scale.setup._replace(notes=notes)
 
 
 def drifts_taken_out(scale: Scale) -> Float[np.ndarray, "epochs clocks"]:
@@ -129,8 +137,11 @@ def _believed(scale: Scale) -> Float[np.ndarray, " clocks"]:
     )
 
 
-def _fit(record: Record, setup: Setup, ledger: Ledger, past: _Past) -> Any:
-    """No term spans a step of frequency, and none holds a reading that was kept out."""
+def _fit(
+    record: Record, setup: Setup, ledger: Ledger, past: _Past, standard: Bool[np.ndarray, " clocks"]
+) -> tuple[Clocks, tuple[str, ...]]:
+    """The model and the notes. No term spans a step of frequency, and none holds a reading that
+    was kept out. Each `standard` is fitted afterwards, against the others."""
     out = dropped(ledger, record, "outlier", "phase_step")
     out |= out_of_service(ledger, record, "retired")
     readings = np.where(out, np.nan, corrected(ledger, record))
@@ -145,8 +156,16 @@ def _fit(record: Record, setup: Setup, ledger: Ledger, past: _Past) -> Any:
             # A declared date may lie at an epoch, and then the step shows at the next.
             breaks[onset : onset + 1 + (step.origin != "detected"), i] = True
     trusted = past.trusted | dismissed(ledger, record)
-    service = tsjax.fitting.Service(trusted, drift_steps, past.drifts, past.phase)
+    names, free, dt = np.array(record.names, object), ~standard, record.dt
+    drifts = None if past.drifts is None else past.drifts[free]
+    service = tsjax.fitting.Service(trusted[:, free], drift_steps[:, free], drifts, past.phase)
     options: Any = setup.options.fit.flags()
-    return tsjax.fitting.fit_in_service(
-        readings, record.dt, record.names, service, breaks, **options
+    found = tsjax.fitting.fit_in_service(
+        readings[:, free], dt, tuple(names[free]), service, breaks[:, free], **options
     )
+    changes = np.where(breaks[1:], np.nan, np.diff(readings, axis=0))
+    standards = (
+        fit_standard(names[i], changes[:, i], changes[:, free], found.clocks, dt)
+        for i in np.flatnonzero(standard)
+    )
+    return Clocks.concatenate(found.clocks, *standards).select(*names), found.notes

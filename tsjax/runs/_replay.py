@@ -43,7 +43,7 @@ def as_operated(record: Record, first: int, options: ScaleOptions) -> Float[np.n
     scale = first_scale(first_stretch(record, first), None, options)
     if scale.state is None:
         later = [name for name in record.names if name not in scale.model.names]
-        model = with_newcomers(scale.model, later, None)
+        model = with_newcomers(scale.model, later, None, options.standard)
         return first_scale(
             record, model, dataclasses.replace(options, fit=FitOptions())
         ).tables.phase

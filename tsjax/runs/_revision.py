@@ -6,7 +6,7 @@ from jaxtyping import Float
 from tsjax._base.errors import InputError
 from tsjax._base.words import listed
 from tsjax.clocks import Clocks
-from tsjax.engine import spliced
+from tsjax.engine import is_held, spliced
 from tsjax.io import Record
 from tsjax.runs._alignment import aligned
 from tsjax.runs._continuation import in_order_of_arrival
@@ -54,7 +54,7 @@ def go_back(scale: Scale, epochs: int) -> Scale:
     tables = first_rows(scale.tables, epochs, len(again.model))
     apart = tables.phase - again.tables.phase
     last = np.flatnonzero(np.isfinite(apart))[-1]
-    gain = _latest_slope(apart[: last + 1])
+    gain = 0.0 if is_held(again.state) else _latest_slope(apart[: last + 1])
     assert again.state is not None
     state = spliced(again.state, apart[last] + gain * (epochs - 1 - last), gain)
     alike = np.allclose(tables.weights, again.tables.weights, rtol=0, atol=1e-6)

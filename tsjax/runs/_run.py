@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,14 +28,14 @@ from tsjax.io import (
     write_results,
 )
 from tsjax.runs import _module as own
-from tsjax.runs._assessment import assess
+from tsjax.runs._assessment import assess, warn_of_new_idlers
 from tsjax.runs._declarations import declaration, first_change, withdrawal
 from tsjax.runs._extension import Request, extended
 from tsjax.runs._folder import checksums, files_of, keep_dropped, read_scale
 from tsjax.runs._inputs import Dated, Inputs, rows_of
 from tsjax.runs._ledger import entered, epoch_at, events_of, in_force, with_withdrawn
 from tsjax.runs._models import Stage
-from tsjax.runs._options import FitOptions
+from tsjax.runs._options import FitOptions, as_globs
 from tsjax.runs._own_stability import minimax_advice
 from tsjax.runs._provenance import Model, resumed
 from tsjax.runs._refit import refit_advice
@@ -95,6 +96,7 @@ class Run(Tables):
         threshold: float | None = None,
         inputs: Any = None,
         trust_dates: bool = False,
+        standard: Sequence[str] | None = None,
         **fitting: Any,
     ) -> "Run":
         """The longer run, with the same options.
@@ -113,6 +115,7 @@ class Run(Tables):
             inputs: as in `run_scale`, for a run that was started with some.
             trust_dates: take last rows whose date seems mistyped. Without it they are held back,
                 with a warning and an alarm.
+            standard: more names or globs of frequency standards, from the next epoch on.
             fitting: with `refit`, another `flicker`, `period` or `drift_free`.
 
         Returns:
@@ -126,7 +129,9 @@ class Run(Tables):
         settings = {"max_weight": max_weight, "threshold": threshold}
         dated = Dated.of(record, inputs)
         fit = FitOptions.of(**fitting)
-        request = Request(clocks, refit, revise, settings, fit, dated, trust_dates)
+        request = Request(
+            clocks, refit, revise, settings, fit, dated, trust_dates, as_globs(standard)
+        )
         if (scale := extended(_operating(self), record, request)) is None:
             return self
         if scale.now > len(self.mjd):
@@ -314,6 +319,7 @@ def assessed(scale: Scale, earlier: Run | None) -> Run:
     if earlier is not None and scale.stages == earlier._stages:
         own = summary_of(earlier).assessment.own_stability
     assessment, advice = assess(scale, own), refit_advice(scale)
+    warn_of_new_idlers(scale, before)
     is_best = scale.setup.options.algorithm in ("minimax", "learned")
     if earlier is None and scale.state is not None and not is_best:
         advice += minimax_advice(assessment.own_stability, scale.model, tables.dt)

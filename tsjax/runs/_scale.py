@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from tsjax._base.units import DAY
-from tsjax.clocks import Clocks
+from tsjax.clocks import Clocks, has_term
 from tsjax.engine import SETTLE, AbstractAlgorithm, Marks, State, form_marked, taken_over
 from tsjax.io import Record, clocks_text
 from tsjax.runs._declarations import corrected, declared_steps, marks_of, without_echoes
@@ -101,7 +101,7 @@ def stage_of(model: Clocks, epoch: int, cause: Any, setup: Setup) -> Stage:
 def adopt(scale: Scale, stage: Stage) -> Scale:
     """The model of `stage` takes over from the state at hand."""
     model = stage.model
-    if scale.model.wpm is not None and model.wpm is None:
+    if has_term(scale.model, "wpm") and not has_term(model, "wpm"):
         # A filter that has states for measurement noise goes on with them.
         stage = stage._replace(text=clocks_text(model := model.replace(wpm=0.0)))
     setup = scale.setup._replace(

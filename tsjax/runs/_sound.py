@@ -31,7 +31,7 @@ def as_used(scale: Scale) -> tuple[Float[np.ndarray, "epochs clocks"], Marks]:
 
 def sound_offsets(tables: Tables, summary: Summary, ledger: Ledger) -> Record:
     """Each clock against the scale, without its outliers and its steps of phase and of rate."""
-    record = summary.setup.measurement.against_scale(tables)
+    record = summary.against_scale(tables)
     faults = [entry for entry in in_force(ledger) if entry.kind != "drift_step"]
     return dataclasses.replace(record, readings=without_faults(faults, record))
 

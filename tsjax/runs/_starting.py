@@ -1,5 +1,6 @@
 """A new run, from a record and its options."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -7,7 +8,7 @@ from tsjax._base.checks import Numbers, instance
 from tsjax._base.errors import InputError
 from tsjax._base.words import matching
 from tsjax.algorithms import ALGORITHMS, Network
-from tsjax.clocks import steadiest
+from tsjax.clocks import is_standard, steadiest
 from tsjax.engine import AbstractAlgorithm
 from tsjax.io import Record, check_clock_like, check_plausible, origin_of, with_origin, within
 from tsjax.runs._alignment import aligned
@@ -16,7 +17,7 @@ from tsjax.runs._ledger import with_jumps_of
 from tsjax.runs._misdated import believable_epochs, hold_back
 from tsjax.runs._module import Own, for_module
 from tsjax.runs._operation import start
-from tsjax.runs._options import FitOptions, ScaleOptions, as_list, suitable_memory
+from tsjax.runs._options import FitOptions, ScaleOptions, as_globs, as_list, suitable_memory
 from tsjax.runs._provenance import (
     Model,
     first_provenance,
@@ -24,6 +25,7 @@ from tsjax.runs._provenance import (
 )
 from tsjax.runs._run import Run, assessed, need_float64
 from tsjax.runs._scale import Scale, form
+from tsjax.runs._standards import bridge_restarts, match_standards
 from tsjax.runs._steered import put_on_standby
 from tsjax.runs._summary import Measurement, Setup
 
@@ -48,6 +50,7 @@ def run_scale(
     align: str | None = "reference",
     inputs: Any = None,
     standby: Sequence[str] | Literal[False] | None = None,
+    standard: Sequence[str] | None = None,
     network: Network | None = None,
 ) -> Run:
     """Fit the clocks of a record, form their scale, and measure it, as `tsjax scale` does.
@@ -77,6 +80,8 @@ def run_scale(
             dicts and tuples of them. The run keeps them.
         standby: names or globs of the clocks that start on standby, or `False` for none. By
             default those that are named like UTC(XY), since they are steered.
+        standard: names or globs of frequency standards, which may run for part of the time. The
+            scale is held to their rate, so `align` then sets only its time.
         network: for learned, in place of the one that comes with tsjax. The run keeps it.
 
     Returns:
@@ -92,6 +97,7 @@ def run_scale(
     flags: Any = {"algorithm": name, "tv": tv, "tau": as_list("tau", tau), "reference": reference}
     flags |= {"states": states, "interval": interval, "guard": guard, "threshold": threshold}
     flags |= {"max_weight": max_weight, "memory": memory, "align": align, "standby": standby}
+    flags |= {"standard": as_globs(standard)}
     fitting = FitOptions.of(None if flicker else False, period, drift_free)
     options = ScaleOptions.from_flags(flags | fitting.flags()).with_parts(own, network, clocks)
     if own is None and inputs is not None:
@@ -108,7 +114,10 @@ def start_run(
     instance("record", record, Record)
     if isinstance(options.module, AbstractAlgorithm):
         record, clocks = for_module(record, options.module)
-    check_plausible(record)
+    standard = match_standards(record.names, options.standard)
+    if clocks is not None:
+        standard |= is_standard(model_of(clocks, record.names))
+    check_plausible(bridge_restarts(record, standard), 0, record)
     epochs = believable_epochs(record, 0)
     if held := hold_back(record, epochs):
         record = with_origin(within(record, None, record.mjd[epochs - 1]), origin_of(record))
@@ -122,15 +131,18 @@ def first_scale(
     more = dated.flags() if dated else None
     provenance = first_provenance(record, clocks, options, more)
     need_float64()
-    if options.standby:
-        matching(record.names, options.standby)
+    matching(record.names, [*(options.standby or ()), *(options.standard or ())])
     idle = put_on_standby((), record.names, options, float(record.mjd[0]))
     free = [name for name in record.names if name not in {entry.clock for entry in idle}]
     if not free:
         raise InputError("`standby` leaves no clock to form the scale.")
+    given = None if clocks is None else model_of(clocks, record.names)
+    standard = match_standards(free, options.standard)
+    standard |= given is not None and is_standard(given.select(*free))
+    if not (free := list(itertools.compress(free, ~standard))):
+        raise InputError("Standards keep no time by themselves, and no other clock is left.")
     if clocks is None:
         check_clock_like(record, free)
-    given = None if clocks is None else model_of(clocks, record.names)
     inputs = None if dated is None else dated.after(None, record.mjd, record.dt)
     kept: Any = {"module": options.module, "network": options.network, "inputs": inputs}
     setup = Setup(provenance, Measurement.of(record), **kept)

@@ -4,6 +4,7 @@ import numpy as np
 
 from tsjax._base.units import DAY, format_date
 from tsjax._base.words import listed
+from tsjax.clocks import is_standard
 from tsjax.engine import standing_of
 from tsjax.io import LedgerEntry
 from tsjax.runs._ambiguity import find_doubts
@@ -34,6 +35,8 @@ def status_of(scale: Scale, assessment: Assessment) -> Status:
     alarms, clocks = [], []
     for i, name in enumerate(tables.names):
         state, alarm = next((kind for kind in _DECLARED if declared[kind][-1, i]), None), None
+        if state is None and is_standard(scale.model)[i]:
+            state = "standard"
         if state is None:
             alarm = _trouble(scale, name, record.readings[:, i], stuck[:, i], float(noise[i]))
             state = alarm.kind if alarm else _state(record.readings[:, i], tables.weights[:, i])
@@ -125,10 +128,12 @@ def _severity(step: LedgerEntry, scale: Scale, in_doubt: bool) -> str:
     tables, drift = scale.tables, (step.size or 0) * (step.kind == "drift_step")
     harm = abs(step.phase or 0) + abs(step.rate or 0) * DAY + abs(drift) * DAY**2 / 2
     onset = epoch_at(tables.mjd, step.onset)
-    weight = tables.weights[max(onset - 1, 0), tables.names.index(str(step.clock))]
-    too_few = np.isfinite(tables.offsets[onset]).sum() < _FEWEST
-    if too_few or in_doubt:
-        harm_to_scale = harm if too_few else harm * abs(weight)
+    column, standard = tables.names.index(str(step.clock)), is_standard(scale.model)
+    weight = tables.weights[max(onset - 1, 0), column]
+    # The scale follows a standard, and may follow one of two clocks.
+    is_followed = standard[column] or np.isfinite(tables.offsets[onset, ~standard]).sum() < _FEWEST
+    if is_followed or in_doubt:
+        harm_to_scale = harm if is_followed else harm * abs(weight)
         if harm_to_scale > _HARMLESS:
             return CRITICAL
     return WARNING if harm > _HARMLESS else NOTE
@@ -153,6 +158,7 @@ def _of_the_ensemble(
     alarms: list[Alarm], clocks: list[ClockStatus], assessment: Assessment
 ) -> list[Alarm]:
     """`alarms`, after those that are no one clock's."""
+    clocks = [clock for clock in clocks if clock.state != "standard"]
     now, first, everyone = assessment.mjd[-1], [], len(clocks)
     clocks = [clock for clock in clocks if clock.state not in _DECLARED]
     stuck = [alarm for alarm in alarms if alarm.kind == "frozen"]

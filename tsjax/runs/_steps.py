@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from tsjax._base.units import DAY
-from tsjax.clocks import Clocks, or_zero, phase_covariances
+from tsjax.clocks import Clocks, as_compared, is_standard, or_zero, phase_covariances
 from tsjax.engine import SETTLE, AbstractAlgorithm
 from tsjax.io import LedgerEntry
 from tsjax.runs._declarations import corrected, dismissed, is_given
@@ -73,7 +73,7 @@ def measure_steps(
         for entry in ledger
         if entry.key in settled and entry.kind in STEPS[:2]
     ]
-    evidence, model_of = _gather(scale), functools.cache(lambda stage: stage.model)
+    evidence, model_of = _gather(scale), functools.cache(lambda stage: as_compared(stage.model))
     fresh: Ledger = []
     for start in range(first, scale.now, _BLOCK):
         # A model that is fitted later does not change what has been measured.
@@ -132,6 +132,7 @@ def _gather(scale: Scale) -> _Evidence:
     tables, ledger, options = scale.tables, scale.ledger, scale.setup.options
     record = record_of(tables)
     readings = np.where(dropped(ledger, record, "outlier"), np.nan, corrected(ledger, record))
+    readings[:, is_standard(scale.model)[: len(record.names)]] = np.nan
     module = options.module
     guarded = options.guard and not (isinstance(module, AbstractAlgorithm) and module.guard is None)
     trusted = dismissed(ledger, record)

@@ -48,11 +48,6 @@ class Measurement(NamedTuple):
     def in_words(self) -> str:
         return "the reference of the readings" + (f" ({self.reference})" if self.reference else "")
 
-    def against_scale(self, tables: Tables) -> Record:
-        """The offsets, which break at declared jumps and at each gap in summed frequencies."""
-        own: Any = {"integrated": self.integrated, "discontinuities": self.discontinuities}
-        return Record(tables.mjd, tables.names, tables.offsets, tables.dt, "the scale", **own)
-
     def breaks_against_reference(self, mjd: np.ndarray, phase: np.ndarray) -> np.ndarray:
         return breaks_of(mjd, phase, self.reference_changes, self.integrated)
 
@@ -163,6 +158,7 @@ class Contribution(NamedTuple):
     readings: int
     faults: int
     no_weight: str | None
+    standard: bool = False
 
 
 class Assessment(NamedTuple):
@@ -219,6 +215,23 @@ class Summary(NamedTuple):
     setup: Setup
     assessment: Assessment
     advice: tuple[str, ...] = ()
+
+    def against_scale(self, tables: Tables) -> Record:
+        """The offsets, which break at declared jumps, and at each gap in summed frequencies or in
+        the readings of a standard."""
+        measured, standard = self.setup.measurement, [c.standard for c in self.assessment.clocks]
+        read = np.isfinite(tables.offsets) & standard
+        restarts = np.argwhere(read[1:] & ~read[:-1]).tolist()
+        jumps = [(float(tables.mjd[k + 1]), tables.names[i]) for k, i in restarts]
+        return Record(
+            tables.mjd,
+            tables.names,
+            tables.offsets,
+            tables.dt,
+            "the scale",
+            integrated=measured.integrated,
+            discontinuities=(*measured.discontinuities, *jumps),
+        )
 
     def as_json(self) -> Any:
         setup = self.setup

@@ -54,8 +54,8 @@ class ClockStatus(NamedTuple):
     Attributes:
         name: of the clock.
         state: `"in use"`, `"noisy"`, `"settling"` while its rate is learnt, `"on probation"`
-            after a large step, `"missed"` for a short gap, `"silent"`, `"frozen"`, or as it was
-            declared: `"standby"` or `"retired"`.
+            after a large step, `"missed"` for a short gap, `"silent"`, `"frozen"`, `"standard"`,
+            or as it was declared: `"standby"` or `"retired"`.
         weight: its share of the last step.
     """
 

@@ -14,6 +14,7 @@ from ._deviations import adev as adev
 from ._deviations import choose_factors as choose_factors
 from ._deviations import estimator_of as estimator_of
 from ._deviations import hdev as hdev
+from ._deviations import holdover as holdover
 from ._deviations import htotdev as htotdev
 from ._deviations import mdev as mdev
 from ._deviations import mtie as mtie
@@ -33,8 +34,14 @@ from ._hat import cornered_hat as cornered_hat
 from ._hat import hat_of as hat_of
 from ._hat import member_reference as member_reference
 from ._hat import typical_square as typical_square
+from ._holdover import holdover_gain as holdover_gain
+from ._holdover import holdover_variance as holdover_variance
 from ._kinds import ALLAN_FAMILY as ALLAN_FAMILY
 from ._kinds import ESTIMATORS as ESTIMATORS
+from ._kinds import SIMULATED as SIMULATED
+from ._kinds import Estimator as Estimator
+from ._kinds import format_value as format_value
+from ._kinds import name_statistic as name_statistic
 from ._limits import envelope as envelope
 from ._limits import physical_limit as physical_limit
 from ._noise_type import noise_type as noise_type
@@ -42,6 +49,7 @@ from ._robust_hat import robust_hat as robust_hat
 from ._spectrum import Spectrum as Spectrum
 from ._spectrum import in_bands as in_bands
 from ._spectrum import psd as psd
+from ._taus import calibration_steps as calibration_steps
 from ._taus import factors as factors
 from ._taus import octaves as octaves
 from ._taus import paces as paces

@@ -1,5 +1,6 @@
 """Confidence intervals and corrections of bias, from the type of noise."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -20,6 +21,7 @@ from tsjax.stability._clean import bridged
 from tsjax.stability._deviations import Deviation, deviation
 from tsjax.stability._estimators import host_variance
 from tsjax.stability._freedom import degrees_of_freedom
+from tsjax.stability._holdover import holdover_freedom
 from tsjax.stability._kinds import ESTIMATORS
 from tsjax.stability._noise_type import noise_type
 from tsjax.stability._taus import factors
@@ -84,6 +86,10 @@ def confidence_interval(
     if deviation.kind in WITHOUT_INTERVAL:
         raise InputError(f"{deviation.kind} has no method for a confidence interval.")
     value, freedom = np.asarray(deviation.value, float), partial(degrees_of_freedom, deviation.kind)
+    if deviation.calibration is not None:
+        freedom = partial(
+            holdover_freedom, round(deviation.calibration / static_duration("dt", dt))
+        )
     edf, alpha = for_each_value(freedom, deviation, dt, alpha)
     lower, upper = (
         value * np.sqrt(edf / scipy.special.chdtri(edf, tail))
@@ -120,12 +126,16 @@ def with_interval(
     level: float = 0.683,
     breaks: np.ndarray | None = None,
     unbiased: bool = False,
+    calibration: float | None = None,
 ) -> tuple[Deviation, Any]:
     """A deviation of measured phase, and its bounds, if it has any, for the noise that it shows."""
-    result = deviation(kind, phase, dt, taus, breaks=breaks)
+    result = deviation(kind, phase, dt, taus, breaks=breaks, calibration=calibration)
     if kind in WITHOUT_INTERVAL:
         return result, None
-    alpha = noise_type(bridged(phase, breaks), dt, result.tau)
+    # The terms of a holdover are tied to each other by the noise of its longer stretch.
+    alpha = noise_type(
+        bridged(phase, breaks), dt, np.maximum(np.asarray(result.tau), calibration or 0)
+    )
     result = correct_bias(result, dt, alpha) if unbiased else result
     return result, confidence_interval(result, dt, alpha, level=level)
 
@@ -141,4 +151,4 @@ def correct_bias(deviation: Deviation, dt: Numbers, alpha: Numbers) -> Deviation
     """
     ratio, _ = for_each_value(partial(bias, deviation.kind), deviation, dt, alpha)
     value = numpy_for(deviation.value).asarray(deviation.value) / np.sqrt(ratio)
-    return Deviation(deviation.tau, floats("value", value), deviation.terms, deviation.kind)
+    return dataclasses.replace(deviation, value=floats("value", value))

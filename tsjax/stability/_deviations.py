@@ -27,7 +27,7 @@ from tsjax._base.jax.compiling import promoting
 from tsjax._base.units import format_duration
 from tsjax.stability._kinds import ESTIMATORS, Estimator
 from tsjax.stability._measure import Task, measure
-from tsjax.stability._taus import factors, octaves
+from tsjax.stability._taus import calibration_steps, factors, octaves
 
 _FEW_TERMS = 5
 # A run of this many seconds gets a warning first.
@@ -39,15 +39,18 @@ class Deviation(eqx.Module):
 
     Attributes:
         tau: the averaging times that were used, in seconds.
-        value: the deviation: in seconds for `tdev`, `mtie` and `tierms`, else without unit.
+        value: the deviation: in seconds for `tdev`, `mtie`, `tierms` and `holdover`, else
+            without unit.
         terms: how many terms each value averages.
         kind: the name of the estimator, such as `"oadev"`.
+        calibration: of `holdover`, in seconds.
     """
 
     tau: Float[Array, " taus"]
     value: Float[Array, "taus *series"]
     terms: Int[Array, "taus *series"]
     kind: str = eqx.field(static=True, default="oadev")
+    calibration: float | None = eqx.field(static=True, default=None)
 
 
 class _Function(Protocol):
@@ -113,6 +116,44 @@ mtotdev: _Function = _define("mtotdev", " The value is raw: see `correct_bias`."
 htotdev: _Function = _define("htotdev", " The value is raw: see `correct_bias`.")
 
 
+def holdover(
+    phase: Numbers,
+    dt: Numbers,
+    taus: Numbers | None = None,
+    *,
+    calibration: Numbers,
+    data: Literal["phase", "frequency"] = "phase",
+    nominal: float | None = None,
+    breaks: Numbers | None = None,
+) -> Deviation:
+    """The r.m.s. error of time, τ after the phase was set and the mean rate was taken out.
+
+    Args:
+        phase, dt, taus, data, nominal, breaks: as in `oadev`. Each τ is a horizon.
+        calibration: the time before, over which that rate is measured, in seconds.
+
+    Returns:
+        The error at each τ, in seconds, and the number of terms that it rests on.
+
+    Raises:
+        InputError: the record is shorter than `calibration` and τ together.
+
+    Examples:
+        >>> holdover([0.0, 1.0, 2.0, 3.0, 4.5, 6.0, 7.5, 9.0], 1, [1], calibration=2).value
+        Array([0.25], dtype=float64)
+    """
+    return deviation(
+        "holdover",
+        phase,
+        dt,
+        taus,
+        data=data,
+        nominal=nominal,
+        breaks=breaks,
+        calibration=calibration,
+    )
+
+
 @promoting
 def deviation(
     kind: str,
@@ -123,9 +164,10 @@ def deviation(
     data: str = "phase",
     nominal: float | None = None,
     breaks: Numbers | None = None,
+    calibration: Numbers | None = None,
 ) -> Deviation:
     estimator = estimator_of(kind)
-    if is_traced(dt) and taus is None:
+    if is_traced(dt) and taus is None and calibration is None:
         # Octaves need no value of dt to be chosen, and it only scales the result.
         unit = deviation(kind, series, 1.0, data=data, nominal=nominal, breaks=breaks)
         dt, power = duration("dt", dt), estimator.in_seconds - (data == "phase")
@@ -135,13 +177,17 @@ def deviation(
     cuts, gaps = checked_breaks(breaks, values.shape), has_gaps(values)
     epochs = len(values) + (data == "frequency")
     pace = _pace(values) if gaps else 1
-    steps = choose_factors(kind, epochs, dt, taus, pace)
+    before = calibration_steps(kind, calibration, dt)
+    steps = choose_factors(kind, epochs, dt, taus, pace, before)
     if kind == "totdev" and (gaps or (cuts is not None and not is_traced(cuts))):
         raise InputError("totdev reflects the whole record, and cannot take gaps. Use oadev.")
     _warn_if_long(kind, epochs, steps, values.size // len(values))
-    value, terms, enough = measure(Task(kind, steps, dt, data == "frequency"), values, cuts, gaps)
+    task = Task(kind, steps, dt, data == "frequency", before)
+    value, terms, enough = measure(task, values, cuts, gaps)
     tau = constant(np.array(steps) * dt * estimator.stretch)
-    result = Deviation(tau, resolved(f"the {data}", value, enough), terms, kind)
+    result = Deviation(
+        tau, resolved(f"the {data}", value, enough), terms, kind, before * dt or None
+    )
     return result if is_traced(terms) else _reviewed(result, taus is not None, pace, dt)
 
 
@@ -152,10 +198,10 @@ def estimator_of(kind: str) -> Estimator:
 
 
 def choose_factors(
-    kind: str, epochs: int, dt: float, taus: Numbers | None, pace: int = 1
+    kind: str, epochs: int, dt: float, taus: Numbers | None, pace: int = 1, calibration: int = 0
 ) -> tuple[int, ...]:
-    """By default the octaves of `pace`, the steps between readings."""
-    estimator = estimator_of(kind)
+    """By default the octaves of `pace`, the steps between readings. `calibration` is in steps."""
+    estimator = estimator_of(kind)._replace(calibration=calibration)
     # Theo1 takes even factors, and is meant for ten or more.
     grain, first = (2, 10) if kind == "theo1" else (1, pace)
     if (longest := estimator.longest(epochs)) < grain:

@@ -41,6 +41,7 @@ def cornered_hat(
     taus: Numbers | None = None,
     *,
     kind: str = "oadev",
+    calibration: Numbers | None = None,
     breaks: Numbers | None = None,
 ) -> Hat:
     """Separate the variances of three or more independent clocks, given as `(epochs, clocks)`.
@@ -55,10 +56,17 @@ def cornered_hat(
     """
     readings = floats("readings", readings)
     cuts = own_breaks(breaks, readings) if readings.ndim == 2 else None
-    return hat_of(readings, dt, taus, kind, cuts)
+    return hat_of(readings, dt, taus, kind, cuts, calibration)
 
 
-def hat_of(readings: Any, dt: Numbers, taus: Numbers | None, kind: str, breaks: Any) -> Hat:
+def hat_of(
+    readings: Any,
+    dt: Numbers,
+    taus: Numbers | None,
+    kind: str,
+    breaks: Any,
+    calibration: Numbers | None = None,
+) -> Hat:
     if kind == "mtie":
         raise InputError("A cornered hat separates variances, and mtie is none.")
     if readings.ndim != 2 or readings.shape[1] < 3:
@@ -69,7 +77,8 @@ def hat_of(readings: Any, dt: Numbers, taus: Numbers | None, kind: str, breaks: 
     readings, size = numpy_for(readings).asarray(readings), readings.shape[1]
     first, second = np.triu_indices(size, 1)
     either = None if breaks is None else breaks[:, first] | breaks[:, second]
-    pairs = deviation(kind, readings[:, first] - readings[:, second], dt, taus, breaks=either)
+    apart = readings[:, first] - readings[:, second]
+    pairs = deviation(kind, apart, dt, taus, breaks=either, calibration=calibration)
     return Hat(pairs.tau, _separated(pairs.value, size))
 
 

@@ -16,6 +16,7 @@ from tsjax._base.jax.contexts import on_cpu
 from tsjax._base.progress import report
 from tsjax.stability._beyond_allan import further_variance
 from tsjax.stability._estimators import host_variance, overlapping_variances, variances
+from tsjax.stability._holdover import holdover_variance
 from tsjax.stability._kinds import ALLAN_FAMILY, ESTIMATORS
 
 # Compiling pays only for this many series, with this many values in all.
@@ -28,6 +29,8 @@ class Task(NamedTuple):
     steps: tuple[int, ...]
     dt: float
     frequency: bool
+    # Of holdover, in steps.
+    calibration: int = 0
 
 
 def measure(
@@ -47,7 +50,7 @@ def measure(
             if task.kind in ALLAN_FAMILY:
                 found[:, j, i] = host_variance(ESTIMATORS[task.kind], phase, m, segment)
             else:
-                found[:, j, i] = further_variance(task.kind, phase, m, segment)
+                found[:, j, i] = _further(task, phase, m, segment)
             report("Measuring", (i + (j + 1) / len(task.steps)) / len(columns))
     shape = (len(task.steps), *values.shape[1:])
     value, terms = np.sqrt(found[0]) * _in_si(task), found[1].astype(int)
@@ -65,7 +68,7 @@ def _compiled(
     def one(row: tuple[Array, Array | None]) -> tuple[Array, Array]:
         phase, segment = _phase(task, *row)
         if task.kind not in ALLAN_FAMILY:
-            found = (further_variance(task.kind, phase, m, segment) for m in task.steps)
+            found = (_further(task, phase, m, segment) for m in task.steps)
             squares, terms = zip(*found, strict=True)
             return jnp.stack(squares), jnp.stack(terms)
         if task.kind in ("oadev", "ohdev") and segment is None:
@@ -85,6 +88,12 @@ def _compiled(
     shape = (len(task.steps), *values.shape[1:])
     enough = _precise(columns, task.frequency).reshape(shape[1:]) if single else jnp.array(True)
     return value.reshape(shape), terms.T.reshape(shape), enough
+
+
+def _further(task: Task, phase: Any, m: int, segment: Any) -> tuple[Any, Any]:
+    if task.calibration:
+        return holdover_variance(phase, m, task.calibration, segment)
+    return further_variance(task.kind, phase, m, segment)
 
 
 def _in_groups(function: Callable[[Any], Any], rows: Any) -> Any:

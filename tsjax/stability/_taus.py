@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from tsjax._base.checks import Numbers, is_traced, positive
+from tsjax._base.checks import Numbers, is_traced, positive, static_duration
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import format_duration
 
@@ -34,6 +34,27 @@ def factors(taus: Numbers, dt: float, longest: int | None = None) -> tuple[int, 
             f"{asked[moved].tolist()} s became {(steps[moved] * dt).tolist()} s."
         )
     return tuple(int(step) for step in steps)
+
+
+def calibration_steps(kind: str, calibration: Numbers | None, dt: float) -> int:
+    """Of holdover; and zero for any other `kind`."""
+    if kind != "holdover":
+        if calibration is not None:
+            raise InputError(f'`calibration` belongs to `kind="holdover"`, and not to {kind}.')
+        return 0
+    if calibration is None:
+        raise InputError(
+            "Holdover needs a `calibration`: the time before it over which the rate is measured."
+        )
+    seconds = static_duration("calibration", calibration)
+    if seconds < dt * (1 - 1e-6):
+        raise InputError(
+            f"`calibration` is {format_duration(seconds)}, which is shorter than the sampling "
+            f"interval, {format_duration(dt)}. It is in seconds."
+        )
+    if not np.isclose((steps := round(seconds / dt)) * dt, seconds, rtol=1e-6, atol=0):
+        warn(f"`calibration` must be a multiple of {dt:g} s, so it became {steps * dt:g} s.")
+    return steps
 
 
 def octaves(longest: int) -> tuple[int, ...]:

@@ -6,6 +6,7 @@ from ._ensemble import trial as trial
 from ._expected import Expectation as Expectation
 from ._expected import expectation as expectation
 from ._expected import expected_deviation as expected_deviation
+from ._expected import has_exact_value as has_exact_value
 from ._expected import not_linear as not_linear
 from ._expected import settling as settling
 from ._halves import difference as difference

@@ -32,18 +32,22 @@ from tsjax.engine import (
     Row,
     State,
     TimeScale,
+    advances_of,
     check_algorithm,
     choose_loop,
     choose_route,
     fixed_weights,
     form_marked,
+    is_formed,
     is_sound,
-    scan,
+    needs_float64,
 )
 from tsjax.stability import (
-    ALLAN_FAMILY,
     ESTIMATORS,
+    SIMULATED,
+    Estimator,
     further_variance,
+    holdover_variance,
     overlapping_variances,
     variances,
 )
@@ -63,6 +67,12 @@ class Trial(eqx.Module):
     kind: str = eqx.field(static=True)
     dtype: Any = eqx.field(static=True)
     unit: Float[Array, ""]
+    # Of holdover, in steps.
+    calibration: int = eqx.field(static=True, default=0)
+
+    @property
+    def estimator(self) -> Estimator:
+        return ESTIMATORS[self.kind]._replace(calibration=self.calibration)
 
     def in_steps(self, clocks: Clocks) -> Clocks:
         return cast(per_step(clocks, jnp.asarray(self.dt), self.unit), self.dtype)
@@ -112,14 +122,14 @@ class Trial(eqx.Module):
             return jnp.sum(runs.change * weights, 2) - self._mean_drift(
                 weights, runs.change.shape[1]
             )
-        return jax.vmap(lambda run: scan(algorithm, model, self.dt, run, start)[1].advance)(runs)
+        return jax.vmap(lambda run: advances_of(algorithm, model, self.dt, run, start))(runs)
 
     def variances(
         self,
         advances: Float[Array, "runs epochs"],
         present: Bool[Array, "runs epochs clocks"] | None,
     ) -> Float[Array, "runs taus"]:
-        formed = None if present is None else present.any(axis=2)
+        formed = None if present is None else is_formed(present, self.algorithm.clocks)
         return each(lambda run: self._variances(*run), (advances, formed))
 
     def form(
@@ -131,8 +141,8 @@ class Trial(eqx.Module):
 
     def variances_of(self, scale: TimeScale, readings: Array) -> Float[Array, " taus"]:
         """`variances`, from what `form` made of these readings."""
-        formed = ~jnp.isnan(readings).all(axis=1)
-        found = self._estimates(scale.phase / self.unit.astype(self.dtype), gaps=True)
+        formed = is_formed(~jnp.isnan(readings), self.algorithm.clocks)
+        found = self.estimate(scale.phase / self.unit.astype(self.dtype), gaps=True)
         found = jnp.where(jnp.all(jnp.isfinite(scale.phase) | ~formed), found, jnp.nan)
         return jnp.where(self.has_digits(readings.astype(self.dtype)), found, jnp.inf)
 
@@ -173,7 +183,7 @@ class Trial(eqx.Module):
     def per_second(self) -> Float[Array, " taus"]:
         """What turns the root of such a variance into a deviation in SI units."""
         factors = jnp.array(self.factors)
-        size = self.unit if ESTIMATORS[self.kind].in_seconds else self.unit / self.dt
+        size = self.unit if self.estimator.in_seconds else self.unit / self.dt
         return size * (factors / 3**0.5 if self.kind == "tdev" else factors**0)
 
     def _variances(
@@ -191,14 +201,17 @@ class Trial(eqx.Module):
         sound = is_sound(self.algorithm, self.model) & jnp.isfinite(phase[-1])
         if formed is not None:
             phase = jnp.where(formed, phase, jnp.nan)
-        result = self._estimates(phase, gaps=formed is not None)
+        result = self.estimate(phase, gaps=formed is not None)
         if phase.dtype == jnp.float32:
             size = jnp.nanmax(jnp.abs(phase)) / 2 + largest
             result = jnp.where(resolves(size, rms(jnp.diff(advances[1:]))), result, jnp.inf)
         return jnp.where(sound, result, jnp.nan)
 
-    def _estimates(self, phase: Float[Array, " epochs"], gaps: bool) -> Float[Array, " taus"]:
-        estimator, factors = ESTIMATORS[self.kind], self.factors
+    def estimate(self, phase: Float[Array, " epochs"], gaps: bool) -> Float[Array, " taus"]:
+        estimator, factors = self.estimator, self.factors
+        if self.calibration:
+            at_horizon = partial(holdover_variance, phase, c=self.calibration)
+            return each(at_horizon, jnp.array(factors))[0]
         if self.kind in _TIME_ERRORS:
             return jnp.stack([further_variance(self.kind, phase, m, None)[0] for m in factors])
         if self.kind not in ("oadev", "ohdev"):
@@ -213,20 +226,26 @@ class Trial(eqx.Module):
 
 
 def trial(
-    algorithm: AbstractAlgorithm, dt: float, factors: tuple[int, ...] | Array, kind: str, dtype: Any
+    algorithm: AbstractAlgorithm,
+    dt: float,
+    factors: tuple[int, ...] | Array,
+    kind: str,
+    dtype: Any,
+    calibration: int = 0,
 ) -> Trial:
     check_algorithm(algorithm)
-    if kind not in (kinds := (*ALLAN_FAMILY, *_TIME_ERRORS)):
-        raise InputError(f"A study or a loss takes {', '.join(kinds)}, not {kind!r}.")
+    if kind not in SIMULATED:
+        raise InputError(f"A study or a loss takes {', '.join(SIMULATED)}, not {kind!r}.")
     if kind in _TIME_ERRORS and not isinstance(factors, tuple):
         raise InputError(f"`tau` decides array shapes in {kind}, so it cannot be traced.")
     algorithm._check_interval(dt)
     dtype = (
-        jnp.result_type(float) if dtype is None or algorithm._needs_float64() else jnp.dtype(dtype)
+        jnp.result_type(float) if dtype is None or needs_float64(algorithm) else jnp.dtype(dtype)
     )
     if dtype not in (jnp.float32, jnp.result_type(float)):
         raise InputError(f"`dtype` must be float32, or float64 after {FLOAT64}, not {dtype}.")
-    return Trial(algorithm, dt, factors, kind, dtype, phase_unit(algorithm.clocks, np.asarray(dt)))
+    unit = phase_unit(algorithm.clocks, np.asarray(dt))
+    return Trial(algorithm, dt, factors, kind, dtype, unit, calibration)
 
 
 def check_truth(algorithm: AbstractAlgorithm, clocks: Clocks) -> None:

@@ -1,7 +1,7 @@
 """The deviation of a linear scale, from its frequency response and the clocks' spectra."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,15 +20,35 @@ from tsjax._base.checks import (
 )
 from tsjax._base.errors import InputError, warn
 from tsjax._base.jax.compiling import compiled, promoting
-from tsjax.clocks import Clocks, kernel, line_frequencies, or_zero, spectra
+from tsjax.clocks import Clocks, line_frequencies, or_zero, spectra
 from tsjax.engine import AbstractAlgorithm, is_sound, responses
-from tsjax.stability import factors, overlapping_variances
+from tsjax.stability import ESTIMATORS, Estimator, calibration_steps, factors, holdover_gain
 from tsjax.study._ensemble import Trial, check_truth, trial
 
 _TAUS_PER_RECORD, _FEWEST_EPOCHS = 16, 2**14
 # The share of the deviation that the responses may miss of a simulated record.
 _MISSED = 0.02
-_ORDERS = {"oadev": 2, "adev": 2, "ohdev": 3, "hdev": 3}
+_KINDS = "oadev", "adev", "ohdev", "hdev", "holdover"
+
+
+class _Statistic(NamedTuple):
+    """What it makes of a phase, at each of the averaging factors `m`."""
+
+    m: Float[Array, " taus"]
+    estimator: Estimator
+
+    def of_waves(self, frequency: Float[Array, "*waves"]) -> Float[Array, "*waves taus"]:
+        """Its variance for each unit of the phase's, at a `frequency` in cycles a step."""
+        frequency, m, order = frequency[..., None], self.m, self.estimator.order
+        if self.estimator.calibration:
+            return holdover_gain(frequency, m, self.estimator.calibration)
+        return (2 * jnp.sin(jnp.pi * frequency * m)) ** (2 * order) / (math.factorial(order) * m**2)
+
+    def of_drift(self) -> Float[Array, " taus"]:
+        """Its variance for a drift of one."""
+        if self.estimator.calibration:
+            return (self.m * (self.m + self.estimator.calibration) / 2) ** 2
+        return self.m**2 / 2 * (self.estimator.order == 2)
 
 
 class Expectation(eqx.Module):
@@ -48,20 +68,17 @@ class Expectation(eqx.Module):
         model, truth = setup.model, setup.in_steps(self.truth)
         if (found := responses(setup.algorithm, model, truth, setup.dt, self.epochs)) is None:
             return None
-        m, order = jnp.array(setup.factors, setup.dtype), _ORDERS[setup.kind]
+        statistic = _Statistic(jnp.array(setup.factors, setup.dtype), setup.estimator)
         lag = np.arange(len(found.weights))[::-1] - (
             0 if setup.algorithm.causal else self.epochs // 2
         )
         near = np.abs(lag) <= 0.75 * np.abs(lag).max()
         both = jnp.stack([found.weights, found.weights * near[:, None]])
-        variances = _noise(both, truth, m, order, 2 * self.epochs) + _lines(both, truth, m, order)
-        # A clock's unknown drift enters by its share in the long term.
-        unknown = jnp.sum((both.sum(axis=1) * or_zero(truth.drift_error)) ** 2, axis=1)
-        variances += (found.drift**2 + unknown[:, None]) * m**2 / 2 * (order == 2)
-        sound = is_sound(setup.algorithm, model) & jnp.all(m >= 1)
+        variances = _pass_through(both, truth, statistic, 2 * self.epochs)
+        variances += found.drift**2 * statistic.of_drift()
+        sound = is_sound(setup.algorithm, model) & jnp.all(statistic.m >= 1)
         if found.missed is not None:
-            phase = integrate(integrate(found.missed))
-            missed = overlapping_variances(phase, setup.factors, order, False)[0]
+            missed = setup.estimate(integrate(integrate(found.missed)), gaps=False)
             sound &= ~jnp.any(missed > _MISSED**2 * variances[0])
         return jnp.where(sound, variances, jnp.nan), found.weights.sum(axis=0)
 
@@ -74,12 +91,13 @@ def expected_deviation(
     *,
     dt: Numbers,
     kind: str = "oadev",
+    calibration: Numbers | None = None,
     epochs: int | None = None,
 ) -> Float[Array, "*taus"]:
     """The settled deviation of a linear scale against ideal time, with no simulation.
 
     It has no sampling error, and can be differentiated. There are no faults, so of a guard only
-    the cap acts.
+    the cap acts, and a standard never stops.
 
     Args:
         algorithm: what forms the scale. One that is not linear, or varies in time, needs
@@ -87,7 +105,8 @@ def expected_deviation(
         clocks: the truth, which may differ from what the algorithm believes.
         taus: averaging times, in seconds.
         dt: the sampling interval, in seconds.
-        kind: `"oadev"`, or `"ohdev"` for Hadamard's deviation.
+        kind: `"oadev"`, `"ohdev"` for Hadamard's deviation, or `"holdover"`.
+        calibration: for holdover, whose horizon is τ: the seconds that the rate is taken from.
         epochs: how long the algorithm may settle. By default 16 τ, and at least 16,384.
 
     Returns:
@@ -102,7 +121,9 @@ def expected_deviation(
         Array(1.635e-15, dtype=float64)
     """
     dt = static_duration("dt", dt)
-    setup = trial(algorithm, dt, factors(taus, dt), kind, None)
+    setup = trial(
+        algorithm, dt, factors(taus, dt), kind, None, calibration_steps(kind, calibration, dt)
+    )
     truth = expectation(setup, clocks, epochs)
     if (found := expected_deviations(setup, truth)) is None:
         raise InputError(not_linear(algorithm))
@@ -122,17 +143,26 @@ def settling(longest: int) -> int:
     return max(_TAUS_PER_RECORD * longest, _FEWEST_EPOCHS)
 
 
+def has_exact_value(clocks: Clocks, kind: str) -> bool:
+    levels = [part.rrfm for part in (clocks, clocks.shared) if part is not None]
+    runs = is_traced(levels) or any(np.any(np.asarray(or_zero(level))) for level in levels)
+    return kind in _KINDS and not (runs and ESTIMATORS[kind].order == 2)
+
+
 def expectation(setup: Trial, clocks: Clocks, epochs: int | None) -> Expectation:
     instance("clocks", clocks, Clocks)
     check_truth(setup.algorithm, clocks)
-    if setup.kind not in _ORDERS:
+    if setup.kind not in _KINDS:
         raise InputError(
-            f"Only oadev and ohdev have an exact value, not {setup.kind!r}. Use monte_carlo."
+            f"Only oadev, ohdev and holdover have an exact value, not {setup.kind!r}. Use "
+            "monte_carlo."
         )
-    runs = clocks.rrfm is not None and (is_traced(clocks.rrfm) or np.asarray(clocks.rrfm).any())
-    if runs and _ORDERS[setup.kind] == 2:
-        raise InputError('Random-run noise has no settled Allan deviation. Use kind="ohdev".')
-    epochs = settling(int(max(setup.factors))) if epochs is None else epochs
+    if not has_exact_value(clocks, setup.kind):
+        raise InputError(
+            'Random-run noise has no settled Allan deviation or holdover. Use kind="ohdev".'
+        )
+    if epochs is None:
+        epochs = settling(max(int(max(setup.factors)), setup.calibration))
     return Expectation(clocks, max(1 << (count("epochs", epochs, 1) - 1).bit_length(), 128))
 
 
@@ -154,26 +184,40 @@ def not_linear(algorithm: AbstractAlgorithm) -> str:
     )
 
 
+def _pass_through(
+    weights: Float[Array, "2 epochs clocks"], truth: Clocks, statistic: _Statistic, size: int
+) -> Float[Array, "2 taus"]:
+    """What the clocks add to the variance through these responses, and then their sources."""
+    # A clock's unknown drift enters by its share in the long term.
+    unknown = jnp.sum((weights.sum(axis=1) * or_zero(truth.drift_error)) ** 2, axis=1)
+    variances = _noise(weights, truth, statistic, size) + _lines(weights, truth, statistic)
+    variances += unknown[:, None] * statistic.of_drift()
+    if truth.shared is None or truth.coupling is None:
+        return variances
+    of_sources = jnp.matmul(weights, truth.coupling, precision="highest")
+    return variances + _pass_through(of_sources, truth.shared, statistic, size)
+
+
 def _noise(
-    weights: Array, truth: Clocks, m: Array, order: int, size: int
+    weights: Array, truth: Clocks, statistic: _Statistic, size: int
 ) -> Float[Array, "2 taus"]:
     # The trapezoid rule, which is exact for a response and a kernel that fit in `size`.
-    frequency = (jnp.arange(size // 2 + 1, dtype=m.dtype) / size).at[0].set(1e-2 / size)
+    frequency = (jnp.arange(size // 2 + 1, dtype=weights.dtype) / size).at[0].set(1e-2 / size)
     response = weights if weights.shape[1] == 1 else jnp.fft.rfft(weights, size, axis=1)
     spectrum = jnp.sum((response.real**2 + response.imag**2) * spectra(truth, frequency), axis=2)
     spectrum = spectrum.at[:, [0, -1]].multiply(0.5) * (2 / size)
-    return jnp.matmul(spectrum, kernel(frequency[:, None], m, order), precision="highest")
+    # The spectrum is that of second differences.
+    kernel = statistic.of_waves(frequency) / (2 * jnp.sin(jnp.pi * frequency[:, None])) ** 4
+    return jnp.matmul(spectrum, kernel, precision="highest")
 
 
-def _lines(weights: Array, truth: Clocks, m: Array, order: int) -> Any:
+def _lines(weights: Array, truth: Clocks, statistic: _Statistic) -> Any:
     if truth.period is None or truth.amplitudes is None:
         return 0.0
     frequency = line_frequencies(truth.period, truth.amplitudes)
-    angles = 2 * jnp.pi * frequency * jnp.arange(weights.shape[1], dtype=m.dtype)[:, None, None]
+    lags = jnp.arange(weights.shape[1], dtype=weights.dtype)[:, None, None]
     power = sum(
-        jnp.einsum("bki,kih->bih", weights, wave(angles)) ** 2 for wave in (jnp.cos, jnp.sin)
+        jnp.einsum("bki,kih->bih", weights, wave(2 * jnp.pi * frequency * lags)) ** 2
+        for wave in (jnp.cos, jnp.sin)
     )
-    lobes = (2 * jnp.sin(jnp.pi * frequency[..., None] * m)) ** (2 * order)
-    return jnp.einsum("bih,ihm->bm", power * truth.amplitudes**2 / 2, lobes) / (
-        math.factorial(order) * m**2
-    )
+    return jnp.einsum("bih,ihm->bm", power * truth.amplitudes**2 / 2, statistic.of_waves(frequency))

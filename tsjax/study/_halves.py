@@ -9,9 +9,17 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float
 
-from tsjax.clocks import Clocks, with_noise_scaled
+from tsjax.clocks import Clocks, with_noise_scaled, without_term
 from tsjax.engine import SETTLE, AbstractAlgorithm, Marks, form_marked, without_detection
-from tsjax.stability import bridged, degrees_of_freedom, factors, paces, second_differences
+from tsjax.stability import (
+    ESTIMATORS,
+    bridged,
+    calibration_steps,
+    degrees_of_freedom,
+    factors,
+    paces,
+    second_differences,
+)
 from tsjax.study._ensemble import trial
 from tsjax.study._expected import expectation, expected_deviations, settling
 
@@ -40,19 +48,29 @@ def halves(clocks: Clocks, readings: np.ndarray, dt: float) -> Bool[np.ndarray, 
 
 
 def modelled(
-    algorithm: AbstractAlgorithm, dt: float, taus: np.ndarray, among: np.ndarray | None = None
+    algorithm: AbstractAlgorithm,
+    dt: float,
+    taus: np.ndarray,
+    among: np.ndarray | None = None,
+    kind: str = "oadev",
+    calibration: float | None = None,
 ) -> Float[np.ndarray, " taus"] | None:
     """What its own model expects of the scale of the clocks `among`; `None` if it is not linear."""
-    return modelled_with_shares(algorithm, dt, taus, among)[0]
+    return modelled_with_shares(algorithm, dt, taus, among, kind, calibration)[0]
 
 
 def modelled_with_shares(
-    algorithm: AbstractAlgorithm, dt: float, taus: np.ndarray, among: np.ndarray | None = None
+    algorithm: AbstractAlgorithm,
+    dt: float,
+    taus: np.ndarray,
+    among: np.ndarray | None = None,
+    kind: str = "oadev",
+    calibration: float | None = None,
 ) -> tuple[Float[np.ndarray, " taus"], Float[np.ndarray, " clocks"]] | tuple[None, None]:
     """`modelled`, and each clock's share in the long term."""
     believed = algorithm.clocks
     # Random run has no settled Allan deviation.
-    truth = believed.replace(rrfm=None)
+    truth = without_term(believed, "rrfm") if ESTIMATORS[kind].order == 2 else believed
     if among is not None:
         on_host = jax.tree.map(np.asarray, believed)
         without = with_noise_scaled(on_host, np.where(among, 1, _ABSENT)).replace()
@@ -60,9 +78,11 @@ def modelled_with_shares(
             unknown = np.where(among, 1, _ABSENT**0.5) * np.asarray(without.drift_error)
             without = without.replace(drift_error=unknown)
         algorithm = eqx.tree_at(lambda a: a.clocks, algorithm, without)
-    longest = round(taus.max() / dt)
+    longest = round(max(taus.max(), calibration or 0) / dt)
     epochs = max(4 * longest, int(settling(longest) * min(_FEW_CLOCKS / len(truth), 1) ** 2))
-    setup = trial(algorithm, dt, factors(taus, dt), "oadev", None)
+    setup = trial(
+        algorithm, dt, factors(taus, dt), kind, None, calibration_steps(kind, calibration, dt)
+    )
     found = expected_deviations(setup, expectation(setup, truth, epochs))
     if found is None or np.isnan(found[0]).any():
         return None, None

@@ -13,6 +13,7 @@ from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import promoting
 from tsjax._base.units import format_duration
 from tsjax._base.xarray import dataset
+from tsjax.stability import format_value
 
 
 class Ratio(eqx.Module):
@@ -37,12 +38,14 @@ class Study(eqx.Module):
         deviations: of each ensemble at each τ, after the axes of a `sweep`.
         measured: what `measure` gave, with the ensembles on axis 0, or after those axes.
         kind: the name of the deviation, such as `"oadev"`.
+        calibration: of a holdover, in seconds; `None` too if the points of a `sweep` differ in it.
     """
 
     tau: Float[Array, " taus"]
     deviations: Float[Array, "*grid ensembles taus"]
     measured: Any = None
     kind: str = eqx.field(static=True, default="oadev")
+    calibration: float | None = eqx.field(static=True, default=None)
 
     @property
     def failed(self) -> Bool[Array, "*grid ensembles"]:
@@ -93,7 +96,7 @@ class Study(eqx.Module):
         ):
             raise InputError(f"The grid has the shape {grid}, and no point {index}.")
         deviations, measured = jax.tree.map(lambda x: x[index], (self.deviations, self.measured))
-        return Study(self.tau, deviations, measured, self.kind)
+        return Study(self.tau, deviations, measured, self.kind, self.calibration)
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` of `deviations`, `mean`, `error` and `failed`, by `ensemble` and
@@ -113,7 +116,8 @@ class Study(eqx.Module):
             own = [f"{name}_{i}_axis" for i in range(leaf.ndim - len(grid) - 1)]
             variables[name] = (*grid, "ensemble", *own), np.asarray(leaf)
         tau = "tau", np.asarray(self.tau), {"units": "s"}
-        return dataset(variables, {"tau": tau}, {"kind": self.kind})
+        about = {"calibration": self.calibration} if self.calibration else {}
+        return dataset(variables, {"tau": tau}, {"kind": self.kind, **about})
 
     def __repr__(self) -> str:
         if not isinstance(self.deviations, jax.Array) or is_traced(self):
@@ -124,7 +128,9 @@ class Study(eqx.Module):
         size = f"{ensembles:,} ensembles" + f" ({failed:,} failed)" * bool(failed)
         if grid:
             return f"<Study of {size} at {grid} points, τ {ends[0]} to {ends[-1]}>"
-        values = ", ".join(dict.fromkeys(f"{mean[i]:.2e} at {at}" for i, at in ends.items()))
+        values = ", ".join(
+            dict.fromkeys(f"{format_value(mean[i], self.kind)} at {at}" for i, at in ends.items())
+        )
         return f"<Study of {size}: {f'{self.kind} ' * (self.kind != 'oadev')}{values}>"
 
 

@@ -18,18 +18,20 @@ from tsjax._base.jax.compiling import by_platform, compiled, is_eager, promoting
 from tsjax._base.jax.contexts import call_outside_traces, kernel_limit
 from tsjax._base.jax.kernels import as_one_kernel
 from tsjax._base.jax.snapshots import Snapshot, snapshot
-from tsjax.clocks import Clocks, Faults
+from tsjax.clocks import Clocks, Faults, is_standard
 from tsjax.engine import (
     AbstractAlgorithm,
     Blocks,
     Route,
     TimeScale,
+    find_idle,
     initial_carry,
     linearise,
     state_layout,
     warn_if_slow,
+    warn_of_idle,
 )
-from tsjax.stability import choose_factors
+from tsjax.stability import calibration_steps, choose_factors
 from tsjax.study._ensemble import Trial, check_truth, ensemble_keys, trial
 from tsjax.study._result import Study
 from tsjax.study._tiles import devices, plan
@@ -49,6 +51,7 @@ def monte_carlo(
     dt: Numbers,
     taus: Numbers | None = None,
     kind: str = "oadev",
+    calibration: Numbers | None = None,
     faults: Faults | None = None,
     dtype: Any = None,
     tile: int | None = None,
@@ -67,7 +70,9 @@ def monte_carlo(
         clocks: the truth, which may differ from what the algorithm believes.
         ensembles, epochs, dt: how many records, how long, and sampled how often, in seconds.
         taus: averaging times in seconds, or `None` for octaves.
-        kind: the deviation, such as `"ohdev"`; or a time error, `"mtie"` or `"tierms"`.
+        kind: the deviation, such as `"ohdev"`; or a time error, `"holdover"`, `"mtie"` or
+            `"tierms"`.
+        calibration: for holdover, whose horizon is τ: the seconds that the rate is taken from.
         faults: dropouts, outliers and steps to simulate.
         dtype: `jnp.float32` for speed, above all on a GPU. A filter that needs float64 keeps it.
         tile: ensembles that a device takes at once. The default suits the device.
@@ -88,8 +93,19 @@ def monte_carlo(
     dt = static_duration("dt", dt)
     own = None if simulate is None else own_simulator(key, simulate, clocks)
     origin = source(key, clocks, epochs, dt, faults, own)
-    size: Any = {"ensembles": ensembles, "taus": taus, "kind": kind, "dtype": dtype, "tile": tile}
-    return conduct(design(key, algorithm, origin, measure=measure, **size), progress)
+    experiment = design(
+        key,
+        algorithm,
+        origin,
+        ensembles=ensembles,
+        taus=taus,
+        dtype=dtype,
+        tile=tile,
+        kind=kind,
+        calibration=calibration,
+        measure=measure,
+    )
+    return conduct(experiment, progress)
 
 
 class _Work(NamedTuple):
@@ -136,11 +152,14 @@ def design(
     dtype: Any,
     tile: int | None,
     kind: str = "oadev",
+    calibration: Numbers | None = None,
     measure: Callable[..., Any] | None = None,
 ) -> Experiment:
     clocks, epochs, dt, faults, own = origin
     ensembles = count("ensembles", ensembles, 1)
-    setup = trial(algorithm, dt, choose_factors(kind, epochs, dt, taus), kind, dtype)
+    before = calibration_steps(kind, calibration, dt)
+    factors = choose_factors(kind, epochs, dt, taus, calibration=before)
+    setup = trial(algorithm, dt, factors, kind, dtype, before)
     check_truth(algorithm, clocks)
     route = measuring = measured = None
     if measure is not None:
@@ -185,11 +204,14 @@ def conduct(
     if is_eager():
         on_host = _in_turn(experiment, progress, earlier, keep)
         _check_numbers(on_host[0], experiment.work.source)
+        if experiment.work.source.own is not None:
+            _name_idle_clocks(experiment.work)
         deviations, measured = jax.tree.map(constant, on_host)
     else:
         deviations, measured = _in_one_program(experiment)
         deviations = jnp.where(_unresolved(deviations), jnp.nan, deviations)
-    return Study(constant(np.array(setup.factors) * setup.dt), deviations, measured, setup.kind)
+    tau = constant(np.array(setup.factors) * setup.dt)
+    return Study(tau, deviations, measured, setup.kind, setup.calibration * setup.dt or None)
 
 
 def _in_one_program(experiment: Experiment) -> tuple[Array, Any]:
@@ -313,6 +335,21 @@ def _on_each_device(work: _Work, indices: Array | np.ndarray, mesh: Mesh) -> tup
     specs = PartitionSpec(), split
     mapped = jax.shard_map(tile, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     return mapped(arrays, jnp.asarray(indices))
+
+
+def _name_idle_clocks(work: _Work) -> None:
+    """In the first ensemble. Its scale is formed only if a clock is away for most of the time."""
+    truth, clocks = _draw_first(work.source, work.key), work.setup.algorithm.clocks
+    read = ~np.isnan(np.asarray(truth.readings))
+    weighted = read
+    if (~is_standard(clocks) & (read.mean(axis=0) < 1 / 2)).any():
+        weighted = np.asarray(work.setup.form(truth.readings, truth.inputs, True).weights) != 0
+    warn_of_idle(find_idle(clocks, read, weighted))
+
+
+@compiled
+def _draw_first(origin: Source, key: PRNGKeyArray) -> Truth:
+    return origin.draw(jax.random.fold_in(key, 0))
 
 
 def _unresolved(deviations: Any) -> Any:

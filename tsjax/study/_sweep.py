@@ -50,8 +50,11 @@ def sweep(key: PRNGKeyArray, build: Callable[..., Any], *axes: Any, **options: A
     def stacked(*leaves: Any) -> Any:
         return jnp.stack(leaves).reshape(*map(len, axes), *leaves[0].shape)
 
-    results = jax.tree.map(stacked, *((study.deviations, study.measured) for study in studies))
-    return Study(studies[0].tau, *results, kind=studies[0].kind)  # type: ignore[misc]
+    results = ((study.deviations, study.measured) for study in studies)
+    deviations, measured = jax.tree.map(stacked, *results)
+    first = studies[0]
+    alike = all(study.calibration == first.calibration for study in studies)
+    return Study(first.tau, deviations, measured, first.kind, first.calibration if alike else None)
 
 
 def _parts(built: Any) -> tuple[Any, Any, dict[str, Any]]:

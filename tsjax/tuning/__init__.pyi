@@ -2,6 +2,7 @@ from ._descent import Optimizer as Optimizer
 from ._loss import allan_loss as allan_loss
 from ._loss import leave_one_out_loss as leave_one_out_loss
 from ._loss import log_parameters as log_parameters
+from ._loss import longest_tau as longest_tau
 from ._measured import FEWEST_TAUS as FEWEST_TAUS
 from ._measured import tune_tv_on_halves as tune_tv_on_halves
 from ._result import Tuning as Tuning

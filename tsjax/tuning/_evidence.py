@@ -12,7 +12,6 @@ from tsjax._base.errors import InputError
 from tsjax._base.jax.batches import limit_for
 from tsjax._base.jax.contexts import on_cpu
 from tsjax.engine import AbstractAlgorithm, Row
-from tsjax.stability import ESTIMATORS
 from tsjax.study import Expectation, Trial, not_linear
 
 # The share of a record in which a filter settles.
@@ -88,7 +87,7 @@ def measured_on(
 def has_start_up(algorithm: AbstractAlgorithm) -> bool:
     """Whether it has a state, which must settle before the scale is as it will stay."""
     state = jax.eval_shape(lambda: algorithm._begin(algorithm.clocks, jnp.ones(())))
-    return bool(jax.tree.leaves(state))
+    return bool(jax.tree.leaves(state)) or algorithm.clocks.standard is not None
 
 
 def start_up(setup: Trial, epochs: int) -> int:
@@ -96,5 +95,5 @@ def start_up(setup: Trial, epochs: int) -> int:
     if not has_start_up(setup.algorithm):
         return 0
     longest = max(setup.factors) if isinstance(setup.factors, tuple) else 1
-    spare = epochs - 1 - ESTIMATORS[setup.kind].span(longest)
+    spare = epochs - 1 - setup.estimator.span(longest)
     return min(int(_SETTLING * epochs), spare // 2)

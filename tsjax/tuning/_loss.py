@@ -17,6 +17,7 @@ from tsjax._base.checks import (
     is_traced,
     non_negative,
     numpy_for,
+    positive,
     resolved,
     static_duration,
 )
@@ -26,6 +27,7 @@ from tsjax._base.words import listed
 from tsjax.clocks import (
     NOISE,
     Clocks,
+    is_standard,
     or_zero,
 )
 from tsjax.engine import (
@@ -39,7 +41,7 @@ from tsjax.engine import (
     initial_carry,
     states_in,
 )
-from tsjax.stability import choose_factors, member_reference
+from tsjax.stability import calibration_steps, choose_factors, member_reference
 from tsjax.study import Trial, trial
 
 
@@ -52,6 +54,7 @@ def allan_loss(
     *,
     weights: Numbers | None = None,
     kind: str = "oadev",
+    calibration: Numbers | None = None,
     inputs: Any = None,
     state: State | None = None,
     gaps: bool | None = None,
@@ -68,7 +71,9 @@ def allan_loss(
         dt: the sampling interval, in seconds.
         tau: one averaging time or several, whose logarithms are averaged.
         weights: of the averaging times in that mean.
-        kind: the variance. `"ohdev"`, Hadamard's, is blind to drift.
+        kind: the variance. `"ohdev"`, Hadamard's, is blind to drift. `"holdover"` is the mean
+            square error of time at the horizon `tau`, in s².
+        calibration: for holdover, the seconds that the rate is taken from.
         inputs: for the algorithm's `step`, with the leading axes of `readings`.
         state: of the run that these readings continue, as in a call of the algorithm. A batch
             takes the states that `jax.vmap` of such a call gives, or one for all its records.
@@ -84,12 +89,12 @@ def allan_loss(
         InputError: the readings do not suit the algorithm, or are too short for `tau`.
     """
     batch, inputs = _as_batch(algorithm, readings, inputs)
-    if not is_traced(batch) and (member := member_reference(np.asarray(batch)[0])):
+    if not is_traced(batch) and (member := find_members(algorithm.clocks, np.asarray(batch)[0])):
         warn(
-            f"The reference is, or follows, {listed([algorithm.clocks.names[i] for i in member])}, "
+            f"The reference is, or follows, {listed(member)}, "
             "and this loss would give that all the weight. Use leave_one_out_loss."
         )
-    setup = prepare(algorithm, dt, tau, kind, batch.shape[1], dtype or batch.dtype)
+    setup = prepare(algorithm, dt, tau, kind, calibration, batch.shape[1], dtype or batch.dtype)
     parts = shares(weights, len(setup.factors))
     known = checked_gaps(gaps, batch)
     if state is not None and dtype is not None:
@@ -112,6 +117,7 @@ def leave_one_out_loss(
     *,
     weights: Numbers | None = None,
     kind: str = "oadev",
+    calibration: Numbers | None = None,
     inputs: Any = None,
     judges: Numbers | None = None,
     gaps: bool | None = None,
@@ -122,7 +128,7 @@ def leave_one_out_loss(
     `allan_loss` against ideal time would be, and the reference may be anything.
 
     Args:
-        algorithm, readings, dt, tau, weights, kind, inputs, gaps: as in `allan_loss`.
+        algorithm, readings, dt, tau, weights, kind, calibration, inputs, gaps: as in `allan_loss`.
         judges: the indices of the clocks that judge; by default all. Each costs one scale, so of
             many clocks draw a few for each batch.
 
@@ -133,16 +139,27 @@ def leave_one_out_loss(
         InputError: there are under three clocks, or the readings are too short for `tau`.
     """
     batch, inputs = _as_batch(algorithm, readings, inputs)
+    if algorithm.clocks.standard is not None:
+        raise InputError(
+            "A standard can judge no phase, and gives the others a rate that none of them can "
+            "judge. Leave it out of the algorithm and the readings."
+        )
     if (size := batch.shape[2]) < 3:
         raise InputError("Leaving one out needs three clocks or more: one of two has no weights.")
     chosen = numpy_for(judges).ravel(np.arange(size) if judges is None else judges)
     outside = not is_traced(chosen) and not np.isin(chosen, np.arange(size)).all()
     if outside or not chosen.size or not jnp.issubdtype(chosen.dtype, jnp.integer):
         raise InputError(f"`judges` must be indices of clocks, 0 to {size - 1}, not {judges}.")
-    setup = prepare(algorithm, dt, tau, kind, batch.shape[1], batch.dtype)
+    setup = prepare(algorithm, dt, tau, kind, calibration, batch.shape[1], batch.dtype)
     parts, complete = shares(weights, len(setup.factors)), checked_gaps(gaps, batch) is False
     loss = resolved("the readings", *_left_out_loss(setup, batch, inputs, parts, chosen, complete))
     return unless_gaps(loss, batch) if complete else loss
+
+
+def find_members(clocks: Clocks, readings: np.ndarray) -> list[str]:
+    """The clocks that the reference is, or follows. A standard has no weight to win."""
+    free = np.flatnonzero(~is_standard(clocks))
+    return [clocks.names[free[i]] for i in member_reference(readings[:, free])]
 
 
 def _as_batch(algorithm: AbstractAlgorithm, readings: Numbers, inputs: Any) -> tuple[Array, Any]:
@@ -157,14 +174,28 @@ def _as_batch(algorithm: AbstractAlgorithm, readings: Numbers, inputs: Any) -> t
 
 
 def prepare(
-    algorithm: AbstractAlgorithm, dt: Numbers, tau: Numbers, kind: str, epochs: int, dtype: Any
+    algorithm: AbstractAlgorithm,
+    dt: Numbers,
+    tau: Numbers,
+    kind: str,
+    calibration: Numbers | None,
+    epochs: int,
+    dtype: Any,
 ) -> Trial:
     dt = static_duration("dt", dt)
-    if not is_traced(tau):
-        return trial(algorithm, dt, choose_factors(kind, epochs, dt, tau), kind, dtype)
-    choose_factors(kind, epochs, dt, None)
-    steps = jnp.rint(jnp.atleast_1d(floats("tau", tau)) / dt).astype(int)
-    return trial(algorithm, dt, jnp.maximum(steps, 0), kind, dtype)
+    before = calibration_steps(kind, calibration, dt)
+    steps: Any = choose_factors(kind, epochs, dt, None if is_traced(tau) else tau, 1, before)
+    if is_traced(tau):
+        steps = jnp.maximum(jnp.rint(jnp.atleast_1d(floats("tau", tau)) / dt).astype(int), 0)
+    return trial(algorithm, dt, steps, kind, dtype, before)
+
+
+def longest_tau(tau: Numbers, calibration: Numbers | None) -> float:
+    """In seconds. A holdover needs as long a record as an Allan variance at half its span."""
+    longest = float(np.max(np.asarray(positive("tau", tau))))
+    if calibration is None:
+        return longest
+    return max(longest, (longest + static_duration("calibration", calibration)) / 2)
 
 
 def shares(weights: Numbers | None, taus: int) -> Float[Array, " taus"]:
@@ -218,7 +249,11 @@ def _loss(
     # Traced readings need the code for complete records and that for gaps. They share what they
     # can, and under a guard they are nearly the same.
     algorithm, first = setup.algorithm, jax.tree.map(lambda x: x[0], inputs)
-    gaps = True if gaps is None and algorithm.guard is not None else gaps
+    gaps = (
+        True
+        if gaps is None and (algorithm.guard is not None or algorithm.clocks.standard)
+        else gaps
+    )
     start = initial_carry(algorithm, setup.model, setup.dt, first)
 
     def advances(complete: bool, batch: Array) -> Array:
@@ -298,5 +333,6 @@ def log_parameters(
 
 def _levels(model: Any) -> list[Any]:
     parts = jax.tree.leaves(model, is_leaf=lambda part: isinstance(part, Clocks))
-    levels = (getattr(part, term) for part in parts if isinstance(part, Clocks) for term in NOISE)
+    models = [one for part in parts if isinstance(part, Clocks) for one in (part, part.shared)]
+    levels = (getattr(one, term, None) for one in models for term in NOISE)
     return [level for level in levels if level is not None]

@@ -8,10 +8,9 @@ from jaxtyping import Array, Float
 from tsjax._base.arrays import has_gaps
 from tsjax._base.checks import Numbers
 from tsjax.engine import AbstractAlgorithm, Row
-from tsjax.stability import factors
 from tsjax.tuning._descent import Optimizer
 from tsjax.tuning._evidence import Runs, start_up
-from tsjax.tuning._loss import as_runs, left_out, prepare, shares
+from tsjax.tuning._loss import as_runs, left_out, longest_tau, prepare, shares
 from tsjax.tuning._result import Tuning
 from tsjax.tuning._tuning import Search, optimise, the_tv
 
@@ -30,11 +29,13 @@ def tune_tv_on_halves(
     steps: int,
     weights: Numbers | None,
     kind: str,
+    calibration: Numbers | None,
 ) -> Tuning:
     """Descend on the first half of the record, and judge on the second, with no new start there."""
     half, size = len(record) // 2, record.shape[1]
-    blocks = min(4 * half // (FEWEST_TAUS * max(factors(tau, dt))), _BLOCKS)
-    setup = prepare(algorithm, dt, tau, kind, half // blocks, record.dtype)
+    longest = max(round(longest_tau(tau, calibration) / dt), 1)
+    blocks = min(4 * half // (FEWEST_TAUS * longest), _BLOCKS)
+    setup = prepare(algorithm, dt, tau, kind, calibration, half // blocks, record.dtype)
 
     def rows(readings: Float[Array, "length clocks"]) -> Row:
         if against_member:

@@ -17,6 +17,7 @@ from tsjax._base.words import with_error
 from tsjax.algorithms import TwoStage
 from tsjax.clocks import or_zero
 from tsjax.engine import AbstractAlgorithm
+from tsjax.stability import format_value
 
 _AS_GOOD = 1.01
 
@@ -38,6 +39,7 @@ class Tuning(eqx.Module):
         gain_error: the standard error of `gain`, from the same runs in pairs.
         beyond_chance: whether those runs show a gain, over all τ, with 95% confidence.
         tried_tv: if Tv was tuned, where the descent ended. That is `tv`, unless the start was kept.
+        kind, calibration: of the deviations.
     """
 
     algorithm: AbstractAlgorithm
@@ -52,14 +54,19 @@ class Tuning(eqx.Module):
     gain_error: Float[Array, " taus"] | None = None
     beyond_chance: Bool[Array, ""] | None = None
     tried_tv: Float[Array, ""] | None = None
+    kind: str = eqx.field(static=True, default="oadev")
+    calibration: float | None = eqx.field(static=True, default=None)
 
     def __repr__(self) -> str:
         name = type(self.algorithm).__name__
         if not isinstance(self.deviation, jax.Array) or is_traced(self) or self.deviation.ndim > 1:
             return f"<Tuning of {name}, of shape {np.shape(self.deviation)}>"
         tv = "" if self.curve is None else f"Tv = {format_duration(float(self.tv))}, "
+        before, after = (
+            format_value(float(x[0]), self.kind) for x in (self.before, self.deviation)
+        )
         return (
-            f"<Tuning of {name}: {tv}{float(self.before[0]):.2e} to {float(self.deviation[0]):.2e} "
+            f"<Tuning of {name}: {tv}{before} to {after} "
             f"at {format_duration(float(self.tau[0]))}, "
             f"{'within chance, ' * (doubt_of_gain(self) is not None)}"
             f"{'' if self.converged else 'not '}converged>"

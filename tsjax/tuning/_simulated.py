@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 from jaxtyping import PRNGKeyArray
 
-from tsjax._base.checks import Numbers, count, is_traced, positive, static_duration
+from tsjax._base.checks import Numbers, count, is_traced, static_duration
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import compiled, promoting
 from tsjax.clocks import Clocks, Faults
@@ -27,7 +27,7 @@ from tsjax.study import (
 )
 from tsjax.tuning._descent import Optimizer
 from tsjax.tuning._evidence import Runs, has_start_up, start_up
-from tsjax.tuning._loss import as_runs, prepare, shares
+from tsjax.tuning._loss import as_runs, longest_tau, prepare, shares
 from tsjax.tuning._result import Tuning
 from tsjax.tuning._tuning import Search, optimise, the_tv, with_tv
 
@@ -54,6 +54,7 @@ def tune(
     steps: int = 100,
     weights: Numbers | None = None,
     kind: str = "oadev",
+    calibration: Numbers | None = None,
     faults: Faults | None = None,
     dtype: Any = None,
     exact: bool = False,
@@ -77,7 +78,7 @@ def tune(
             needs it given.
         optimizer: any optax optimiser. The default steps by the sign of the gradient.
         steps: the most steps to take.
-        weights, kind: as in `allan_loss`.
+        weights, kind, calibration: as in `allan_loss`.
         faults, dtype, simulate: as in `monte_carlo`.
         exact: descend on `expected_deviation`, with no simulation and no sampling error. The
             algorithm must be linear, and `epochs` is how long it may settle.
@@ -97,9 +98,9 @@ def tune(
     dt = static_duration("dt", dt)
     own = None if simulate is None else own_simulator(key, simulate, clocks)
     if epochs is None:
-        epochs = own[1] if own else _usual_epochs(algorithm, tau, dt, exact)
+        epochs = own[1] if own else _usual_epochs(algorithm, tau, calibration, dt, exact)
     origin = source(key, clocks, epochs, dt, faults, own)
-    setup = prepare(algorithm, dt, tau, kind, epochs, dtype)
+    setup = prepare(algorithm, dt, tau, kind, calibration, epochs, dtype)
     check_truth(algorithm, clocks)
     search, parts = Search(where, log, optimizer, steps), shares(weights, len(setup.factors))
     if exact:
@@ -117,10 +118,12 @@ def tune(
     return optimise(setup, training, held_out, parts, search)
 
 
-def _usual_epochs(algorithm: AbstractAlgorithm, tau: Numbers, dt: float, exact: bool) -> int:
+def _usual_epochs(
+    algorithm: AbstractAlgorithm, tau: Numbers, calibration: Numbers | None, dt: float, exact: bool
+) -> int:
     if is_traced(tau):
         raise InputError("With a traced `tau`, give `epochs`: some 16 times the longest τ/dt.")
-    longest = round(np.max(np.asarray(positive("tau", tau))) / dt)
+    longest = round(longest_tau(tau, calibration) / dt)
     if exact:
         return settling(longest)
     if has_start_up(algorithm):

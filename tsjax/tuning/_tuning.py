@@ -207,6 +207,8 @@ def _judged(problem: _Problem, held_out: Evidence, record: Descent, curve: Array
         gain_error=before / deviation * gain_error,
         beyond_chance=problem.weights @ jnp.log(before / deviation) > student * overall,
         tried_tv=None if curve is None else the_tv(algorithm),
+        kind=setup.kind,
+        calibration=setup.calibration * setup.dt or None,
     )
 
 

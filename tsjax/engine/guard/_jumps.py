@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from tsjax._base.arrays import inverse_weights
 from tsjax.clocks import against_mean
-from tsjax.engine._epoch import inverse_weights
 from tsjax.engine._rates import Forecast
 from tsjax.filters import Criteria, Decision, Jump, Rejections, decide
 

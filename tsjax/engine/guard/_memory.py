@@ -14,10 +14,9 @@ from jaxtyping import Array, Bool, Float
 
 import tsjax.engine.guard._differences as differences
 import tsjax.filters as filters
-from tsjax._base.arrays import chosen, divide
+from tsjax._base.arrays import chosen, divide, inverse_weights
 from tsjax.clocks import Clocks, or_zero, reading_noise, step_variance, with_noise_scaled, zeros_for
 from tsjax.engine._availability import SETTLE
-from tsjax.engine._epoch import inverse_weights
 from tsjax.engine._rates import Forecast
 from tsjax.engine._result import Estimates, Events
 from tsjax.engine.guard._blame import LargeStep, commit, without_common

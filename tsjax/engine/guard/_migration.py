@@ -10,10 +10,9 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from tsjax._base.arrays import divide
+from tsjax._base.arrays import divide, inverse_weights
 from tsjax._base.jax.compiling import compiled
 from tsjax.clocks import RATE, Clocks, per_step
-from tsjax.engine._epoch import inverse_weights
 from tsjax.engine.guard._differences import system_of
 from tsjax.engine.guard._memory import Memory, empty_memory
 from tsjax.engine.guard._noise import with_level

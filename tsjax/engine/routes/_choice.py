@@ -45,6 +45,8 @@ def choose_route(
         return Route("scan", "no faster route carries inputs")
     if revises(algorithm):
         return Route("scan", "the algorithm revises its steps afterwards")
+    if model.standard is not None:
+        return Route("scan", "a standard holds the scale afterwards")
     if complete and not detects(algorithm.guard):
         if fixed_weights(algorithm, model, dt) is not None:
             return Route("mean", "the step is a mean of the readings with fixed weights")

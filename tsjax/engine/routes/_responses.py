@@ -12,7 +12,7 @@ from tsjax._base.jax import meshes
 from tsjax.clocks import Clocks, draw_increments, for_a_step, or_zero, zeros_for
 from tsjax.engine._driver import Row
 from tsjax.engine._equations import AbstractEquations
-from tsjax.engine._scan import epoch_function, initial_carry
+from tsjax.engine._scan import epoch_function, hold, initial_carry
 from tsjax.engine.guard._settings import without_detection
 from tsjax.engine.routes._structure import fixed_weights, is_linear
 
@@ -66,18 +66,19 @@ def _bends(
     """The second difference of the scale that ends at each epoch."""
 
     def chunk(carry: Any, changes: Array) -> Any:
-        carry, (steps, _) = meshes.scan(epoch_function(algorithm, model, dt), carry, Row(changes))
-        return carry, steps
+        return meshes.scan(epoch_function(algorithm, model, dt), carry, Row(changes))
 
     carry = initial_carry(algorithm, model, dt)
     if len(model) <= _STORED_CLOCKS:
-        steps = chunk(carry, changes)[1]
+        steps, events = chunk(carry, changes)[1]
     else:
-        steps = meshes.scan(jax.checkpoint(chunk), carry, changes.reshape(-1, _CHUNK, len(model)))[
-            1
-        ]
-        steps = jax.tree.map(lambda x: x.reshape(len(changes), *x.shape[2:]), steps)
-    advances = algorithm.finish(steps, for_a_step(model), dt).advance
+        chunks = changes.reshape(-1, _CHUNK, len(model))
+        _, results = meshes.scan(jax.checkpoint(chunk), carry, chunks)
+        steps, events = jax.tree.map(lambda x: x.reshape(len(changes), *x.shape[2:]), results)
+    steps = algorithm.finish(steps, for_a_step(model), dt)
+    advances = steps.advance
+    if model.standard is not None:
+        advances -= hold(algorithm, model, dt, (Row(changes), steps, events))[1]
     return jnp.diff(advances, prepend=advances[:1])
 
 

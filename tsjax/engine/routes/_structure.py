@@ -16,7 +16,7 @@ from tsjax._base.jax.dependence import (
     propagate,
     propagate_loop,
 )
-from tsjax.clocks import Clocks, for_a_step, unit_of, zeros_for
+from tsjax.clocks import Clocks, Covariance, for_a_step, unit_of, zeros_for
 from tsjax.engine._driver import Row
 from tsjax.engine._epoch import Epoch, Step
 from tsjax.engine._equations import AbstractEquations, revises
@@ -44,7 +44,7 @@ class _Probe(Epoch):
     def errors(self) -> Float[Array, " clocks"]:
         return self._errors
 
-    def weights(self, variances: Float[Array, " clocks"]) -> Float[Array, " clocks"]:
+    def weights(self, variances: Float[Array, " clocks"] | Covariance) -> Float[Array, " clocks"]:
         self._given.append(super().weights(variances))
         return self._given[-1]
 
@@ -55,6 +55,8 @@ def fixed_weights(
     """The weights, if `step` has no state and answers `weights @ epoch.errors` with the same ones
     at every epoch. They must come from `epoch.weights`, and so sum to one. The driver's rates then
     cancel, and the scale is a mean of the readings."""
+    if model.standard is not None:
+        return None
     model, unit = for_a_step(model), unit_of(model)
     one, every = zeros_for(model) + 1, jnp.ones(len(model), bool)
     seconds = jnp.asarray(dt, one.dtype)

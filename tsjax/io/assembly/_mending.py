@@ -1,19 +1,16 @@
 """What the options `since`, `until`, `wrap`, `clean` and `remove_drift` do to a record."""
 
-import contextlib
 import dataclasses
-import datetime
 import itertools
-import re
 from typing import Any
 
 import numpy as np
 
-from tsjax._base.errors import InputError, warn
+from tsjax._base.errors import warn
 from tsjax._base.units import DAY
 from tsjax.io._entry import EventRow
 from tsjax.io._record import Record, details_of, phase_of, with_details
-from tsjax.io._samples import describe_time, seconds_of
+from tsjax.io._samples import describe_time
 from tsjax.stability import bridged, clean, without_polynomial
 
 _LISTED = 20
@@ -80,55 +77,10 @@ def _with_phase(record: Record, phase: np.ndarray, **changes: Any) -> Record:
 
 
 def within(record: Record, since: float | str | None, until: float | str | None) -> Record:
-    """The epochs from `since` to `until`, both included. There, a day counts to its end."""
+    """`Record.between`, without the clocks that are not read then."""
     if since is None and until is None:
         return record
-    slack = 1e-3 * min(np.nan_to_num(record.dt, nan=1), 1) / DAY
-    first, last = period_of(since, until)
-    rows = (record.mjd >= first - slack) & (
-        record.mjd <= last + slack * (-1 if _is_day(until) else 1)
-    )
-    if not np.isfinite(record.readings[rows]).any():
-        raise InputError(
-            f"No reading lies between `since` and `until`. They run from "
-            f"{describe_time(record.mjd[0] * DAY)} to {describe_time(record.mjd[-1] * DAY)}."
-        )
-    mjd, read = record.mjd[rows], np.isfinite(record.readings[rows]).any(axis=0)
-    changes = tuple(change for change in record.reference_changes if mjd[0] < change <= mjd[-1])
-    references, passed = (
-        (record.reference or "").split(", then "),
-        sum(c <= mjd[0] for c in record.reference_changes),
-    )
-    if len(references) == len(record.reference_changes) + 1:
-        references = references[passed : passed + len(changes) + 1]
-    return dataclasses.replace(
-        record,
-        mjd=mjd,
-        names=tuple(itertools.compress(record.names, read)),
-        readings=record.readings[rows][:, read],
-        reference=", then ".join(references) or None,
-        reference_changes=changes,
-    )
-
-
-def period_of(since: float | str | None, until: float | str | None) -> tuple[float, float]:
-    """As MJDs. An end that is not given is infinite."""
-    first = -np.inf if since is None else mjd_of("since", since)
-    return first, np.inf if until is None else mjd_of("until", until) + _is_day(until)
-
-
-def _is_day(date: float | str | None) -> bool:
-    return isinstance(date, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", date.strip()) is not None
-
-
-def mjd_of(name: str, date: float | str) -> float:
-    """Of the argument `name`, which may be an MJD or a date."""
-    with contextlib.suppress(ValueError, TypeError):
-        if np.isfinite(mjd := float(date)):
-            return mjd
-    try:
-        return seconds_of(datetime.datetime.fromisoformat(str(date).strip())) / DAY
-    except ValueError:
-        raise InputError(
-            f"`{name}` is an MJD, or a date such as 2024-03-01T12:00, not {date!r}."
-        ) from None
+    part = record.between(since, until)
+    read = np.isfinite(part.readings).any(axis=0)
+    names = tuple(itertools.compress(part.names, read))
+    return dataclasses.replace(part, names=names, readings=part.readings[:, read])

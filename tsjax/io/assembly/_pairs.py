@@ -5,7 +5,7 @@ import itertools
 import re
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.words import listed
@@ -14,8 +14,10 @@ from tsjax.io._samples import Samples
 
 # From the surest sign of a difference to the least sure.
 _MINUS = (r"\s+[-−–]\s+", "[−–]", "-")
-# Loops of pairs that fail to close by this share of the least noise are worth a warning.
-_CLOSURE = 0.3
+# A change of sign explains the readings if it leaves under this share of the loops' variance.
+_LEFT = 0.1
+# That is judged on the changes over one step, and over a lag that leaves so many independent ones.
+_CHANGES = 32
 
 
 def as_pairs(samples: Samples) -> Samples:
@@ -38,7 +40,7 @@ def from_pairs(record: Record) -> Record:
     if not (linked := _linked(design, reference)).all():
         apart = listed(itertools.compress(names, ~linked))
         raise InputError(f"No chain of pairs leads from {names[reference]} to {apart}.")
-    values, clocks = _closed(record.readings, design), np.full((len(read), len(names)), np.nan)
+    values, clocks = _closed(record, design), np.full((len(read), len(names)), np.nan)
     patterns, which = np.unique(read, axis=0, return_inverse=True)
     for i, pattern in enumerate(patterns):
         others = _linked(design[pattern], reference) & (np.arange(len(names)) != reference)
@@ -71,16 +73,31 @@ def _linked(design: np.ndarray, start: int) -> Bool[np.ndarray, " clocks"]:
     return reached
 
 
-def _closed(values: np.ndarray, design: np.ndarray) -> np.ndarray:
+def _closed(record: Record, design: np.ndarray) -> np.ndarray:
     """Less the delay around each loop, which would become a step when one pair is missing."""
-    whole = values[np.isfinite(values).all(axis=1)]
+    whole = record.readings[np.isfinite(record.readings).all(axis=1)]
     if len(design) < design.shape[1] or len(whole) < 3:
-        return values
-    misfit = whole - whole @ (design @ np.linalg.pinv(design))
-    noise, least = (np.diff(x, 2, axis=0).std(axis=0) for x in (misfit, whole))
-    if noise.max() > _CLOSURE * least.min():
-        warn(
-            "The pairs do not add up to zero around their loop. Check their signs, and that they "
-            "are read at the same moments."
-        )
-    return values - np.median(misfit, axis=0)
+        return record.readings
+    around = np.eye(len(design)) - design @ np.linalg.pinv(design)
+    for lag in {1, max(len(whole) // _CHANGES, 1)}:
+        if (wrong := _find_wrong_signs(whole[lag:] - whole[:-lag], around)).any():
+            warn(
+                "The pairs do not add up to zero around their loop, and would with the sign of "
+                f"{listed(itertools.compress(record.names, wrong))} changed. Check their signs."
+            )
+            break
+    return record.readings - np.median(whole @ around, axis=0)
+
+
+def _find_wrong_signs(
+    changes: Float[np.ndarray, "rows pairs"], around: Float[np.ndarray, "pairs pairs"]
+) -> Bool[np.ndarray, " pairs"]:
+    """`around` turns the pairs into what their loops fail to close by. Noise on the links is the
+    same under any signs."""
+    form = around * (changes.T @ changes)
+    signs, rounding = np.ones(len(form)), 1e-12 * np.trace(form)
+    while (gains := signs * (form @ signs) - np.diag(form)).max() > rounding:
+        signs[gains.argmax()] *= -1
+    # Of few changes, some signs do well by chance.
+    left = _LEFT ** max(_CHANGES / 2 / len(changes), 1)
+    return (signs < 0) & (signs @ form @ signs < left * form.sum())

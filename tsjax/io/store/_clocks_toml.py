@@ -5,19 +5,23 @@ import os
 import re
 import tomllib
 import unicodedata
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import parse_duration
-from tsjax.clocks import NOISE, TERMS, Clocks, present_terms
+from tsjax._base.words import listed
+from tsjax.clocks import NOISE, TERMS, Clocks, is_standard, present_terms
 from tsjax.io._text import read_text
 from tsjax.io.store._atomic import write_whole
 
-# Format 2 adds `drift_error`. A model without it is still written as format 1.
-FORMATS = ("1", "2")
+# Format 2 adds `drift_error`, and 3 sources and standards. A model takes the first that fits.
+FORMATS = ("1", "2", "3")
 
 
 def read_clocks(path: str | os.PathLike) -> Clocks:
@@ -40,36 +44,82 @@ def write_clocks(path: str | os.PathLike, clocks: Clocks) -> None:
 
 
 def clocks_text(clocks: Clocks) -> str:
+    tables = [f"[[clock]]\n{table}" for table in _write_terms(clocks)]
+    version = 1 if clocks.drift_error is None else 2
+    for i in np.flatnonzero(is_standard(clocks)):
+        tables[i], version = f"{tables[i]}standard = true\n", 3
+    if clocks.shared is not None:
+        for (i, source), share in np.ndenumerate(np.asarray(clocks.coupling)):
+            if share:
+                tables[i] += "coupling." + tomli_w.dumps(
+                    {clocks.shared.names[source]: float(share)}
+                )
+        tables, version = [f"[[source]]\n{one}" for one in _write_terms(clocks.shared)] + tables, 3
+    return "\n".join([f"format = {version}\n", *tables])
+
+
+def _write_terms(clocks: Clocks) -> list[str]:
     terms = {term: values.tolist() for term, values in present_terms(clocks).items()}
     rows = [{term: values[i] for term, values in terms.items()} for i in range(len(clocks))]
     for row in rows:
         if not any(row.get("amplitudes", [1])):
             del row["period"], row["amplitudes"]
-    tables = (
+    return [
         tomli_w.dumps({"name": name} | row) for name, row in zip(clocks.names, rows, strict=True)
-    )
-    version = 1 if clocks.drift_error is None else 2
-    return f"format = {version}\n" + "".join(f"\n[[clock]]\n{table}" for table in tables)
+    ]
 
 
 def parse_clocks(text: str) -> Clocks:
-    document = _known(_loaded(text), ("format", "clock"))
+    document = _known(_loaded(text), ("format", "clock", "source"))
     if str(version := document.get("format", 1)).removesuffix(".0") not in FORMATS:
         raise InputError(
             f"it has format {version!r}, and this tsjax reads up to {FORMATS[-1]}. Upgrade tsjax."
         )
-    tables = document.get("clock")
-    if not tables or not isinstance(tables, list) or not all(isinstance(t, dict) for t in tables):
-        raise InputError("it needs a [[clock]] table, in double brackets, for each clock.")
-    clocks = []
-    for number, table in enumerate(tables, 1):
-        try:
-            clocks.append(_clock(_known(table, ("name", "adev", *TERMS))))
-        except ValueError as error:
-            raise InputError(f"clock {table.get('name', number)!r}: {error}") from None
+    shared = None
+    if "source" in document:
+        shared = Clocks.concatenate(*_parse_tables(document, "source", _parse_source))
+    parse = partial(_parse_member, sources=() if shared is None else shared.names)
+    clocks, coupling = zip(*_parse_tables(document, "clock", parse), strict=True)
     if len({clock.frequency is None for clock in clocks}) > 1:
         warn("Only some clocks have a frequency, so all rates are learnt.")
-    return Clocks.concatenate(*clocks)
+    whole = Clocks.concatenate(*clocks)
+    return whole if shared is None else whole.replace(shared=shared, coupling=coupling)
+
+
+def _parse_tables(document: dict[str, Any], kind: str, parse: Callable[[Any], Any]) -> list[Any]:
+    tables, found = document.get(kind), []
+    if not tables or not isinstance(tables, list) or not all(isinstance(t, dict) for t in tables):
+        raise InputError(f"it needs a [[{kind}]] table, in double brackets, for each {kind}.")
+    for number, table in enumerate(tables, 1):
+        try:
+            found.append(parse(table))
+        except ValueError as error:
+            raise InputError(f"{kind} {table.get('name', number)!r}: {error}") from None
+    return found
+
+
+def _parse_source(table: dict[str, Any]) -> Clocks:
+    table = _known(table, ("name", "adev", *TERMS))
+    # A room may have a daily cycle and no noise.
+    return _clock(table if "adev" in table or "period" not in table else {"wfm": 0} | table)
+
+
+def _parse_member(table: dict[str, Any], sources: tuple[str, ...]) -> tuple[Clocks, list[float]]:
+    """The clock, and its coupling to each of the `sources`."""
+    table = _known(table, ("name", "adev", *TERMS, "coupling", "standard"))
+    coupling, standard = table.get("coupling", {}), table.get("standard", False)
+    if not isinstance(coupling, dict):
+        raise InputError('`coupling` must be a table such as { "room A" = 1 }.')
+    if unknown := [name for name in coupling if name not in sources]:
+        raise InputError(
+            f"no [[source]] has the name {unknown[0]!r}. There are: {listed(sources) or 'none'}."
+        )
+    if str(standard).lower() not in ("true", "false"):
+        raise InputError(f"`standard` must be true or false, not {standard!r}.")
+    clock = _clock(table)
+    if str(standard).lower() == "true":
+        clock = clock.replace(standard=True)
+    return clock, [_number(f"coupling to {name}", coupling.get(name, 0)) for name in sources]
 
 
 def _loaded(text: str) -> dict[str, Any]:

@@ -141,7 +141,7 @@ def steer_run(
     options: SteeringOptions,
 ) -> Advice:
     """The clock and the dates that are `chosen`. Without a `way`, the target is the scale."""
-    record, link = summary_of(run).setup.measurement.against_scale(run), None
+    record, link = summary_of(run).against_scale(run), None
     if way is None:
         _warn_if_unaligned(run)
     else:

@@ -20,27 +20,16 @@ from tsjax.clocks import (
     PHASE,
     RATE,
     Clocks,
+    as_independent,
     or_zero,
     per_step,
     reading_noise,
     state_space,
     step_variance,
 )
-from tsjax.filters import (
-    MOST_DROPPED,
-    ROOM,
-    Criteria,
-    Decision,
-    Outcome,
-    Readings,
-    System,
-    Track,
-    Update,
-    first_track,
-    follow,
-    moved,
-    updated,
-)
+from tsjax.filters._kalman import System, Track, Update, first_track, moved, updated
+from tsjax.filters._screening import MOST_DROPPED, ROOM, Decision
+from tsjax.filters._series import Criteria, Outcome, Readings, follow
 
 _STEP = -1
 
@@ -88,13 +77,12 @@ def comparison_of(
     frequency: Array, uptime: Array, dt: Array, clocks: Clocks, standard: Clocks | None
 ) -> Comparison:
     unit = power_of_two(jnp.sqrt(step_variance(clocks, dt)[0]))
-    models = [per_step(model, dt, unit) for model in (clocks, standard) if model is not None]
-    transition, noise, prior, phase = _matrices(models)
-    states = np.eye(len(transition))[..., None]
-    move = partial(jnp.einsum, "ij,...jk->...ik", transition)
-    system = System(move, noise[..., None], states[_STEP], states[_STEP], states[[RATE, DRIFT]])
-    mean = jnp.asarray(states[DRIFT] * or_zero(models[0].drift))
-    first = first_track(mean, prior[..., None], system)._replace(has_phase=jnp.array([True]))
+    models = [
+        per_step(as_independent(one), dt, unit) for one in (clocks, standard) if one is not None
+    ]
+    transition, noise, prior, phase = comparison_matrices(models)
+    system = comparison_system(transition, noise)
+    first = start_comparison(system, prior, or_zero(models[0].drift))
 
     # A reading of part of a step is off the mean of the whole step.
     read = (~jnp.isnan(frequency) & (uptime > 0))[:, None]
@@ -109,6 +97,23 @@ def comparison_of(
     )
     asked = jnp.stack([phase, phase @ transition - phase])
     return Comparison(system, transition, first, asked, readings, unit)
+
+
+def comparison_system(transition: Array, noise: Array) -> System:
+    states = np.eye(len(transition))[..., None]
+    move = partial(jnp.einsum, "ij,...jk->...ik", transition)
+    return System(move, noise[..., None], states[_STEP], states[_STEP], states[[RATE, DRIFT]])
+
+
+def start_comparison(system: System, prior: Float[Array, "states states"], drift: Any) -> Track:
+    """No time has been gained yet, and the rate is unknown."""
+    first = first_track(jnp.asarray(system.steps[1] * drift), prior[..., None], system)
+    return first._replace(has_phase=jnp.array([True]))
+
+
+def room_for_step(system: System, decision: Decision, span: Array) -> Array:
+    """What the covariance gains, if the `decision` is that the rate has stepped."""
+    return _room(system, _sudden(decision, span))
 
 
 def filtered(comparison: Comparison, criteria: Criteria | None) -> tuple[Estimates, Findings]:
@@ -129,9 +134,7 @@ def filtered(comparison: Comparison, criteria: Criteria | None) -> tuple[Estimat
         found = used[0], update.innovation[0], update.precision[0], _sudden(decision, span), slow
         return estimate(track), Findings(*found)
 
-    def widen(decision: Decision, span: Array) -> Array:
-        return _room(system, _sudden(decision, span))
-
+    widen = partial(room_for_step, system)
     _, (estimates, findings) = follow(system, first, readings, criteria, look, widen)
     return _prepended(estimate(first), estimates), findings
 
@@ -169,7 +172,7 @@ def smoothed(comparison: Comparison, findings: Findings) -> Estimates:
     return Estimates(*(jnp.where(information > 0, x, jnp.nan) for x in (phase, variance, step)))
 
 
-def _matrices(models: list[Clocks]) -> tuple[Array, Array, Array, Array]:
+def comparison_matrices(models: list[Clocks]) -> tuple[Array, Array, Array, Array]:
     """The transition, the noise and the prior; and what turns the states into the clock's phase.
 
     Each model has one more state, for the noise of a reading.
