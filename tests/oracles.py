@@ -10,6 +10,20 @@ def terms(clocks, *names):
     return [np.zeros(size) if value is None else np.asarray(value) for value in values]
 
 
+def matrices(clocks, *names):
+    """Each term as a dense covariance, with what the clocks share."""
+    own = [np.diag(values) for values in terms(clocks, *names)]
+    if clocks.shared is None:
+        return own
+    g = np.asarray(clocks.coupling)
+    return [a + g @ b @ g.T for a, b in zip(own, matrices(clocks.shared, *names), strict=True)]
+
+
+def best_weights(covariance):
+    solved = np.linalg.solve(covariance, np.ones(len(covariance)))
+    return solved / solved.sum()
+
+
 def step_covariance(q1, q2, q3, t):
     return np.array(
         [
@@ -52,8 +66,9 @@ def kalman(readings, phi, q, r, x, p, reduce_predicted=None, reduce_updated=None
     """Equations 13 to 17 from the second epoch on. Returns phase, offsets and weights."""
     size = readings.shape[1]
     h = np.c_[differences(size), np.zeros((size - 1, len(x) - size))]
-    noise = h[:, :size] @ np.diag(r) @ h[:, :size].T
-    trust = inverse_weights(r) if r.all() else (r == 0) / np.sum(r == 0)
+    noise = h[:, :size] @ r @ h[:, :size].T
+    exact = np.diag(r) == 0
+    trust = exact / exact.sum() if exact.any() else best_weights(r)
     offsets, weights = [x[:size]], [np.full(size, np.nan)]
     for row in readings[1:]:
         x, p = phi @ x, phi @ p @ phi.T + q
@@ -71,29 +86,29 @@ def kalman(readings, phi, q, r, x, p, reduce_predicted=None, reduce_updated=None
 def first_estimate(first, weights, r):
     """The scale starts at the weighted mean, and the offsets carry the measurement noise."""
     off = np.eye(len(first)) - weights
-    return off @ first, off @ np.diag(r) @ off.T
+    return off @ first, off @ r @ off.T
 
 
 def one_state(readings, clocks, tv):
-    q1, q2, r = terms(clocks, "wfm", "rwfm", "wpm")
+    q1, q2, r = matrices(clocks, "wfm", "rwfm", "wpm")
     q = q1 * tv + q2 * tv**3 / 3
-    x, p = first_estimate(readings[0], inverse_weights(q), r)
-    return kalman(readings, np.eye(len(q)), np.diag(q), r, x, p)
+    x, p = first_estimate(readings[0], best_weights(q), r)
+    return kalman(readings, np.eye(len(q)), q, r, x, p)
 
 
 def ensemble_model(clocks, t, states):
-    q1, q2, q3 = terms(clocks, "wfm", "rwfm", "rrfm")
+    q1, q2, q3 = matrices(clocks, "wfm", "rwfm", "rrfm")
     # Time in steps keeps the matrices well conditioned.
     blocks = step_covariance(q1 * t, q2 * t**3, q3 * t**5, 1.0)
-    q = np.block([[np.diag(blocks[a, b]) for b in range(states)] for a in range(states)])
+    q = np.block([[blocks[a, b] for b in range(states)] for a in range(states)])
     return np.kron(transition(1.0, states), np.eye(len(q1))), q
 
 
 def jones_tryon(readings, clocks, t, states=2, reduction=None):
     phi, q = ensemble_model(clocks, t, states)
-    r, y0, d = terms(clocks, "wpm", "frequency", "drift")
+    (r,), (y0, d) = matrices(clocks, "wpm"), terms(clocks, "frequency", "drift")
     size = len(r)
-    x, p = first_estimate(readings[0], inverse_weights(np.diag(q)[:size] + r), r)
+    x, p = first_estimate(readings[0], best_weights(q[:size, :size] + r), r)
     x, p = np.r_[x, y0 * t, d * t**2][: len(q)], block_diag(p, np.zeros((len(q) - size,) * 2))
     b = np.kron(np.eye(states), np.ones((size, 1)))
 
@@ -140,17 +155,15 @@ def two_stage(readings, clocks, t, reference):
 def smoother(readings, clocks, t):
     """Each clock's phase given every difference at every epoch, as one Gaussian conditional."""
     epochs, size = readings.shape
-    q1, q2, r = terms(clocks, "wfm", "rwfm", "wpm")
+    q1, q2, r = matrices(clocks, "wfm", "rwfm", "wpm")
     low, high = (
         np.minimum.outer(*[np.arange(epochs) * t] * 2),
         np.maximum.outer(*[np.arange(epochs) * t] * 2),
     )
-    prior = block_diag(
-        *(a * low + b * low**2 * (3 * high - low) / 6 for a, b in zip(q1, q2, strict=True))
-    )
+    prior = np.kron(q1, low) + np.kron(q2, low**2 * (3 * high - low) / 6)
     # Nothing is known of the first phases, so only changes since the first epoch are observed.
     h = np.kron(differences(size), np.diff(np.eye(epochs), axis=0))
-    errors = np.kron(np.diag(r), np.eye(epochs))
+    errors = np.kron(r, np.eye(epochs))
     seen = h.T @ np.linalg.solve(h @ (prior + errors) @ h.T, h @ readings.T.ravel())
     estimate = ((prior + errors) @ seen).reshape(size, epochs)
     return readings[:, 0] - estimate[0]

@@ -122,3 +122,11 @@ def test_a_traced_fault_outside_the_record_gives_nan():
         return ts.simulate(KEY, FIVE, 20, DT, faults=ts.Faults().at(epoch, 0, "outlier", 1e-9))
 
     assert np.isnan(jax.vmap(readings)(jnp.array([19, 20]))).any(axis=(1, 2)).tolist() == [0, 1]
+
+
+def test_a_size_in_seconds_is_refused():
+    for size in (1e-9, [20, 1e-3]):
+        with pytest.raises(ts.InputError, match=r"looks like seconds.*\.at\("):
+            ts.Faults(outliers=0.01, size=size)
+    assert np.isnan(jax.jit(lambda size: ts.Faults(size=size).size)(1e-9))
+    assert ts.Faults(size=0.5).size == 0.5

@@ -1,5 +1,6 @@
 """Other inputs of the kinds that instruments write, made from a known phase."""
 
+import warnings
 from decimal import Decimal
 
 import numpy as np
@@ -190,3 +191,47 @@ def test_the_compiled_reader_equals_the_forgiving_one(tmp_path, monkeypatch, lay
     path.write_text("\n".join([*rows, ""]))
     with pytest.raises(ValueError, match="line 1801"):
         ts.read(path)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("link", [0, 1e-12, 1e-10])
+def test_signs_are_doubted_only_where_another_closes_the_loop(read, seed, link):
+    rng = np.random.default_rng(seed)
+    a, b, c = (PHASE + 1e-10 * np.outer(TIME, [1, -2, 3])).T
+    noise = link * (rng.normal(size=(3, 400)) + 0.1 * rng.normal(size=(3, 400)).cumsum(axis=1))
+    pairs = np.array([a - b, b - c, c - a]) + noise
+    with warnings.catch_warnings(action="ignore"):
+        warnings.filterwarnings("error", ".*sign")
+        read("t [s],A-B,B-C,C-A", TIME, *pairs, pairs=True)
+        read("t [s],A-B,B-C,C-A", TIME, *noise, pairs=True)
+    pairs[seed % 3] *= -1
+    with pytest.warns(UserWarning, match=f"the sign of {['A-B', 'B-C', 'C-A'][seed % 3]} changed"):
+        read("t [s],A-B,B-C,C-A", TIME, *pairs, pairs=True)
+
+
+def test_a_record_is_cut_by_epochs_and_by_dates():
+    mjd, changes = 60000 + TIME / 4, (60010.0, 60050.0)
+    record = ts.Record(mjd, ("A", "B", "C"), PHASE, DAY / 4, "X, then Y, then Z", False, changes)
+    part = record[100:-100]
+    assert_array_equal(part.readings, PHASE[100:300])
+    assert_array_equal(part.breaks, record.breaks[100:300])
+    assert part.reference == "Y, then Z" and part.mjd[0] == 60025
+    assert_array_equal(record.between(60025, 60074.75).mjd, part.mjd)
+    assert_array_equal(record.between(until="2023-02-26").mjd, mjd[:8])
+    for wrong, message in [(5, "stretch"), (np.s_[::2], "stretch"), (np.s_[400:], "none")]:
+        with pytest.raises(ts.InputError, match=message):
+            record[wrong]
+    with pytest.raises(ts.InputError, match="between"):
+        record[60025.0:]
+    with pytest.raises(ts.InputError, match="No reading lies"):
+        record.between(61000)
+
+
+def test_a_cut_record_of_frequencies_keeps_its_gaps(read):
+    frequency = np.where(TIME == 150, np.nan, 1e-12 + np.gradient(X))
+    record = read("t [s],A", TIME, frequency, frequency=True)
+    part = record[100:301]
+    expected = ts.oadev(frequency[100:300], 1, 1, data="frequency").value
+    assert_allclose(
+        ts.oadev(part.readings[:, 0], 1, 1, breaks=part.breaks[:, 0]).value, expected, rtol=0.02
+    )

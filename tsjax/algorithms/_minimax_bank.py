@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from tsjax._base.arrays import seldom
 from tsjax.algorithms._minimax_design import POLES, design, pole_gains
-from tsjax.clocks import Clocks, step_variance, zeros_for
+from tsjax.clocks import Clocks, is_standard, step_variance, zeros_for
 from tsjax.engine import SETTLE, Epoch, Guard, Step, most_weight
 
 # The members are reviewed after this many epochs. One that was of no use for as many of its own
@@ -32,7 +32,7 @@ class Plan(NamedTuple):
 
 
 def first_plan(clocks: Clocks, taus: Array, most: Array | None) -> Plan:
-    every, zero = jnp.ones(len(clocks), bool), zeros_for(clocks)
+    every, zero = jnp.asarray(~is_standard(clocks)), zeros_for(clocks)
     return Plan(
         design(clocks, taus, every, most),
         pole_gains(taus),

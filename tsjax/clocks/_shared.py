@@ -56,13 +56,16 @@ class Covariance(NamedTuple):
         if self.shared is None or self.coupling is None:
             return inverse_weights(self.own, among)
         # A clock that has only shared noise must not leave the others out of the start.
-        own = self.own + jnp.finfo(self.own.dtype).eps * (self.coupling**2 @ self.shared)
+        least = float(jnp.finfo(self.own.dtype).eps) ** 0.5 * (self.coupling**2 @ self.shared)
+        own = jnp.maximum(self.own, least)
         start = inverse_weights(own, among)
         coupling = self.coupling * root(divide(self.shared, start**2 @ own))
         in_mean = start @ coupling
         apart = coupling - in_mean
         whiten = whitening(jnp.eye(len(in_mean), dtype=own.dtype) + apart.T * start @ apart)
-        return start * (1 - apart @ (whiten.T @ (whiten @ in_mean)))
+        weights = start * (1 - apart @ (whiten.T @ (whiten @ in_mean)))
+        # They must sum to one to every digit, or the reference would leak in.
+        return divide(weights, weights.sum())
 
     def least_variance(self, among: Bool[Array, " clocks"] | bool = True) -> Float[Array, ""]:
         """`1 / (1ᵀ Q⁻¹ 1)`"""
@@ -109,11 +112,16 @@ def as_independent(clocks: Clocks) -> Clocks:
 
 
 def as_compared(clocks: Clocks) -> Clocks:
-    """`as_independent`, less what a source has in every clock, which no difference shows."""
+    """Independent clocks whose differences are at least as noisy, so that a test raises no false
+    alarm.
+
+    What a source has in every clock is in no difference. The rest is bounded by Cauchy and Schwarz:
+    `(Σ a g)² ≤ Σ|g| · Σ a² |g|`.
+    """
     if (coupling := clocks.coupling) is None:
         return clocks
-    in_all = jnp.clip(0, coupling.min(axis=0), coupling.max(axis=0))
-    return as_independent(with_terms(clocks, coupling=coupling - in_all))
+    apart = jnp.abs(coupling - jnp.clip(0, coupling.min(axis=0), coupling.max(axis=0)))
+    return as_independent(with_terms(clocks, coupling=root(apart * apart.sum(axis=0))))
 
 
 def without_term(clocks: Clocks, term: str) -> Clocks:

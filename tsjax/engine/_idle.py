@@ -18,21 +18,25 @@ def find_idle(
     weighted: Bool[np.ndarray, "epochs clocks"],
 ) -> dict[str, str]:
     """The cause for each, by its name. At the start no rate is known, and every clock counts."""
-    causes = {}
-    for i in np.flatnonzero(read[SETTLE:].sum(axis=0) > _ENOUGH):
-        edges = np.flatnonzero(np.diff(read[:, i], prepend=False, append=False))
-        longest = np.max(edges[1::2] - edges[::2])
-        if is_standard(clocks)[i]:
-            if longest == 1:
-                causes[clocks.names[i]] = "it is a standard, and never read at two epochs in a row"
-        elif not weighted[SETTLE + 1 :, i].any():
-            causes[clocks.names[i]] = (
-                "the algorithm gives it none, or the guard keeps it out"
-                if longest > SETTLE
-                else f"it runs for {longest} epochs at most, and its rate needs more than {SETTLE} "
-                "after a long gap. If it is a frequency standard, mark it with `standard`"
-            )
+    standard, causes = is_standard(clocks), {}
+    suspects = standard | ~weighted[SETTLE + 1 :].any(axis=0)
+    for i in np.flatnonzero(suspects):
+        if read[SETTLE:, i].sum() > _ENOUGH and (cause := _explain(read[:, i], bool(standard[i]))):
+            causes[clocks.names[i]] = cause
     return causes
+
+
+def _explain(read: Bool[np.ndarray, " epochs"], standard: bool) -> str | None:
+    edges = np.flatnonzero(np.diff(read, prepend=False, append=False))
+    longest = np.max(edges[1::2] - edges[::2])
+    if standard:
+        return "it is a standard, and never read at two epochs in a row" if longest == 1 else None
+    if longest > SETTLE:
+        return "the algorithm gives it none, or the guard keeps it out"
+    return (
+        f"it runs for {longest} epochs at most, and its rate needs more than {SETTLE} after a long "
+        "gap. If it is a frequency standard, mark it with `standard`"
+    )
 
 
 def warn_of_idle(causes: dict[str, str]) -> None:
