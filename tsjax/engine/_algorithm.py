@@ -129,7 +129,7 @@ class AbstractAlgorithm(AbstractEquations):
         complete &= self.clocks.standard is None
         gaps = True if not complete else has_gaps(readings) if gaps is None else gaps
         start = initial_state(self, seconds, readings.dtype, inputs)
-        start = start if state is None else continued(start, state)
+        start = start if state is None else continued(start, state, self.clocks)
         warn_if_slow(self, start, len(readings))
         if is_eager() and not revises(self) and readings.dtype == np.float64 and inputs is None:
             return in_chunks(self, readings, seconds, start, gaps, marks)

@@ -20,6 +20,7 @@ from tsjax._base.jax.exporting import register_types_in
 from tsjax._base.progress import report
 from tsjax.clocks import (
     EventKind,
+    has_term,
     or_zero,
     per_step,
     phase_unit,
@@ -59,7 +60,9 @@ def _state(
     carry = carry_of(algorithm, cast(per_step(clocks, dt, unit), dtype), dt)
     zero, kind = jnp.zeros(len(clocks), dtype), type(algorithm).__name__
     settings = tuple(algorithm._settings().items())
-    holding = None if clocks.standard is None else start_holding(len(clocks))
+    holding = (
+        None if clocks.standard is None else start_holding(len(clocks), has_term(clocks, "ffm"))
+    )
     state = State(carry, zero, zero[0], unit, dt, zero[0], clocks.names, kind, settings, holding)
     register_types_in((algorithm, state))
     return state

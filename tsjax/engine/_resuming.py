@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float
 from tsjax._base.checks import constant, is_traced
 from tsjax._base.errors import InputError, warn
 from tsjax._base.jax.compiling import compiled
-from tsjax.clocks import Clocks, as_compared, or_zero, per_step, zeros_for
+from tsjax.clocks import Clocks, as_compared, has_term, or_zero, per_step, zeros_for
+from tsjax.engine import _standards as standards
 from tsjax.engine._equations import AbstractEquations, is_only_watched
 from tsjax.engine._result import State
-from tsjax.engine._standards import rate_of, start_holding, with_new_drifts
 from tsjax.engine.guard._memory import with_model, with_states_of
 from tsjax.engine.guard._settings import criteria
 
@@ -53,8 +53,8 @@ def states_in(state: Any, algorithm: AbstractEquations, records: int, dt: float)
     return bool(shape)
 
 
-def continued(new: State, earlier: State) -> State:
-    """`earlier`, with the initial state of `new` for the clocks that it lacks."""
+def continued(new: State, earlier: State, clocks: Clocks) -> State:
+    """`earlier`, with the initial state of `new` for those of its `clocks` that it lacks."""
 
     def embed(whole: Array, part: Array) -> Array:
         if (whole.shape, whole.dtype) == (part.shape, part.dtype):
@@ -64,7 +64,7 @@ def continued(new: State, earlier: State) -> State:
     memory, empty = earlier._carry[0].memory, new._carry[0].memory
     if memory is not None and empty is not None:
         earlier = eqx.tree_at(lambda s: s._carry[0].memory, earlier, with_states_of(memory, empty))
-    earlier = _with_standards(earlier, new._holding is not None)
+    earlier = _with_standards(earlier, clocks)
     if not _fits(new, earlier):
         raise InputError("The state is of a run with other settings of this algorithm.")
     return jax.tree.unflatten(
@@ -72,13 +72,15 @@ def continued(new: State, earlier: State) -> State:
     )
 
 
-def _with_standards(state: State, wanted: bool) -> State:
-    """A scale that loses its standards keeps the rate that they gave it."""
-    if wanted == (state._holding is not None):
+def _with_standards(state: State, clocks: Clocks) -> State:
+    """For these `clocks`. A scale that loses its standards keeps the rate that they gave it."""
+    if clocks.standard is not None:
+        empty = standards.start_holding(len(state._names), has_term(clocks, "ffm"))
+        holding = standards.with_states_of(state._holding or empty, empty)
+        return dataclasses.replace(state, _holding=holding)
+    if state._holding is None:
         return state
-    if wanted:
-        return dataclasses.replace(state, _holding=start_holding(len(state._names)))
-    gain = state._gain - state._unit * rate_of(state._holding)
+    gain = state._gain - state._unit * standards.rate_of(state._holding)
     return dataclasses.replace(state, _holding=None, _gain=gain)
 
 
@@ -89,7 +91,7 @@ def taken_over(
 
     Its model has the same clocks first. The drifts of the `measured` ones hold what faults added.
     """
-    names, state = state._names, _with_standards(state, algorithm.clocks.standard is not None)
+    names, state = state._names, _with_standards(state, algorithm.clocks)
     old, new = old.select(*names), algorithm.clocks.select(*names)
     return _taken_over(state, algorithm, old, new, constant(measured[: len(names)]))
 
@@ -110,7 +112,11 @@ def _taken_over(
         own = own[0], algorithm._take_over(own[1], old, new, drift + absorbed)
     else:
         own = algorithm._take_over(own, old, new, drift)
-    holding = None if state._holding is None else with_new_drifts(state._holding, drift, old, new)
+    holding = (
+        None
+        if state._holding is None
+        else standards.with_new_drifts(state._holding, drift, old, new)
+    )
     return dataclasses.replace(state, _carry=(tracking, own), _holding=holding)
 
 

@@ -17,7 +17,7 @@ from tsjax._base.jax import meshes
 from tsjax._base.jax.contexts import on_cpu
 from tsjax._base.jax.kernels import as_one_kernel
 from tsjax._base.jax.loops import kernel_scan, plain_scan
-from tsjax.clocks import Clocks, for_a_step, zeros_for
+from tsjax.clocks import Clocks, for_a_step, has_term, zeros_for
 from tsjax.engine._driver import Row, start, take_epoch, watch_epoch
 from tsjax.engine._epoch import Step
 from tsjax.engine._equations import AbstractEquations, is_only_watched, needs_float64, revises
@@ -75,7 +75,7 @@ def hold(
     rows, steps, events = free
     free = rows._replace(inputs=None), Step(steps.advance, steps.weights), events
     loop = partial(_in_stretches, small=False) if stop is None else partial(_until, stop)
-    holding = start_holding(len(model)) if holding is None else holding
+    holding = start_holding(len(model), has_term(model, "ffm")) if holding is None else holding
     with jax.default_matmul_precision("highest"):
         holding, (gained, events) = plain_scan(loop, holding_function(model, tests), holding, free)
     return holding, gained, events

@@ -24,6 +24,7 @@ from tsjax.clocks import (
     RATE,
     Clocks,
     covariance_of,
+    has_term,
     is_standard,
     level_of,
     or_zero,
@@ -60,8 +61,7 @@ class Holding(NamedTuple):
 
 
 class _Matrices(NamedTuple):
-    """Of the comparison, for a flywheel that has a level of one in each noise by itself. So it has
-    the states of every noise, whatever a later model may bring."""
+    """Of the comparison, for a flywheel that has a level of one in each noise by itself."""
 
     transition: Float[Array, "states states"]
     noise: Float[Array, "terms states states"]
@@ -75,9 +75,9 @@ def is_formed(present: Bool[Array, "*epochs clocks"], clocks: Clocks) -> Bool[Ar
 
 
 @compiled
-def start_holding(clocks: int) -> Holding:
+def start_holding(clocks: int, flicker: bool) -> Holding:
     """Its prior comes from the model at its first epoch."""
-    transition, noise, prior = _unit_matrices()
+    transition, noise, prior = _unit_matrices(flicker)
     track = start_comparison(comparison_system(transition, noise[0]), 0 * prior[0], 0.0)
     return Holding(start_filtering(track, None), jnp.zeros(clocks, bool), jnp.zeros(()))
 
@@ -85,7 +85,7 @@ def start_holding(clocks: int) -> Holding:
 def holding_function(model: Clocks, tests: Criteria | None) -> Callable[..., Any]:
     """The body of the scan: from the `Holding`, and the row, the step and the events of the free
     scale, to the next `Holding`, the time that is gained in that step, and the events."""
-    standard, matrices = is_standard(model), _unit_matrices()
+    standard, matrices = is_standard(model), _unit_matrices(has_term(model, "ffm"))
     steadiest, nominal = _share_out(model, ~standard), _share_out(model, standard)
     # A standard's white noise is that of a reading, and is not there while it is down.
     slow = with_terms(model, wfm=jnp.where(standard, 0, model.wfm))
@@ -127,6 +127,21 @@ def rate_of(holding: Holding) -> Float[Array, ""]:
     return holding.filtering.track.mean[RATE, 0]
 
 
+def with_states_of(holding: Holding, empty: Holding) -> Holding:
+    """A new model may bring the states of flicker, which then start at zero. Or it may take them
+    away, and the rate gets what they held. They stand between the drift and the last two."""
+    track = holding.filtering.track
+    old, new = len(track.mean), len(empty.filtering.track.mean)
+    if old == new:
+        return holding
+    kept, change = [PHASE, RATE, DRIFT, -2, -1], np.zeros((new, old))
+    change[kept, kept] = change[RATE, DRIFT + 1 : -2] = 1
+    mean, unknown = (jnp.matmul(change, x) for x in (track.mean, track.unknown))
+    covariance = jnp.einsum("ia,abk,jb->ijk", change, track.covariance, change)
+    track = track._replace(mean=mean, covariance=covariance, unknown=unknown)
+    return holding._replace(filtering=holding.filtering._replace(track=track))
+
+
 def with_new_drifts(
     holding: Holding, drift: Float[Array, " clocks"], old: Clocks, new: Clocks
 ) -> Holding:
@@ -144,10 +159,10 @@ def with_new_drifts(
     return holding._replace(filtering=holding.filtering._replace(track=track))
 
 
-def _unit_matrices() -> _Matrices:
+def _unit_matrices(flicker: bool) -> _Matrices:
     def of_one(levels: Float[Array, " terms"]) -> tuple[Array, ...]:
         terms: Any = dict(zip(NOISE, levels, strict=True))
-        return comparison_matrices([Clocks(**terms)])
+        return comparison_matrices([Clocks(**terms | ({} if flicker else {"ffm": None}))])
 
     transition, noise, prior, _ = jax.vmap(of_one)(jnp.eye(len(NOISE)))
     return _Matrices(transition[0], noise, prior)
