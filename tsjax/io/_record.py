@@ -125,7 +125,12 @@ class Record:
         )
         whole = self._details.stretches
         stretches = None if whole is None else whole[epochs]
-        return with_details(part, self._details._replace(stretches=stretches))
+        with_details(part, self._details._replace(stretches=stretches))
+        if self._origin is None:
+            return part
+        files, options = self._origin
+        dates = {"since": float(mjd[0]), "until": float(mjd[-1])}
+        return with_origin(part, Origin(files, {**options, **dates}))
 
     def between(
         self, since: float | str | None = None, until: float | str | None = None

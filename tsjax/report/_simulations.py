@@ -21,6 +21,10 @@ _IDEALISED = (
     "The idealised two-stage form filters each clock against ideal time, which only a simulation "
     "has. Its curve lies below the physical limit, so no real clock can be steered to it."
 )
+_HELD = (
+    "The scales are held to a standard, which stops only for the dropouts that are simulated. For "
+    "a schedule, use simulate= of monte_carlo."
+)
 _TABLE_1 = (
     "The weight of each maser, then of the caesium. The paper's table 1 does not follow from its "
     "stated parameters. It follows, to every digit, with the masers' σ1² halved to 2.5e-25 s."
@@ -64,6 +68,7 @@ def present_study(found: Studied, provenance: Provenance) -> Output:
     ]
     failed = {label: int(np.asarray(study.failed).sum()) for label, study in studies.items()}
     text += [f"{n:,} failed under {label}, and are left out." for label, n in failed.items() if n]
+    text += [_HELD] if found.model.standard is not None else []
     text += [_IDEALISED] if any(IDEALISED in label for label in studies) else []
     # A row for each algorithm has room for its name, and for so many τ.
     shown = np.unique(np.rint(np.linspace(0, len(tau) - 1, _COLUMNS)).astype(int))

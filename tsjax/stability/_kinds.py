@@ -75,11 +75,10 @@ def format_value(value: float, kind: str, digits: int = 3) -> str:
     """With so many significant `digits`."""
     if not math.isfinite(value):
         return "-"
-    return (
-        f"{1e9 * value:#.{digits}g} ns"
-        if ESTIMATORS[kind].shown_in_ns
-        else f"{value:.{digits - 1}e}"
-    )
+    if not ESTIMATORS[kind].shown_in_ns:
+        return f"{value:.{digits - 1}e}"
+    decimals = digits - 1 - math.floor(math.log10(1e9 * value or 1))
+    return f"{1e9 * value:.{max(decimals, 0)}f} ns"
 
 
 def name_statistic(kind: str, calibration: float | None) -> str:
