@@ -121,6 +121,16 @@ def test_it_resumes_through_a_file_and_keeps_its_rate_without_the_standard(tmp_p
     assert np.abs(np.asarray(free) + reference[98:]).max() < 20e-9
 
 
+@pytest.mark.parametrize("flicker", [(None, 1e-36), (1e-36, None)])
+def test_a_new_model_may_bring_or_drop_flicker(flicker):
+    """So little flicker changes nothing, but the filter gains or loses its states."""
+    readings, _ = record()
+    before, after = (ts.OneState(CLOCKS.replace(ffm=level)) for level in flicker)
+    later = after(readings[80:], DT, state=before(readings[:80], DT).state)
+    whole = ts.OneState(CLOCKS)(readings, DT)
+    assert_allclose(later.phase, whole.phase[80:], rtol=0, atol=1e-12)
+
+
 def test_the_gradient_is_the_finite_difference():
     readings, reference = record()
     readings += reference[:, None]

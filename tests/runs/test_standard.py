@@ -23,10 +23,10 @@ OPTIONS = {"algorithm": "one-state", "memory": False}
 pytestmark = pytest.mark.filterwarnings("ignore:The (record|long term)")
 
 
-def measure(since=12):
+def measure(since=12, restart=1e-7):
     """The record against H1, and H1 against ideal time. Sr starts anew after each gap."""
     phase = oracles.simulate(0, TRUTH, EPOCHS, DT)
-    restarts = np.random.default_rng(0).uniform(0, 1e-7, EPOCHS)[(EPOCH - since) // 30]
+    restarts = np.random.default_rng(0).uniform(0, restart, EPOCHS)[(EPOCH - since) // 30]
     up = ((EPOCH - since) % 30 < 7) & (since <= EPOCH)
     phase[:, 3] = np.where(up, phase[:, 3] + restarts, np.nan)
     return ts.Record(60000 + EPOCH / 6, TRUTH.names, phase - phase[:, :1], DT), phase[:, 0]
@@ -45,6 +45,12 @@ def test_a_fitted_run_keeps_the_standard_s_time(quick_runs, tmp_path):
     first.extend(RECORD[240:315]).save(tmp_path / "run")
     assert_same(ts.load_run(tmp_path / "run").extend(RECORD[315:]), whole)
     assert_same(whole.until(RECORD.mjd[259]).extend(RECORD[260:]), whole)
+
+
+def test_where_a_standard_s_phase_restarts_changes_nothing(quick_runs):
+    records = RECORD[:240], measure(restart=0)[0][:240]
+    run, other = (ts.run_scale(record, standard="Sr", **OPTIONS) for record in records)
+    assert_allclose(run.phase, other.phase, rtol=0, atol=1e-15)
 
 
 def test_a_standard_that_joins_later_stops_the_scale_s_rate_with_no_step(quick_runs):
