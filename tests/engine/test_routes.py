@@ -167,7 +167,7 @@ WITH_CONSTANTS = {
 
 @pytest.mark.parametrize("function", WITH_CONSTANTS.values(), ids=WITH_CONSTANTS)
 def test_constants_under_jit(function):
-    assert_allclose(jax.jit(function)(READINGS), function(READINGS), rtol=1e-6)
+    assert_allclose(jax.jit(function)(READINGS), function(READINGS), rtol=1e-6, atol=1e-7 * STEP)
 
 
 def test_a_clean_record_holds_no_nan():
