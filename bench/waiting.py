@@ -157,3 +157,11 @@ def long_tables():
             """)
         work = f"`tsjax stability`, {rows:,} rows, in {peak:.1f} GiB"
         row(work, ours, 0, "`loadtxt` + allantools", theirs)
+    with tempfile.TemporaryDirectory() as folder:
+        _table(Path(folder, "wide.csv"), 4000, 4000)
+        _table(Path(folder, "long.csv"), 4000 * 4000 // 4, 4)
+        wide, long = (
+            _seconds("-c", f"import tsjax; tsjax.read('{name}.csv')", folder=folder, times=2)
+            for name in ("wide", "long")
+        )
+    row("Read 16 million readings of 4,000 clocks", wide, 0, "as many of 4", long)

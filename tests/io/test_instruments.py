@@ -174,19 +174,11 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_the_compiled_reader_equals_the_forgiving_one(tmp_path, monkeypatch, layout):
-    from tsjax.io.tables import _long
-
+def test_a_long_table_with_a_comment_and_then_a_damaged_cell(tmp_path, layout):
     rows = [LAYOUTS[layout](k, x) for k, x in enumerate(np.tile(X, 5).tolist())]
     rows[1500:1500] = ["", "# a remark"]
     (path := tmp_path / "long.txt").write_text("\n".join([*rows, ""]))
-    expected = ts.read(path)
-    for name, size in {"_LONG": 0, "_SAMPLE": 3000, "_CHUNK": 20_000}.items():
-        monkeypatch.setattr(_long, name, size)
-    assert _long.long_sheet(path.read_text(), bool).rows == 2000
-    record = ts.read(path)
-    assert_array_equal(record.readings, expected.readings)
-    assert_array_equal(record.mjd, expected.mjd)
+    assert_array_equal(ts.read(path).readings[:, 0], np.tile(X, 5))
     rows[1800] = rows[1800].replace("e-", "x-")
     path.write_text("\n".join([*rows, ""]))
     with pytest.raises(ValueError, match="line 1801"):

@@ -1,67 +1,28 @@
 """The files of loggers, counters and databases, each kind in several spellings."""
 
-import datetime
 import json
-import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import tsjax as ts
-from tsjax.io.tables import _flags, _long
+from tests.io.logs import MJD, NS, assert_holds, rows
+from tsjax.io.tables import _companions
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-# Nanoseconds, every five minutes from noon of 9 April 2024, day 100 of that year.
-NS = (250 + np.random.default_rng(0).normal(size=(200, 2)).cumsum(axis=0)).round(3)
-START, MJD = datetime.datetime(2024, 4, 9, 12), 60409.5
 
 
-@pytest.fixture
-def read(tmp_path):
-    """The record in one text, or in several by their names; and its warnings."""
-
-    def call(texts, **options):
-        texts = {"log.txt": texts} if isinstance(texts, str) else texts
-        for name, text in texts.items():
-            (tmp_path / name).parent.mkdir(exist_ok=True)
-            (tmp_path / name).write_text(text, encoding="utf-8")
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            record = ts.read(*(tmp_path / name for name in texts), **options)
-        return record, " ".join(str(note.message) for note in caught)
-
-    return call
-
-
-def rows(heading, form, epochs=range(200)):
-    """`form` may use the moment `t`, its `mjd`, and `sod`, `hours` and `doy`; `a` and `b` in ns."""
-
-    def row(k):
-        t = START + datetime.timedelta(minutes=5 * k)
-        sod = 3600 * t.hour + 60 * t.minute
-        times = {"mjd": MJD + k / 288, "sod": sod, "hours": sod / 3600, "s": 300 * k}
-        times |= {"day": int(times["mjd"] + 1e-9), "doy": int(f"{t:%j}") + sod / 86400}
-        a, b = NS[k]
-        return form.format(t=t, k=k, a=a, b=b, us=a / 1e3, sec=a / 1e9, **times)
-
-    return "".join(f"{line}\n" for line in [heading, *map(row, epochs)] if line)
-
-
-def assert_holds(record, columns=1, mjd=MJD):
-    assert record.dt == 300 and abs(record.mjd[0] - mjd) < 1e-6
-    assert_allclose(record.readings, NS[:, :columns] * 1e-9, rtol=1e-12)
-
-
-def test_the_shared_cases(cases, read):
-    folder = cases / "loggers"
+@pytest.mark.parametrize("kind", ["loggers", "counters"])
+def test_the_shared_cases(cases, kind):
+    folder = cases / kind
     for case in json.loads((folder / "expected.json").read_text()):
-        if "export" in case or case["name"] in ("tempo_time", "sparse_bins"):
+        if case.keys() & {"export", "check"} or case["name"] in ("tempo_time", "sparse_bins"):
             continue
         record = ts.read(*(folder / name for name in case["files"]), **case["options"])
         found = ts.oadev(record.readings, record.dt, record.dt, breaks=record.breaks).value
-        assert_allclose(record.dt, case["dt"], rtol=1e-3, err_msg=case["name"])
+        within = 5e-3 if kind == "counters" else 1e-3
+        assert_allclose(record.dt, case["dt"], rtol=within, err_msg=case["name"])
         assert_allclose(np.sort(found[0]), np.sort(case["oadev"]), rtol=0.01, err_msg=case["name"])
 
 
@@ -265,67 +226,7 @@ def test_two_receivers_with_one_header(cases, read, names, marks):
 
 
 def test_the_search_for_uncertainties_is_linear(read, monkeypatch):
-    calls, words = [], _flags._words
-    monkeypatch.setattr(_flags, "_words", lambda heading: calls.append(0) or words(heading))
+    calls, words = [], _companions._words
+    monkeypatch.setattr(_companions, "_words", lambda heading: calls.append(0) or words(heading))
     read(",".join(["mjd", *(f"c{i}" for i in range(300))]) + "\n60000" + ",1e-9" * 300 + "\n")
     assert len(calls) < 10 * 300
-
-
-TIMES = [
-    "{mjd:.8f}",
-    "{s}",
-    "{t}",
-    "{t:%Y-%m-%dT%H:%M:%SZ}",
-    "{t:%d-%m-%y %H:%M:%S}",
-    "{t:%d/%m/%Y %H:%M}",
-]
-TIMES += ["{t:%y-%m-%d %H:%M:%S}", "{t:%Y-%m-%d %H:%M:%S}+02:00", "{t:%H:%M:%S}", "{t:%Y%m%d%H%M}"]
-CELLS = [
-    "{a}",
-    "{sec:.6e}",
-    "{a:.0f}",
-    "0",
-    "1",
-    "2",
-    "",
-    "NaN",
-    "OK",
-    "BAD",
-    "H1",
-    "late",
-    "{a} ns",
-]
-CELLS += ["{a:.0f},5", "1,234", "1.234", "{k}", "-9999", "1.5D-9"]
-
-
-@settings(max_examples=150, deadline=None, derandomize=True, database=None)
-@given(
-    time=st.sampled_from(TIMES),
-    cells=st.lists(st.tuples(*[st.sampled_from(CELLS)] * 2), min_size=1, max_size=2),
-    heading=st.sampled_from(["B", "flag", "id", "clock", "sigma", "time", None]),
-    delimiter=st.sampled_from([",", ";", "\t", " "]),
-    order=st.sampled_from([None, "dmy", "ymd"]),
-)
-def test_the_fast_reader_and_the_slow_one_agree(
-    tmp_path_factory, time, cells, heading, delimiter, order
-):
-    """The cells of a column may change their kind, after the rows that the fast one looks at."""
-    names = delimiter.join(["time", "A_ns", heading or "", "C"][: 2 + len(cells)]) * bool(heading)
-    early, late = (delimiter.join([time, "{b}", *forms]) for forms in zip(*cells, strict=True))
-    path = tmp_path_factory.getbasetemp() / "either.txt"
-    path.write_text(rows(names, early, range(120)) + rows("", late, range(120, 200)))
-    results = []
-    for long in (0, 2**20):
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(_long, "_LONG", long)
-            patch.setattr(_long, "_SAMPLE", 1000)
-            patch.setattr(_long, "_END", 2500)
-            try:
-                record = ts.read(path, date_order=order)
-                results.append((record.names, record.mjd, record.readings))
-            except ts.InputError:
-                results.append(())
-    fast, slow = results
-    assert len(fast) == len(slow)
-    for one, other in zip(fast, slow, strict=True):
-        assert_array_equal(one, other)

@@ -49,6 +49,7 @@ VARIANTS = {
     "heading twice": "\n".join([*LINES[:3], LINES[0], *LINES[3:]]),
     "spaces": SPACED,
     "savetxt": "# " + SPACED,
+    "savetxt under a title": "Our three clocks\n# " + SPACED,
     "units row": CLEAN.replace("mjd,H1 [ns],Cs_ns", "time,H1,Cs\nMJD,ns,ns"),
     "pandas index": "\n".join(f"{i - 1 if i else ''},{line}" for i, line in enumerate(LINES)),
     "time last": "\n".join(",".join([*line.split(",")[1:], line.split(",")[0]]) for line in LINES),
@@ -112,6 +113,8 @@ def test_a_variant_reads_as_the_clean_file(read, variant):
         (CLEAN.replace("1.5", "1.5x"), "1.5x"),
         (dated("2024-03-{}").replace("1.5", "about 1.5"), "line 2.*'about 1.5'"),
         (CLEAN.replace("60380", "inf"), "line 2.*infinite"),
+        ("mjd,A,flag\nNaN,1.5,OK\n60001,1.6,OK\n", "line 2.*time is missing"),
+        ("1.5\n1.6\nGATE TIME 1 s\n1.7\n", "line 3.*GATE"),
         ("date,A\n45362,1\n45363,2\n", "time_unit='mjd'"),
         (CLEAN.replace("3.75", "inf"), "line 4.*infinite"),
         (CLEAN.replace("60382", ""), "line 4.*time is missing"),
@@ -163,8 +166,42 @@ def test_options_settle_what_is_ambiguous(read):
     )
 
 
-def test_names_in_other_encodings(read):
-    assert read("mjd,氢钟一,铯钟\n60000,1,2\n".encode("gbk")).names == ("氢钟一", "铯钟")
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("氢钟一", "gbk"),
+        ("铯1", "gbk"),
+        ("Цезий", "cp1251"),
+        ("水素メーザー", "cp932"),
+        ("Łódź", "cp1250"),
+    ],
+)
+def test_a_name_in_another_code_page_is_not_guessed(read, name, encoding):
+    content = f"mjd,{name},B\n60000,1,2\n".encode(encoding)
+    with pytest.raises(ts.InputError, match="give its `encoding`"):
+        read(content)
+    assert read(content, encoding=encoding).names == (name, "B")
+    assert read(f"{name}\n{CLEAN}".encode(encoding)).names == ("H1", "Cs")
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16", "utf-32"])
+def test_western_names(read, encoding):
+    names = ("Größe", "Comparação", "Määrä", "Écart créé", "Maser à hydrogène", "Cs n°2", "Å")
+    assert read(f"mjd,{','.join(names)}\n60000{',1' * 7}\n".encode(encoding)).names == names
+
+
+def test_a_cut_file_with_no_checksum(read):
+    whole = ncompress.compress(
+        (CLEAN + "".join(f"{60384 + k},{k}.125,1.75\n" for k in range(99))).encode()
+    )
+    for size in range(len(whole) - 60, len(whole)):
+        try:
+            assert np.all(read(whole[:size]).readings[4:, 1] == 1.75e-9)
+        except ts.InputError as error:
+            assert "cut short" in str(error)
+
+
+def test_a_unit_beside_a_name_that_looks_like_one(read):
     record = read("mjd,Zürich [µs],UTC(MS)\n60000,1,2\n".encode("cp1252"))
     assert (record.names, record.readings.tolist()) == (("Zürich", "UTC(MS)"), [[1e-6, 2]])
 

@@ -54,6 +54,38 @@ def write(path, record, heading="[UTC-UTC(XY)]/ns"):
     np.savetxt(path, np.c_[record.mjd, -1e9 * record.readings], "%.6f", header=f"MJD {heading}")
 
 
+@pytest.mark.parametrize("shown", [False, True])
+def test_a_step_that_circular_t_declares_is_followed_at_once(lab, tmp_path, shown):
+    """It comes just before the last value. The laboratory's own readings may show it, or not."""
+    run, utc_k, _ = lab
+    told = circular_t(utc_k)
+    date, size = told.mjd[-1] - 1.06, -20e-9
+
+    def steer(run, size):
+        values = -1e9 * (told.readings[:, 0] + size * (told.mjd > date))
+        dates, cells = (
+            "".join(f"{x:9.{n}f}" for x in xs) for xs, n in ((told.mjd, 0), (values, 1))
+        )
+        (tmp_path / "cirt").write_text(
+            f"{'MJD':>20}{dates}\nLaboratory k    [UTC-UTC(k)]/ns\n{'XY (Here)':20}{cells}\n"
+            f"\n(1) XY   : Time step of UTC(XY) of {1e9 * size} ns on MJD {date:.2f}.\n"
+        )
+        return ts.steer_to_utc(
+            run, tmp_path / "cirt", clock="H1", clocks=MASER
+        ).scale_minus_utc.phase
+
+    plain, stepped = steer(run, 0), run
+    if shown:
+        record = ts.Record(
+            MJD, LAB.names, run.readings - size * (date < MJD)[:, None], DAY, "UTC(XY)"
+        )
+        design = {"algorithm": "minimax", "tau": DAY * 2.0 ** np.arange(8), "guard": False}
+        stepped = ts.run_scale(record, clocks=LAB, align=None, **design)
+    # With no alignment the scale is another, by a line.
+    apart = (stepped.offsets - run.offsets)[-1, 0]
+    assert_allclose(steer(stepped, size) + apart - plain, 0 if shown else size, atol=0.2e-9)
+
+
 def test_day_after_day_gives_the_replay(lab, tmp_path):
     """So the replay looks at nothing that comes later, and a log of it steers as it does."""
     run, utc_k, _ = lab

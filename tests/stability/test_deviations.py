@@ -92,6 +92,23 @@ def test_intervals_cover_the_truth(alpha):
     assert np.all((covered > 0.60) & (covered < 0.76)), covered
 
 
+@pytest.mark.parametrize(
+    ("first", "then", "at"), [(2, 0, 64), (2, 0, 512), (1, 0, 256), (2, -2, 256)]
+)
+def test_intervals_cover_the_truth_where_one_noise_gives_way_to_another(first, then, at):
+    def variance(response, m):
+        padded = np.r_[np.zeros(2 * m), response]
+        return np.sum((padded[2 * m :] - 2 * padded[m:-m] + padded[: -2 * m]) ** 2) / (2 * m**2)
+
+    (fast, one), (slow, other) = (power_law(alpha, 2048, 300) for alpha in (first, then))
+    level, taus = variance(one, at) / variance(other, at), [32, 128, 512]
+    phase = fast + np.sqrt(level) * slow
+    truth = np.sqrt([[variance(one, m) + level * variance(other, m)] for m in taus])
+    interval = ts.confidence_interval(ts.oadev(phase, 1.0, taus), 1, ts.noise_type(phase, 1, taus))
+    covered = np.mean((interval.lower < truth) & (truth < interval.upper), axis=1)
+    assert np.all((covered > 0.58) & (covered < 0.95)), covered
+
+
 @pytest.mark.parametrize("kind", NIST)
 def test_gaps_leave_a_deviation_unbiased(kind):
     gappy = np.where(np.random.default_rng(1).random(WALK.shape) < 0.1, np.nan, WALK)

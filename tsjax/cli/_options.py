@@ -12,6 +12,7 @@ import typer
 import tsjax as ts
 from tsjax._base.errors import InputError
 from tsjax._base.units import parse_duration
+from tsjax.io import MEANINGS, ReadOptions
 from tsjax.stability import SIMULATED
 
 _CHOOSING = "select", "since", "until"
@@ -147,76 +148,21 @@ def key(seed: int) -> Any:
     return jax.random.key(seed)
 
 
-@dataclasses.dataclass(frozen=True)
-class Reading:
-    """How to read the files. Each field is an option of every command that reads some."""
-
-    select: Annotated[
-        list[str] | None, option("Keep the clocks that match; may be repeated.", metavar="GLOB")
-    ] = None
-    since: Annotated[
-        str | None, option("Leave out all before this MJD or ISO date.", metavar="DATE")
-    ] = None
-    until: Annotated[str | None, option("Leave out all after this one.", metavar="DATE")] = None
-    dt: Annotated[
-        float | None, duration("The sampling interval, where the file has no times or uneven ones.")
-    ] = None
-    unit: Annotated[str | None, option("Of a table's phase: s, ms, us, ns, ps or m.")] = None
-    frequency: Annotated[bool, option("The table holds frequencies.", "--frequency")] = False
-    nominal: Annotated[
-        float | None, option("The nominal frequency, for data in hertz or in cycles.")
-    ] = None
-    time_unit: Annotated[
-        str | None, option("Of a table's times: mjd, jd, unix, excel, d, h, min or s.")
-    ] = None
-    date_order: Annotated[str | None, option("For dates such as 03/04/2024: dmy, mdy or ymd.")] = (
-        None
-    )
-    decimal: Annotated[str | None, option("For numbers such as 1,234: the decimal mark.")] = None
-    encoding: Annotated[str | None, option("Of the text, such as gbk or cp1252.")] = None
-
-    timestamps: Annotated[bool, option("The table holds the times of pulses.", "--timestamps")] = (
-        False
-    )
-    wrap: Annotated[float | None, duration("The phase wraps at this, such as 100ns.")] = None
-    pairs: Annotated[bool, option("Turn columns such as A-B into clocks.", "--pairs")] = False
-    clean: Annotated[bool, option("Take out outliers and steps, and list them.", "--clean")] = False
-    remove_drift: Annotated[bool, option("Take out each clock's parabola.", "--remove-drift")] = (
-        False
-    )
-    zero_flag: Annotated[
-        str | None, option("What 0 means under a heading such as flag or status: bad or good.")
-    ] = None
-    signal: Annotated[str | None, option("Of CGGTTS files, such as L3P.")] = None
-    min_elevation: Annotated[float | None, option("Of CGGTTS tracks, in degrees.")] = None
-    min_track: Annotated[float | None, duration("The least length of a CGGTTS track.")] = None
-    max_dsg: Annotated[float | None, duration("The largest DSG of one, such as 5ns.")] = None
-    common_view: Annotated[
-        bool, option("Take the difference of two CGGTTS receivers.", "--common-view")
-    ] = False
-
-    def given(self) -> dict[str, Any]:
-        return {
-            name: value
-            for name, value in dataclasses.asdict(self).items()
-            if value not in (None, False)
-        }
-
-    def options(self) -> Any:
-        return ts.io.Options(**self.given())
+class Reading(ReadOptions):
+    """How a command reads its files."""
 
     def read(self, files: list[Path], *, guarded: bool = True) -> Any:
         """`guarded` says whether a guard will deal with outliers and steps."""
-        return ts.io.read_with(files, self.options(), guarded)
+        return ts.io.read_with(files, self, guarded)
 
     def after(self, stored: Any, names: tuple[str, ...], files: list[Path]) -> Any:
         """Read as a run's earlier files were read, but for the options that are given now."""
-        fields = [field.name for field in dataclasses.fields(self)]
-        lasting = set(fields) - {"since", "until"}
-        options = {name: stored[name] for name in fields if name in lasting & stored.keys()}
+        options = {
+            name: stored[name] for name in MEANINGS.keys() & stored.keys() - {"since", "until"}
+        }
         options |= self.given()
         patterns = options.pop("select", [])
-        record = ts.io.read_with(files, ts.io.Options(**options), True, patterns)
+        record = ts.io.read_with(files, ReadOptions(**options), True, patterns)
         return ts.runs.select_again(ts.runs.rename_as_stored(record, names), patterns)
 
     def series(self, files: list[Path], guarded: bool) -> tuple[Any, tuple[Any, ...]]:
@@ -239,12 +185,29 @@ class Reading:
         return (offsets._replace(path=str(folder)),)
 
 
+def _as_flag(parameter: inspect.Parameter) -> inspect.Parameter:
+    """An option of reading has a meaning, and knows nothing of the command line."""
+    if hasattr(parameter.annotation, "__metadata__"):
+        return parameter
+    meaning, flag = MEANINGS[parameter.name], "--" + parameter.name.replace("_", "-")
+    kind = {"GLOB": list[str] | None, "DATE": str | None}.get(
+        meaning.kind or "", parameter.annotation
+    )
+    if meaning.kind == "DURATION":
+        info = duration(str(meaning))
+    else:
+        info = option(
+            f"{meaning}{' May be repeated.' * (meaning.kind == 'GLOB')}", flag, metavar=meaning.kind
+        )
+    return parameter.replace(annotation=Annotated[kind, info])
+
+
 def _spreading(
     argument: str, group: type, title: str, command: Callable[..., None]
 ) -> Callable[..., None]:
     """Spread the command's `argument` into the fields of `group`, each as an option. The help lists
     them under `title`, after the command's own."""
-    shared = inspect.signature(group).parameters
+    shared = {name: _as_flag(p) for name, p in inspect.signature(group).parameters.items()}
     for name, parameter in shared.items():
         (info,) = parameter.annotation.__metadata__
         info.rich_help_panel = "Choosing clocks and dates" if name in _CHOOSING else title

@@ -87,7 +87,7 @@ def steer(
         options.check()
     if (utc and not of_a_run) or ((acronym or utc_k) and not utc):
         raise InputError("--utc needs a results folder. --acronym and --utc-k need --utc.")
-    history = ts.jobs.History.read(log, applied, append, reading.options())
+    history = ts.jobs.History.read(log, applied, append, reading)
     table = history.path if history.rows else None
     flags = _flags(options, history, clocks)
     flags |= {"utc": utc, "acronym": acronym, "utc_k": utc_k} if utc else {}
@@ -102,7 +102,7 @@ def steer(
         provenance = begin("steer", inputs, flags | reading.given(), out, overwrite)
         if of_a_run:
             run, way = ts.load_run(files[0]), ts.jobs.Way(utc, acronym, utc_k) if utc else None
-            found = ts.jobs.steer_run(run, reading.options(), way, history, clocks, options)
+            found = ts.jobs.steer_run(run, reading, way, history, clocks, options)
         else:
             found = ts.jobs.steer_record(record, history, clocks, options)
     if append:

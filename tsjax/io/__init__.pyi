@@ -1,5 +1,7 @@
 from ._entry import EventRow as EventRow
 from ._entry import LedgerEntry as LedgerEntry
+from ._options import MEANINGS as MEANINGS
+from ._options import ReadOptions as ReadOptions
 from ._origin import Flag as Flag
 from ._origin import Flags as Flags
 from ._origin import InputFile as InputFile
@@ -20,7 +22,6 @@ from ._record import phase_of as phase_of
 from ._record import with_details as with_details
 from ._record import with_origin as with_origin
 from ._samples import describe_time as describe_time
-from ._source import Options as Options
 from .assembly._join import check_time_systems as check_time_systems
 from .assembly._join import station_names as station_names
 from .assembly._mending import within as within

@@ -2,31 +2,34 @@
 
 import collections
 import dataclasses
+import inspect
 import os
 import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.progress import report
 from tsjax.io import formats
+from tsjax.io._options import MEANINGS, ReadOptions
 from tsjax.io._origin import Origin, describe_files
 from tsjax.io._record import FileFacts, Record, details_of, with_details, with_origin
 from tsjax.io._samples import Samples
-from tsjax.io._source import Options, Source
-from tsjax.io._text import read_text
-from tsjax.io.assembly._days import dated_by_name
+from tsjax.io._source import Source
+from tsjax.io._text import check_names, read_text
+from tsjax.io.assembly._days import join_days
 from tsjax.io.assembly._join import join
 from tsjax.io.assembly._mending import cleaned, unwrapped, within, without_drift
 from tsjax.io.assembly._pairs import as_pairs, from_pairs
+from tsjax.io.assembly._stamps import even_stamps
 from tsjax.io.assembly._summing import summed
 from tsjax.io.assembly._symptoms import check_faults
 from tsjax.io.formats._cggtts import Tracks, as_readings
 from tsjax.io.formats._optical_link import YAML, entry_of
-from tsjax.io.tables._table import parse_table
 
 _MANY_CLOCKS = 12
 # Formats that are known by these signs, and would be misread as tables.
@@ -41,57 +44,15 @@ _REFUSED = {
 _OF_CGGTTS = ("min_elevation", "min_track", "max_dsg", "common_view")
 
 
-def read(
-    *paths: str | os.PathLike,
-    dt: float | None = None,
-    unit: str | None = None,
-    frequency: bool = False,
-    nominal: float | None = None,
-    time_unit: str | None = None,
-    date_order: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    timestamps: bool = False,
-    wrap: float | None = None,
-    pairs: bool = False,
-    clean: bool = False,
-    remove_drift: bool = False,
-    select: Sequence[str] | None = None,
-    since: float | str | None = None,
-    until: float | str | None = None,
-    signal: str | None = None,
-    min_elevation: float | None = None,
-    min_track: float | None = None,
-    max_dsg: float | None = None,
-    common_view: bool = False,
-    zero_flag: str | None = None,
-) -> Record:
+def read(*paths: str | os.PathLike, **options: Any) -> Record:
     """Read clock files of any known format, compressed or not.
 
-    Several files join by time and by name. Whatever is left out or moved gives a warning.
+    Several files join by time and by name. Whatever is left out or moved gives a warning. Durations
+    are in seconds.
 
     Args:
         paths: the files, or the folders of optical-link comparators.
-        dt: the sampling interval in seconds: for a table with no times, or to impose a grid.
-        unit: of a table's phase, where its headings give none, such as `"ns"`.
-        frequency: a table holds fractional frequency, or hertz.
-        nominal: the nominal frequency of data in hertz, or of phase in cycles.
-        time_unit: of a table's time column: `"mjd"`, `"jd"`, `"unix"`, `"d"`, `"h"`, `"s"`, ….
-        date_order: `"dmy"`, `"mdy"` or `"ymd"`, for dates such as 03/04/2024.
-        decimal: `"."` or `","`, for numbers such as 1,234.
-        encoding: of the text, such as `"gbk"`.
-        timestamps: a table holds the times of pulses.
-        wrap: the phase wraps at this many seconds.
-        pairs: the columns are differences, such as A-B, to be turned into clocks.
-        clean: take out outliers and steps, and list them in `Record.removed`.
-        remove_drift: take out each clock's parabola.
-        select: names or globs of the clocks to keep. The other columns need not suit the options.
-        since, until: the first and the last epoch to keep, as an MJD or as an ISO date.
-        signal: of CGGTTS files, such as `"L3P"`. By default the one with most tracks.
-        min_elevation, min_track, max_dsg: limits on their tracks, in degrees, seconds and seconds.
-        common_view: give the difference of two receivers, over the satellites that both track.
-        zero_flag: `"bad"` or `"good"`, for a column headed flag or status. By default the value
-            that most rows have is the good one.
+        {options}
 
     Returns:
         Each clock minus the reference, in seconds, on an even grid.
@@ -101,18 +62,20 @@ def read(
     """
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
         raise InputError("Give one or more paths, each as an argument: read(*paths).")
-    patterns = [select] if isinstance(select, str) else select and list(select)
-    options = Options(
-        *(dt, unit, frequency, nominal, time_unit, date_order, decimal, encoding),
-        *(timestamps, wrap, pairs, clean, remove_drift, patterns, since, until),
-        *(signal, min_elevation, min_track, max_dsg, common_view, zero_flag),
-    )
-    return read_with(paths, options)
+    return read_with(paths, ReadOptions(**options))
+
+
+# `help` and the manual show each option.
+_own, _keywords = inspect.signature(read), inspect.signature(ReadOptions).parameters.values()
+read.__signature__ = _own.replace(parameters=[_own.parameters["paths"], *_keywords])  # type: ignore[attr-defined]
+read.__doc__ = (inspect.getdoc(read) or "").format(
+    options="\n    ".join(f"{name}: {meaning}" for name, meaning in MEANINGS.items())
+)
 
 
 def read_with(
     paths: Sequence[str | os.PathLike],
-    options: Options,
+    options: ReadOptions,
     guarded: bool | None = None,
     wanted: Sequence[str] = (),
 ) -> Record:
@@ -120,7 +83,8 @@ def read_with(
     many clocks, some of which always jump. The caller itself selects the `wanted` clocks."""
     paths = [file for path in paths for file in _files(path)]
     parsed = _all_samples(paths, dataclasses.replace(options, select=options.select or wanted))
-    files = dated_by_name([(path, part) for path, part in parsed if isinstance(part, Samples)])
+    files = join_days([(path, part) for path, part in parsed if isinstance(part, Samples)])
+    files = even_stamps(files, options.dt)
     if tracks := [(path, part) for path, part in parsed if isinstance(part, Tracks)]:
         means, signal = as_readings(tracks, options)
         # A run keeps the signal, and so cannot change to another overnight.
@@ -132,6 +96,7 @@ def read_with(
     frequency = files[0][1].frequency
     about = tuple(FileFacts(p, s.format, s.unit, s.sign, s.time_system) for p, s in files)
     literal = {name: old for _, samples in files for name, old in samples.literal.items()}
+    steps = tuple(dict.fromkeys(step for _, samples in files for step in samples.steps))
     del files, parsed
     if options.wrap is not None:
         if frequency:
@@ -139,15 +104,14 @@ def read_with(
         record = unwrapped(record, options.wrap)
     record = from_pairs(record) if options.pairs else record
     record = summed(record) if frequency else record
-    with_details(record, details_of(record)._replace(files=about, literal=literal))
+    with_details(record, details_of(record)._replace(files=about, literal=literal, steps=steps))
     record = record.select(*options.select) if options.select else record
     if len(record.mjd) > 2:
         record = cleaned(record) if options.clean else record
         if guarded is False or len(record.names) <= _MANY_CLOCKS:
             check_faults(record, bool(guarded) or options.clean)
         record = without_drift(record) if options.remove_drift else record
-    stated = {name: value for name, value in vars(options).items() if value not in (None, False)}
-    return with_origin(record, Origin(describe_files(*paths), stated))
+    return with_origin(record, Origin(describe_files(*paths), options.given()))
 
 
 def _files(path: str | os.PathLike) -> list[str | os.PathLike]:
@@ -164,7 +128,7 @@ def _files(path: str | os.PathLike) -> list[str | os.PathLike]:
 
 
 def _all_samples(
-    paths: Sequence[str | os.PathLike], options: Options
+    paths: Sequence[str | os.PathLike], options: ReadOptions
 ) -> list[tuple[str, Samples | Tracks]]:
     """The same warning from many files is given once."""
     files, notes = [], collections.defaultdict(list)
@@ -202,7 +166,12 @@ def _parse(source: Source) -> Samples | Tracks:
         if isinstance(samples, Tracks):
             return samples
     else:
+        # Only a table waits for Polars to load.
+        from tsjax.io.tables._table import parse_table
+
         samples = parse_table(source)
+    if options.encoding is None:
+        check_names(samples.names)
     if not np.isfinite(samples.value).any():
         raise InputError("it holds no clock readings.")
     if np.abs(samples.time).max() > 1e13:

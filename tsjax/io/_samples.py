@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from tsjax._base import limits
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
+from tsjax.io._entry import EventRow
 
 REVERSED = "reference − clock, which is reversed"
 # How each stands to GPS time.
@@ -52,8 +53,12 @@ class Samples:
     leaps: tuple[float, ...] = ()
     # The time and the clock of each jump that the file declares.
     discontinuities: tuple[tuple[float, str], ...] = ()
+    # Those of them that have a size, in seconds.
+    steps: tuple[EventRow, ...] = ()
     # Whether the times are those of a day that the file does not name.
     of_day: bool = False
+    # Whether a computer has stamped its rows, each of which has every clock.
+    stamped: bool = False
     # The name and the sign that a column has if its heading is taken for a plain name.
     literal: Mapping[str, tuple[str, int]] = dataclasses.field(default_factory=dict)
 

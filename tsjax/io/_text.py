@@ -1,28 +1,21 @@
 """From a file, perhaps compressed, to its text."""
 
 import bz2
-import codecs
 import gzip
 import lzma
 import re
 import shutil
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
 
-import charset_normalizer
+import chardet
 import ncompress
 
 from tsjax._base import limits
-from tsjax._base.errors import InputError, warn
+from tsjax._base.errors import InputError
 
 _OPENERS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 _CONTAINERS = {
     (0, b"PK\x03\x04"): "a zip archive or a workbook. Unpack it, or save the sheet as CSV",
     (0, b"\xd0\xcf\x11\xe0"): "a workbook. Save the sheet as CSV",
@@ -31,6 +24,12 @@ _CONTAINERS = {
     (0, b"Rar!\x1a"): "a RAR archive. Unpack it, and give the files in it",
 }
 _CHUNK = 2**16
+# A few names among numbers cannot tell one code page from another.
+_ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+# No Western word looks like this, and one of another code page does in Windows-1252.
+_FOREIGN = re.compile(
+    r"[\x80-ÿ]{3}|(?<![A-Za-z])[\x80-ÿ]{2}(?![A-Za-z])|[\x80-\x9f\ufffdƒ£¥¹³¿Ÿ][^\W\d]"
+)
 
 
 class _Sink:
@@ -58,16 +57,27 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     for (place, mark), refusal in _CONTAINERS.items():
         if data.startswith(mark, place):
             raise InputError(f"it is {refusal}.")
-    encoding = encoding or _encoding(data)
+    found = (
+        encoding
+        or chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=limits.BYTES)["encoding"]
+    )
     try:
-        text = data.decode(encoding)
+        text = data.decode(found or "latin-1", "strict" if encoding else "replace")
     except (LookupError, UnicodeError) as error:
-        raise InputError(f"it is not {encoding} text ({error}). Give its `encoding`.") from None
+        raise InputError(f"it is not {found} text ({error}). Give its `encoding`.") from None
     if "\0" in text:
         raise InputError("it is binary, or damaged, and not a text file of clock readings.")
     if "\r" in text:
-        text = re.sub(r"\r+\n|\r", "\n", text)
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def check_names(names: Iterable[str]) -> None:
+    for name in filter(_FOREIGN.search, names):
+        raise InputError(
+            f"the name {name!r} is neither in Unicode nor in Windows-1252. Save the file as UTF-8, "
+            "or give its `encoding`, such as gbk or cp1251."
+        )
 
 
 def _unpack(path: Path) -> bytearray:
@@ -84,37 +94,11 @@ def _unpack(path: Path) -> bytearray:
             raise InputError(sink.refusal or f"it is cut short or damaged ({error}).") from None
     if sink.refusal:
         raise InputError(sink.refusal)
+    # This format has no checksum, and a number that has lost its end is still a number.
+    if magic.startswith(b"\x1f\x9d") and re.search(
+        rb"\d[^\r\n\x1a]*\Z", sink.data[-200:].strip(b"\0")
+    ):
+        raise InputError(
+            "it seems cut short, since its last row has no end. If it is whole, unpack it."
+        )
     return sink.data
-
-
-def _encoding(data: bytearray) -> str:
-    if marked := next((name for mark, name in _MARKS.items() if data.startswith(mark)), None):
-        return marked
-    head = data[:4096]
-    for name, high in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high.count(0) > len(high) / 2:
-            return name
-    if b"\0" in head or _decodes(data, "utf-8"):
-        return "utf-8" if b"\0" not in head else "latin-1"
-    # Numbers are the same in every code page, so only words can tell, and only words can suffer.
-    words = b" ".join(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", data[: 2**20]))
-    # Cyrillic bytes also decode as Chinese, but as its rare characters.
-    leads = re.findall(rb"([\x80-\xff]).", words)
-    if _decodes(words, "gb2312") and 2 * sum(lead >= b"\xd8" for lead in leads) <= len(leads):
-        guess = "gb18030"
-    elif not re.search(rb"[\x80-\xff]{3}", words) and _decodes(words, "cp1252"):
-        guess = "cp1252"
-    else:
-        pages = ["cp1251", "gb18030", "cp932", "cp949", "big5", "cp1250", "cp1252"]
-        best = charset_normalizer.from_bytes(words, cp_isolation=pages).best()
-        guess = "latin-1" if best is None else best.encoding
-    warn(f"The text is not Unicode, and is read as {guess}. If names look wrong, give `encoding`.")
-    return guess
-
-
-def _decodes(data: bytes | bytearray, encoding: str) -> bool:
-    try:
-        data.decode(encoding)
-    except UnicodeError:
-        return False
-    return True

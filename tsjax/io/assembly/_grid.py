@@ -7,14 +7,14 @@ from jaxtyping import Float, Int
 
 from tsjax._base import limits
 from tsjax._base.errors import InputError, warn
-from tsjax._base.units import format_duration
+from tsjax._base.units import DAY, format_duration
 from tsjax.io._samples import describe_time
 
 # A stamp this close to an epoch, in steps, belongs to it.
 SLACK = 0.125
 _FINE, _FINEST = (16, 32, 64, 128, 256), 240
 _COMMON = 0.05
-_MANY_EPOCHS = 100_000
+_MANY_EPOCHS, _LONGEST_PAUSE = 100_000, 30 * DAY
 # So many stamps show a median or a mean as well as all would.
 _ENOUGH = 200_000
 
@@ -73,7 +73,7 @@ def check_size(time: Float[np.ndarray, " samples"], dt: float, clocks: int) -> N
     jump = f"from {describe_time(stamps[widest])} to {describe_time(stamps[widest + 1])}"
     epochs, lone = span / dt + 1, min(widest + 1, len(stamps) - widest - 1) <= 2
     if gap > max(span / 2, 100 * dt):
-        if epochs > _MANY_EPOCHS and (lone or gap > 0.98 * span):
+        if epochs > _MANY_EPOCHS and (lone or gap > max(0.98 * span, _LONGEST_PAUSE)):
             raise InputError(
                 f"The dates jump {jump}, which would take {epochs:,.0f} epochs. "
                 "Correct the date, or read the two parts separately."

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from tsjax._base.errors import InputError, warn
-from tsjax.io._source import Options
+from tsjax.io._options import ReadOptions
 
 # How far a frequency may lie from its nominal.
 _REACH = 0.01
@@ -19,7 +19,7 @@ class Unsuited(InputError):
 
 
 def suited(
-    readers: Mapping[str, Callable[[], np.ndarray]], options: Options
+    readers: Mapping[str, Callable[[], np.ndarray]], options: ReadOptions
 ) -> dict[str, np.ndarray]:
     """Each column that can be read. One that cannot is refused if it was selected, or all are."""
     columns, causes = {}, []

@@ -1,38 +1,61 @@
-"""Time stamps from a computer's clock: late, cut to seconds, or as uneven as a polled counter."""
+"""Time stamps from a computer's clock: late, cut to seconds, or at a counter's own pace."""
+
+import collections
+import dataclasses
+import itertools
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
 
 from tsjax._base.errors import warn
 from tsjax._base.units import format_duration
-from tsjax.io._samples import describe_time
+from tsjax.io._samples import Samples, describe_time
 from tsjax.io.assembly._grid import SLACK, offsets_from_grid, usual_interval
 
 # At most this share of the stamps may be off the grid and count as late.
 _FEW, _FEWEST_ROWS = 0.05, 10
-# An interval of more than this many mean intervals is a gap.
+# Of uneven intervals, one of more than this many mean ones is a pause.
 _GAP = 2.5
 
 
-def evened(time: Float[np.ndarray, " rows"], dt: float | None, frequency: bool) -> np.ndarray:
-    """The times of rows that are in order. Stamps that lie on a grid stay as they are."""
+def even_stamps(
+    files: Sequence[tuple[str, Samples]], dt: float | None
+) -> list[tuple[str, Samples]]:
+    """Files of the same clocks that follow each other are one log, with pauses."""
+    parts, logs = [part for _, part in files], collections.defaultdict(list)
+    for i in sorted(range(len(parts)), key=lambda i: parts[i].time[0]):
+        if parts[i].stamped:
+            logs[parts[i].names].append(i)
+    for names, log in logs.items():
+        stamps = [parts[i].time[: len(parts[i].time) // len(names)] for i in log]
+        time, jumps = _even(np.concatenate(stamps), dt, parts[log[0]].frequency)
+        for i, own in zip(log, np.split(time, np.cumsum(list(map(len, stamps)))), strict=False):
+            breaks = tuple(itertools.product(jumps, names))
+            parts[i] = dataclasses.replace(
+                parts[i], time=np.tile(own, len(names)), discontinuities=breaks
+            )
+    return [(path, part) for (path, _), part in zip(files, parts, strict=True)]
+
+
+def _even(
+    time: Float[np.ndarray, " rows"], dt: float | None, frequency: bool
+) -> tuple[Float[np.ndarray, " rows"], list[float]]:
+    """The times of rows that are in order, and those at which their phase does not continue."""
     steps = np.diff(time)
     if len(time) < _FEWEST_ROWS or steps.min() < 0 or not steps.any():
-        return time
+        return time, []
     step = dt or usual_interval(time, frequency)
     off = np.abs(offsets_from_grid(time, step)) > SLACK
     if not off.any() and steps.min() > step / 2:
-        return time
-    if (
-        0 < off.sum() <= max(_FEW * len(time), 1)
-        and (moved := _not_late(time, off, step)) is not None
-    ):
-        return moved
-    ordered = _in_order(time, steps, dt, frequency)
-    return time if ordered is None else ordered
+        return time, []
+    is_few = 0 < off.sum() <= max(_FEW * len(time), 1)
+    if is_few and (moved := _move_late(time, off, step)) is not None:
+        return moved, []
+    return _follow_pace(time, dt, frequency) or (time, [])
 
 
-def _not_late(time: np.ndarray, off: np.ndarray, step: float) -> np.ndarray | None:
+def _move_late(time: np.ndarray, off: np.ndarray, step: float) -> np.ndarray | None:
     """Each stray stamp at the epoch that its neighbours leave free, if all have one."""
     rows, kept = np.arange(len(time)), np.flatnonzero(~off)
     free = np.rint(np.diff(time[kept]) / step)
@@ -49,21 +72,45 @@ def _not_late(time: np.ndarray, off: np.ndarray, step: float) -> np.ndarray | No
     return moved
 
 
-def _in_order(
-    time: np.ndarray, steps: np.ndarray, dt: float | None, frequency: bool
-) -> np.ndarray | None:
-    mean = (time[-1] - time[0]) / len(steps)
+def _follow_pace(
+    time: Float[np.ndarray, " rows"], dt: float | None, frequency: bool
+) -> tuple[Float[np.ndarray, " rows"], list[float]] | None:
+    """Rows follow each other at one pace, in stretches between pauses. Each stretch goes to its
+    nearest epochs. Phase must show that pace, or be given it."""
+    steps, rows = np.diff(time), np.arange(len(time))
+    usual = np.median(steps[steps > 0])
     # Stamps that repeat are cut to some resolution.
     resolution = steps[steps > 0].min() if np.mean(steps == 0) > 0.01 else 0.0
-    step = dt or float(f"{mean:.4g}")
-    slack = max(step, resolution) * 1.001 + 1e-4 * step * len(steps)
-    fits = dt is not None and abs(mean - step) * len(steps) <= slack
-    polled = frequency and 0.5 < mean / step < 2 and (resolution or steps.min() > 0)
-    if steps.max() > max(_GAP * mean, 1.5 * resolution) or not (fits or polled):
+    is_steady = not resolution and np.mean(np.abs(steps / usual - 1) < 2 * SLACK) > 1 - 2 * _FEW
+    longest = 1.5 * usual if is_steady else _GAP * steps[steps < 2 * _GAP * usual].mean()
+    pauses = steps > max(longest, 1.5 * resolution)
+    pace, stretch = steps[~pauses].mean(), np.r_[0, np.cumsum(pauses)]
+    step = dt or float(f"{pace:.{max(4, len(str(len(time))))}g}")
+
+    lengths, ahead = np.bincount(stretch), (time - time[0]) / step - rows
+    lead = np.bincount(stretch, ahead) / lengths
+    misfit, span = np.abs(ahead - lead[stretch]), lengths[stretch]
+    if frequency:
+        in_pace = (
+            0.5 < pace / step < 2 if dt else (misfit < 2 + resolution / step + 0.1 * span).all()
+        )
+        fits = in_pace and (resolution or steps.min() > 0) and pauses.mean() <= 2 * _FEW
+    elif dt:
+        slack = 1.001 * max(1, resolution / step) + 1e-4 * span
+        fits = (misfit <= slack).all() and pauses.mean() <= 2 * _FEW
+    else:
+        # Readings that are a round step apart keep their own times, on a finer grid.
+        is_round = abs(usual_interval(time[stretch == lengths.argmax()], False) % 1) < 1e-9
+        fits = is_steady and pauses.any() and not is_round and misfit.max() <= 2 * SLACK
+    if not fits:
         return None
+    skipped = np.maximum.accumulate(np.rint(lead - lead[0]))
+    even = time[0] + step * (rows + skipped[stretch])
     warn(
         f"The time stamps are {steps.min():.4g} to {steps.max():.4g} s apart, on no even grid. The "
-        f"rows are read in order, every {format_duration(step)}. Any dead time between them biases "
-        "a deviation, but for white frequency noise."
+        f"rows are read in order, every {format_duration(step)}"
+        + f", with {pauses.sum()} pauses" * bool(pauses.any())
+        + ". Any dead time between them biases a deviation, but for white frequency noise."
     )
-    return time[0] + step * np.arange(len(time))
+    moved = np.abs(np.diff(lead - skipped)) > SLACK
+    return even, [] if frequency else even[1:][pauses][moved].tolist()

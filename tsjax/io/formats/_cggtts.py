@@ -17,8 +17,9 @@ from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
 from tsjax._base.words import listed
 from tsjax.io._file_names import date_in
+from tsjax.io._options import ReadOptions
 from tsjax.io._samples import Samples, bad_line, describe_time, from_columns
-from tsjax.io._source import Options, Source
+from tsjax.io._source import Source
 
 _SYSTEMS = {"G": "GPS", "R": "GLONASS", "E": "Galileo", "C": "BeiDou", "J": "QZSS", "I": "NavIC"}
 # A reading is dated to the middle of its tracks, which start on a grid of four minutes.
@@ -84,7 +85,7 @@ def parse(source: Source) -> Tracks:
 
 
 def as_readings(
-    files: list[tuple[str, Tracks]], options: Options
+    files: list[tuple[str, Tracks]], options: ReadOptions
 ) -> tuple[list[tuple[str, Samples]], str | None]:
     """The means at each epoch, by file; and the signal, if all receivers have the same."""
     files, receivers = _told_apart(files), collections.defaultdict(list)
@@ -204,7 +205,7 @@ def _means(
     return dataclasses.replace(samples, discontinuities=tuple((time, name) for time in jumps))
 
 
-def _good(tracks: list[Track], options: Options) -> list[Track]:
+def _good(tracks: list[Track], options: ReadOptions) -> list[Track]:
     """A track whose field is missing passes that test."""
     usual = statistics.median([track.dsg for track in tracks if track.dsg > 0] or [np.inf])
     most = _POOR * usual if options.max_dsg is None else options.max_dsg * (1 + 1e-9)

@@ -1,35 +1,64 @@
-"""Section 1 of the BIPM's Circular T: UTC − UTC(k), in nanoseconds, every five days."""
+"""The BIPM's bulletins of UTC − UTC(k), in nanoseconds: section 1 of Circular T, for every fifth
+day, and rapid UTC, for every day."""
 
 import re
+from collections.abc import Iterator
 
 from tsjax._base.errors import warn
 from tsjax._base.units import DAY
-from tsjax.io._samples import REVERSED, Collector, Samples, bad_line
+from tsjax.io._entry import EventRow
+from tsjax.io._samples import REVERSED, Collector, Samples, bad_line, warn_of_jumps
 from tsjax.io._source import Source
+from tsjax.io.tables._headings import UNITS
 
-_HEADING = re.compile(r"\s*MJD(\s+\d{5})+\b")
-_LABORATORY = re.compile(r"\s*([A-Z][A-Z0-9]*)\s*\(")
+_HEADING = re.compile(r"\s*MJD(\s+\d{5})+\b", re.I)
+_LABORATORY = re.compile(r"\s*(?!UTC)([A-Z][A-Z0-9]*)\s*\(")
 _SECTION = re.compile(r"\s*(\d) - \w")
 _VALUE = re.compile(r"[+-]?(\d*\.\d|\d+)")
 _WIDTH = 9
+_TITLE = re.compile(r"Laboratory\s+k\s+\[UTC(r?)-UTC\(k\)\]", re.I)
+# A note may go on in the next line, and may have several steps.
+_NOTE = re.compile(
+    r"time\s+steps?\s+of\s+\[?(UTCr?\s*-\s*)?UTC\s*\((\w+)\)((?:(?!UTC|\n\s*(?:\(\d|\n)).)*)",
+    re.I | re.S,
+)
+_STEP = re.compile(
+    r"((?:[-+] ?)?\d*\.?\d+)\s*([mµμun]?s|microseconds?)\b[^\d+-]*?MJD\s*(\d{5}(?:\.\d+)?)", re.I
+)
 
 
 def recognises(source: Source) -> bool:
-    return re.search(r"Laboratory k\s+\[UTC-UTC\(k\)\]", source.text[:20000]) is not None
+    return _TITLE.search(source.text[:20000]) is not None
 
 
 def parse(source: Source) -> Samples:
-    return bulletin(source).samples(
-        reference="UTC",
-        dt=5 * DAY,
-        format="Circular T",
+    is_rapid = any(_TITLE.findall(source.text[:20000])[:1])
+    found = _read_rows(source)
+    steps = {
+        (step.mjd, step.clock): step for step in _read_steps(source) if step.clock in found.index
+    }
+    warn_of_jumps(jumps := [(mjd * DAY, name) for mjd, name in steps])
+    return found.samples(
+        reference="UTCr" if is_rapid else "UTC",
+        dt=DAY if is_rapid else 5 * DAY,
+        format="rapid UTC" if is_rapid else "Circular T",
         unit="ns",
         sign=REVERSED,
         time_system="UTC",
+        discontinuities=tuple(jumps),
+        steps=tuple(steps.values()),
     )
 
 
-def bulletin(source: Source) -> Collector:
+def _read_steps(source: Source) -> Iterator[EventRow]:
+    """Of UTC(k), as the notes declare them. Some give the step of UTC − UTC(k) instead."""
+    for reverse, name, note in _NOTE.findall(source.text.replace("−", "-")):
+        for size, unit, mjd in _STEP.findall(note):
+            seconds = float(f"{size.replace(' ', '')}e{UNITS[unit.lower()]}")
+            yield EventRow(float(mjd), name.upper(), "phase_step", -seconds if reverse else seconds)
+
+
+def _read_rows(source: Source) -> Collector:
     """A row for each laboratory, whose values end where their MJDs end in the heading."""
     found, columns, inside = Collector(), list[tuple[int, float]](), True
     for number, line in source.lines():

@@ -11,7 +11,6 @@ from tsjax._base.errors import InputError, warn
 from tsjax.io._samples import Samples, bad_line, calendar_seconds, check_clocks, from_columns
 from tsjax.io._source import Source
 from tsjax.io.assembly._hertz import fractional, suited
-from tsjax.io.assembly._stamps import evened
 
 _STAMP = re.compile(r"\s*(\d\d)(\d\d)(\d\d)\*(\d\d)(\d\d)(\d\d(?:[.,]\d+)?)(?!\S)")
 _HERTZ = re.compile(r"[+-]?\d+\.\d+")
@@ -57,10 +56,6 @@ def parse(source: Source) -> Samples:
         n: partial(channel, n, cells)
         for cells, n in zip(zip(*rows, strict=True), names, strict=False)
     }
-    columns, time = (
-        suited(readers, source.options),
-        evened(np.array(times), source.options.dt, True),
-    )
-    return from_columns(
-        time, columns, frequency=True, revises=False, format="K+K counter", unit="Hz"
-    )
+    about = {"format": "K+K counter", "unit": "Hz", "revises": False}
+    columns = suited(readers, source.options)
+    return from_columns(np.array(times), columns, frequency=True, stamped=True, **about)

@@ -63,11 +63,8 @@ def entry_of(folder: Path, name: str | None = None) -> dict[str, Any] | None:
         return None
     paths = (path for up in (folder, folder.parent) for end in YAML for path in up.glob(f"*{end}"))
     for path in paths:
-        if not path.is_file() or path.stat().st_size > _LARGEST_YAML:
-            continue
-        if not (
-            b"rhoBA" in path.read_bytes().replace(b"\0", b"") and name in (text := read_text(path))
-        ):
+        is_small = path.is_file() and path.stat().st_size <= _LARGEST_YAML
+        if not (is_small and name in (text := read_text(path)) and "rhoBA" in text):
             continue
         import yaml
 

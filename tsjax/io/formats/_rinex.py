@@ -130,10 +130,13 @@ def _reads_zero(samples: Samples, declared: tuple[tuple[float, str], ...]) -> bo
 def rinex_text(
     record: Record, system: str | None, agency: str, jumps: Sequence[LedgerEntry]
 ) -> str:
-    """Version 3.04, for readings against a time scale. A satellite is known by its name."""
+    """Version 3.04, for readings against a time scale. A satellite is known by its name. The
+    format has a record for the jump of a receiver, and none for a satellite's."""
     names = _short_names(record.names)
     satellites = [name for name in names if _SATELLITE.fullmatch(name)]
     stations = [name for name in names if name not in satellites]
+    short = dict(zip(record.names, names, strict=True))
+    jumps = [jump for jump in jumps if jump.phase and short[str(jump.clock)] in stations]
     kinds = ["AR"] * bool(stations) + ["AS"] * bool(satellites) + ["DR"] * bool(jumps)
     letters = {name[0] for name in satellites}
     if system is None:
@@ -168,8 +171,7 @@ def rinex_text(
     for mjd, row in zip(record.mjd.tolist(), record.readings[:, order].tolist(), strict=True):
         while waiting and waiting[-1].onset <= mjd + 1e-9:
             jump = waiting.pop()
-            name = names[record.names.index(jump.clock)]
-            lines.append(_line("DR", name, _stamp(jump.onset), jump.phase or 0.0))
+            lines.append(_line("DR", short[str(jump.clock)], _stamp(jump.onset), jump.phase or 0))
         stamp = _stamp(mjd)
         lines += [
             _line("AR" if k < len(stations) else "AS", names[i], stamp, bias)

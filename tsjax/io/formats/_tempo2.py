@@ -12,12 +12,13 @@ from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
 from tsjax.io._samples import REVERSED, Collector, Samples, bad_line
 from tsjax.io._source import Source
-from tsjax.io.tables._times import names_time
+from tsjax.io.tables._headings import names_time, split_words
 
-_SCALE = r"([A-Za-z][\w-]*\([^\s)]+\)\S*|[A-Z][A-Z0-9_-]+)"
-_HEADING = re.compile(rf"#[ \t]*(?!MJD|TIME|DATE){_SCALE}[ \t]+{_SCALE}([ \t]+[\d.]+)?[ \t]*\n")
-# In a file that ends in .clk, any two names will do, and a third word.
-_LOOSE = re.compile(r"#[ \t]*(\S+)[ \t]+([^\s\[(]\S*)([ \t]+\S+)?[ \t]*\n")
+_HEADING = re.compile(r"#[ \t]*(\S+)[ \t]+([^\s\[(]\S*)([ \t]+\S+)?[ \t]*\n")
+# Unless the file ends in .clk, it must name a time scale, and a third word must be a number.
+_OF_SCALES = re.compile(
+    r"#\s*((UTC|TA|TT)\(\S+\s+\S+|\S+\s+(UTC|TAI?|TT|GPS)\b\S*)(\s+[\d.]+)?\s*", re.I
+)
 # Rows beyond these dates only mark the ends of a file.
 _FIRST, _LAST = 10_000, 99_000
 _ROWS = re.compile(r"([ \t]*(#.*)?\n)*[ \t]*-?\d+\.?\d*[ \t]+[-+.\d]")
@@ -25,10 +26,11 @@ _ROWS = re.compile(r"([ \t]*(#.*)?\n)*[ \t]*-?\d+\.?\d*[ \t]+[-+.\d]")
 
 def recognises(source: Source) -> bool:
     text = source.text[:200_000].lstrip()
-    heading = (_LOOSE if source.ending == ".clk" else _HEADING).match(text)
-    if heading is None or names_time(heading[1]):
+    heading = _HEADING.match(text)
+    if heading is None or names_time(split_words(heading[1])):
         return False
-    return _ROWS.match(text, heading.end()) is not None
+    is_named = source.ending == ".clk" or _OF_SCALES.fullmatch(heading[0])
+    return bool(is_named and _ROWS.match(text, heading.end()))
 
 
 def parse(source: Source) -> Samples:

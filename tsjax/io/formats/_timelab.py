@@ -9,7 +9,7 @@ from tsjax._base.errors import InputError
 from tsjax.io._samples import Samples, bad_line, from_columns
 from tsjax.io._source import Source
 from tsjax.io.assembly._hertz import without_timeouts
-from tsjax.io.tables._numbers import plain
+from tsjax.io.tables._numbers import read_number
 
 _FIELD = re.compile(r'\s*[A-Z][A-Z0-9]{2}\s+0x[0-9A-Fa-f]+\s+"([^"]*)"(.*)')
 _BLOCK = re.compile(r"\s*([A-Z][A-Z0-9]*)\s+(\d+)\s*")
@@ -31,10 +31,10 @@ def parse(source: Source) -> Samples:
                 if block[1] != "TIC" or promised is not None:
                     raise InputError("only a single TIC block, of phases, can be read")
                 promised = int(block[2])
-            elif promised is None or math.isinf(value := float(plain(line.strip(), "."))):
+            elif promised is None or not (value := read_number(line.strip())):
                 raise InputError("this is no field, no block and no phase of one")
             else:
-                values.append(value)
+                values.append(float(value.digits))
         except ValueError as error:
             raise bad_line(number, line, error) from None
     if promised != len(values):

@@ -1,5 +1,6 @@
 """The corrections that a clock has been given: a table of times and fractional frequencies."""
 
+import dataclasses
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -10,12 +11,12 @@ from jaxtyping import Float
 from tsjax._base.errors import InputError
 from tsjax._base.units import DAY
 from tsjax._base.words import printable
-from tsjax.io._source import Options
+from tsjax.io._options import ReadOptions
 from tsjax.io._text import read_text
 from tsjax.io.store._atomic import locked, write_whole
-from tsjax.io.tables import _times
-from tsjax.io.tables._cells import read_sheet
+from tsjax.io.tables._cells import read_columns
 from tsjax.io.tables._headings import PARTS, name_and_unit
+from tsjax.io.tables._times import find_times
 
 _OF_CLOCK = "correction for clock "
 # The line of headings: its separator, its second heading, and its end.
@@ -48,26 +49,27 @@ class Applied(NamedTuple):
         return total - total[0]
 
 
-def read_applied(path: Path, options: Options) -> Applied:
+def read_applied(path: Path, options: ReadOptions) -> Applied:
     try:
         source, text = path.read_bytes(), read_text(path, options.encoding)
-        sheet = read_sheet(text, lambda word: word.lower() in PARTS, options.decimal)
-        sheet.choose_marks(options.decimal)
+        columns = read_columns(text, options.decimal)
         # The options are those of the readings, whose times may be counted otherwise.
-        time_unit = None if (sheet.headings or [""])[0].lower() == "mjd" else options.time_unit
-        time, taken, _ = _times.find_times(sheet, None, time_unit, options.date_order)
-        if len(columns := [j for j in range(len(sheet.columns)) if j not in taken]) != 1:
+        time_unit = None if columns[0].words == ["mjd"] else options.time_unit
+        time, taken, *_ = find_times(
+            columns, dataclasses.replace(options, dt=None, time_unit=time_unit)
+        )
+        if len(others := set(columns) - taken) != 1:
             raise InputError("it needs a time and one column: the whole correction from then on.")
-        clock, unit = _clock_and_unit(sheet.headings[columns[0]] if sheet.headings else "")
+        clock, unit = _clock_and_unit((column := others.pop()).heading or "")
         if unit is not None and unit not in PARTS:
             raise InputError(f"a correction is a fractional frequency, and not in {unit}.")
         power = PARTS.get(unit or "", 0)
-        values = sheet.floats(columns[0]) * 10.0**power
+        values = column.read() * 10.0**power
         if (wrong := ~(np.abs(values) < 1e-3)).any():
-            raise sheet.refuse(int(wrong.argmax()), "this is no fractional frequency of a clock")
+            raise column.refuse(int(wrong.argmax()), "this is no fractional frequency of a clock")
         order = np.argsort(time, kind="stable")
         if (twice := (np.diff(time[order]) == 0) & (np.diff(values[order]) != 0)).any():
-            raise sheet.refuse(
+            raise column.refuse(
                 int(order[twice.argmax() + 1]), "this time has another correction too"
             )
     except ValueError as error:

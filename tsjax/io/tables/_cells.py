@@ -1,253 +1,305 @@
-"""From the text of a table to its headings and cells."""
+"""From the text of a table to its columns.
 
-import csv
+A few lines show the layout, and Polars splits those and all the others alike.
+"""
+
+import dataclasses
 import itertools
 import re
-from collections.abc import Callable
 
+import numpy as np
+import polars as pl
+
+from tsjax._base import limits
 from tsjax._base.errors import InputError, warn
 from tsjax.io._samples import bad_line, check_clocks
-from tsjax.io.tables import _readouts
+from tsjax.io.tables._column import Column, choose_marks
 from tsjax.io.tables._dates import TIME_OF_DAY, is_date
-from tsjax.io.tables._numbers import is_missing, is_number
-from tsjax.io.tables._sheet import Sheet
+from tsjax.io.tables._headings import REMARK, is_unit, name_and_unit, names_time, split_words
+from tsjax.io.tables._numbers import (
+    MISSING,
+    NOT_A_NUMBER,
+    UNIT,
+    are_in_groups,
+    is_missing,
+    is_number,
+    join_groups,
+)
 
-COMMENT = re.compile(r"""\s*"?(#(?!N/?[AV]\b|[A-Z/0]+[!?])|%|//)""")
-# A unit in brackets belongs to the word before it, unlike a heading such as [UTC-UTC(k)].
-_SCALES = r"\[[^\]]*(?:UTC|TAI)[^\]]*[-−–][^\]]*\]"
-_WORDS = re.compile(rf'"[^"]*"|(?:{_SCALES}\S*|\S+)(?:\s+(?:(?!{_SCALES})\[[^\]]*\]|\([^)]*\)))?')
-_DATE_AND_TIME = re.compile(r"(\d+[-/.]\w+[-/.]\d+ +\d+:\S+( [AP]M| UTC)?|(?i:\bdate +time\b))")
 _DELIMITERS = ("\t", ";", "|", ",", None)
-_HALF_WIDTH = str.maketrans("０１２３４５６７８９．－＋／：（）［］", "0123456789.-+/:()[]")
-_MJD = re.compile(r"[56]\d{4}")
-_SAMPLE = 40
+_COMMENT = r'^\s*"?(?:#+|%|//)'
+_SCALES = r"\[[^\]]*\([^\]]*\]\S*"
+# Among spaces, a cell is quoted, or a date with its time, or a word with the unit after it.
+_CELL = (
+    r'"(?:[^"]|"")*"|\d+[-/.]\w+[-/.]\d+ +\d+:\S+(?: [AP]M| UTC)?|(?i:date +time)(?:\s|$)|'
+    rf"[-+−.\d]\S* (?:{UNIT})(?:\s|$)|(?:{_SCALES}|\S+)(?:\s+(?:\[[^\](]*\]|\([^)]*\)))?"
+)
+# A counter prints these among its readings.
+_STATISTIC = (
+    r'(?i)^[\s"]*(n|count|samples|mean|avg|average|median|std|s\.?dev|sigma|rms|jitter|max|min|range|'
+    r'p-?p|pk-pk|allan|adev)(imum|_?dev)?\b[\pL .()]*[:=\s]+[-+]?[\d.,]+(e[-+]?\d+)? ?\pL*[\s",;]*$'
+)
+_HALF_WIDTH = [*"０１２３４５６７８９．－＋／：（）［］"], [*"0123456789.-+/:()[]"]
+# The layout shows in so many lines at the end, so many at the start, and so many cells of each.
+_SAMPLE, _TOP, _WIDE = 40, 1000, 50
 
 
-def read_sheet(text: str, is_unit: Callable[[str], bool], decimal: str | None) -> Sheet:
+def read_columns(text: str, decimal: str | None) -> list[Column]:
+    lines = _list_lines(text)
+    is_comment = lines["text"].str.contains(_COMMENT)
+    comments, lines = lines.filter(is_comment), lines.filter(~is_comment)
+    lines = _join_digits(lines, comments, decimal)
+    is_statistic = lines["text"].str.contains(_STATISTIC)
+    statistics, lines = lines.filter(is_statistic), lines.filter(~is_statistic)
+
+    delimiter = _find_delimiter(lines["text"])
+    rows = _split(lines["text"].head(_TOP), delimiter)
+    start = _find_start(rows.list.head(_WIDE).to_list())
+    above = [
+        row for row in rows.head(start).to_list() if not re.fullmatch("[-=:+ ]*", "".join(row))
+    ]
+    body = _find_body(lines, start, delimiter)
+    first = body["number"][0]
+    if len(among := statistics.filter(statistics["number"] > first)):
+        warn(f"{len(among)} lines such as {among['text'][0]!r} are statistics, and are left out.")
+
+    rows = _split(body["text"], delimiter)
+    if len(rows) == 1 and not above and _is_answer(cells := rows[0].to_list()):
+        rows = pl.Series([[cell] for cell in cells if cell])
+        body = body[[0] * len(rows)]
+    remarks = comments.filter(comments["number"] < first)["text"]
+    headings = _find_headings(above, remarks, delimiter, int(rows.list.len().to_numpy().max()))
+    columns = _cut_columns(rows, body, headings, delimiter is None, text.endswith("\n"))
+    marks = (
+        [decimal] * len(columns)
+        if decimal
+        else choose_marks(columns, {";": ","}.get(delimiter or ""))
+    )
+    columns = [dataclasses.replace(c, mark=mark) for c, mark in zip(columns, marks, strict=True)]
+    return _attach_units(columns)
+
+
+def _list_lines(text: str) -> pl.DataFrame:
+    """The `number` and the `text` of those that are not empty."""
     # SCPI may put the length of an answer before it.
     text = re.sub(r"\A#[1-9]\d+(?=[+-]\d\.)", "", text)
-    text = text if text.isascii() else text.translate(_HALF_WIDTH)
-    numbered = [(i, line) for i, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
-    lines = [(i, line) for i, line in numbered if not COMMENT.match(line)]
-    texts, every = ([line for _, line in some] for some in (lines, numbered))
-    texts, with_units = _as_plain_cells(texts, every, decimal)
-    delimiter = _delimiter(texts)
-    rows = [_split(line, delimiter) for line in texts]
-    start = next((i for i, row in enumerate(rows) if _is_row(row) and not _is_title(rows, i)), None)
+    lines = pl.Series([text]).str.split("\n")[0].alias("text")
+    if not text.isascii():
+        lines = lines.str.replace_many(*_HALF_WIDTH)
+    if '"' in text:
+        lines = _unfold_quotes(lines)
+    if "#" in text:
+        # A spreadsheet's errors begin like comments. A comment may end a row.
+        lines = lines.str.replace_all(r"(?i)#(?:n/?[av]\b|[a-z/0]+[!?])", "NaN")
+        lines = lines.str.replace(r'^(\s*\d[^"]*?)\s#(?:\D.*)?$', "$1")
+    return lines.to_frame().with_row_index("number", 1).filter(lines.str.contains(r'[^\s,;|"]'))
+
+
+def _unfold_quotes(lines: pl.Series) -> pl.Series:
+    """A quoted cell of several lines goes into the first. Ditto marks have rows between them."""
+    row = r"[-+\d.,:/T ]+[,;\s|]\s*[-+]?\.?\d[-+.,\deE]*\s*([,;\t|\"]|$)"
+    odd = (lines.str.count_matches('"', literal=True) % 2 == 1).arg_true()
+    unfolded: dict[int, str] = {}
+    for first, last in itertools.pairwise(odd):
+        cell = lines[first : last + 1].to_list()
+        opens = first not in unfolded and re.search(r'(^|[,;\s|])"([^"]|"")*$', cell[0])
+        if opens and not any(re.match(row, line) for line in cell[1:]):
+            unfolded |= {first: " ".join(cell)} | dict.fromkeys(range(first + 1, last + 1), "")
+    return lines.scatter(list(unfolded), list(unfolded.values())) if unfolded else lines
+
+
+def _join_digits(lines: pl.DataFrame, comments: pl.DataFrame, decimal: str | None) -> pl.DataFrame:
+    """A counter shows its digits in groups, with what could be a delimiter between them."""
+    top = pl.concat([comments.head(_SAMPLE), lines.head(_SAMPLE)]).sort("number")["text"]
+    heading = next((line for line in top[::-1] if not re.search(r"(?<![\w.])\d", line)), "")
+    if not are_in_groups(heading, lines["text"][len(lines) > 1 :].tail(_SAMPLE).to_list(), decimal):
+        return lines
+    return lines.with_columns(pl.Series("text", map(join_groups, lines["text"])))
+
+
+def _split(lines: pl.Series, delimiter: str | None) -> pl.Series:
+    """The list of each line's cells."""
+    is_quoted, cell = lines.str.contains('"', literal=True).any(), pl.element()
+    if delimiter is None:
+        rows = lines.str.extract_all(_CELL)
+    elif is_quoted:
+        rows = (lines + delimiter).str.extract_all(
+            rf'(?: *"(?:[^"]|"")*" *|[^{delimiter}]*)[{delimiter}]'
+        )
+        cell = cell.str.strip_suffix(delimiter)
+    else:
+        rows = lines.str.split(delimiter)
+    if is_quoted:
+        cell = cell.str.strip_chars()
+        inner = cell.str.slice(1).str.strip_suffix('"').str.replace_all('""', '"', literal=True)
+        cell = pl.when(cell.str.contains('^".*"$')).then(inner).otherwise(cell)
+    return rows.list.eval(cell.str.strip_chars())
+
+
+def _find_delimiter(lines: pl.Series) -> str | None:
+    """The one that makes the most lines into rows of values."""
+    sample = lines.tail(_SAMPLE)
+    texts = sample.to_list()
+
+    def fit(delimiter: str | None) -> float:
+        having = [line for line in texts if delimiter is None or delimiter in line]
+        rows = _split(pl.Series(having), delimiter).list.head(_WIDE).to_list() if having else []
+        return sum(1.0 if _is_data(row) else 0.4 * _is_row(row) for row in rows)
+
+    fits = {delimiter: fit(delimiter) for delimiter in _DELIMITERS}
+    # Spaces would also split what tabs do, and take commas for decimal marks.
+    best = next((d for d in _DELIMITERS if fits[d] > max(fits.values()) / 2), None)
+    if best == "\t" and len({line.count("\t") for line in texts}) > 1:
+        is_aligned = fits[None] and _split(sample[1:], None).list.len().n_unique() == 1
+        return None if is_aligned else best
+    if best == "," and lines[1:].str.contains(r"^\s*[+-]?\d+,\d+([eE][+-]?\d+)?\s*$").all():
+        # One column with decimal commas, unless a heading or a time column says otherwise.
+        counts = lines.str.split(",").list.first().is_unique().all()
+        return best if (counts if _is_data(lines[0].split(",")) else "," in lines[0]) else ";"
+    return best
+
+
+def _find_start(rows: list[list[str]]) -> int:
+    """The first row of readings. A year or a date in a title is none, if headings are to come."""
+
+    def is_title(i: int) -> bool:
+        return any(
+            sum(map(bool, row)) > 1 and not _is_row(row) and row not in rows[:i] and _is_row(after)
+            for row, after in itertools.pairwise(rows[i + 1 : i + 8])
+            if not any(map(is_number, row))
+        )
+
+    start = next((i for i, row in enumerate(rows) if _is_row(row) and not is_title(i)), None)
     if start is None:
         raise InputError(
             "it holds no readings in a known format, and is no table with a column for each clock."
         )
-    while start and _is_damaged_row(rows[start - 1], rows[start]):
+    # A row with no sound time would pass for headings, but for its reading.
+    while start and len(row := rows[start - 1]) == len(rows[start]) > 2:
+        pairs = zip(row, rows[start], strict=True)
+        if not any(all(is_number(cell) and not cell.isdigit() for cell in pair) for pair in pairs):
+            break
         start -= 1
-    above = [row for row in rows[:start] if not re.fullmatch(r"[-=:+ ]*", "".join(row))]
-    comments = [line for i, line in numbered if i < lines[start][0] and COMMENT.match(line)]
-    body = [
-        (line, row)
-        for line, row in zip(lines[start:], rows[start:], strict=True)
-        if row not in above
-    ]
-    while not any(
-        _is_amount(cell) or is_date(cell) or is_missing(cell) for cell in body[-1][1] if cell
-    ):
-        warn(f"Line {body.pop()[0][0]} holds no number, and is left out.")
-    lines, rows = [line for line, _ in body], [row for _, row in body]
-    if len(rows) == 1 and not above and _is_answer(rows[0]):
-        rows = [[cell] for cell in rows[0] if cell]
-        lines *= len(rows)
-    width = max(map(len, rows))
-    check_clocks(width - 1)
-    headings = _headings(above, comments, delimiter, width, is_unit)
-    width = width if headings is None else max(width, len(headings))
-    _check_widths(rows, lines, width, delimiter, ended=text.endswith("\n"))
-    columns = [[row[j] if j < len(row) else "" for row in rows] for j in range(width)]
-    if headings is not None:
-        if any(any(column) for column in columns[len(headings) :]):
-            longest = max(range(len(rows)), key=lambda i: len("".join(rows[i][len(headings) :])))
-            raise bad_line(*lines[longest], f"there are more cells than the headings {headings}")
-        headings += [""] * (width - len(headings))
-    kept = [j for j in range(width) if any(columns[j]) or (headings and headings[j])]
-    named, cells = headings and [headings[j] for j in kept], [columns[j] for j in kept]
-    return _readouts.take_units(Sheet(named, cells, lines, delimiter, kept), with_units)
-
-
-def _as_plain_cells(
-    lines: list[str], every: list[str], decimal: str | None
-) -> tuple[list[str], bool]:
-    """With a counter's digits and its unit in one word; and whether the cells have units. `every`
-    line has the comments too."""
-    last = lines[len(lines) > 1 :][-_SAMPLE:]
-    heading = next((line for line in every[:_SAMPLE][::-1] if _has_words(line)), "")
-    if _readouts.are_in_groups(heading, last, decimal):
-        lines = list(map(_readouts.ungrouped, lines))
-    if with_units := _readouts.have_units(last):
-        lines = list(map(_readouts.with_units_attached, lines))
-    return lines, with_units
-
-
-def _split(line: str, delimiter: str | None) -> list[str]:
-    if "#" in line and line.lstrip()[0].isdigit():
-        line = re.split(r"\s#(?!N/?[AV]|[A-Z/0]+[!?])", line)[0]
-    if delimiter is None:
-        if '"' not in line and (":" in line or "me" in line.lower()):
-            line = _DATE_AND_TIME.sub(r'"\1"', line)
-        if '"' not in line and "[" not in line and "(" not in line:
-            return line.split()
-        return [word.strip('"') for word in _WORDS.findall(line)]
-    if '"' not in line:
-        return [cell.strip() for cell in line.split(delimiter)]
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error as error:
-        raise InputError(f"the line {line[:60]!r} cannot be split into cells: {error}.") from None
-    return [cell.strip() for cell in cells]
-
-
-def _has_words(line: str) -> bool:
-    return not any(map(_is_amount, re.split(r'[\s,;|"]+', _readouts.with_units_attached(line))))
-
-
-def _is_answer(row: list[str]) -> bool:
-    """Whether a lone row is an instrument's answer, with one reading after another."""
-    return len(row) >= _SAMPLE // 4 and all(re.search(r"\d[eE][+-]\d", cell) for cell in row[:-1])
-
-
-def _is_amount(cell: str) -> bool:
-    """A number, perhaps with its unit."""
-    return is_number(cell) or _readouts.in_base_unit(cell)[1] is not None
-
-
-def _is_value(cell: str) -> bool:
-    return _is_amount(cell) or is_missing(cell) or bool(TIME_OF_DAY.fullmatch(cell))
+    return start
 
 
 def _is_data(row: list[str]) -> bool:
-    words = [cell for cell in row if not _is_value(cell)]
+    words = [c for c in row if not (is_number(c) or is_missing(c) or TIME_OF_DAY.fullmatch(c))]
     if not words:
-        return any(map(_is_amount, row))
-    return len(words) == 1 < len(row) and _is_dated(words[0])
-
-
-def _is_dated(cell: str) -> bool:
-    return len(cell) < 40 and is_date(cell)
+        return any(is_number(cell) or re.fullmatch(NOT_A_NUMBER, cell) for cell in row)
+    return len(words) == 1 < len(row) and is_date(words[0])
 
 
 def _is_row(row: list[str]) -> bool:
     """Readings, even with a remark or a damaged cell: those must not pass for headings."""
     if _is_data(row):
         return True
-    telling = sum(_is_dated(cell) or (_is_amount(cell) and not cell.isdigit()) for cell in row)
-    timed = _is_amount(row[0]) or _is_dated(row[0])
+    values = [is_number(cell) or is_date(cell) for cell in row]
+    telling = sum(value and not cell.isdigit() for cell, value in zip(row, values, strict=True))
     # A name may come first.
-    rest = all(_is_amount(cell) or _is_dated(cell) for cell in row[1:])
-    mostly = 2 * telling >= len(row) or (rest and (telling > 0 or any(map(_MJD.fullmatch, row))))
-    return len(row) > 1 and (timed or mostly)
+    named = all(values[1:]) and (telling or any(re.fullmatch(r"[56]\d{4}", cell) for cell in row))
+    return len(row) > 1 and bool(values[0] or named or 2 * telling >= len(row))
 
 
-def _is_damaged_row(row: list[str], after: list[str]) -> bool:
-    """One with a name and no sound time would pass for headings, but for its reading."""
-    ends = row[-1], after[-1]
-    return len(row) == len(after) > 2 and all(is_number(x) and not x.isdigit() for x in ends)
+def _find_body(lines: pl.DataFrame, start: int, delimiter: str | None) -> pl.DataFrame:
+    """Without headings that come again, and without words at the end."""
+    above, body = lines["text"].head(start).str.strip_chars().to_list(), lines[start:]
+    if above:
+        body = body.filter(~body["text"].str.strip_chars().is_in(above))
+    for last in _split(body["text"][1:].tail(_SAMPLE), delimiter).list.head(_WIDE).to_list()[::-1]:
+        if any(is_number(cell) or is_date(cell) or is_missing(cell) for cell in last if cell):
+            break
+        warn(f"Line {body['number'][-1]} holds no number, and is left out.")
+        body = body.head(-1)
+    return body
 
 
-def _is_title(rows: list[list[str]], i: int) -> bool:
-    """Whether the headings are still to come, so that a year or a date here is no reading."""
-    return any(
-        sum(map(bool, row)) > 1 and not _is_row(row) and row not in rows[:i] and _is_row(after)
-        for row, after in itertools.pairwise(rows[i + 1 : i + 8])
-        if not any(map(_is_amount, row))
-    )
+def _is_answer(row: list[str]) -> bool:
+    """Whether a lone row is an instrument's answer, with one reading after another."""
+    return len(row) >= 10 and all(re.search(r"\d[eE][+-]\d", cell) for cell in row[:-1])
 
 
-def _fit(row: list[str]) -> float:
-    return 1.0 if _is_data(row) else 0.4 * _is_row(row)
-
-
-def _delimiter(lines: list[str]) -> str | None:
-    """The one that makes the most lines into rows of values."""
-    sample = lines[-_SAMPLE:]
-    fits = {
-        delimiter: sum(
-            _fit(_split(line, delimiter))
-            for line in sample
-            if delimiter is None or delimiter in line
-        )
-        for delimiter in _DELIMITERS
-    }
-    # Spaces would also split what tabs do, and take commas for decimal marks.
-    best = next((d for d in _DELIMITERS if fits[d] > max(fits.values()) / 2), None)
-    if (
-        best == "\t"
-        and fits[None]
-        and any("\t\t" in line or " " in line.strip() for line in sample)
-    ):
-        aligned = len({len(line.split()) for line in sample[1:]}) == 1
-        uneven = len({line.count("\t") for line in sample}) > 1
-        return None if aligned and uneven else best
-    if best == "," and all(
-        re.fullmatch(r"\s*[+-]?\d+,\d+([eE][+-]?\d+)?\s*", line) for line in lines[1:]
-    ):
-        # One column with decimal commas, unless a heading or a time column says otherwise.
-        firsts = [line.split(",")[0] for line in lines]
-        timed = (
-            len(set(firsts)) == len(firsts) if _is_data(_split(lines[0], ",")) else "," in lines[0]
-        )
-        return best if timed else ";"
-    return best
-
-
-def _headings(
-    above: list[list[str]],
-    comments: list[str],
-    delimiter: str | None,
-    width: int,
-    is_unit: Callable[[str], bool],
+def _find_headings(
+    above: list[list[str]], comments: pl.Series, delimiter: str | None, width: int
 ) -> list[str] | None:
+    # `numpy.savetxt` writes the headings as a comment. A title may stand above that.
+    last = _split(comments.tail(1).str.replace(_COMMENT, ""), delimiter).to_list()
+    if last and len(last[0]) == width and (not above or _tells(last[0]) > _tells(above[-1])):
+        return last[0]
     if not above:
-        # `numpy.savetxt` writes the headings as a comment.
-        words = _split(COMMENT.sub("", comments[-1], 1).lstrip("#"), delimiter) if comments else []
-        if len(words) != width and width == 2:
-            # Such a heading gives the sign, so it counts wherever it stands.
-            scales = re.search(rf"{_SCALES}(/\w+)?", "\n".join(comments))
-            return scales and ["", scales[0]]
-        return words if len(words) == width else None
+        # Such a heading gives the sign, so it counts wherever it stands.
+        scales = re.search(r"(?i)\[[^\]]*(UTC|TAI)[^\]]*[-−–][^\]]*\](/\w+)?", "\n".join(comments))
+        return ["", scales[0]] if scales and width == 2 else None
     headings = above[-1]
-    if (
-        len(above) > 1
-        and any(headings)
-        and all(is_unit(cell.strip("[]()")) for cell in headings if cell)
-    ):
-        units = [cell.strip("[]()") for cell in headings]
+    units = [cell.strip("[]()") for cell in headings]
+    if len(above) > 1 and all(map(is_unit, filter(None, units))):
         units = [""] * (len(above[-2]) - len(units)) + units
-        headings = [
-            f"{name} [{unit}]" if unit else name
-            for name, unit in zip(above[-2], units, strict=False)
-        ]
+        pairs = zip(above[-2], units, strict=False)
+        headings = [f"{name} [{unit}]" if unit else name for name, unit in pairs]
     if width == 1 and delimiter is None:
         return [" ".join(headings)]
-    if width > 2 and sum(map(bool, headings)) == 1 and headings[0]:
-        return None
-    return list(headings)
+    is_title = width > 2 and headings[0] and not any(headings[1:])
+    return None if is_title else headings
 
 
-def _check_widths(
-    rows: list[list[str]],
-    lines: list[tuple[int, str]],
-    width: int,
-    delimiter: str | None,
-    ended: bool,
-) -> None:
-    if delimiter is not None and min(map(len, rows)) < width:
-        # A delimiter at the end of the headings, or of some rows, adds no column.
-        width = max(max((j + 1 for j, cell in enumerate(row) if cell), default=0) for row in rows)
-    short = [i for i, row in enumerate(rows) if len(row) < width]
-    if short and (delimiter is None or (short[-1] == len(rows) - 1 and not ended)):
-        i = short[0 if delimiter is None else -1]
-        raise bad_line(
-            *lines[i], f"it has {len(rows[i])} cells of {width}. Write NaN for a missing reading"
-        )
-    if short:
+def _tells(headings: list[str]) -> bool:
+    return any(names_time(split_words(text)) or name_and_unit(text)[1] for text in headings)
+
+
+def _cut_columns(
+    rows: pl.Series, lines: pl.DataFrame, headings: list[str] | None, spaced: bool, ended: bool
+) -> list[Column]:
+    """Those that have a heading or a cell. `ended` says whether the last line has its end."""
+
+    def refuse(row: int, cause: object) -> InputError:
+        return bad_line(lines["number"][row], lines["text"][row], cause)
+
+    def cut(j: int) -> Column:
+        heading = None if headings is None else headings[j] if j < len(headings) else ""
+        if headings and j == len(headings) - 1 and REMARK.search(headings[j]):
+            return Column(heading, j, rows.list.slice(j).list.join(" ").str.strip_chars(), refuse)
+        return Column(heading, j, rows.list.get(j, null_on_oob=True).fill_null(""), refuse)
+
+    lengths = rows.list.len().to_numpy()
+    has_remarks = headings and REMARK.search(headings[-1])
+    width = max(len(headings or ()), 0 if has_remarks else int(lengths.max()))
+    check_clocks(width - 1)
+    if width * len(rows) > 2 * limits.CELLS + lengths.sum():
+        raise refuse(int(lengths.argmax()), "it has far more cells than the other rows")
+    columns = list(map(cut, range(width)))
+    filled = [column for column in columns if column.cells[0] or (column.cells != "").any()]
+    if headings is not None and filled[-1].place >= len(headings):
+        row = int((filled[-1].cells != "").to_numpy().argmax())
+        raise refuse(row, f"there are more cells than the headings {headings}")
+
+    # A delimiter at the end of some lines adds no column, and a row need have no remark.
+    needed = (columns if spaced else filled)[::-1] if lengths.min() < width else []
+    width = next((column.place + 1 for column in needed if not column.is_text()), 0)
+    if len(short := np.flatnonzero(lengths < width)):
+        row = int(short[0 if spaced else -1])
+        if spaced and headings is None and 2 * len(short) > len(rows):
+            raise refuse(int(lengths.argmax()), "it has more cells than most rows")
+        if spaced or (row == len(rows) - 1 and not ended):
+            cause = f"it has {lengths[row]} cells of {width}. Write NaN for a missing reading"
+            raise refuse(row, cause)
+        first = lines["number"][int(short[0])]
         warn(
-            f"{len(short)} rows, from line {lines[short[0]][0]}, end early. Their last clocks "
-            "count as missing."
+            f"{len(short)} rows, from line {first}, end early. Their last clocks count as missing."
         )
+    places = {column.place for column in filled}
+    return [column for column in columns if column.heading or column.place in places]
+
+
+def _attach_units(columns: list[Column]) -> list[Column]:
+    """A column of units is that of the nearest numbers."""
+    units = [c for c in columns if c.matches(f"{UNIT}|{MISSING}") and c.texts]
+    kept = {column.place: column for column in columns if column not in units}
+    numeric = [
+        j for j, c in kept.items() if units and is_number(c.cells[0]) | is_missing(c.cells[0])
+    ]
+    for column in units if numeric else ():
+        j = min(numeric, key=lambda j: (j == 0, abs(j - column.place), j))
+        cells = kept[j].cells
+        both = cells.str.contains(r"\d$") & column.cells.is_in(column.texts)
+        kept[j] = dataclasses.replace(kept[j], cells=(cells + column.cells).zip_with(both, cells))
+    return list(kept.values()) if numeric else columns

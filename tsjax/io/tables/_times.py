@@ -7,30 +7,20 @@ import numpy as np
 from jaxtyping import Float
 
 from tsjax._base.errors import InputError, warn
-from tsjax._base.units import DAY, GPS_EPOCH, HOUR, MINUTE, UNIX_EPOCH
+from tsjax._base.units import DAY, GPS_EPOCH
+from tsjax.io._options import ReadOptions
 from tsjax.io.tables._calendar import (
     Times,
+    add_time_of_day,
     find_parts,
-    from_calendar,
-    has_calendar,
-    known,
-    time_of_day,
-    with_time_of_day,
+    read_calendar,
+    read_known,
+    read_time_of_day,
 )
-from tsjax.io.tables._dates import TIME_OF_DAY, is_date
-from tsjax.io.tables._numbers import is_number
-from tsjax.io.tables._sheet import Sheet
+from tsjax.io.tables._column import Column
+from tsjax.io.tables._dates import TIME_OF_DAY, find_leaps, is_date, read_dates
+from tsjax.io.tables._headings import TIME_UNITS, names_time
 
-# Seconds in each unit, and at its zero.
-UNITS = {"mjd": (DAY, 0.0), "jd": (DAY, -2400000.5 * DAY), "unix": (1.0, UNIX_EPOCH * DAY)}
-UNITS |= {"excel": (DAY, 15018 * DAY)}
-UNITS |= dict.fromkeys(("s", "sec", "secs", "second", "seconds", "sod"), (1.0, 0.0))
-UNITS |= dict.fromkeys(("min", "minute", "minutes"), (MINUTE, 0.0))
-UNITS |= {"ms": (1e-3, 0.0), "us": (1e-6, 0.0), "ns": (1e-9, 0.0)}
-UNITS |= dict.fromkeys(("h", "hour", "hours"), (HOUR, 0.0))
-UNITS |= dict.fromkeys(("d", "day", "days"), (DAY, 0.0))
-_TIME = {"time", "t", "date", "datetime", "timestamp", "epoch", "elapsed"}
-_TIME |= {"datum", "zeit", "时间", "日期"}
 _COUNTER = {"", "index", "no", "nr", "row", "sample", "id", "unnamed 0"}
 # No Unix time of a clock file is earlier, in seconds.
 _UNIX = 5e8
@@ -40,133 +30,121 @@ _WEEK = re.compile(rf"{_SYSTEM}(week|wn|wnc) ?(number|no|num)?( w)?")
 _OF_WEEK = re.compile(
     rf"{_SYSTEM}(i?tow|sow|(time|seconds?|secs?) ?of ?week|week ?sec(onds)?)( (s|sec|ms|0 001 s))?"
 )
-# A heading with one of these is a reading's, though it has the word time.
-_OF_READING = {"error", "err", "offset", "difference", "diff", "interval", "deviation", "delay"}
-_OF_READING |= {"residual", "ns", "ps", "us", "µs", "μs"}
+_COMPACT = r"(19|20)\d\d(0\d|1[012])[0-3]\d(\d{4}|\d{6})?"
 
 
-def find_times(sheet: Sheet, dt: float | None, time_unit: str | None, order: str | None) -> Times:
+def find_times(columns: Sequence[Column], options: ReadOptions) -> Times:
     """One group of columns gives the time. If that has whole days, others give the time of day."""
-    words, counting = _words(sheet), counters(sheet)
-    named = {" ".join(w): j for j, w in enumerate(words) if w is not None}
-    parts = find_parts(named)
-    firsts = [column[0] for column in sheet.columns]
-    clock_time = [j for j, cell in enumerate(firsts) if TIME_OF_DAY.fullmatch(cell)][:1]
-    dated = [
-        j
-        for j, column in enumerate(sheet.columns)
-        if is_date(column[0]) or (_is_time(words[j]) and _is_compact_date(column))
-    ]
-    timed = [j for j, w in enumerate(words) if _is_time(w) and j not in dated + clock_time]
-    of_week = [j for name, j in named.items() if _OF_WEEK.fullmatch(name)][:1]
-    weeks = [j for name, j in named.items() if _WEEK.fullmatch(name)][:1]
-    has_date = dated or any("mjd" in (words[j] or ()) for j in timed)
+    parts, counters = find_parts(columns), set(filter(is_counter, columns))
+    compact = _COMPACT + r"|\d{6}" * bool(options.date_order)
+    named = [column for column in columns if names_time(column.words)]
+    dated = [c for c in columns if is_date(c.cells[0]) or (c in named and c.matches(compact))]
+    stamps = {*dated, *(c for c in columns if TIME_OF_DAY.fullmatch(c.cells[0]))}
+    timed = [column for column in named if column not in stamps]
+    of_week, weeks = (
+        [c for c in columns if form.fullmatch(" ".join(c.words))][:1] for form in (_OF_WEEK, _WEEK)
+    )
+    has_date = dated or any("mjd" in column.words for column in timed)
 
-    if has_calendar(parts):
-        found = with_time_of_day(sheet, from_calendar(sheet, parts), parts, clock_time)
+    if "year" in parts and ("day" in parts or "day of year" in parts):
+        found = add_time_of_day(read_calendar(parts), parts)
     elif of_week and (weeks or not has_date):
-        found = _from_week(sheet, words, of_week[0], weeks, time_unit)
+        found = _read_week(of_week[0], weeks, options.time_unit)
     elif dated:
-        beside = [] if ":" in sheet.columns[dated[0]][0] else clock_time
-        days = Times(sheet.dates(dated[:1] + beside, order), set(dated))
-        found = days if beside else with_time_of_day(sheet, days, parts, [])
-    elif (j := _counting_time(sheet, words, timed, parts, clock_time, dt, time_unit)) is not None:
-        counted = _from_count(sheet, words, j, dt, time_unit)
-        found = with_time_of_day(sheet, counted, parts, clock_time)
-    elif clock_time or "second of day" in parts:
-        of_day = time_of_day(sheet, parts, clock_time)
-        found = of_day._replace(seconds=_run_on(of_day.seconds))
-    elif dt is None:
+        cells, is_whole = dated[0].cells, ":" in dated[0].cells[0] or "time" not in parts
+        cells = cells if is_whole else cells + " " + parts["time"].cells
+        minutes, seconds = read_dates(cells, options.date_order, dated[0].refuse)
+        others = {part: column for part, column in parts.items() if column not in stamps}
+        found = add_time_of_day(Times(minutes + seconds, set(), sixty=seconds >= 60), others)
+    elif column := _find_count(columns, timed, parts, options):
+        found = add_time_of_day(_read_count(column, options), parts)
+    elif parts.keys() & {"time", "second of day"} and (of_day := read_time_of_day(parts)):
+        found = Times(_run_on(of_day.seconds), of_day.columns, True)
+    elif options.dt is None:
         raise InputError("it has no time column. Give the sampling interval with `dt`.")
     else:
-        return Times(np.arange(sheet.rows) * float(dt), counting)
-    further = {*timed, *parts.values()} - found.columns
-    again = {j for j in further if _repeats(sheet, j, found.seconds)}
-    return found._replace(
-        columns={*found.columns, *counting, *dated, *clock_time, *of_week, *again}
-    )
+        return Times(np.arange(len(columns[0].cells)) * float(options.dt), counters)
+    further = {*timed, *parts.values()} - found.columns - stamps
+    again = {column for column in further if _repeats(column, found.seconds)}
+    taken = {*found.columns, *counters, *stamps, *of_week, *again}
+    return _count_leaps(found._replace(columns=taken))
 
 
-def _from_week(
-    sheet: Sheet, words: list[list[str] | None], j: int, weeks: list[int], time_unit: str | None
-) -> Times:
-    values, said = known(sheet, j), set(words[j] or ())
+def is_counter(column: Column) -> bool:
+    """Whether it only numbers the rows."""
+    is_named = column.heading is not None and " ".join(column.words) in _COUNTER
+    return is_named and column.matches(r"\d+")
+
+
+def _count_leaps(times: Times) -> Times:
+    if times.sixty is None or not (leaps := find_leaps(times.seconds, times.sixty)):
+        return times
+    passed = np.searchsorted(leaps, times.seconds - times.sixty, "right")
+    return times._replace(seconds=times.seconds + passed, leaps=tuple(leaps))
+
+
+def _read_week(column: Column, weeks: list[Column], time_unit: str | None) -> Times:
+    """BeiDou and Galileo count their weeks from later starts than GPS."""
+    values, said = read_known(column), set(column.words)
     milli = bool(said & {"ms", "001"}) or (
         not said & {"s", "sec"} and ("itow" in said or values.max() > _A_WEEK)
     )
-    seconds = values * (UNITS[time_unit][0] if time_unit else 1e-3 if milli else 1.0)
+    seconds = values * (TIME_UNITS[time_unit][0] if time_unit else 1e-3 if milli else 1.0)
     if not weeks:
-        return Times(_run_on(seconds), {j})
-    starts = _from_weeks(sheet, " ".join(words[weeks[0]] or ()), known(sheet, weeks[0]))
-    return Times(starts + seconds, {j, *weeks})
+        return Times(_run_on(seconds), {column})
+    week, heading = read_known(weeks[0]), " ".join(weeks[0].words)
+    beidou, galileo = re.search("bd|beidou", heading), re.search("gal|gst", heading)
+    system, first = ("BDT", 1356) if beidou else ("GAL", 1024) if galileo else ("GPS", 0)
+    if system == "GPS" and week.max() < 1024:
+        warn("GPS weeks under 1024 are read as before 1999. Old receivers start again every 1024.")
+    week = first + week + 1024 * np.cumsum(np.diff(week, prepend=week[0]) == -1023)
+    return Times((GPS_EPOCH + 7 * week) * DAY + seconds, {column, *weeks}, system=system)
 
 
-def _counting_time(
-    sheet: Sheet,
-    words: list[list[str] | None],
-    timed: list[int],
-    parts: dict[str, int],
-    clock_time: list[int],
-    dt: float | None,
-    time_unit: str | None,
-) -> int | None:
+def _find_count(
+    columns: Sequence[Column], timed: list[Column], parts: dict[str, Column], options: ReadOptions
+) -> Column | None:
     """The column that counts the time: by its heading, or else the first."""
-    of_day = [*clock_time, *(j for part, j in parts.items() if part == "second of day")]
-    if timed := [j for j in timed if j not in of_day]:
-        return min(timed, key=lambda j: "mjd" not in (words[j] or ()))
-    if len(words) < 2 or 0 in of_day or (dt is not None and 0 in counters(sheet)):
+    first, of_day = columns[0], [parts[p] for p in ("time", "second of day") if p in parts]
+    if timed := [column for column in timed if column not in of_day]:
+        return min(timed, key=lambda column: "mjd" not in column.words)
+    if len(columns) < 2 or first in of_day or (options.dt is not None and is_counter(first)):
         return None
     if of_day:
-        return 0 if all(re.fullmatch(r"[4-6]\d{4}", cell) for cell in sheet.columns[0]) else None
-    return 0 if time_unit or _looks_like_time(sheet.floats(0), dt) else None
+        return first if first.matches(r"[4-6]\d{4}") else None
+    return first if options.time_unit or _looks_like_time(first.read(), options.dt) else None
 
 
-def _from_count(
-    sheet: Sheet, words: list[list[str] | None], j: int, dt: float | None, time_unit: str | None
-) -> Times:
-    values = known(sheet, j)
-    unit = (
-        sheet.units.get(j)
-        or time_unit
-        or _stated_unit(words[j])
-        or _guess_unit(values, words[j], dt, j == 0 and 0 in counters(sheet))
-    )
-    if unit not in (*UNITS, "count"):
+def _read_count(column: Column, options: ReadOptions) -> Times:
+    values = read_known(column)
+    stated = next((unit for unit in TIME_UNITS if unit in column.words), None)
+    unit = column.read_unit() or options.time_unit or stated or _guess_unit(column, options.dt)
+    if unit not in (*TIME_UNITS, "count"):
         raise InputError("its time column is in hertz.")
-    size, zero = (dt or 0.0, 0.0) if unit == "count" else UNITS[unit]
+    size, zero = (options.dt or 0.0, 0.0) if unit == "count" else TIME_UNITS[unit]
     if unit == "unix" or (size < 1 and values.min() * size > _UNIX and unit != "count"):
-        size, zero = _unix_unit(values), UNITS["unix"][1]
+        size, zero = _unix_unit(values), TIME_UNITS["unix"][1]
     counted = _run_on(values * size) if not zero and size < DAY else values * size
-    return Times(counted + zero, {j})
+    return Times(counted + zero, {column})
 
 
-def _repeats(sheet: Sheet, j: int, seconds: Float[np.ndarray, " rows"]) -> bool:
+def _repeats(column: Column, seconds: Float[np.ndarray, " rows"]) -> bool:
     """Whether a further column that is headed like a time tells it again, and so is no clock. It
     then goes as the time does, in some unit; or it mostly stands still, as an hour does."""
-    if not any(map(is_number, sheet.columns[j])):
+    if np.isnan(column.numbers).all():
         return True
     order = np.argsort(seconds, kind="stable")
-    values, seconds = sheet.floats(j)[order], seconds[order]
+    values, seconds = column.read()[order], seconds[order]
     values, seconds = values[np.isfinite(values)], seconds[np.isfinite(values)]
     steps, elapsed = np.diff(values), np.diff(seconds)
-    stands_still = not steps.any() or (np.mean(steps == 0) >= 0.5 and not (values % 1).any())
+    stands_still = not steps.any() or (np.mean(steps == 0) >= 0.5 and column.is_whole())
     if stands_still or not elapsed.any():
         # A clock may be called T, and be the reference.
-        return len(" ".join(_words(sheet)[j] or ())) > 1
+        return len(" ".join(column.words)) > 1
     # Without the steps at which it starts again.
     pace = steps[steps >= 0].sum() / max(elapsed[steps >= 0].sum(), np.finfo(float).tiny)
-    has_a_unit = any(abs(pace * size - 1) < 0.05 for size, _ in UNITS.values())
+    has_a_unit = any(abs(pace * size - 1) < 0.05 for size, _ in TIME_UNITS.values())
     return has_a_unit and bool(np.mean(steps >= 0) >= 0.5)
-
-
-def _from_weeks(sheet: Sheet, heading: str, weeks: np.ndarray) -> Float[np.ndarray, " rows"]:
-    """When each week began. BeiDou and Galileo count from later starts than GPS."""
-    beidou, galileo = re.search("bd|beidou", heading), re.search("gal|gst", heading)
-    sheet.time_system = "BDT" if beidou else "GAL" if galileo else "GPS"
-    if sheet.time_system == "GPS" and weeks.max() < 1024:
-        warn("GPS weeks under 1024 are read as before 1999. Old receivers start again every 1024.")
-    weeks = weeks + 1024 * np.cumsum(np.diff(weeks, prepend=weeks[0]) == -1023)
-    return (GPS_EPOCH + 7 * (weeks + (1356 if beidou else 1024 if galileo else 0))) * DAY
 
 
 def _run_on(seconds: np.ndarray) -> Float[np.ndarray, " rows"]:
@@ -181,40 +159,9 @@ def _run_on(seconds: np.ndarray) -> Float[np.ndarray, " rows"]:
     return seconds + period * np.cumsum(np.append(False, again))
 
 
-def counters(sheet: Sheet) -> set[int]:
-    """The columns that only number the rows."""
-    named = {" ".join(w): j for j, w in enumerate(_words(sheet)) if w is not None}
-    numbering = (j for name, j in named.items() if name in _COUNTER)
-    return {j for j in numbering if all(map(str.isdigit, sheet.columns[j]))}
-
-
-def names_time(heading: str) -> bool:
-    return _is_time(re.findall(r"[^\W_]+", heading.lower()))
-
-
-def _words(sheet: Sheet) -> list[list[str] | None]:
-    headings: Sequence[str | None] = sheet.headings or [None for _ in sheet.columns]
-    return [None if h is None else re.findall(r"[^\W_]+", h.lower()) for h in headings]
-
-
 def _unix_unit(values: np.ndarray) -> float:
     """Seconds, or the thousandth, millionth or billionth that makes the date a recent one."""
     return next((size for size in (1e-9, 1e-6, 1e-3) if values.min() * size > _UNIX), 1.0)
-
-
-def _is_time(words: list[str] | None) -> bool:
-    if words and (words[0] in ("timestamp", "unix", "unixtime") or words[:2] == ["time", "stamp"]):
-        return True
-    if not words or (_OF_READING & {*words} and "mjd" not in words):
-        return False
-    alone = len(words) == 1 and (len(words[0]) > 1 and words[0] in UNITS)
-    return alone or words[0] in _TIME or "mjd" in words or words[-1] in ("time", "date")
-
-
-def _is_compact_date(cells: list[str]) -> bool:
-    return all(
-        re.fullmatch(r"(19|20)\d\d(0\d|1[012])[0-3]\d(\d{4}|\d{6})?", cell) for cell in cells
-    )
 
 
 def _looks_like_time(values: Float[np.ndarray, " rows"], dt: float | None) -> bool:
@@ -231,14 +178,8 @@ def _looks_like_time(values: Float[np.ndarray, " rows"], dt: float | None) -> bo
     return bool(ordered and np.mean(np.abs(steps / step - 1) < (0.5 if stamps else 1e-9)) > 0.7)
 
 
-def _stated_unit(words: list[str] | None) -> str | None:
-    stated = [word for word in words or () if word in UNITS]
-    return min(stated, key=list(UNITS).index, default=None)
-
-
-def _guess_unit(
-    values: np.ndarray, words: list[str] | None, dt: float | None, counter: bool
-) -> str:
+def _guess_unit(column: Column, dt: float | None) -> str:
+    values, counts = column.numbers, is_counter(column) or column.words == ["epoch"]
     some = np.unique(values[:100_000])
     step = np.median(np.diff(some)) if len(some) > 1 else 1.0
     if values.min() > 15000 and values.max() < 100000 and step <= 10 and step != dt:
@@ -248,7 +189,7 @@ def _guess_unit(
                 "Say which with `time_unit='mjd'` or `time_unit='excel'`."
             )
         unit = "mjd"
-    elif step == 1 and values.min() in (0, 1) and (dt is not None or counter or words == ["epoch"]):
+    elif step == 1 and values.min() in (0, 1) and (dt is not None or counts):
         if dt is None:
             raise InputError("its rows are only counted. Give the sampling interval with `dt`.")
         return "count"

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from tsjax._base.errors import InputError, warn
-from tsjax.io._source import Options
+from tsjax.io._options import ReadOptions
 from tsjax.io.assembly._hertz import Unsuited, fractional, without_timeouts
+from tsjax.io.tables._column import Column
 from tsjax.io.tables._headings import (
     ANGLES,
     CLOCK_BIAS,
@@ -18,21 +19,20 @@ from tsjax.io.tables._headings import (
     PARTS,
     UNITS,
 )
-from tsjax.io.tables._sheet import Sheet
 
 _NINES = re.compile(r"-?9{3,}(\.9*|\.0)?")
 _LIGHT = 299_792_458.0
 
 
-def holds_frequency(units: list[str | None], options: Options) -> bool:
+def holds_frequency(units: list[str | None], options: ReadOptions) -> bool:
     clocks = [unit for unit in units if unit not in OTHER_IN_BRACKETS]
     if options.frequency or (clocks and all(unit in HERTZ or unit in PARTS for unit in clocks)):
         return True
     return options.nominal is not None and not any(unit in ANGLES for unit in clocks)
 
 
-def converted(
-    values: np.ndarray, sheet: Sheet, j: int, name: str, unit: str | None, options: Options
+def convert_values(
+    values: np.ndarray, column: Column, name: str, unit: str | None, options: ReadOptions
 ) -> Float[np.ndarray, " rows"]:
     if unit in OTHER_IN_BRACKETS:
         raise Unsuited(f"{name} is in {unit}, and so is no clock.")
@@ -56,7 +56,7 @@ def converted(
         return values / 10.0 ** -PARTS[unit]
     if unit is None and options.nominal is None and not np.any(np.abs(values) > 1e3):
         return values
-    power, cells = HERTZ[unit or "hz"], sheet.decimals(j)
+    power, cells = HERTZ[unit or "hz"], iter(column.digits)
     cells = (str(Decimal(cell).scaleb(power)) for cell in cells) if power else cells
     return fractional(name, values * 10.0**power, cells, options.nominal)
 

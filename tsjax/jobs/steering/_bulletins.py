@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -12,14 +13,16 @@ from jaxtyping import Float
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, format_date
 from tsjax._base.words import listed
-from tsjax.io import Options, Record, read_with
+from tsjax.io import ReadOptions, Record, details_of, read_with
 from tsjax.runs import Run, readings_of, summary_of
 
 Bulletin: TypeAlias = str | os.PathLike | Record
 FINAL, RAPID = "UTC", "UTCr"
-_UTC_K = re.compile(r"UTC ?\((.+)\)")
+_UTC_K = re.compile(r"UTC ?\((.+)\)", re.I)
 # A steered clock with more weight than this takes the scale along.
 _FREE = 0.01
+# A note dates a step to within so many days. So many readings on each side give the rate there.
+_DATED, _NEIGHBOURS = 0.05, 10
 
 
 class Series(NamedTuple):
@@ -40,6 +43,8 @@ class Link(NamedTuple):
     # UTC(k) − UTC and UTC(k) − UTCr.
     final: Series
     rapid: Series
+    # The steps of UTC(k) that the bulletins declare, and that `phase` does not show.
+    unseen: Series
 
 
 def files_of(paths: Sequence[str | os.PathLike]) -> list[Path]:
@@ -66,7 +71,27 @@ def link_of(
     column = utc_k or next((n for n in run.names if _acronym_of(n) == lab.upper()), None)
     phase = _of_reference(run, reference, name) if column is None else _of_column(run, column)
     final, rapid = (_joined(records, lab, against) for against in (FINAL, RAPID))
-    return Link(name, phase, column, final, rapid)
+    return Link(name, phase, column, final, rapid, _find_unseen(records, lab, run, phase))
+
+
+def _find_unseen(records: list[Record], lab: str, run: Run, phase: np.ndarray) -> Series:
+    """A step may be made behind the point that is measured, or come from a new calibration. One
+    that the readings show drops out of scale − UTC by itself."""
+    ordered = sorted(records, key=lambda record: record.mjd[-1])
+    steps = {
+        s.mjd: s.size for record in ordered for s in details_of(record).steps if s.clock == lab
+    }
+    mjd, phase, unseen = run.mjd[np.isfinite(phase)], phase[np.isfinite(phase)], []
+    for date, size in sorted(steps.items()):
+        before, after = np.searchsorted(mjd, [date - _DATED, date + _DATED]) - [1, 0]
+        if before < 0 or after == len(mjd):
+            continue
+        near = slice(max(before - _NEIGHBOURS, 0), after + _NEIGHBOURS + 1)
+        rate = np.median(np.diff(phase[near]) / np.diff(mjd[near]))
+        shown = phase[after] - phase[before] - rate * (mjd[after] - mjd[before])
+        if abs(shown) < abs(shown - size):
+            unseen.append((date, size))
+    return Series(*np.reshape(unseen, (-1, 2)).T)
 
 
 def at_dates(mjd: np.ndarray, phase: np.ndarray, dates: np.ndarray, dt: float) -> np.ndarray:
@@ -85,7 +110,10 @@ def _read(bulletin: Bulletin) -> list[Record]:
     if isinstance(bulletin, Record):
         named = {"The record": bulletin}
     else:
-        named = {str(path): read_with([path], Options(), True) for path in files_of([bulletin])}
+        with warnings.catch_warnings():
+            # Most steps are those of other laboratories.
+            warnings.filterwarnings("ignore", ".*declares a jump")
+            named = {str(p): read_with([p], ReadOptions(), True) for p in files_of([bulletin])}
     for name, record in named.items():
         if record.reference not in (FINAL, RAPID):
             raise InputError(

@@ -16,7 +16,7 @@ from tsjax._base.words import printable
 from tsjax.clocks import NOISE
 from tsjax.io import (
     Applied,
-    Options,
+    ReadOptions,
     Record,
     append_correction,
     details_of,
@@ -42,7 +42,7 @@ class History(NamedTuple):
     rows: Applied | None = None
 
     @staticmethod
-    def read(log: Any, applied: Any, append: bool, options: Options) -> "History":
+    def read(log: Any, applied: Any, append: bool, options: ReadOptions) -> "History":
         if (applied and log) or (append and not (log or applied)):
             raise InputError("Give either `applied` or `log`. `append` needs one of them.")
         if not (log or applied):

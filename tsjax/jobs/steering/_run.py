@@ -12,7 +12,7 @@ from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
 from tsjax.clocks import Clocks
 from tsjax.control import Steering, best_mean, schedule
-from tsjax.io import Options, Record, no_corrections, within
+from tsjax.io import ReadOptions, Record, no_corrections, within
 from tsjax.jobs._inputs import alteration, warn_of_status
 from tsjax.jobs.steering._bulletins import Bulletin, Link, Series, at_dates, link_of
 from tsjax.jobs.steering._correction import (
@@ -116,9 +116,9 @@ def steer_to_utc(
     options = SteeringOptions(
         time_constant, *limits, gains, interval=interval, max_age=max_age, force=force
     )
-    history, way = History.read(log, applied, append, Options()), Way(bulletins, acronym, utc_k)
+    history, way = History.read(log, applied, append, ReadOptions()), Way(bulletins, acronym, utc_k)
     advice = steer_run(
-        run, Options(select=[clock] if clock else None), way, history, clocks, options
+        run, ReadOptions(select=[clock] if clock else None), way, history, clocks, options
     )
     now, target = advice.now, advice.target
     assert target is not None and now.scale_minus_utc is not None
@@ -134,7 +134,7 @@ def steer_to_utc(
 
 def steer_run(
     run: Run,
-    chosen: Options,
+    chosen: ReadOptions,
     way: Way | None,
     history: History,
     clocks: Model | None,

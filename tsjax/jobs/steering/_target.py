@@ -82,8 +82,17 @@ def utc_by(link: Link, run: Run, mjd: Float[np.ndarray, " epochs"]) -> Target:
     def ahead(dates: np.ndarray) -> np.ndarray:
         return np.interp(dates, run.mjd[known], mean[known], left=np.nan)
 
-    final, rapid = (Series(told.mjd, told.value + ahead(told.mjd)) for told in (final, rapid))
-    return _followed("UTC", final, rapid, step, run, mjd)._replace(mean=ahead(mjd))
+    def to_come(dates: np.ndarray) -> np.ndarray:
+        """The declared steps after each date. With them, the series is that of today's UTC(k)."""
+        return (dates[:, None] < link.unseen.mjd - 1e-6) @ link.unseen.value
+
+    final, rapid = (Series(t.mjd, t.value + ahead(t.mjd) + to_come(t.mjd)) for t in (final, rapid))
+    target = _followed("UTC", final, rapid, step, run, mjd)
+    # Earlier epochs hear of a step as late as of the values.
+    heard = np.append(mjd[:-1] - age / DAY, np.inf)
+    foresight = target.foresight._replace(phase=target.foresight.phase - to_come(heard))
+    hindsight = target.hindsight - to_come(mjd)
+    return target._replace(mean=ahead(mjd), foresight=foresight, hindsight=hindsight)
 
 
 def reference_of(run: Run, mjd: Float[np.ndarray, " epochs"]) -> Target:
