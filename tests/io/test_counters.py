@@ -41,6 +41,12 @@ def test_a_counter_at_its_own_pace_may_pause(read, pace, pause, split):
     assert np.count_nonzero(np.diff(np.isfinite(found))) == 4
 
 
+def test_a_row_that_comes_twice_moves_no_other(read):
+    first, second = (rows("mjd A_ns", "{mjd:.8f} {a}", ks) for ks in (range(101), range(100, 200)))
+    assert_holds(read({"a.txt": first, "b.txt": second}, dt=300)[0])
+    assert_holds(read(first + second, dt=300)[0])
+
+
 def test_a_polled_counter_may_pause(read):
     record, _ = read(log(paced(1.3, 500.0, jitter=0.8), Y), frequency=True)
     found = ts.oadev(record.readings, record.dt, record.dt, breaks=record.breaks).value
@@ -171,6 +177,13 @@ def test_remarks(read, heading, row, remark):
     number = "\n".join(lines[:151]).count("\n") + 1
     with pytest.raises(ts.InputError, match=f"line {number},"):
         read("\n".join(lines))
+
+
+def test_stray_quotes_swallow_no_rows(read):
+    named = rows("mjd,clock,x_ns,note", '{mjd:.8f},A,{a},"\n{mjd:.8f},B,{b},"')
+    assert_holds(read(named)[0], 2)
+    text = '# a "quote\n' + rows("", "{a}") + '# and 5" more\n'
+    assert_holds(read(text, dt=300, unit="ns")[0], mjd=0)
 
 
 @pytest.mark.parametrize("delimiter", [",", " "])

@@ -167,6 +167,8 @@ def test_circular_t(data):
 def test_clocks_toml(tmp_path):
     clocks = ts.read_clocks(saved(tmp_path, TOML.replace("\n", "\r\n").encode("utf-16")))
     assert clocks.wfm[0] == 5e-25
+    with pytest.raises(ts.InputError, match="as UTF-8"):
+        ts.read_clocks(saved(tmp_path, TOML.replace("Cs", "铯钟").encode("gbk")))
     assert_allclose(np.sqrt(clocks.allan_variance(10 * ts.DAY))[1], 7.5e-15, rtol=0.03)
     odd = clocks.replace(names=['a "b"\\\n[[clock]]', "铯"], frequency=[1 / 3e13, 0])
     ts.write_clocks(tmp_path / "again", odd)

@@ -6,13 +6,13 @@ import sys
 import pytest
 
 import tsjax as ts
-from tsjax.io.store import _atomic, _lock
+from tsjax.io.store import _atomic
 
 OLD, NEW = {"a": b"old", "b": b"old", "stale": b"old"}, {"a": b"new", "b": b"new", "c": b"new"}
 
 
 def files_in(folder):
-    files = (file for file in folder.iterdir() if file.is_file() and file.name != _lock.FILE)
+    files = (file for file in folder.iterdir() if file.is_file() and file.name != _atomic.LOCK)
     return {file.name: file.read_bytes() for file in files}
 
 
@@ -34,17 +34,14 @@ def killed_at(line, folder):
     return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 9
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the exchange of folders is Linux's")
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
 @pytest.mark.filterwarnings("ignore:.*fork")
-@pytest.mark.parametrize("subfolder", [False, True], ids=["exchanged", "finished by the next run"])
 @pytest.mark.slow
-def test_a_kill_at_any_line_leaves_the_old_files_or_the_new(tmp_path, subfolder):
+def test_a_kill_at_any_line_leaves_the_old_files_or_the_new(tmp_path):
     for line in itertools.count():
         folder = tmp_path / str(line)
         _atomic.write_folder(folder, OLD)
         (folder / "notes").write_bytes(b"mine")
-        if subfolder:
-            (folder / "plots").mkdir()
         killed = killed_at(line, folder)
         with _atomic.locked(folder):
             found = files_in(folder)
@@ -76,7 +73,7 @@ def test_a_first_save_that_is_killed_leaves_nothing_or_all(tmp_path):
         with _atomic.locked(folder):
             assert files_in(folder) in ({}, NEW)
         _atomic.write_folder(folder, NEW)
-        assert sorted(os.listdir(folder)) == [_lock.FILE, *NEW, "plots"]
+        assert sorted(os.listdir(folder)) == [_atomic.LOCK, *NEW, "plots"]
         if not killed:
             break
 

@@ -155,7 +155,7 @@ def test_a_log_keeps_its_unit(free, tsjax, heading, unit, end):
     named, kept, row, rest = Path("set.csv").read_bytes().decode().split(end)
     assert named.startswith(heading.partition(",")[0] + ",correction for clock H1")
     assert (kept, rest) == (before.decode().split(end)[1], "") and row.startswith("60019.0,")
-    assert_allclose(ts.io.read_applied(Path("set.csv"), ts.io.Options()).correction[0], -5e-14)
+    assert_allclose(ts.io.read_applied(Path("set.csv"), ts.io.ReadOptions()).correction[0], -5e-14)
     assert_allclose(float(row.split(",")[1]) * unit, json.loads(output)["correction"], rtol=1e-12)
 
 

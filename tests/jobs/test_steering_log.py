@@ -12,7 +12,7 @@ import tsjax as ts
 from tests import oracles
 from tests.common import DAY
 from tests.jobs.test_daily_job import table
-from tsjax.io import Applied, Options, append_correction, read_applied
+from tsjax.io import Applied, ReadOptions, append_correction, read_applied
 from tsjax.jobs.steering._history import History, free_running
 
 DT = 6 * ts.HOUR
@@ -83,14 +83,14 @@ def test_a_dead_channel_gets_no_second_row(tsjax):
 def test_of_many_appends_at_once_one_holds(tmp_path):
     path = tmp_path / "set.csv"
     path.write_text("mjd,correction\n60000,1e-14\n")
-    rows = read_applied(path, Options())
+    rows = read_applied(path, ReadOptions())
     with concurrent.futures.ThreadPoolExecutor(8) as pool:
         tries = [
             pool.submit(append_correction, path, rows, "H1", 60001, k * 1e-14) for k in range(8)
         ]
     (winner,) = [k for k, attempt in enumerate(tries) if attempt.exception() is None]
     assert sum(isinstance(attempt.exception(), ts.InputError) for attempt in tries) == 7
-    after = read_applied(path, Options())
+    after = read_applied(path, ReadOptions())
     assert after.clock == "H1" and after.correction.tolist() == [1e-14, winner * 1e-14]
 
 
@@ -106,7 +106,7 @@ def test_of_many_appends_at_once_one_holds(tmp_path):
 def test_a_log_that_a_spreadsheet_has_saved_goes_on(tmp_path, text, clock):
     (path := tmp_path / "set.csv").write_bytes(text.encode())
     for mjd in (60001.5, 60002.5):
-        append_correction(path, read_applied(path, Options()), clock, mjd, -2.5e-14)
-    after = read_applied(path, Options())
+        append_correction(path, read_applied(path, ReadOptions()), clock, mjd, -2.5e-14)
+    after = read_applied(path, ReadOptions())
     assert after.clock == clock and (after.time / DAY).tolist() == [60000.5, 60001.5, 60002.5]
     assert after.correction.tolist() == [-1.5e-14, -2.5e-14, -2.5e-14]

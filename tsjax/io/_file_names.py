@@ -2,62 +2,56 @@
 
 import contextlib
 import datetime
-import itertools
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from tsjax._base.units import DAY
-from tsjax.io._samples import moment_of, seconds_of
+from tsjax.io._samples import seconds_of
 
-_YEAR = r"(?P<year>(?:19|20)\d\d)[-_.]?"
-_DATES = (
-    rf"{_YEAR}(?P<month>0[1-9]|1[012])[-_.]?(?P<day>[0-3]\d)",
-    rf"{_YEAR}(?P<of_year>[0-3]\d\d)",
-    r"(?:(?i:mjd)[-_]?)?(?P<mjd>[56]\d\.?\d{3})",
-)
-_SPELLINGS = [
-    "%Y %m %d",
+_FIELDS = {"%Y": r"((?:19|20)\d\d)", "%j": r"(\d{3})", "%b": "([a-z]{3})", " ": "[-_. ]?"}
+_FIELDS |= dict.fromkeys(("%y", "%m", "%d"), r"(\d\d)") | {"MJD": r"(?:mjd[-_]?)?([56]\d\.?\d{3})"}
+_PLAIN = ["%Y %m %d", "%Y %j", "MJD"]
+# Other numbers may look like these.
+_DOUBTFUL = [
     "%d %m %Y",
     "%m %d %Y",
     "%d %b %Y",
-    "%Y %j",
-    "MJD",
     "%y %m %d",
     "%d %m %y",
+    "%m %d %y",
+    "%y %j",
+    "%Y %m",
 ]
-_SPELLINGS += ["%m %d %y", "%y %j", "%Y %m"]
-_LATEST = 1e6 * DAY
 
 
 def date_in(path: Path) -> tuple[float | None, str]:
     """The MJD in the name, if there is one; and the name without that and without its endings."""
-    for form in _DATES:
-        if match := re.search(rf"(?<!\d){form}(?!\d)", path.name):
-            with contextlib.suppress(ValueError):
-                return _mjd(match.groupdict()), _rest(match)
-    return None, path.name.split(".")[0]
+    return next(_find_dates(path.name, _PLAIN), (None, path.name.split(".")[0]))
 
 
 def strip_date(path: Path, first: float, last: float) -> str | None:
-    """The name without the date of its rows, which run from `first` to `last`, if it has that. A
-    logger may name a file by local time, or on the next day."""
-    for form, time in itertools.product(_SPELLINGS, (first, last, first - DAY / 2, last + DAY / 2)):
-        date = moment_of(min(time, _LATEST)).strftime(
-            form.replace("MJD", f"(mjd )?{time // DAY:.0f}")
-        )
-        pattern = rf"(?<!\d){date}([T_-]?{moment_of(min(first, _LATEST)):%H %M}( \d\d)?)?(?!\d)"
-        if match := re.search(pattern.replace(" ", "[-_. ]?"), path.name, re.I):
-            return _rest(match)
-    return None
+    """The name without the date, if that suits rows from the MJD `first` to `last`. A logger may
+    name a file by local time, or on the next day."""
+    dates = _find_dates(path.name, _PLAIN + _DOUBTFUL)
+    rest = next((rest for mjd, rest in dates if first - 1.5 < mjd < last + 1), None)
+    start = "{:02}[-_]?{:02}".format(*divmod(int(first % 1 * 1440 + 0.01), 60))
+    return rest and re.sub(rf"[T_-]*(?<!\d){start}([-_]?\d\d)?(?!\d)", "", rest).strip("-_")
 
 
-def _rest(match: re.Match[str]) -> str:
-    rest = match.string[: match.start()] + "_" + match.string[match.end() :].split(".")[0]
-    return re.sub(r"[-_. ]{2,}", "_", rest).strip("-_. ")
+def _find_dates(name: str, forms: list[str]) -> Iterator[tuple[float, str]]:
+    for form in forms:
+        pattern = re.sub("%.|MJD| ", lambda field: _FIELDS[field[0]], form)
+        for match in re.finditer(rf"(?<!\d){pattern}(?!\d)", name, re.I):
+            rest = name[: match.start()] + "_" + name[match.end() :].split(".")[0]
+            with contextlib.suppress(ValueError):
+                yield (
+                    _parse_mjd(" ".join(match.groups()), form),
+                    re.sub(r"[-_. ]{2,}", "_", rest).strip("-_. "),
+                )
 
 
-def _mjd(fields: dict[str, str]) -> float:
-    if "mjd" in fields:
-        return float(fields["mjd"].replace(".", ""))
-    form = "%Y %j" if "of_year" in fields else "%Y %m %d"
-    return seconds_of(datetime.datetime.strptime(" ".join(fields.values()), form)) / DAY
+def _parse_mjd(fields: str, form: str) -> float:
+    if form == "MJD":
+        return float(fields.replace(".", ""))
+    return seconds_of(datetime.datetime.strptime(fields, form)) / DAY

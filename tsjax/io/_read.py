@@ -138,6 +138,8 @@ def _all_samples(
                 samples = _parse(Source(read_text(path, options.encoding), path, options))
         except ValueError as error:
             raise InputError(f"Cannot read {path}: {error}") from None
+        except ArithmeticError:
+            raise InputError(f"Cannot read {path}: a number is out of range.") from None
         files.append((str(path), samples))
         for note in caught or ():
             notes[re.sub(r"^\d+", "", str(note.message))].append(f"{path.name}: {note.message}")
@@ -171,7 +173,7 @@ def _parse(source: Source) -> Samples | Tracks:
 
         samples = parse_table(source)
     if options.encoding is None:
-        check_names(samples.names)
+        check_names(samples.names, ", or give its `encoding`, such as gbk or cp1251")
     if not np.isfinite(samples.value).any():
         raise InputError("it holds no clock readings.")
     if np.abs(samples.time).max() > 1e13:

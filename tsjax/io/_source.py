@@ -1,5 +1,6 @@
 """What a reader is given: a file, and what the user has said of it."""
 
+import contextlib
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -31,6 +32,21 @@ class Source(NamedTuple):
     def lines(self) -> Iterator[tuple[int, str]]:
         """Those that are not empty, with their numbers."""
         return ((i, line) for i, line in enumerate(self.text.split("\n"), 1) if line.strip())
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[Iterator[str]]:
+        """The same lines. An error names the line that is at hand."""
+        current = 0, ""
+
+        def follow() -> Iterator[str]:
+            nonlocal current
+            for current in self.lines():
+                yield current[1]
+
+        try:
+            yield follow()
+        except (ValueError, IndexError, OverflowError) as error:
+            raise bad_line(*current, error) from None
 
     def check_end(self) -> None:
         """A number that has lost its end is still a number, so compare the last two lines."""

@@ -2,12 +2,14 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import re
 import shutil
 import zlib
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import chardet
 import ncompress
@@ -23,7 +25,7 @@ _CONTAINERS = {
     (0, b"7z\xbc\xaf"): "a 7z archive. Unpack it, and give the files in it",
     (0, b"Rar!\x1a"): "a RAR archive. Unpack it, and give the files in it",
 }
-_CHUNK = 2**16
+_COMPRESS, _LINE_END = b"\x1f\x9d", re.compile(rb"[\r\n]")
 # A few names among numbers cannot tell one code page from another.
 _ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 # No Western word looks like this, and one of another code page does in Windows-1252.
@@ -32,23 +34,13 @@ _FOREIGN = re.compile(
 )
 
 
-class _Sink:
-    """Collects bytes, and stops as soon as they pass a limit."""
+class _Sink(io.BytesIO):
+    """It stops an unpacking that has passed the limit."""
 
-    def __init__(self) -> None:
-        self.data, self.line, self.refusal = bytearray(), 0, ""
-
-    def write(self, chunk: bytes) -> int:
-        end = max(chunk.rfind(b"\n"), chunk.rfind(b"\r"))
-        self.line = self.line + len(chunk) if end < 0 else len(chunk) - end
-        self.data += chunk
-        if self.line > limits.LINE:
-            self.refusal = f"a line is longer than the limit of {limits.LINE:,} bytes."
-        if len(self.data) > limits.BYTES:
-            self.refusal = f"it holds more than the limit of {limits.BYTES:,} bytes. Split it."
-        if self.refusal:
-            raise InputError(self.refusal)
-        return len(chunk)
+    def write(self, chunk: Any) -> int:
+        if self.tell() > limits.BYTES:
+            raise EOFError
+        return super().write(chunk)
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -72,33 +64,31 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 
-def check_names(names: Iterable[str]) -> None:
+def check_names(names: Iterable[str], otherwise: str = "") -> None:
     for name in filter(_FOREIGN.search, names):
-        raise InputError(
-            f"the name {name!r} is neither in Unicode nor in Windows-1252. Save the file as UTF-8, "
-            "or give its `encoding`, such as gbk or cp1251."
-        )
+        cause = f"the name {name!r} is neither in Unicode nor in Windows-1252"
+        raise InputError(f"{cause}. Save the file as UTF-8{otherwise}.")
 
 
-def _unpack(path: Path) -> bytearray:
-    sink = _Sink()
-    with path.open("rb") as file:
+def _unpack(path: Path) -> bytes:
+    with path.open("rb") as file, _Sink() as sink:
         magic = file.peek(8)
-        opener = next((o for mark, o in _OPENERS.items() if magic.startswith(mark)), None)
+        opener: Any = next((o for mark, o in _OPENERS.items() if magic.startswith(mark)), None)
         try:
-            if magic.startswith(b"\x1f\x9d"):
+            if magic.startswith(_COMPRESS):
                 ncompress.decompress(file, sink)
             else:
-                shutil.copyfileobj(file if opener is None else opener(file), sink, _CHUNK)  # type: ignore[operator, misc]
+                shutil.copyfileobj(file if opener is None else opener(file), sink)
         except (EOFError, OSError, RuntimeError, ValueError, zlib.error, lzma.LZMAError) as error:
-            raise InputError(sink.refusal or f"it is cut short or damaged ({error}).") from None
-    if sink.refusal:
-        raise InputError(sink.refusal)
+            if sink.tell() <= limits.BYTES:
+                raise InputError(f"it is cut short or damaged ({error}).") from None
+        data = sink.getvalue()
+    if len(data) > limits.BYTES:
+        raise InputError(f"it holds more than the limit of {limits.BYTES:,} bytes. Split it.")
+    for start in range(0, len(data) - limits.LINE, limits.LINE):
+        if not _LINE_END.search(data, start, start + limits.LINE):
+            raise InputError(f"a line is longer than the limit of {limits.LINE:,} bytes.")
     # This format has no checksum, and a number that has lost its end is still a number.
-    if magic.startswith(b"\x1f\x9d") and re.search(
-        rb"\d[^\r\n\x1a]*\Z", sink.data[-200:].strip(b"\0")
-    ):
-        raise InputError(
-            "it seems cut short, since its last row has no end. If it is whole, unpack it."
-        )
-    return sink.data
+    if magic.startswith(_COMPRESS) and re.search(rb"\d[^\r\n\x1a]*\Z", data[-200:]):
+        raise InputError("its last row has no end, so it seems cut short. If not, unpack it.")
+    return data

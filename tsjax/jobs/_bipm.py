@@ -167,7 +167,10 @@ def _choose(
     start = earlier[-1].after if earlier else after
     for step in unfiled:
         if _shown(step) <= start + _ROUNDING and (start < step.known or _shown(step) > start - 5):
-            warn(f"{_named(step)} That belongs to an earlier file. If it lacks it, send it again.")
+            warn(
+                f"{_named(step)} That is a step of the time before this file's first date, so it "
+                "belongs to an earlier file. If that lacks it, send it again."
+            )
     return [step for step in unfiled if _shown(step) > start + _ROUNDING]
 
 

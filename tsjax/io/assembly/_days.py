@@ -57,7 +57,7 @@ def _name_without_date(path: Path, part: Samples) -> Samples:
     """Only the date of its own rows is taken out, since a serial number may look like one."""
     if part.names != (path.name.split(".")[0],) or part.time.min() < FIRST_DATE * DAY:
         return part
-    rest = strip_date(path, part.time.min(), part.time.max())
+    rest = strip_date(path, part.time.min() / DAY, part.time.max() / DAY)
     return part if rest is None else dataclasses.replace(part, names=(rest or "C1",))
 
 

@@ -1,6 +1,5 @@
 """Time stamps from a computer's clock: late, cut to seconds, or at a counter's own pace."""
 
-import collections
 import dataclasses
 import itertools
 from collections.abc import Sequence
@@ -23,11 +22,17 @@ def even_stamps(
     files: Sequence[tuple[str, Samples]], dt: float | None
 ) -> list[tuple[str, Samples]]:
     """Files of the same clocks that follow each other are one log, with pauses."""
-    parts, logs = [part for _, part in files], collections.defaultdict(list)
-    for i in sorted(range(len(parts)), key=lambda i: parts[i].time[0]):
-        if parts[i].stamped:
-            logs[parts[i].names].append(i)
-    for names, log in logs.items():
+    parts, logs = [part for _, part in files], list[list[int]]()
+    for i in sorted(range(len(parts)), key=lambda i: (parts[i].names, parts[i].time[0])):
+        last = parts[logs[-1][-1]] if logs else None
+        if not parts[i].stamped or _repeats_rows(parts[i]):
+            continue
+        if last and last.names == parts[i].names and last.time[-1] < parts[i].time[0]:
+            logs[-1].append(i)
+        else:
+            logs.append([i])
+    for log in logs:
+        names = parts[log[0]].names
         stamps = [parts[i].time[: len(parts[i].time) // len(names)] for i in log]
         time, jumps = _even(np.concatenate(stamps), dt, parts[log[0]].frequency)
         for i, own in zip(log, np.split(time, np.cumsum(list(map(len, stamps)))), strict=False):
@@ -36,6 +41,12 @@ def even_stamps(
                 parts[i], time=np.tile(own, len(names)), discontinuities=breaks
             )
     return [(path, part) for (path, _), part in zip(files, parts, strict=True)]
+
+
+def _repeats_rows(part: Samples) -> bool:
+    """Whether the stamps that come twice are those of rows that do, and so were not cut."""
+    again = np.flatnonzero(np.diff(part.time) == 0)
+    return len(again) > 0 and np.array_equal(part.value[again], part.value[again + 1], True)
 
 
 def _even(

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from tsjax._base.errors import InputError, warn
-from tsjax.io._samples import Samples, bad_line, calendar_seconds, check_clocks, from_columns
+from tsjax.io._samples import Samples, calendar_seconds, check_clocks, from_columns
 from tsjax.io._source import Source
 from tsjax.io.assembly._hertz import fractional, suited
 
@@ -23,15 +23,15 @@ def recognises(source: Source) -> bool:
 
 def parse(source: Source) -> Samples:
     times, rows = [], list[list[str]]()
-    for number, line in source.lines():
-        if line.lstrip().startswith("#"):
-            continue
-        try:
+    with source.reading() as lines:
+        for line in lines:
+            if line.lstrip().startswith("#"):
+                continue
             if not (stamp := _STAMP.match(line)):
                 raise InputError("a row starts with yymmdd*hhmmss.sss")
             cells = line[stamp.end() :].replace(",", ".").split()
             if cells and not any(map(str.isdigit, "".join(cells))):
-                warn(f"Line {number} is a message, and is left out.")
+                warn(f"The message {line.strip()!r} is left out.")
                 continue
             cells = cells[bool(cells and _STATUS.fullmatch(cells[0])) :]
             if not cells or not all(map(_HERTZ.fullmatch, cells)):
@@ -41,8 +41,6 @@ def parse(source: Source) -> Samples:
             year, *rest = (field.replace(",", ".") for field in stamp.groups())
             times.append(calendar_seconds([f"20{year}", *rest]))
             rows.append(cells)
-        except ValueError as error:
-            raise bad_line(number, line, error) from None
     if not rows:
         raise InputError("it holds no readings.")
     source.check_end()

@@ -11,7 +11,7 @@ import numpy as np
 
 from tsjax._base.errors import InputError
 from tsjax._base.units import DAY
-from tsjax.io._samples import Samples, bad_line, from_columns
+from tsjax.io._samples import Samples, from_columns
 from tsjax.io._source import Source
 from tsjax.io._text import read_text
 
@@ -34,19 +34,17 @@ def parse(source: Source) -> Samples:
             "it is a comparator's output, and no YAML file in its folder or above describes that."
         )
     factor, times, values = _factor(entry, source.options.nominal), [], []
-    for number, line in source.lines():
-        if not (fields := line.partition("#")[0].split()):
-            continue
-        try:
+    with source.reading() as lines:
+        for line in lines:
+            if not (fields := line.partition("#")[0].split()):
+                continue
             if len(fields) < 3 or fields[2] not in ("0", "1", "2"):
                 raise InputError("a row is an MJD, the output, and a flag of 0, 1 or 2")
             mjd, output = float(fields[0]), math.nan if fields[2] == "0" else float(fields[1])
             if not math.isfinite(mjd) or math.isinf(output * factor):
                 raise InputError("a value is not finite")
-        except ValueError as error:
-            raise bad_line(number, line, error) from None
-        times.append(mjd * DAY)
-        values.append(output * factor)
+            times.append(mjd * DAY)
+            values.append(output * factor)
     time, (clock, _, reference) = np.array(times), entry["name"].partition("-")
     if len(time) > 1 and np.median(np.diff(time)) > 0.9:
         # The MJD has too few digits for a second.

@@ -7,7 +7,7 @@ import re
 from tsjax._base.errors import InputError
 from tsjax._base.units import DAY, GPS_EPOCH
 from tsjax.io._file_names import date_in
-from tsjax.io._samples import Collector, Samples, bad_line
+from tsjax.io._samples import Collector, Samples
 from tsjax.io._source import Source
 
 _FIELDS = 9
@@ -21,10 +21,10 @@ def recognises(source: Source) -> bool:
 
 def parse(source: Source) -> Samples:
     found, name = Collector(), date_in(source.path)[1] or "rover"
-    for number, line in source.lines():
-        if not line.lstrip().startswith("$CLK"):
-            continue
-        try:
+    with source.reading() as lines:
+        for line in lines:
+            if not line.lstrip().startswith("$CLK"):
+                continue
             if len(fields := line.split(",")) < _FIELDS:
                 raise InputError("the row is cut short")
             week, solution, receiver = (int(fields[k]) for k in (1, 3, 4))
@@ -32,8 +32,6 @@ def parse(source: Source) -> Samples:
             # With no solution, or in a mode that does not estimate the clock, it writes zero.
             value = bias / 1e9 if solution and bias else math.nan
             found.add(name if receiver == 1 else f"{name} base", time, value)
-        except ValueError as error:
-            raise bad_line(number, line, error) from None
     if not any(map(math.isfinite, found.value)):
         raise InputError("it is a solution status of RTKLIB, but no $CLK row has a clock.")
     about = {"format": "RTKLIB status", "unit": "ns", "time_system": "GPS"}

@@ -7,7 +7,6 @@ from tsjax.io._samples import (
     TIME_SYSTEMS,
     Collector,
     Samples,
-    bad_line,
     calendar_seconds,
     warn_of_jumps,
 )
@@ -23,8 +22,8 @@ def recognises(source: Source) -> bool:
 def parse(source: Source) -> Samples:
     text = source.text
     found, time, predicted, jumps = Collector(), None, 0, []
-    for number, line in enumerate(text.split("\n"), 1):
-        try:
+    with source.reading() as lines:
+        for line in lines:
             if line.startswith("*"):
                 if len(fields := line[1:].split()) != 6:
                     raise InputError("the epoch is cut short")
@@ -43,10 +42,8 @@ def parse(source: Source) -> Samples:
                     predicted += 1
                 else:
                     found.add(name, time, float(f"{microseconds:.6f}e-6"))
-            elif line.strip() and not line.startswith(("#", "+", "%", "/*", "V", "E")):
+            elif not line.startswith(("#", "+", "%", "/*", "V", "E")):
                 raise InputError("this is no SP3 record")
-        except (ValueError, OverflowError) as error:
-            raise bad_line(number, line, error) from None
     if predicted and not found.index:
         raise InputError(f"all its {predicted} clock values are predictions, not measurements.")
     if predicted:

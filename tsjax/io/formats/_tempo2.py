@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
-from tsjax.io._samples import REVERSED, Collector, Samples, bad_line
+from tsjax.io._samples import REVERSED, Collector, Samples
 from tsjax.io._source import Source
 from tsjax.io.tables._headings import names_time, split_words
 
@@ -36,15 +36,13 @@ def recognises(source: Source) -> bool:
 def parse(source: Source) -> Samples:
     clock, reference = source.head()[0].strip()[1:].split()[:2]
     found, rows = Collector(), []
-    for number, line in source.lines():
-        if not (fields := line.partition("#")[0].upper().replace("D", "E").split()):
-            continue
-        try:
+    with source.reading() as lines:
+        for line in lines:
+            if not (fields := line.partition("#")[0].upper().replace("D", "E").split()):
+                continue
             if len(fields) < 2 or not math.isfinite(mjd := float(fields[0])):
                 raise InputError("a row needs an MJD and a value")
             rows.append((mjd, float(fields[1])))
-        except ValueError as error:
-            raise bad_line(number, line, error) from None
     dated = any(_FIRST < mjd < _LAST for mjd, _ in rows)
     for mjd, value in rows:
         if mjd < _LAST and mjd != 0 and (mjd > _FIRST or not dated):

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from tsjax._base.errors import InputError
-from tsjax.io._samples import Samples, bad_line, from_columns
+from tsjax.io._samples import Samples, from_columns
 from tsjax.io._source import Source
 from tsjax.io.assembly._hertz import without_timeouts
 from tsjax.io.tables._numbers import read_number
@@ -21,8 +21,8 @@ def recognises(source: Source) -> bool:
 
 def parse(source: Source) -> Samples:
     fields, values, promised = dict[str, str](), list[float](), None
-    for number, line in source.lines():
-        try:
+    with source.reading() as lines:
+        for line in lines:
             if line.lstrip().startswith(";"):
                 continue
             if field := _FIELD.fullmatch(line):
@@ -35,8 +35,6 @@ def parse(source: Source) -> Samples:
                 raise InputError("this is no field, no block and no phase of one")
             else:
                 values.append(float(value.digits))
-        except ValueError as error:
-            raise bad_line(number, line, error) from None
     if promised != len(values):
         raise InputError(f"it has {len(values)} phases, and its TIC line promises {promised or 0}.")
     source.check_end()

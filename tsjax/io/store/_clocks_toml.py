@@ -17,7 +17,7 @@ from tsjax._base.errors import InputError, warn
 from tsjax._base.units import parse_duration
 from tsjax._base.words import listed
 from tsjax.clocks import NOISE, TERMS, Clocks, is_standard, present_terms
-from tsjax.io._text import read_text
+from tsjax.io._text import check_names, read_text
 from tsjax.io.store._atomic import write_whole
 
 # Format 2 adds `drift_error`, and 3 sources and standards. A model takes the first that fits.
@@ -31,7 +31,9 @@ def read_clocks(path: str | os.PathLike) -> Clocks:
         InputError: the file is no clock model. The message names the clock and the key.
     """
     try:
-        return parse_clocks(read_text(Path(path)))
+        clocks = parse_clocks(read_text(Path(path)))
+        check_names(clocks.names)
+        return clocks
     except ValueError as error:
         # Its keys are no arguments, so they stand in quotes.
         cause = str(error).replace("`", "'")

@@ -39,6 +39,8 @@ _STATISTIC = (
     r'(?i)^[\s"]*(n|count|samples|mean|avg|average|median|std|s\.?dev|sigma|rms|jitter|max|min|range|'
     r'p-?p|pk-pk|allan|adev)(imum|_?dev)?\b[\pL .()]*[:=\s]+[-+]?[\d.,]+(e[-+]?\d+)? ?\pL*[\s",;]*$'
 )
+_OPENS = re.compile(r'(^|[,;\s|])"(?![,;\t|])([^"]|"")*$')
+_STARTS_A_ROW = re.compile(r"([^,;\t|]*[,;\t|])?[-+\d.,:/TeE ]{4,}([,;\t|\"]|$)")
 _HALF_WIDTH = [*"０１２３４５６７８９．－＋／：（）［］"], [*"0123456789.-+/:()[]"]
 # The layout shows in so many lines at the end, so many at the start, and so many cells of each.
 _SAMPLE, _TOP, _WIDE = 40, 1000, 50
@@ -70,11 +72,8 @@ def read_columns(text: str, decimal: str | None) -> list[Column]:
     remarks = comments.filter(comments["number"] < first)["text"]
     headings = _find_headings(above, remarks, delimiter, int(rows.list.len().to_numpy().max()))
     columns = _cut_columns(rows, body, headings, delimiter is None, text.endswith("\n"))
-    marks = (
-        [decimal] * len(columns)
-        if decimal
-        else choose_marks(columns, {";": ","}.get(delimiter or ""))
-    )
+    usual = "," if delimiter == ";" else None
+    marks = [decimal] * len(columns) if decimal else choose_marks(columns, usual)
     columns = [dataclasses.replace(c, mark=mark) for c, mark in zip(columns, marks, strict=True)]
     return _attach_units(columns)
 
@@ -90,20 +89,20 @@ def _list_lines(text: str) -> pl.DataFrame:
         lines = _unfold_quotes(lines)
     if "#" in text:
         # A spreadsheet's errors begin like comments. A comment may end a row.
-        lines = lines.str.replace_all(r"(?i)#(?:n/?[av]\b|[a-z/0]+[!?])", "NaN")
+        lines = lines.str.replace_all(r"#(?:N/?[AV]\b|[A-Z/0]+[!?])", "NaN")
         lines = lines.str.replace(r'^(\s*\d[^"]*?)\s#(?:\D.*)?$', "$1")
     return lines.to_frame().with_row_index("number", 1).filter(lines.str.contains(r'[^\s,;|"]'))
 
 
 def _unfold_quotes(lines: pl.Series) -> pl.Series:
-    """A quoted cell of several lines goes into the first. Ditto marks have rows between them."""
-    row = r"[-+\d.,:/T ]+[,;\s|]\s*[-+]?\.?\d[-+.,\deE]*\s*([,;\t|\"]|$)"
+    """A quoted cell of several lines goes into the first. Stray quotes have rows between them."""
     odd = (lines.str.count_matches('"', literal=True) % 2 == 1).arg_true()
     unfolded: dict[int, str] = {}
     for first, last in itertools.pairwise(odd):
         cell = lines[first : last + 1].to_list()
-        opens = first not in unfolded and re.search(r'(^|[,;\s|])"([^"]|"")*$', cell[0])
-        if opens and not any(re.match(row, line) for line in cell[1:]):
+        opens = first not in unfolded and _OPENS.search(cell[0]) and not re.match(_COMMENT, cell[0])
+        inside = "\n".join(cell[1:]).rpartition('"')[0].split("\n")
+        if opens and not any(map(_STARTS_A_ROW.match, inside)):
             unfolded |= {first: " ".join(cell)} | dict.fromkeys(range(first + 1, last + 1), "")
     return lines.scatter(list(unfolded), list(unfolded.values())) if unfolded else lines
 

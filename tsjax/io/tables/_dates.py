@@ -24,7 +24,7 @@ _DATE = re.compile(
 # Which field is the year, these leave open.
 _SHORT = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{2,4})(?!\d)|(\d\d)()(\d\d)(\d\d)(?!\d)")
 TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M|Z| UTC|[+-]\d\d:?\d\d)?", re.I)
-_SECONDS = r"(:\d\d):(\d\d(?:[.,]\d+)?)"
+_SECONDS = r"(:\d\d):([0-9]{2}(?:[.,][0-9]+)?)"
 _NO_YEAR = datetime.datetime(4, 1, 1)
 
 
