@@ -31,8 +31,8 @@ _COMMENT = r'^\s*"?(?:#+|%|//)'
 _SCALES = r"\[[^\]]*\([^\]]*\]\S*"
 # Among spaces, a cell is quoted, or a date with its time, or a word with the unit after it.
 _CELL = (
-    r'"(?:[^"]|"")*"|\d+[-/.]\w+[-/.]\d+ +\d+:\S+(?: [AP]M| UTC)?|(?i:date +time)(?:\s|$)|'
-    rf"[-+−.\d]\S* (?:{UNIT})(?:\s|$)|(?:{_SCALES}|\S+)(?:\s+(?:\[[^\](]*\]|\([^)]*\)))?"
+    r'"(?:[^"]|"")*"|\d+[-/.]\w+[-/.]\d+ +\d+:\S+(?: [AP]M| UTC)?|(?i:date +time)(?-u:\b)|'
+    rf"[-+−.\d]\S* (?:{UNIT})(?-u:\b)|(?:{_SCALES}|\S+)(?:\s+(?:\[[^\](]*\]|\([^)]*\)))?"
 )
 # A counter prints these among its readings.
 _STATISTIC = (
@@ -82,7 +82,7 @@ def _list_lines(text: str) -> pl.DataFrame:
     """The `number` and the `text` of those that are not empty."""
     # SCPI may put the length of an answer before it.
     text = re.sub(r"\A#[1-9]\d+(?=[+-]\d\.)", "", text)
-    lines = pl.Series([text]).str.split("\n")[0].alias("text")
+    lines = pl.Series("text", text.split("\n"))
     if not text.isascii():
         lines = lines.str.replace_many(*_HALF_WIDTH)
     if '"' in text:
@@ -132,7 +132,8 @@ def _split(lines: pl.Series, delimiter: str | None) -> pl.Series:
         cell = cell.str.strip_chars()
         inner = cell.str.slice(1).str.strip_suffix('"').str.replace_all('""', '"', literal=True)
         cell = pl.when(cell.str.contains('^".*"$')).then(inner).otherwise(cell)
-    return rows.list.eval(cell.str.strip_chars())
+    is_bare = not is_quoted and (delimiter is None or not lines.str.contains(r"\s").any())
+    return rows if is_bare else rows.list.eval(cell.str.strip_chars())
 
 
 def _find_delimiter(lines: pl.Series) -> str | None:
