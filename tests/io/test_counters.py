@@ -47,6 +47,14 @@ def test_a_row_that_comes_twice_moves_no_other(read):
     assert_holds(read(first + second, dt=300)[0])
 
 
+def test_readings_by_hand_keep_their_days(read):
+    days = np.delete(np.arange(200), [17, 60, 61, 62, 140])
+    late = np.random.default_rng(0).uniform(-0.2, 0.2, len(days))
+    record, _ = read(log(86400 * (days + late), 1e-9 * days), dt=86400)
+    assert_array_equal(np.flatnonzero(np.isfinite(record.readings)), days)
+    assert not record.breaks.any()
+
+
 def test_a_polled_counter_may_pause(read):
     record, _ = read(log(paced(1.3, 500.0, jitter=0.8), Y), frequency=True)
     found = ts.oadev(record.readings, record.dt, record.dt, breaks=record.breaks).value

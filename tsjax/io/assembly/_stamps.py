@@ -57,12 +57,15 @@ def _even(
     if len(time) < _FEWEST_ROWS or steps.min() < 0 or not steps.any():
         return time, []
     step = dt or usual_interval(time, frequency)
-    off = np.abs(offsets_from_grid(time, step)) > SLACK
+    off = np.abs(offsets := offsets_from_grid(time, step)) > SLACK
     if not off.any() and steps.min() > step / 2:
         return time, []
     is_few = 0 < off.sum() <= max(_FEW * len(time), 1)
     if is_few and (moved := _move_late(time, off, step)) is not None:
         return moved, []
+    # On a grid that is imposed, each phase goes to its nearest epoch, if that is free.
+    if dt and not frequency and (np.diff(time / dt - offsets) > 0.5).all():
+        return time, []
     return _follow_pace(time, dt, frequency) or (time, [])
 
 
