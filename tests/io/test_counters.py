@@ -55,6 +55,11 @@ def test_readings_by_hand_keep_their_days(read):
     assert not record.breaks.any()
 
 
+def test_short_hitches_leave_the_pace_as_it_is(read):
+    time = 1.25 * np.arange(1200) + 0.55 * (np.arange(1200) // 100)
+    assert read(log(time, Y), frequency=True)[0].dt == 1.25
+
+
 def test_a_polled_counter_may_pause(read):
     record, _ = read(log(paced(1.3, 500.0, jitter=0.8), Y), frequency=True)
     found = ts.oadev(record.readings, record.dt, record.dt, breaks=record.breaks).value

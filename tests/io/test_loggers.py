@@ -21,8 +21,7 @@ def test_the_shared_cases(cases, kind):
             continue
         record = ts.read(*(folder / name for name in case["files"]), **case["options"])
         found = ts.oadev(record.readings, record.dt, record.dt, breaks=record.breaks).value
-        within = 5e-3 if kind == "counters" else 1e-3
-        assert_allclose(record.dt, case["dt"], rtol=within, err_msg=case["name"])
+        assert_allclose(record.dt, case["dt"], rtol=1e-3, err_msg=case["name"])
         assert_allclose(np.sort(found[0]), np.sort(case["oadev"]), rtol=0.01, err_msg=case["name"])
 
 

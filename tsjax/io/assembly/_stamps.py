@@ -95,10 +95,11 @@ def _follow_pace(
     usual = np.median(steps[steps > 0])
     # Stamps that repeat are cut to some resolution.
     resolution = steps[steps > 0].min() if np.mean(steps == 0) > 0.01 else 0.0
-    is_steady = not resolution and np.mean(np.abs(steps / usual - 1) < 2 * SLACK) > 1 - 2 * _FEW
-    longest = 1.5 * usual if is_steady else _GAP * steps[steps < 2 * _GAP * usual].mean()
+    regular = np.abs(steps / usual - 1) < 2 * SLACK
+    is_steady = not resolution and regular.mean() > 1 - 2 * _FEW
+    longest = steps[regular].max() if is_steady else _GAP * steps[steps < 2 * _GAP * usual].mean()
     pauses = steps > max(longest, 1.5 * resolution)
-    pace, stretch = steps[~pauses].mean(), np.r_[0, np.cumsum(pauses)]
+    pace, stretch = steps[regular if is_steady else ~pauses].mean(), np.r_[0, np.cumsum(pauses)]
     step = dt or float(f"{pace:.{max(4, len(str(len(time))))}g}")
 
     lengths, ahead = np.bincount(stretch), (time - time[0]) / step - rows
