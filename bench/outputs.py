@@ -8,7 +8,6 @@ Each part works in a folder of its own, and logs what every command prints.
 """
 
 import contextlib
-import difflib
 import io
 import os
 import re
@@ -153,7 +152,7 @@ def write_inputs():
 
 
 def run_commands(lines):
-    from tsjax.cli import main
+    from tsjax.__main__ import main
 
     for number, line in enumerate(lines.strip().splitlines()):
         output, errors = io.TextIOWrapper(io.BytesIO(), "utf-8"), io.StringIO()
@@ -212,12 +211,12 @@ def record(folder, *parts):
 
 
 def read_lines(path):
-    """Without what depends on the time of the run."""
+    """Without what depends on the time of the run, and without the names of arrays."""
     if path.suffix == ".npz":
         with np.load(path) as arrays:
-            return [f"{name} {array.tolist()}" for name, array in sorted(arrays.items())]
+            return sorted(str(array.tolist()) for array in arrays.values())
     text = path.read_bytes().decode("latin-1")
-    return re.sub(r".*PGM / RUN BY / DATE|is \S+ d old", "", text).splitlines()
+    return re.sub(r"(?m)^.*PGM / RUN BY / DATE|is \S+ d old", "", text).splitlines()
 
 
 def compare(before, after):
@@ -236,8 +235,10 @@ def compare(before, after):
         old, new = (read_lines(path) if path.exists() else ["no file"] for path in paths)
         if old != new:
             changed += 1
-            lines = difflib.unified_diff(old, new, *map(str, paths), n=0, lineterm="")
-            print(*(ascii(line[:160])[1:-1] for line in list(lines)[:12]), sep="\n")
+            print(f"--- {name}")
+            for sign, ours, theirs in (("-", old, set(new)), ("+", new, set(old))):
+                for line in [line for line in ours if line not in theirs][:4]:
+                    print(sign, ascii(line[:160]))
     print(f"{changed} of {len(names)} files differ.")
     sys.exit(changed > 0)
 

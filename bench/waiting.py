@@ -151,9 +151,9 @@ def long_tables():
             ours = _seconds("-m", "tsjax", "stability", path, folder=folder, times=2)
             theirs = _seconds("-c", peer, folder=folder, times=2)
             peak = peak_memory(f"""
-                import contextlib, io, tsjax.cli
+                import contextlib, io, tsjax.commands
                 with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()):
-                    tsjax.cli.main(["stability", {str(path)!r}, "--json"])
+                    tsjax.commands.main(["stability", {str(path)!r}, "--json"])
             """)
         work = f"`tsjax stability`, {rows:,} rows, in {peak:.1f} GiB"
         row(work, ours, 0, "`loadtxt` + allantools", theirs)

@@ -67,7 +67,6 @@ QUICK = (
     "tests/clocks/test_clocks",
     "test_oracles",
     "test_units",
-    "test_interface_holds",
     "[one-state]",
 )
 
@@ -126,7 +125,7 @@ def cases(data):
 @pytest.fixture
 def tsjax(capsys, tmp_path, monkeypatch):
     """Runs the command in a scratch folder; returns its status, output and messages."""
-    from tsjax.cli import main
+    from tsjax.commands import main
 
     monkeypatch.chdir(tmp_path)
 
@@ -172,5 +171,5 @@ def numpy_promotion():
 @pytest.fixture
 def quick_runs(monkeypatch):
     """Without a scale's own stability and its page, which take most of a short run's time."""
-    monkeypatch.setattr("tsjax.runs._assessment.own_stability", lambda *_: None)
-    monkeypatch.setattr("tsjax.report.run_files", lambda *_: {})
+    monkeypatch.setattr("tsjax.runs._assessment.measure_own_stability", lambda *_: None)
+    monkeypatch.setattr("tsjax.runs.lay_out_page", lambda *_: {})

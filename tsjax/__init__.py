@@ -15,7 +15,5 @@ if "jax" in _sys.modules:
     import jax.extend as _  # noqa: F401
 
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
-_FOLDERS = (
-    "clocks stability engine algorithms study tuning fitting control io plot runs jobs report"
-)
+_FOLDERS = "clocks stability engine algorithms study tuning fitting control io plot runs products"
 __all__ = [name for name in __all__ if name not in _FOLDERS.split()]

@@ -1,4 +1,4 @@
-from tsjax.cli import main
+from tsjax.commands import main
 
 if __name__ == "__main__":
     main()

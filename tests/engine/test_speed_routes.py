@@ -110,7 +110,7 @@ def test_a_cubic_filter_warns_before_a_long_run(monkeypatch):
 def test_help_loads_neither_jax_nor_matplotlib():
     code = """
         import contextlib, sys
-        from tsjax.cli import main
+        from tsjax.commands import main
         with contextlib.suppress(SystemExit):
             main(["scale", "--help"])
         print(sorted({"jax", "matplotlib", "scipy"} & set(sys.modules)))

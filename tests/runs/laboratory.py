@@ -34,7 +34,7 @@ def with_step(readings, clock, day, size, power=1):
 
 def assert_same(run, other):
     assert run.names == other.names
-    ours, theirs = ([entry[:3] for entry in ts.runs.in_force(one.ledger)] for one in (run, other))
+    ours, theirs = ([entry[:3] for entry in one.in_force] for one in (run, other))
     assert ours == theirs
     assert_allclose(run.phase, other.phase, rtol=0, atol=1e-14)
     assert_allclose(run.weights, other.weights, atol=1e-6)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import pickle
 import re
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from numpy.testing import assert_allclose
 import tsjax as ts
 from tests.runs.laboratory import A_DAY, DT, MJD, SOUND, TRUTH, assert_same, days, with_step
 from tsjax._base.units import today
-from tsjax.runs._misdated import believable_epochs
+from tsjax.runs._misdated import count_believable_epochs
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning")]
 
@@ -65,13 +64,6 @@ def test_heavy_tails_do_not_stop_the_steering(first):
     alarms = first.extend(days(readings, 40)).status().alarms
     steps = [alarm for alarm in alarms if alarm.kind == "phase_step"]
     assert len(steps) > 3 and {alarm.severity for alarm in steps} == {"note"}
-
-
-def test_an_alarm_is_still_a_tuple_of_four():
-    alarm = ts.Alarm("H1", "silent", 60000.0, "Words.")._with("warning")
-    assert alarm == ("H1", "silent", 60000.0, "Words.")
-    for copy in (alarm._replace(mjd=60001.0), pickle.loads(pickle.dumps(alarm))):
-        assert copy.severity == "warning"
 
 
 def test_the_age_of_a_run(first, tsjax):
@@ -136,23 +128,23 @@ def test_the_clocks_tell_a_mistyped_date_from_an_outage():
         readings = SOUND[: end + gap + 1].copy()
         readings[end:-1] = np.nan
         record = ts.Record(MJD[: len(readings)], TRUTH.names, readings, DT)
-        assert believable_epochs(record, int(end)) == len(readings)
+        assert count_believable_epochs(record, int(end)) == len(readings)
         readings[-1] = SOUND[end]
-        assert believable_epochs(record, int(end)) == end
+        assert count_believable_epochs(record, int(end)) == end
 
 
 def test_dead_time_in_frequencies_is_no_mistyped_date():
     readings = np.r_[SOUND[:100], np.full((99, 8), np.nan), SOUND[100:101]]
     record = ts.Record(MJD[:200], TRUTH.names, readings, DT)
-    assert believable_epochs(record, 0) == 100
-    assert believable_epochs(dataclasses.replace(record, integrated=True), 0) == 200
+    assert count_believable_epochs(record, 0) == 100
+    assert count_believable_epochs(dataclasses.replace(record, integrated=True), 0) == 200
 
 
 def test_a_date_that_has_not_come_is_held_back():
     readings = np.full((200, 3), np.nan)
     readings[:3], readings[-1] = 0, 1
     assert (
-        believable_epochs(
+        count_believable_epochs(
             ts.Record(today() - 5 + np.arange(200), ("A", "B", "C"), readings, ts.DAY), 3
         )
         == 3

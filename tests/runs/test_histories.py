@@ -90,7 +90,7 @@ def test_a_history_equals_its_facts(seed, tmp_path):
 
     taken_back = [entry[:3] for entry in run.ledger if entry.origin == "withdrawn"]
     assert sorted(taken_back) == sorted(fact[:3] for fact in false)
-    in_force = ts.runs.in_force(run.ledger)
+    in_force = run.in_force
     assert len(run.ledger) == len(in_force) + 2 * len(false)
     assert_same(run, at_once)
     for ours, theirs in zip(run.events, at_once.events, strict=True):

@@ -39,7 +39,7 @@ def test_a_run_keeps_its_network_through_an_upgrade(tmp_path, monkeypatch):
     first, later = ts.run_scale(days(SOUND, 0, 30), clocks=TRUTH), days(SOUND, 30, 50)
     first.save(tmp_path)
     expected, other = first.extend(later), other_network()
-    for module in ("tsjax.runs._options", "tsjax.algorithms._learned"):
+    for module in ("tsjax.algorithms", "tsjax.algorithms._learned"):
         monkeypatch.setattr(f"{module}.trained_network", lambda: other)
     assert_same(ts.load_run(tmp_path).extend(later), expected)
     assert_same(ts.load_run(tmp_path).until(60020).extend(days(SOUND, 20, 50)), expected)

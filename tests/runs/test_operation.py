@@ -180,11 +180,11 @@ def test_status_needs_no_jax_until_the_folder_changes(first, tsjax):
     day[160:, 6], day[162:, 1] = np.nan, day[162:, 1] + 1e-7
     (run := first.extend(days(day, 40, 42))).save("run")
     assert run.status().alarms and run.status().events
-    np.testing.assert_equal(ts.runs.saved_status(Path("run")), ts.load_run("run").status())
+    np.testing.assert_equal(ts.runs.read_saved_status(Path("run")), ts.load_run("run").status())
     code = """
-        import contextlib, sys, tsjax.cli
+        import contextlib, sys, tsjax.commands
         with contextlib.suppress(SystemExit):
-            tsjax.cli.main(["status", "run"])
+            tsjax.commands.main(["status", "run"])
         print("jax" in sys.modules)
     """
     quick = python(code)

@@ -12,7 +12,7 @@ import tsjax as ts
 from tests import oracles
 from tests.runs.laboratory import DT, SOUND, TRUTH, days, filed_steps, restarted
 from tsjax.clocks import phase_covariances
-from tsjax.report import _run_figures as figures
+from tsjax.runs import _figures as figures
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning")]
 WHO = {"lab": 10099, "acronym": "XY"}

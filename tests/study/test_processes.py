@@ -69,10 +69,10 @@ def test_ctrl_c_stops_a_study():
     ],
 )
 def test_where_the_coordinator_listens(monkeypatch, host, resolved, expected):
-    from tsjax.cli._study import _bind_address
+    from tsjax.commands.study import _choose_address
 
     monkeypatch.setattr(socket, "getaddrinfo", lambda *_: [(0, 0, 0, "", (resolved, 0))])
-    assert _bind_address(f"{host}:1") == expected
+    assert _choose_address(f"{host}:1") == expected
 
 
 def test_an_interrupted_study_goes_on(tsjax, monkeypatch):

@@ -39,6 +39,11 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{digits}f} ± {error:.{digits}f}"
 
 
+def matches_any(name: str, patterns: Sequence[str] | None) -> bool:
+    """Each pattern is a name or a glob."""
+    return any(name == one or fnmatch.fnmatchcase(name, one) for one in patterns or ())
+
+
 def matching(names: Sequence[str], patterns: Sequence[str]) -> list[str]:
     """The names that match these names or globs, in the order of the patterns."""
     chosen: list[str] = []

@@ -19,3 +19,4 @@ from ._names import takes as takes
 from ._one_state import OneState as OneState
 from ._smoother import Smoother as Smoother
 from ._two_stage import TwoStage as TwoStage
+from ._yardstick import form_yardstick as form_yardstick

@@ -1,4 +1,10 @@
 from . import presets as presets
+from ._events import DECLARABLE as DECLARABLE
+from ._events import DISMISSIBLE as DISMISSIBLE
+from ._events import FAULTS as FAULTS
+from ._events import IDLING as IDLING
+from ._events import KINDS as KINDS
+from ._events import LASTING as LASTING
 from ._events import Event as Event
 from ._events import EventKind as EventKind
 from ._faults import Faults as Faults

@@ -2,7 +2,7 @@
 
 import enum
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 
 class EventKind(enum.IntEnum):
@@ -16,31 +16,57 @@ class EventKind(enum.IntEnum):
     NOISE_CHANGE = 7
 
 
-class _Fields(NamedTuple):
+class Event(NamedTuple):
+    """Something that began at `epoch`, and was recognised at `decided`.
+
+    Attributes:
+        clock: its column.
+        size: as in `Events`.
+        error: one standard deviation of `size`, or NaN where that is not known.
+        blame: the probability that the fault is this clock's and not another's.
+    """
+
     epoch: int
     clock: int
     kind: EventKind
     size: float
     decided: int
-
-
-class Event(_Fields):
-    """Something that began at `epoch`, and was recognised at `decided`.
-
-    It is the tuple `(epoch, clock, kind, size, decided)`, with two more attributes.
-
-    Attributes:
-        error: one standard deviation of `size`, or NaN where that is not known.
-        blame: the probability that the fault is this clock's and not another's.
-    """
-
     error: float = math.nan
     blame: float = 1.0
 
-    def _with(self, error: float, blame: float) -> "Event":
-        event = Event(*self)
-        event.error, event.blame = error, blame
-        return event
 
-    def _replace(self, /, **fields: Any) -> "Event":  # type: ignore[override]
-        return Event(*super()._replace(**fields))._with(self.error, self.blame)
+class Traits(NamedTuple):
+    """How a run treats one kind of entry in its ledger."""
+
+    # What follows its size in a table.
+    unit: str = ""
+    # Whether it counts among the faults of its clock's readings.
+    is_fault: bool = False
+    # Whether the clock stays changed by it. A report then goes on naming it.
+    lasts: bool = False
+    # Whether an operator may declare it, or dismiss it as false.
+    declarable: bool = False
+    dismissible: bool = False
+    # Whether the clock has no weight and no alarm while it holds.
+    idles: bool = False
+
+
+# By the names that a ledger has for them. Those of `EventKind` also stand in events.csv.
+KINDS = {
+    "join": Traits(),
+    "leave": Traits(),
+    "standby": Traits(declarable=True, idles=True),
+    "retired": Traits(declarable=True, idles=True),
+    "outlier": Traits(" s", is_fault=True, dismissible=True),
+    "phase_step": Traits(" s", is_fault=True, lasts=True, declarable=True, dismissible=True),
+    "frequency_step": Traits(is_fault=True, lasts=True, declarable=True, dismissible=True),
+    "drift_step": Traits(" /s", is_fault=True, lasts=True, dismissible=True),
+    "noise_change": Traits(" times", lasts=True, dismissible=True),
+    "frozen": Traits(dismissible=True),
+    "dismissed": Traits(declarable=True),
+}
+FAULTS = tuple(name for name, kind in KINDS.items() if kind.is_fault)
+LASTING = tuple(name for name, kind in KINDS.items() if kind.lasts)
+DECLARABLE = tuple(name for name, kind in KINDS.items() if kind.declarable)
+DISMISSIBLE = tuple(name for name, kind in KINDS.items() if kind.dismissible)
+IDLING = tuple(name for name, kind in KINDS.items() if kind.idles)

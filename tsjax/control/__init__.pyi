@@ -1,3 +1,6 @@
+from ._backtest import Forecasts as Forecasts
+from ._backtest import backtest as backtest
+from ._changes import find_recent_change as find_recent_change
 from ._dead_time import dead_time_uncertainty as dead_time_uncertainty
 from ._flywheel import Flywheel as Flywheel
 from ._flywheel import flywheel as flywheel

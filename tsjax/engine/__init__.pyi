@@ -32,8 +32,12 @@ from ._scan import changes_of as changes_of
 from ._scan import initial_carry as initial_carry
 from ._scan import scan as scan
 from ._standards import is_formed as is_formed
+from .guard._differences import system_of as system_of
 from .guard._jumps import find_centre as find_centre
-from .guard._migration import memory_of_format_3 as memory_of_format_3
+from .guard._memory import Memory as Memory
+from .guard._memory import empty_memory as empty_memory
+from .guard._noise import with_level as with_level
+from .guard._others import Others as Others
 from .guard._settings import Guard as Guard
 from .guard._settings import criteria as criteria
 from .guard._settings import most_weight as most_weight

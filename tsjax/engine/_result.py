@@ -66,9 +66,10 @@ class Events(eqx.Module):
         blame = np.ones(kind.shape) if self.blame is None else np.asarray(self.blame)
 
         def event(k: int, i: int) -> Event:
-            first = Event(k - int(delay[k, i]), i, EventKind(kind[k, i]), float(size[k, i]), k)
-            best = refined.get(first[:3], first._with(float(error[k, i]), 1.0))
-            return first._replace(size=best.size)._with(best.error, float(blame[k, i]))
+            onset, its_kind = k - int(delay[k, i]), EventKind(kind[k, i])
+            first = Event(onset, i, its_kind, float(size[k, i]), k, float(error[k, i]))
+            best = refined.get(first[:3], first)
+            return first._replace(size=best.size, error=best.error, blame=float(blame[k, i]))
 
         return sorted(event(k, i) for k, i in np.argwhere(kind).tolist())
 
@@ -84,10 +85,8 @@ def refined_steps(events: Events) -> list[Event]:
     last = (latest.kind > 0) & ~np.pad(goes_on, ((0, 1), (0, 0)))
 
     def step(k: int, i: int) -> Event:
-        found = Event(
-            int(onset[k, i]), i, EventKind(latest.kind[k, i]), float(latest.size[k, i]), k
-        )
-        return found._with(float(latest.error[k, i]), 1.0)
+        size, error = float(latest.size[k, i]), float(latest.error[k, i])
+        return Event(int(onset[k, i]), i, EventKind(latest.kind[k, i]), size, k, error)
 
     return [step(k, i) for k, i in np.argwhere(last).tolist()]
 

@@ -4,5 +4,10 @@ from ._fit import fit as fit
 from ._fit import fit_clocks as fit_clocks
 from ._fit import fit_in_service as fit_in_service
 from ._likelihood import log_likelihood as log_likelihood
+from ._regression import Regression as Regression
+from ._regression import Shape as Shape
+from ._regression import Solution as Solution
+from ._regression import Stretch as Stretch
+from ._regression import Term as Term
 from ._single import fit_series as fit_series
 from ._tuning import tune_tv_on_readings as tune_tv_on_readings

@@ -2,13 +2,12 @@
 
 import hashlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-Flag: TypeAlias = bool | float | str | Sequence[float] | Sequence[str] | None
-# Options, named as their flags.
-Flags: TypeAlias = Mapping[str, Flag]
+# Options as plain data, named as their flags.
+Flags: TypeAlias = Mapping[str, Any]
 
 
 class InputFile(NamedTuple):

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import inspect
 import os
 import re
 import warnings
@@ -13,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from tsjax._base.errors import InputError, warn
+from tsjax._base.options import show_keywords
 from tsjax._base.progress import report
 from tsjax.io import formats
-from tsjax.io._options import MEANINGS, ReadOptions
+from tsjax.io._options import ReadOptions
 from tsjax.io._origin import Origin, describe_files
 from tsjax.io._record import FileFacts, Record, details_of, with_details, with_origin
 from tsjax.io._samples import Samples
@@ -65,12 +65,7 @@ def read(*paths: str | os.PathLike, **options: Any) -> Record:
     return read_with(paths, ReadOptions(**options))
 
 
-# `help` and the manual show each option.
-_own, _keywords = inspect.signature(read), inspect.signature(ReadOptions).parameters.values()
-read.__signature__ = _own.replace(parameters=[_own.parameters["paths"], *_keywords])  # type: ignore[attr-defined]
-read.__doc__ = (inspect.getdoc(read) or "").format(
-    options="\n    ".join(f"{name}: {meaning}" for name, meaning in MEANINGS.items())
-)
+show_keywords(read, ReadOptions)
 
 
 def read_with(
@@ -95,7 +90,6 @@ def read_with(
     record = within(record, options.since, options.until)
     frequency = files[0][1].frequency
     about = tuple(FileFacts(p, s.format, s.unit, s.sign, s.time_system) for p, s in files)
-    literal = {name: old for _, samples in files for name, old in samples.literal.items()}
     steps = tuple(dict.fromkeys(step for _, samples in files for step in samples.steps))
     del files, parsed
     if options.wrap is not None:
@@ -104,7 +98,7 @@ def read_with(
         record = unwrapped(record, options.wrap)
     record = from_pairs(record) if options.pairs else record
     record = summed(record) if frequency else record
-    with_details(record, details_of(record)._replace(files=about, literal=literal, steps=steps))
+    with_details(record, details_of(record)._replace(files=about, steps=steps))
     record = record.select(*options.select) if options.select else record
     if len(record.mjd) > 2:
         record = cleaned(record) if options.clean else record

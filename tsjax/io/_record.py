@@ -36,7 +36,6 @@ class Details(NamedTuple):
 
     files: tuple[FileFacts, ...] = ()
     # As in `Samples`.
-    literal: Mapping[str, tuple[str, int]] = {}
     steps: tuple[EventRow, ...] = ()
     # Summed frequencies, with the phase that each stretch starts from, which `readings` lacks.
     stretches: Float[np.ndarray, "epochs clocks"] | None = None

@@ -59,8 +59,6 @@ class Samples:
     of_day: bool = False
     # Whether a computer has stamped its rows, each of which has every clock.
     stamped: bool = False
-    # The name and the sign that a column has if its heading is taken for a plain name.
-    literal: Mapping[str, tuple[str, int]] = dataclasses.field(default_factory=dict)
 
 
 def from_columns(time: np.ndarray, columns: Mapping[str, np.ndarray], **about: Any) -> Samples:

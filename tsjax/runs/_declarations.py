@@ -1,60 +1,57 @@
-"""What an operator declares, and what that tells the driver."""
+"""What an operator declares, as entries for the ledger; and the clocks that start on standby."""
 
 import contextlib
+import dataclasses
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
 
 from tsjax._base.checks import finite, instance
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, parse_duration
-from tsjax._base.words import listed
-from tsjax.engine import SETTLE, Marks
-from tsjax.io import LedgerEntry, Record, mjd_of
-from tsjax.runs._ledger import (
-    STEPS,
-    Ledger,
-    dropped,
-    epoch_after,
-    epoch_at,
-    of_clocks,
-    stepped,
-    with_sizes,
-)
-from tsjax.runs._tables import Tables
+from tsjax._base.words import listed, matches_any
+from tsjax.clocks import DECLARABLE, DISMISSIBLE
+from tsjax.engine import SETTLE
+from tsjax.io import LedgerEntry, mjd_of
+from tsjax.runs._ledger import STEPS, Ledger, fill_sizes, find_epoch, select_entries
+from tsjax.runs._options import ScaleOptions
+from tsjax.runs._run import Run, find_settings
 
-KINDS = "standby", "retired", "phase_step", "frequency_step", "dismissed"
 # No clock steps by more than this: so many seconds, and so much of its frequency.
 _LARGEST = {"phase_step": DAY, "frequency_step": 1e-4}
 # A date further than this many days from the run is a mistake.
 _FAR = 3653
 # Tables give a date to this share of a day.
 _PRINTED = 1e-5
+_UTC_K = re.compile(r"UTC(?: ?\((\w+)\).*|[ _-](\w+)|k)?", re.IGNORECASE)
+# With fewer other clocks, the steered ones are the ensemble.
+_FEWEST_FREE = 2
 
 
-def declaration(
-    tables: Tables,
-    ledger: Ledger,
+def check_declaration(
+    run: Run,
     clock: str,
     kind: str,
     mjd: Any,
+    *,
     until: Any,
     size: Any,
     note: str,
 ) -> LedgerEntry:
     """The entry for what `Run.declare` was given, if that makes sense."""
-    note = _as_text(note)
-    if kind not in KINDS:
-        raise InputError(f"`kind` must be one of {', '.join(KINDS)}, not {kind!r}.")
-    onset, (first, now) = mjd_of("mjd", mjd), tables.mjd[[0, -1]].tolist()
+    note = _check_note(note)
+    if kind not in DECLARABLE:
+        raise InputError(f"`kind` must be one of {', '.join(DECLARABLE)}, not {kind!r}.")
+    onset, (first, now) = mjd_of("mjd", mjd), run.mjd[[0, -1]].tolist()
     if not (first - (_FAR if kind == "standby" else 0) <= onset <= now + _FAR):
         raise InputError(
             f"The run has MJD {first:.10g} to {now:.10g}, so {onset:.10g} cannot be the date."
         )
-    if clock not in tables.names:
+    if clock not in run.names:
         if kind != "standby" or onset <= now or not isinstance(clock, str):
-            raise InputError(f"The run has no clock {clock!r}. It has {listed(tables.names, 30)}.")
+            raise InputError(f"The run has no clock {clock!r}. It has {listed(run.names, 30)}.")
         warn(f"The run has no clock {clock} yet. If one of that name joins, it is on standby.")
     if until is not None and kind != "standby":
         raise InputError(f"`until` ends a standby, so it cannot go with {kind}.")
@@ -62,45 +59,43 @@ def declaration(
         raise InputError(f"`until` must be after MJD {onset:.10g}, not {until:.10g}.")
     if size is not None and kind not in STEPS:
         raise InputError(f"`size` is that of a step, so it cannot go with {kind}.")
-    if size is not None and abs(size := _size(size, kind)) > _LARGEST[kind]:
+    if size is not None and abs(size := _parse_size(size, kind)) > _LARGEST[kind]:
         raise InputError(f"`size` is in seconds or in fractional frequency, so not {size:g}.")
     entry = LedgerEntry(clock, kind, onset, now, size, origin="declared", note=note, until=until)
     if kind == "dismissed":
-        return _dismissal(entry, ledger, tables.dt)
-    return with_sizes(entry, tables.dt)
+        return _find_dismissal(entry, run.in_force, run.dt)
+    return fill_sizes(entry, run.dt)
 
 
-def withdrawal(
-    tables: Tables, ledger: Ledger, clock: str, kind: str, mjd: Any, note: str
-) -> LedgerEntry:
+def check_withdrawal(run: Run, clock: str, kind: str, mjd: Any, note: str) -> LedgerEntry:
     """The entry that takes back a declaration. Its date may be off by a step or a day."""
     date = mjd_of("mjd", mjd)
-    declared = [e for e in ledger if (e.clock, e.kind, e.origin) == (clock, kind, "declared")]
+    declared = [e for e in run.in_force if (e.clock, e.kind, e.origin) == (clock, kind, "declared")]
     if not declared:
         raise InputError(f"Nothing of the kind {kind!r} is declared for the clock {clock!r}.")
     exact = [entry for entry in declared if abs(entry.onset - date) < _PRINTED]
-    near = exact or [e for e in declared if abs(e.onset - date) <= max(tables.dt / DAY, 1)]
+    near = exact or [e for e in declared if abs(e.onset - date) <= max(run.dt / DAY, 1)]
     if len(near) != 1:
         dates = listed((f"{entry.onset:.12g}" for entry in declared), 12)
         raise InputError(f"Give the date of that {kind}. {clock} has one at MJD {dates}.")
-    now = float(tables.mjd[-1])
-    return LedgerEntry(clock, kind, near[0].onset, now, origin="withdrawn", note=_as_text(note))
+    now = float(run.mjd[-1])
+    return LedgerEntry(clock, kind, near[0].onset, now, origin="withdrawn", note=_check_note(note))
 
 
-def _as_text(note: str) -> str:
+def _check_note(note: str) -> str:
     """Python passes on the bytes of a terminal that is set to Latin-1 as lone surrogates."""
     instance("note", note, str)
     return note.translate({0xDC00 + byte: byte for byte in range(0x80, 0x100)})
 
 
-def first_change(entry: LedgerEntry, ledger: Ledger, mjd: Float[np.ndarray, " epochs"]) -> int:
+def find_first_change(run: Run, entry: LedgerEntry) -> int:
     """The first epoch that a new `entry` alters. One that only ends a standby leaves its start."""
-    earlier = [e for e in ledger if e.key == entry.key and e.kind == "standby"]
+    earlier = [e for e in run.in_force if e.key == entry.key and e.kind == "standby"]
     ends = [e.until or np.inf for e in (*earlier, entry)]
-    return epoch_at(mjd, min(ends) if earlier else entry.onset)
+    return find_epoch(run.mjd, min(ends) if earlier else entry.onset)
 
 
-def _size(size: Any, kind: str) -> float:
+def _parse_size(size: Any, kind: str) -> float:
     """A step of phase may be written with a unit."""
     if isinstance(size, str):
         with contextlib.suppress(ValueError):
@@ -112,17 +107,16 @@ def _size(size: Any, kind: str) -> float:
     return float(number)
 
 
-def _dismissal(entry: LedgerEntry, ledger: Ledger, dt: float) -> LedgerEntry:
+def _find_dismissal(entry: LedgerEntry, ledger: Ledger, dt: float) -> LedgerEntry:
     """Of the clock's fault that is nearest to the date, within a step or a day."""
-    kinds = "outlier", *STEPS, "noise_change", "frozen"
-    faults = [e for _, e in of_clocks(ledger, [str(entry.clock)], *kinds) if e.found]
+    faults = [e for _, e in select_entries(ledger, [str(entry.clock)], *DISMISSIBLE) if e.found]
 
-    def distance(fault: LedgerEntry) -> tuple[float, float]:
+    def measure_distance(fault: LedgerEntry) -> tuple[float, float]:
         outside = max(fault.onset - entry.onset, entry.onset - fault.known, 0)
         return outside, abs(fault.onset - entry.onset)
 
-    fault = min(faults, key=distance, default=None)
-    if fault is None or distance(fault)[0] > max(dt / DAY, 1):
+    fault = min(faults, key=measure_distance, default=None)
+    if fault is None or measure_distance(fault)[0] > max(dt / DAY, 1):
         nearest = "" if fault is None else f" The nearest is at MJD {fault.onset:.10g}."
         raise InputError(f"{entry.clock} has no detected fault at MJD {entry.onset:.10g}.{nearest}")
     # The clock is trusted until the driver has caught up with it.
@@ -131,72 +125,43 @@ def _dismissal(entry: LedgerEntry, ledger: Ledger, dt: float) -> LedgerEntry:
     return entry._replace(onset=fault.onset, size=fault.size, until=until, note=note)
 
 
-def is_given(step: LedgerEntry) -> bool:
-    """Whether its size was declared, and not measured."""
-    return step.origin == "declared" and step.size is not None and step.error is None
+def change_settings(run: Run, settings: Mapping[str, float | None]) -> Ledger:
+    """The entries for those `settings` that are given and new, from the next epoch on."""
+    now, step = float(run.mjd[-1]), run.dt / DAY
+    present = find_settings(run, now + 1.5 * step)
+    given: dict[str, Any] = {name: value for name, value in settings.items() if value is not None}
+    # The options refuse a wrong value.
+    dataclasses.replace(run.options, **given)
+    new = {name: float(value) for name, value in given.items() if value != present[name]}
+    if new and (run.options.module is not None or not run.options.guard):
+        raise InputError(f"`{min(new)}` is part of the run's own guard, and this run has none.")
+    return [
+        LedgerEntry(None, name, now + step, now, value, origin="declared")
+        for name, value in new.items()
+    ]
 
 
-def declared_steps(ledger: Ledger, record: Record) -> Float[np.ndarray, "epochs clocks"]:
-    """The phase that is taken out of the readings before the scale sees them."""
-    return stepped([e for e in ledger if is_given(e)], record)
+def is_utc_k(name: str) -> bool:
+    return _UTC_K.fullmatch(name) is not None
 
 
-def corrected(ledger: Ledger, record: Record) -> Float[np.ndarray, "epochs clocks"]:
-    """The readings as the scale gets them."""
-    readings = record.readings - declared_steps(ledger, record)
-    return np.where(dropped(ledger, record, "frozen"), np.nan, readings)
+def name_laboratory(name: str) -> str | None:
+    """The k of a name such as UTC(k), in capitals."""
+    match = _UTC_K.fullmatch(name)
+    return match[match.lastindex].upper() if match and match.lastindex else None
 
 
-def marks_of(ledger: Ledger, record: Record, before: float) -> Marks:
-    """For a `record` that follows the date `before`. A step of unknown size starts its clock
-    afresh: the phase, or the rate."""
-    mjd = np.append(before, record.mjd)
-    breaks = np.zeros((len(mjd) + 1, len(record.names)), bool)
-    standby = breaks.copy()
-    for i, step in of_clocks(ledger, record.names, *STEPS):
-        if step.origin != "detected" and not is_given(step):
-            if step.kind == "phase_step":
-                breaks[epoch_at(mjd, step.onset), i] = True
-            else:
-                # The increment that holds the onset, and the first whole one.
-                since = (mjd - step.onset) * DAY / record.dt
-                standby[:-1, i] |= (since > 1e-3) & (since < 2 + 1e-3)
-    standby = standby[1:-1] | out_of_service(ledger, record, "standby", "retired")
-    masks = breaks[1:-1], standby, dismissed(ledger, record)
-    return Marks(*(mask if mask.any() else None for mask in masks))
-
-
-def without_echoes(ledger: Ledger, tables: Tables) -> Ledger:
-    """The driver says that a clock joins when it takes a new offset, as it was declared to."""
-    steps = (e for e in ledger if (e.kind, e.origin) == ("phase_step", "declared"))
-    read = np.isfinite(tables.offsets)
-    echoes = {
-        (tables.names[i], "join", float(tables.mjd[k]), "detected")
-        for i, step in of_clocks(list(steps), tables.names, "phase_step")
-        if 0 < (k := epoch_at(tables.mjd, step.onset)) < len(read) and read[k - 1, i]
-    }
-    return [entry for entry in ledger if entry.key not in echoes]
-
-
-def out_of_service(
-    ledger: Ledger, record: Record, *kinds: str
-) -> Bool[np.ndarray, "epochs clocks"]:
-    """A later standby takes the place of an earlier one, so it can end that."""
-    out = np.zeros(record.readings.shape, bool)
-    for kind in kinds:
-        now = np.zeros_like(out)
-        for i, entry in of_clocks(ledger, record.names, kind):
-            first = epoch_at(record.mjd, entry.onset)
-            now[first:, i] = np.arange(first, len(out)) < epoch_at(
-                record.mjd, entry.until or np.inf
-            )
-        out |= now
-    return out
-
-
-def dismissed(ledger: Ledger, record: Record) -> Bool[np.ndarray, "epochs clocks"]:
-    trusted = np.zeros(record.readings.shape, bool)
-    for i, entry in of_clocks(ledger, record.names, "dismissed"):
-        last = epoch_after(record.mjd, entry.until or entry.onset)
-        trusted[epoch_at(record.mjd, entry.onset) : last, i] = True
-    return trusted
+def put_on_standby(
+    known: Sequence[str], new: Sequence[str], options: ScaleOptions, mjd: float
+) -> Ledger:
+    """The entries for those `new` clocks that the `options` name, or else that are called like
+    UTC(k): a steered clock would take the scale along with it. They hold from the date `mjd`."""
+    if options.standby is not None:
+        globs, note = options.standby or (), "from its start"
+        chosen = [n for n in new if matches_any(n, globs)]
+    else:
+        free = sum(not is_utc_k(name) for name in (*known, *new))
+        chosen, note = [n for n in new if is_utc_k(n) and free >= _FEWEST_FREE], "named like UTC(k)"
+        if chosen:
+            warn(f"By its name, {listed(chosen)} is steered. It is on standby, with no weight.")
+    return [LedgerEntry(n, "standby", mjd, mjd, origin="declared", note=note) for n in chosen]

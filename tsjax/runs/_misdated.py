@@ -24,7 +24,7 @@ _FREEDOM = 3
 _SHORTEST, _RECENT, _TRIED = 3, 256, 512
 
 
-def believable_epochs(record: Record, stored: int) -> int:
+def count_believable_epochs(record: Record, stored: int) -> int:
     """How many epochs to take. The first `stored` ones are a run's already."""
     read = np.flatnonzero(np.isfinite(record.readings).any(axis=1))
     if record.integrated:
@@ -47,7 +47,7 @@ def hold_back(record: Record, epochs: int) -> tuple[float, ...]:
     if dates:
         ahead = format_duration((dates[0] - record.mjd[epochs - 1]) * DAY)
         warn(
-            f"{held_back_words(tuple(dates))} That is {ahead} after the row before. Correct the "
+            f"{describe_held_back(tuple(dates))} That is {ahead} after the row before. Correct the "
             "date, or if it is right, resume with this file and `trust_dates=True`."
         )
     return tuple(dates)
@@ -58,7 +58,7 @@ def check_not_shut_out(stored: Record, new: Record) -> None:
     ends = stored.mjd[np.isfinite(stored.readings).any(axis=1)][-3:]
     dates = new.mjd[np.isfinite(new.readings).any(axis=1)]
     for before, after in itertools.pairwise(ends):
-        is_long = after - before > _long_gap(stored.dt)
+        is_long = after - before > _find_long_gap(stored.dt)
         if is_long and len(dates) and before < dates[0] and dates[-1] < after:
             back = before + stored.dt / DAY / 2
             raise InputError(
@@ -68,12 +68,12 @@ def check_not_shut_out(stored: Record, new: Record) -> None:
             )
 
 
-def _long_gap(dt: float) -> float:
+def _find_long_gap(dt: float) -> float:
     """In days."""
     return max(2, 8 * dt / DAY)
 
 
-def held_back_words(dates: tuple[float, ...]) -> str:
+def describe_held_back(dates: tuple[float, ...]) -> str:
     rows = "A row is" if len(dates) == 1 else f"{len(dates):,} rows are"
     return f"{rows} held back, since the date {format_date(dates[0])} seems mistyped."
 
@@ -85,19 +85,19 @@ def _is_mistyped(record: Record, read: Int[np.ndarray, " rows"], k: int, stored:
         return True
     # One row, days after the others of a day's file. If it is right, the next file shows that.
     alone = k == len(read) - 1 and 0 < stored <= read[k - 1]
-    if alone and first - before > _long_gap(record.dt):
+    if alone and first - before > _find_long_gap(record.dt):
         return True
     needed = (len(read) - k) * (_ODDS if stored else _ODDS_AT_THE_START)
     with warnings.catch_warnings(action="ignore"):
-        return _odds_of_another_date(record, read[:k], int(read[k])) > needed
+        return _weigh_other_dates(record, read[:k], int(read[k])) > needed
 
 
-def _odds_of_another_date(record: Record, read: Int[np.ndarray, " rows"], row: int) -> float:
+def _weigh_other_dates(record: Record, read: Int[np.ndarray, " rows"], row: int) -> float:
     """That the readings of `row` belong to a vacant epoch near those that are `read`."""
     last, gap = int(read[-1]), row - int(read[-1])
     if len(read) < 16:
         return 0.0
-    apart = _differences(record.readings, read[-_RECENT:], row)
+    apart = _pair_clocks(record.readings, read[-_RECENT:], row)
     steps = np.diff(apart[read[-_RECENT:]], axis=0)
     rates = steps / np.diff(read[-_RECENT:])[:, None]
     rate = np.nanmedian(rates[-_RECENT // 8 :], axis=0)
@@ -122,7 +122,7 @@ def _odds_of_another_date(record: Record, read: Int[np.ndarray, " rows"], row: i
     return float(np.average(np.exp(np.nansum(ratios, axis=1).clip(max=100)), weights=prior))
 
 
-def _differences(
+def _pair_clocks(
     readings: Float[np.ndarray, "epochs clocks"], recent: Int[np.ndarray, " rows"], row: int
 ) -> Float[np.ndarray, "epochs pairs"]:
     """Of each clock that the `row` has, and the next in order of noise. They hold no reference."""

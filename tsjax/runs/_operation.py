@@ -1,84 +1,409 @@
-"""How a run starts and grows. It stops wherever something is due, so the result does not depend on
-how the readings were divided among extensions."""
+"""What is asked of a run: to start, to go on, to take a declaration, and to go back."""
 
-from collections.abc import Sequence
-from typing import Any
+import hashlib
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from tsjax._base.errors import warn
+from tsjax._base.checks import finite, instance
+from tsjax._base.errors import InputError, warn
+from tsjax._base.options import show_keywords
 from tsjax._base.units import DAY
-from tsjax.clocks import Clocks
-from tsjax.io import Record
-from tsjax.runs._frozen import with_frozen
-from tsjax.runs._ledger import Ledger, epoch_at
-from tsjax.runs._models import Stage
-from tsjax.runs._newcomers import with_newcomers
-from tsjax.runs._options import CHANGEABLE
-from tsjax.runs._refit import first_fit, fitted_again, next_fit
-from tsjax.runs._scale import Scale, adopt, form, renewed, stage_of
-from tsjax.runs._standards import mark_standards, match_standards
-from tsjax.runs._summary import Setup
-from tsjax.runs._tables import followed_by, no_tables, part_of
+from tsjax._base.words import matching
+from tsjax.algorithms import Network
+from tsjax.clocks import Clocks, is_standard, steadiest
+from tsjax.engine import AbstractAlgorithm
+from tsjax.io import (
+    Flags,
+    InputFile,
+    LedgerEntry,
+    Origin,
+    Provenance,
+    Record,
+    check_clock_like,
+    check_plausible,
+    clocks_text,
+    describe_files,
+    details_of,
+    origin_of,
+    with_origin,
+    within,
+)
+from tsjax.runs import _intake as intake
+from tsjax.runs._assessment import assess
+from tsjax.runs._declarations import (
+    change_settings,
+    check_declaration,
+    check_withdrawal,
+    find_first_change,
+    put_on_standby,
+)
+from tsjax.runs._forming import adopt, align, form, form_again, go_back, grow, open_run
+from tsjax.runs._ledger import Ledger, add_entries, add_file_jumps, find_epoch, split_withdrawn
+from tsjax.runs._misdated import count_believable_epochs, hold_back
+from tsjax.runs._models import (
+    add_newcomers,
+    bridge_restarts,
+    mark_standards,
+    match_standards,
+    read_model,
+)
+from tsjax.runs._options import FitOptions, ScaleOptions, choose_memory
+from tsjax.runs._own import (
+    OWN,
+    DatedInputs,
+    Own,
+    hash_module,
+    make_own,
+    match_module,
+    name_own,
+    take_rows,
+)
+from tsjax.runs._parts import Measurement, News
+from tsjax.runs._refitting import begin_stage, fit_on_demand
+from tsjax.runs._run import Model, Run, log_command, need_float64, need_module
+from tsjax.runs._status import list_notes
+
+# A clock with no more readings than this in the first stretch of a replay joins later.
+_FEW = 10
 
 
-def start(record: Record, given: Clocks | None, setup: Setup, ledger: Ledger) -> Scale:
-    """Ready for the first record, with the model that is `given`, or else one fitted to it."""
-    names = () if given is None else given.names
-    setup = setup._replace(first_epochs=len(record.mjd), fitted_epochs=None, given=names, notes=())
-    ledger = with_frozen(ledger, record, 0, setup)
-    globs: Any = setup.provenance.steps[0].options.get("standard")
-    standard = match_standards(record.names, globs)
-    if given is None:
-        model, setup = first_fit(record, setup, ledger, standard)
-        for note in setup.notes:
-            warn(note)
-    else:
-        model = mark_standards(given, standard)
-    stages = (stage_of(model, 0, "start", setup),)
-    return Scale(no_tables(record.dt), model, None, setup, ledger, stages)
+class Request(NamedTuple):
+    """The arguments of `Run.extend`."""
+
+    inputs: DatedInputs
+    clocks: Model | None = None
+    refit: bool = False
+    fit: FitOptions = FitOptions()
+    revise: bool = False
+    trust_dates: bool = False
+    settings: Mapping[str, float | None] = {}
+    standard: Sequence[str] = ()
 
 
-def grow(
-    scale: Scale,
-    later: Record,
-    given: Clocks | None,
-    stages: Sequence[Stage] = (),
-    fits: bool = True,
-) -> Scale:
-    """Go on with `later`, whose new clocks stand last, and may be `given`.
+def run_scale(
+    record: Record,
+    *,
+    algorithm: str | Own | None = None,
+    clocks: Model | None = None,
+    inputs: Any = None,
+    network: Network | None = None,
+    **options: Any,
+) -> Run:
+    """Fit the clocks of a record, form their scale, and measure it, as `tsjax scale` does.
 
-    The `stages` take over at their epochs. Without `fits`, no other model is fitted.
+    Args:
+        record: the readings, from `read`.
+        algorithm: its name on the command line, such as `"kred"`. By default it is `"learned"`, or
+            `"one-state"` if you give `tv` or `tau`. Or your own, which brings its guard: a
+            function of `Clocks`, which the run calls with each model that it fits; or an algorithm,
+            whose clocks stay as they are.
+        clocks: a model, or its file. By default it is fitted to the readings.
+        inputs: for an algorithm of your own, with a row for each epoch of the record: an array, or
+            dicts and tuples of them. The run keeps them.
+        network: for learned, in place of the one that comes with tsjax. The run keeps it.
+        {options}
+
+    Returns:
+        The run, which `Run.save` writes and `Run.extend` carries on.
+
+    Raises:
+        InputError: the options do not go together, the record is too short to fit, or no clock
+            could give its readings.
     """
-    whole = followed_by(scale.tables, later)
-    scale = scale._replace(ledger=with_frozen(scale.ledger, whole, scale.now, scale.setup))
-    arrivals = np.isfinite(whole.readings).argmax(axis=0)
-    settings = [entry.onset for entry in scale.ledger if entry.kind in CHANGEABLE]
-    changes = [epoch_at(whole.mjd, onset - whole.dt / DAY / 2) for onset in settings]
-
-    while (now := scale.now) < len(whole.mjd):
-        for stage in stages:
-            scale = adopt(scale, stage) if stage.epoch == now else scale
-        if fits and next_fit(scale, whole) <= now:
-            scale = fitted_again(scale)
-        if now and (new := int(np.sum(arrivals[len(scale.model) :] <= now))):
-            scale = _joined(scale, whole.names[len(scale.model) :][:new], given)
-        if now in changes:
-            scale = renewed(scale, scale.model)
-
-        stops = [*(stage.epoch for stage in stages), *arrivals[len(scale.model) :], *changes]
-        if fits:
-            stops.append(next_fit(scale, whole))
-        end = min(stop for stop in (*stops, len(whole.mjd)) if stop > now)
-        scale = form(scale, part_of(whole, slice(now, end), scale.model.names))
-    return scale
+    chosen = ScaleOptions.from_keywords(algorithm, network, **options)
+    if chosen.module is None and inputs is not None:
+        raise InputError(
+            f"`inputs` are for an algorithm of your own, and {chosen.algorithm} takes none."
+        )
+    instance("record", record, Record)
+    return start_run(record, clocks, chosen, DatedInputs.check(record, inputs))
 
 
-def _joined(scale: Scale, new: tuple[str, ...], given: Clocks | None) -> Scale:
-    known = [name for name in new if given is not None and name in given.names]
-    setup = scale.setup._replace(given=(*scale.setup.given, *known))
-    if len(scale.setup.given) == len(scale.model) and len(known) < len(new):
-        # The first clock that is to be fitted. Its fits count from here.
-        setup = setup._replace(fitted_epochs=scale.now)
-    model = with_newcomers(scale.model, new, given, setup.options.standard)
-    return adopt(scale, stage_of(model, scale.now, "join", setup))
+show_keywords(run_scale, ScaleOptions)
+
+
+def start_run(
+    record: Record, clocks: Model | None, options: ScaleOptions, inputs: DatedInputs | None = None
+) -> Run:
+    if isinstance(options.module, AbstractAlgorithm):
+        if clocks is not None:
+            raise InputError("`clocks` cannot go with your own algorithm: set it in that.")
+        record, clocks = match_module(record, options.module)
+    standard = match_standards(record.names, options.standard)
+    if clocks is not None:
+        standard |= is_standard(read_model(clocks, record.names))
+    check_plausible(bridge_restarts(record, standard), 0, record)
+    epochs = count_believable_epochs(record, 0)
+    if held := hold_back(record, epochs):
+        record = with_origin(within(record, None, record.mjd[epochs - 1]), origin_of(record))
+    run = _form_first(record, clocks, options, inputs)
+    return assess(replace(run, news=News(held_back=held)), None)
+
+
+def identify_run(
+    record: Record, clocks: Model | None, options: ScaleOptions, inputs: DatedInputs | None = None
+) -> Provenance:
+    """What tells a run from others before it is formed. Refuses what cannot be one."""
+    if clocks is not None and (idle := options.fit.flags()):
+        raise InputError(f"`{min(idle)}` is about the fit, and `clocks` skips that.")
+    if len(record.names) < 2:
+        raise InputError(f"A time scale needs two clocks or more, not only {record.names[0]}.")
+    if np.isnan(record.dt):
+        raise InputError("The files hold a single epoch. Give the sampling interval with `dt`.")
+    command = _describe_command(
+        record, clocks, {**options.flags(), **(inputs.flags() if inputs else {})}
+    )
+    return Provenance(
+        command="scale", inputs=command.inputs, options=command.options, history=(command,)
+    )
+
+
+def _describe_command(record: Record, clocks: Model | None, options: Flags) -> Origin:
+    files, reading = origin_of(record)
+    if clocks is None:
+        return Origin(files, {**options, **reading})
+    if isinstance(clocks, Clocks):
+        model = InputFile("", hashlib.sha256(clocks_text(clocks).encode()).hexdigest())
+    else:
+        (model,) = describe_files(clocks)
+    return Origin((*files, model), {**options, **reading, "clocks": model.path or "FILE"})
+
+
+def _form_first(
+    record: Record, clocks: Model | None, options: ScaleOptions, inputs: DatedInputs | None = None
+) -> Run:
+    provenance = identify_run(record, clocks, options, inputs)
+    need_float64()
+    matching(record.names, [*(options.standby or ()), *(options.standard or ())])
+    idle = put_on_standby((), record.names, options, float(record.mjd[0]))
+    free = [name for name in record.names if name not in {entry.clock for entry in idle}]
+    if not free:
+        raise InputError("`standby` leaves no clock to form the scale.")
+    given = None if clocks is None else read_model(clocks, record.names)
+    standard = match_standards(free, options.standard)
+    standard |= given is not None and is_standard(given.select(*free))
+    if not (free := list(itertools.compress(free, ~standard))):
+        raise InputError("Standards keep no time by themselves, and no other clock is left.")
+    if clocks is None:
+        check_clock_like(record, free)
+    run = open_run(
+        record,
+        given,
+        add_file_jumps(idle, record),
+        options=options,
+        provenance=provenance,
+        measurement=Measurement.from_record(record),
+    )
+    if options.module is not None:
+        provenance = identify_run(record, clocks, _identify_module(options, run.clocks), inputs)
+    # The summary keeps these choices, so that a resumed run stays with them.
+    chosen = dict(provenance.options)
+    if options.algorithm == "two-stage" and options.reference is None:
+        chosen["reference"] = steadiest(run.clocks.select(*free), record.dt)
+    if (
+        options.module is None
+        and not options.looks_ahead
+        and options.guard
+        and options.memory is None
+    ):
+        chosen["memory"] = choose_memory(record.dt)
+    run = replace(
+        run,
+        options=options.update(chosen),
+        provenance=provenance._replace(options=chosen),
+        inputs=None if inputs is None else inputs.append_to(None, record.mjd, record.dt),
+    )
+    return align(form(run, record))
+
+
+def _identify_module(options: ScaleOptions, model: Clocks) -> ScaleOptions:
+    """With what is known of a user's algorithm once there is a first `model`."""
+    assert options.module is not None
+    made = make_own(options.module, model)
+    guard = options.guard and made.guard is not None
+    return replace(
+        options, algorithm=OWN + name_own(made), fingerprint=hash_module(made), guard=guard
+    )
+
+
+def extend_run(run: Run, record: Record, request: Request) -> Run:
+    if (longer := _take_readings(_make_ready(run), record, request)) is None:
+        return run
+    if longer.epochs > run.epochs:
+        longer = replace(longer, news=longer.news._replace(noted=list_notes(run.status())))
+    return assess(longer, run)
+
+
+def _take_readings(before: Run, record: Record, request: Request) -> Run | None:
+    """The longer run, or `None` if nothing is new."""
+    changes = change_settings(before, request.settings)
+    record = intake.read_as_stored(record, before)
+    marked = before.options.standard or ()
+    standards = [glob for glob in request.standard if glob not in marked]
+    matching(tuple(dict.fromkeys(before.names + record.names)), standards)
+    flags = _list_flags(request, changes) | (
+        {"standard": [*marked, *standards]} if standards else {}
+    )
+    command = _describe_command(record, request.clocks, flags)
+    run = replace(
+        log_command(before, command),
+        measurement=before.measurement.extend(record, before.mjd, before.dt),
+        in_force=add_file_jumps(add_entries(before.in_force, changes), record),
+        news=before.news._replace(earlier_epochs=before.epochs),
+    )
+    run, has_other_inputs = _revise_inputs(run, request)
+
+    # First the epochs that the run has already.
+    joined = intake.continue_phase(record, run)
+    later = intake.take_later(run, joined)
+    right = intake.find_amendment(run, joined, request.revise, details_of(record))
+    intake.check_readings(run, record, right, later)
+    read = dict.fromkeys(later.names + (right.record.names if right else ()))
+    new = [name for name in read if name not in run.names]
+    given = None if request.clocks is None or not new else read_model(request.clocks, new)
+    idle = put_on_standby(run.names, new, run.options, float(run.mjd[0]))
+    run = replace(run, in_force=add_entries(idle, run.in_force))
+    if right is not None:
+        intake.check_amendment(before, right, record, request.revise)
+        run = form_again(intake.restore_readings(run, record), right.record, right.since, given)
+        later = intake.take_later(run, joined)
+
+    # Then the later ones.
+    later, held = (later, ()) if request.trust_dates else intake.hold_back_misdated(run, later)
+    inputs = request.inputs.append_to(run.inputs, later.mjd, run.dt)
+    run = replace(run, inputs=inputs, news=run.news._replace(held_back=held))
+    model = mark_standards(run.clocks, match_standards(run.clocks.names, standards))
+    if model is not run.clocks:
+        run = adopt(run, begin_stage(run, model, "edit"))
+    if request.refit:
+        run = intake.restore_readings(run, record)
+        run = adopt(run, fit_on_demand(run, later))
+    elif not (len(later.mjd) or changes or has_other_inputs or right or standards):
+        # The last day's news stays, beside that of the rows that are held back.
+        is_news = held and held != before.news.held_back
+        return replace(before, news=before.news._replace(held_back=held)) if is_news else None
+    if request.clocks is not None and not before.provenance.has_input(command.inputs[-1]):
+        warn(f"{command.options['clocks']} is used for new clocks only.")
+    return grow(run, later, given)
+
+
+def _list_flags(request: Request, changes: Ledger) -> dict[str, Any]:
+    if request.refit and request.clocks is not None:
+        raise InputError("`refit=True` fits every clock, so it cannot go with `clocks`.")
+    if (fitting := request.fit.flags()) and not request.refit:
+        raise InputError(f"`{min(fitting)}` changes the fit. Add `refit=True`.")
+    settings = {entry.kind: entry.size for entry in changes}
+    flags = fitting | {"refit": request.refit} | settings
+    flags |= {"revise": request.revise, "trust_dates": request.trust_dates}
+    kept = {name: value for name, value in flags.items() if value or name in fitting}
+    return kept | dict(request.inputs.flags())
+
+
+def _revise_inputs(run: Run, request: Request) -> tuple[Run, bool]:
+    """The run, and whether it was formed again, for inputs that differ from the stored ones."""
+    right, changed = request.inputs.merge_into(run.inputs, run.mjd, run.dt)
+    if not changed.any():
+        return run, False
+    # At an epoch with no reading, the run has only held the inputs of the epoch before.
+    if (contradicted := changed & np.isfinite(run.phase)).any() and not request.revise:
+        raise InputError(
+            f"The inputs differ from the stored ones from MJD {run.mjd[contradicted][0]:.10g} "
+            "on. To take the new ones, give `revise=True`."
+        )
+    return form_again(replace(run, inputs=right), run.record, int(changed.argmax()), None), True
+
+
+def declare(run: Run, clock: str, kind: str, mjd: Any, *, until: Any, size: Any, note: str) -> Run:
+    ready = _make_ready(run)
+    entry = check_declaration(run, clock, kind, mjd, until=until, size=size, note=note)
+    details = {} if kind == "dismissed" else {"until": entry.until, "size": entry.size}
+    told = replace(ready, in_force=add_entries(ready.in_force, [entry]))
+    return assess(_apply_entry(told, entry, details, find_first_change(run, entry)), run)
+
+
+def withdraw(run: Run, clock: str, kind: str, mjd: Any, *, note: str) -> Run:
+    ready = _make_ready(run)
+    entry = check_withdrawal(run, clock, kind, mjd, note)
+    in_force, _ = split_withdrawn([*ready.in_force, entry])
+    _, withdrawn = split_withdrawn([*run.ledger, entry])
+    told = replace(ready, in_force=in_force, withdrawn=withdrawn)
+    since = find_epoch(run.mjd, entry.onset)
+    return assess(_apply_entry(told, entry, {"withdraw": True}, since), run)
+
+
+def _apply_entry(run: Run, entry: LedgerEntry, details: Flags, since: int) -> Run:
+    """Log the command of an `entry`, which has changed the ledger from an epoch on."""
+    said = {"clock": entry.clock, "kind": entry.kind, "at": entry.onset, "note": entry.note or None}
+    run = log_command(run, Origin((), {"declare": {**said, **details}}))
+    if since >= run.epochs:
+        return run
+    again = form_again(intake.restore_readings(run, None), run.record, since, None)
+    return replace(again, news=run.news)
+
+
+def cut_run(run: Run, mjd: float) -> Run:
+    date = float(finite("mjd", mjd))
+    epochs = int(np.searchsorted(run.mjd, date + 1e-6 * run.dt / DAY, side="right"))
+    if epochs == run.epochs:
+        return run
+    if np.isfinite(run.phase[:epochs]).sum() < 2:
+        raise InputError(f"The run starts at MJD {run.mjd[0]:.10g}, and needs two epochs by {mjd}.")
+    then = go_back(_make_ready(intake.restore_readings(run, None)), epochs)
+    then = replace(
+        log_command(then, Origin((), {"back_to": date})),
+        measurement=run.measurement.cut(date),
+        inputs=take_rows(run.inputs, slice(epochs)),
+        news=News(noted=run.news.noted),
+    )
+    return assess(then, run)
+
+
+def _make_ready(run: Run) -> Run:
+    """To go on. A model that was edited takes over now."""
+    need_float64()
+    need_module(run)
+    if run.state is None:
+        raise InputError(
+            "The run has no saved state. The smoother and algos look ahead and leave none: "
+            "start a new run on all the files."
+        )
+    # What is measured afterwards must not act on the scale, or that would depend on the days.
+    run = replace(run, in_force=[entry for entry in run.in_force if entry.origin != "measured"])
+    if clocks_text(run.clocks) == run.stage.text:
+        return run
+    return adopt(replace(run, clocks=run.stage.model), begin_stage(run, run.clocks, "edit"))
+
+
+def take_first_stretch(record: Record, epochs: int) -> Record:
+    """With the clocks that it can say something of."""
+    read = np.isfinite(record.readings[:epochs]).sum(axis=0) > min(_FEW, epochs // 2)
+    names = tuple(name for name, enough in zip(record.names, read, strict=True) if enough)
+    readings = record.readings[:epochs, read]
+    return replace(record, mjd=record.mjd[:epochs], names=names, readings=readings)
+
+
+def replay(record: Record, first: int, options: ScaleOptions) -> Float[np.ndarray, " epochs"]:
+    """Scale − reference, of a run that is started on the `first` epochs and extended over the rest.
+
+    An algorithm that looks ahead cannot be extended, so it takes the whole record with that model.
+    """
+    # Without its origin, the record is not read again as later files would be.
+    record = replace(record)
+    if isinstance(options.module, AbstractAlgorithm):
+        return _form_first(record, options.module.clocks, options).phase
+    run = _form_first(take_first_stretch(record, first), None, options)
+    if run.state is None:
+        later = [name for name in record.names if name not in run.names]
+        model = add_newcomers(run.clocks, later, None, options.standard)
+        return _form_first(record, model, replace(options, fit=FitOptions())).phase
+    # The few first readings of the other clocks would count as late ones.
+    unseen = (np.arange(len(record.mjd)) < first)[:, None] & ~np.isin(record.names, run.names)
+    rest = replace(record, readings=np.where(unseen, np.nan, record.readings))
+    request = Request(inputs=DatedInputs.check(rest, None), trust_dates=True)
+    phase = (_take_readings(run, rest, request) or run).phase
+    return np.pad(phase, (0, len(record.mjd) - len(phase)), constant_values=np.nan)

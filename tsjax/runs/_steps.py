@@ -15,14 +15,23 @@ from jaxtyping import Bool, Float, Int
 from tsjax._base.units import DAY
 from tsjax.clocks import Clocks, as_compared, is_standard, or_zero, phase_covariances
 from tsjax.engine import SETTLE, AbstractAlgorithm
-from tsjax.io import LedgerEntry
-from tsjax.runs._declarations import corrected, dismissed, is_given
-from tsjax.runs._ledger import STEPS, Ledger, dropped, entered, epoch_at, of_clocks, with_sizes
-from tsjax.runs._options import suitable_memory
-from tsjax.runs._regression import Regression, Shape, Stretch, Term
-from tsjax.runs._scale import Scale, find_unwatched, settings_at
-from tsjax.runs._sizes import Place, describe
-from tsjax.runs._tables import Tables, readings_of, record_of, widened
+from tsjax.fitting import Regression, Shape, Solution, Stretch, Term
+from tsjax.io import LedgerEntry, Record
+from tsjax.runs._ledger import (
+    STEPS,
+    Ledger,
+    add_entries,
+    add_file_jumps,
+    correct_readings,
+    fill_sizes,
+    find_epoch,
+    is_given,
+    mask_dismissed,
+    mask_dropped,
+    select_entries,
+)
+from tsjax.runs._options import choose_memory
+from tsjax.runs._run import Run, find_settings, mask_unwatched, widen
 
 # So many epochs are fitted together, with every reading of a margin on each side. Beyond that the
 # readings grow sparser by this factor, up to the guard's memory.
@@ -37,7 +46,7 @@ _SIZES = "size", "error", "began", "phase", "rate", "phase_error", "rate_error"
 class _Evidence(NamedTuple):
     """Of the whole run. The readings are less the declared steps, and without the outliers."""
 
-    scale: Scale
+    run: Run
     readings: Float[np.ndarray, "epochs clocks"]
     # Where a clock is read and the guard does not test it; and where it has been declared sound.
     unwatched: Bool[np.ndarray, "epochs clocks"]
@@ -54,46 +63,44 @@ class _Known(NamedTuple):
 
 
 def measure_steps(
-    scale: Scale, earlier: Scale | None = None, only: Container[int] | None = None
+    run: Run, earlier: Run | None = None, only: Container[int] | None = None
 ) -> Ledger:
-    """The ledger of `scale` with its steps measured, and with the faults that the guard could not
+    """The ledger of `run` with its steps measured, and with the faults that the guard could not
     see. What an `earlier` form of the run has measured is kept where nothing has changed.
 
     `only` names the columns of the clocks that matter.
     """
-    tables, reach = scale.tables, _reach(scale.tables.dt)
-    same = 0 if earlier is None else _count_same_epochs(scale, earlier)
+    reach = _find_reach(run.dt)
+    same = 0 if earlier is None else _count_same_epochs(run, earlier)
     first = max(same - reach, 0) // _BLOCK * _BLOCK
-    before = {} if earlier is None else {entry.key: entry for entry in earlier.ledger}
-    ledger = [with_sizes(entry, tables.dt) for entry in scale.ledger]
-    settled = {key: e for key, e in before.items() if epoch_at(tables.mjd, e.onset) < first}
+    before = {} if earlier is None else {entry.key: entry for entry in earlier.in_force}
+    ledger = [fill_sizes(entry, run.dt) for entry in run.in_force]
+    settled = {key: e for key, e in before.items() if find_epoch(run.mjd, e.onset) < first}
     measured = [entry for entry in settled.values() if entry.origin == "measured"]
     measured += [
         entry._replace(**{name: getattr(settled[entry.key], name) for name in _SIZES})
         for entry in ledger
         if entry.key in settled and entry.kind in STEPS[:2]
     ]
-    evidence, model_of = _gather(scale), functools.cache(lambda stage: as_compared(stage.model))
+    evidence, read_model = _gather(run), functools.cache(lambda stage: as_compared(stage.model))
     fresh: Ledger = []
-    for start in range(first, scale.now, _BLOCK):
+    for start in range(first, run.epochs, _BLOCK):
         # A model that is fitted later does not change what has been measured.
         end = start + _BLOCK + reach
         read = np.flatnonzero(np.isfinite(evidence.readings[start:end]).any(axis=0))
-        stages = [stage for stage in scale.stages if len(stage.drift) > read.max(initial=0)]
+        stages = [stage for stage in run.stages if len(stage.drift) > read.max(initial=0)]
         stage = [stages[0], *(stage for stage in stages if stage.epoch < end)][-1]
         for clock in read.tolist():
             if (only is None or clock in only) and _needs_a_look(evidence, clock, start):
-                fresh += _measure_block(evidence, model_of(stage), clock, start)
+                fresh += _measure_block(evidence, read_model(stage), clock, start)
 
-    news = float(tables.mjd[min(same, scale.now - 1)])
+    news = float(run.mjd[min(same, run.epochs - 1)])
     old = [e for key, e in before.items() if e.origin == "measured" and key not in settled]
-    fresh = [
-        _with_date_found(e, old, news, tables.dt) if e.origin == "measured" else e for e in fresh
-    ]
-    return entered(ledger, measured + fresh)
+    fresh = [_date_finding(e, old, news, run.dt) if e.origin == "measured" else e for e in fresh]
+    return add_entries(ledger, measured + fresh)
 
 
-def _with_date_found(entry: LedgerEntry, old: Ledger, news: float, dt: float) -> LedgerEntry:
+def _date_finding(entry: LedgerEntry, old: Ledger, news: float, dt: float) -> LedgerEntry:
     """A fault is news once, however long ago it began, and though more readings move its onset."""
     is_outlier = entry.kind == "outlier"
     slack = 0 if is_outlier else _MARGIN * dt / DAY
@@ -106,41 +113,42 @@ def _with_date_found(entry: LedgerEntry, old: Ledger, news: float, dt: float) ->
     return entry._replace(known=min(dates, default=max(entry.known, news)))
 
 
-def _reach(dt: float) -> int:
-    return round(suitable_memory(dt) / dt)
+def _find_reach(dt: float) -> int:
+    return round(choose_memory(dt) / dt)
 
 
-def _count_same_epochs(scale: Scale, earlier: Scale) -> int:
+def _count_same_epochs(run: Run, earlier: Run) -> int:
     """Before the first reading, weight or entry that differs."""
-    epochs, clocks = min(scale.now, earlier.now), max(len(scale.model), len(earlier.model))
+    epochs, clocks = min(run.epochs, earlier.epochs), max(len(run.clocks), len(earlier.clocks))
 
-    def table(tables: Tables) -> np.ndarray:
-        parts = readings_of(tables), np.where(tables.weights == 0, np.nan, 1)
-        return np.hstack([widened(part[:epochs], clocks, np.nan) for part in parts])
+    def tabulate(one: Run) -> np.ndarray:
+        parts = one.readings, np.where(one.weights == 0, np.nan, 1)
+        return np.hstack([widen(part[:epochs], clocks, np.nan) for part in parts])
 
-    def facts(ledger: Ledger) -> set[tuple]:
+    def list_facts(ledger: Ledger) -> set[tuple]:
         return {(e.onset, e.key, is_given(e) and e.size) for e in ledger if e.origin != "measured"}
 
-    new, old = table(scale.tables), table(earlier.tables)
+    new, old = tabulate(run), tabulate(earlier)
     differs = ((new != old) & ~(np.isnan(new) & np.isnan(old))).any(axis=1)
-    onsets = (onset for onset, *_ in facts(scale.ledger) ^ facts(earlier.ledger))
-    changed = [epoch_at(scale.tables.mjd, onset) for onset in onsets]
+    onsets = (onset for onset, *_ in list_facts(run.in_force) ^ list_facts(earlier.in_force))
+    changed = [find_epoch(run.mjd, onset) for onset in onsets]
     return min([epochs, *np.flatnonzero(differs)[:1].tolist(), *changed])
 
 
-def _gather(scale: Scale) -> _Evidence:
-    tables, ledger, options = scale.tables, scale.ledger, scale.setup.options
-    record = record_of(tables)
-    readings = np.where(dropped(ledger, record, "outlier"), np.nan, corrected(ledger, record))
-    readings[:, is_standard(scale.model)[: len(record.names)]] = np.nan
+def _gather(run: Run) -> _Evidence:
+    record, ledger, options = run.record, run.in_force, run.options
+    readings = np.where(
+        mask_dropped(ledger, record, "outlier"), np.nan, correct_readings(ledger, record)
+    )
+    readings[:, is_standard(run.clocks)[: len(record.names)]] = np.nan
     module = options.module
     guarded = options.guard and not (isinstance(module, AbstractAlgorithm) and module.guard is None)
-    trusted = dismissed(ledger, record)
-    unwatched = np.isfinite(readings) & ((find_unwatched(scale) & guarded) | trusted)
+    trusted = mask_dismissed(ledger, record)
+    unwatched = np.isfinite(readings) & ((mask_unwatched(run) & guarded) | trusted)
 
-    steps = of_clocks(ledger, record.names, *STEPS)
-    read = [np.append(np.flatnonzero(np.isfinite(column)), scale.now) for column in readings.T]
-    epochs = (read[i][np.searchsorted(read[i], epoch_at(tables.mjd, e.onset))] for i, e in steps)
+    steps = select_entries(ledger, record.names, *STEPS)
+    read = [np.append(np.flatnonzero(np.isfinite(column)), run.epochs) for column in readings.T]
+    epochs = (read[i][np.searchsorted(read[i], find_epoch(run.mjd, e.onset))] for i, e in steps)
     shown = {entry: (i, int(epoch)) for (i, entry), epoch in zip(steps, epochs, strict=True)}
     # A jump that both a file and the operator declare is the operator's.
     declared = {place for entry, place in shown.items() if entry.origin == "declared"}
@@ -149,23 +157,25 @@ def _gather(scale: Scale) -> _Evidence:
         for entry, place in shown.items()
         if not is_given(entry) and not (entry.origin == "file" and place in declared)
     }
-    return _Evidence(scale, readings, unwatched, trusted, unknown)
+    return _Evidence(
+        run=run, readings=readings, unwatched=unwatched, trusted=trusted, steps=unknown
+    )
 
 
 def _needs_a_look(evidence: _Evidence, clock: int, start: int) -> bool:
     """Most blocks hold nothing but short gaps, after which the clock is where it should be."""
-    end, tables = start + _BLOCK, evidence.scale.tables
+    end, run = start + _BLOCK, evidence.run
     if any(i == clock and start <= epoch < end for i, epoch in evidence.steps.values()):
         return True
     if not evidence.unwatched[start:end, clock].any():
         return False
     rows = slice(max(start - _BLOCK, 0), end + _MARGIN)
-    read = np.flatnonzero(np.isfinite(evidence.readings[rows, clock] + tables.phase[rows]))
+    read = np.flatnonzero(np.isfinite(evidence.readings[rows, clock] + run.phase[rows]))
     unwatched = evidence.unwatched[rows, clock][read[1:]]
     if unwatched.sum() >= min(SETTLE // 2, len(unwatched) / 2):
         return True
     spans = np.diff(read)
-    changes = np.diff((evidence.readings[rows, clock] - tables.phase[rows])[read])
+    changes = np.diff((evidence.readings[rows, clock] - run.phase[rows])[read])
     misses = np.abs(changes - spans * np.median(changes / spans)) / np.sqrt(spans)
     return bool((misses[unwatched] > _CALM * np.median(misses) / 0.6745).any())
 
@@ -174,35 +184,44 @@ def _measure_block(
     evidence: _Evidence, model: Clocks, clock: int, start: int
 ) -> Iterator[LedgerEntry]:
     """The faults of one clock that begin in the block from the epoch `start`."""
-    scale, tables = evidence.scale, evidence.scale.tables
-    epochs = _choose_epochs(evidence.readings[:, clock], start, _reach(tables.dt))
+    run = evidence.run
+    epochs = _choose_epochs(evidence.readings[:, clock], start, _find_reach(run.dt))
     if len(epochs) < 4 or not (witnesses := _choose_witnesses(evidence, model, clock, epochs)):
         return
     clocks, time = [clock, *witnesses], (epochs - epochs[0]).astype(float)
-    unwatched = _between(evidence.unwatched, epochs, clocks)
+    unwatched = _mask_since_last(evidence.unwatched, epochs, clocks)
     known = _find_known(evidence, epochs, clocks)
-    if scale.setup.measurement.integrated:
+    if run.measurement.integrated:
         # Phase that is summed from frequencies is unknown across each gap.
-        gaps = _between(np.isnan(evidence.readings), epochs, clocks) & (time > 0)[:, None]
+        gaps = _mask_since_last(np.isnan(evidence.readings), epochs, clocks) & (time > 0)[:, None]
         known += [_Known(Term(i, k, Shape.PHASE), None) for k, i in np.argwhere(gaps).tolist()]
 
-    lead = _find_leads(tables, epochs, known)
-    covariances = phase_covariances(model, tables.dt, time, clocks)
+    lead = _find_leads(run, epochs, known)
+    covariances = phase_covariances(model, run.dt, time, clocks)
     drifts = (np.asarray(or_zero(model.drift)) + np.zeros(len(model)))[clocks]
-    readings = evidence.readings[epochs][:, clocks] - np.outer((tables.dt * time) ** 2 / 2, drifts)
-    regression = Regression(Stretch(time, readings, covariances, lead))
-    limit = settings_at(scale, float(tables.mjd[start]))["threshold"] ** 2
+    readings = evidence.readings[epochs][:, clocks] - np.outer((run.dt * time) ** 2 / 2, drifts)
+    regression = Regression(
+        Stretch(time=time, readings=readings, covariances=covariances, lead=lead)
+    )
+    limit = find_settings(run, float(run.mjd[start]))["threshold"] ** 2
     terms = regression.explain(list(dict.fromkeys(term for term, _ in known)), unwatched, limit)
-    terms, known = _join_restarts(regression, terms, known, tables.dt)
+    terms, known = _join_restarts(regression, terms, known, run.dt)
     terms = regression.prune(terms, [term for term, _ in known], limit)
 
     solution = regression.solve(terms)
     shown = {entry.key: evidence.steps[entry][1] for _, entry in known if entry}
     for point in sorted({term.point for term in terms if term.clock == 0}):
         here = [e for term, e in known if term[:2] == (0, point) and term.shape != Shape.DRIFT]
-        date, then = tables.mjd[np.minimum(epochs[point] + np.arange(2), scale.now - 1)].tolist()
-        place = Place(tables.names[clock], point, date, then, tables.dt, None not in here)
-        for entry in describe(solution, place, float(lead[point]), [e for e in here if e]):
+        date, then = run.mjd[np.minimum(epochs[point] + np.arange(2), run.epochs - 1)].tolist()
+        place = _Place(
+            clock=run.names[clock],
+            point=point,
+            mjd=date,
+            next_mjd=then,
+            dt=run.dt,
+            has_phase=None not in here,
+        )
+        for entry in _describe(solution, place, float(lead[point]), [e for e in here if e]):
             first = shown.get(entry.key, epochs[point])
             is_dismissed = entry.origin == "measured" and evidence.trusted[first, clock]
             if start <= first < start + _BLOCK and not is_dismissed:
@@ -226,7 +245,7 @@ def _choose_witnesses(
 ) -> list[int]:
     """The steadiest clocks that are read then; and the one that the guard has watched most, in
     case those have all failed together."""
-    columns, dt = list(range(len(model))), evidence.scale.tables.dt
+    columns, dt = list(range(len(model))), evidence.run.dt
     read = np.isfinite(evidence.readings[epochs, : len(model)])
     watched = (read & ~evidence.unwatched[epochs, : len(model)]).sum(axis=0)
     covariances = phase_covariances(model, dt, SETTLE / 2 * np.arange(4.0), columns)
@@ -238,7 +257,7 @@ def _choose_witnesses(
     return steadiest + sorted(rest, key=lambda i: -watched[i])[:1]
 
 
-def _between(
+def _mask_since_last(
     mask: Bool[np.ndarray, "epochs all"], epochs: Int[np.ndarray, " points"], clocks: list[int]
 ) -> Bool[np.ndarray, "points clocks"]:
     """Whether `mask` holds at each point, or since the point before."""
@@ -260,7 +279,7 @@ def _find_known(
 
 
 def _find_leads(
-    tables: Tables,
+    run: Run,
     epochs: Int[np.ndarray, " points"],
     known: Sequence[_Known],
 ) -> Float[np.ndarray, " points"]:
@@ -269,7 +288,7 @@ def _find_leads(
     lead = np.where(spans > np.quantile(spans[1:], 0.25), 0.0, spans)
     for (clock, point, _), entry in known:
         if clock == 0 and entry is not None and not entry.found:
-            lead[point] = max(tables.mjd[epochs[point]] - entry.onset, 0) * DAY / tables.dt
+            lead[point] = max(run.mjd[epochs[point]] - entry.onset, 0) * DAY / run.dt
     return lead
 
 
@@ -296,3 +315,116 @@ def _join_restarts(
         if regression.fits_as_well(joined, terms):
             terms, known = joined, [_Known(moved if t == step else t, e) for t, e in known]
     return terms, known
+
+
+class _Place(NamedTuple):
+    """A point of a stretch, in its run."""
+
+    clock: str
+    point: int
+    mjd: float
+    # The next epoch, which is the first that can tell a step from an outlier.
+    next_mjd: float
+    dt: float
+    # Whether a jump of the phase means anything here.
+    has_phase: bool
+
+
+class _Size(NamedTuple):
+    value: float
+    error: float | None
+
+
+_NONE = _Size(0.0, None)
+
+
+def _describe(
+    solution: Solution, place: _Place, lead: float, entries: list[LedgerEntry]
+) -> Iterator[LedgerEntry]:
+    """The `entries` of this place with their sizes, or else new ones. A new rate has acted for
+    `lead` steps by then."""
+    outlier = _measure(solution, place, {Shape.OUTLIER: 1})
+    if outlier != _NONE:
+        yield LedgerEntry(place.clock, "outlier", place.mjd, place.mjd, *outlier, origin="measured")
+    phase = _measure(solution, place, {Shape.PHASE: 1}) if place.has_phase else _NONE
+    rate = _measure(solution, place, {Shape.RATE: 1 / place.dt})
+    if phase == rate == _NONE or np.inf in (phase.error, rate.error):
+        return
+    kind = "frequency_step" if phase == _NONE else "phase_step"
+    new = LedgerEntry(place.clock, kind, place.mjd, place.next_mjd, origin="measured")
+    entries = sorted(entries, key=lambda entry: entry.found) or [new]
+
+    if not entries[0].found:
+        began = entries[0].onset
+    elif _NONE in (phase, rate):
+        began = place.mjd - (phase == _NONE) * lead * place.dt / DAY
+    else:
+        phase, began = _measure(solution, place, {Shape.PHASE: 1, Shape.RATE: lead}), place.mjd
+        # If the new rate explains all the phase, it has only begun between two readings.
+        seconds = phase.value / rate.value
+        if 0 < seconds < lead * place.dt and all(e.kind == "frequency_step" for e in entries):
+            phase, began = _NONE, place.mjd - seconds / DAY
+    yield from _share([entry._replace(began=began) for entry in entries], phase, rate)
+
+
+def _measure(solution: Solution, place: _Place, factors: dict[Shape, float]) -> _Size:
+    """The sum of these terms of the first clock, each times its factor."""
+    here = {Term(0, place.point, shape): factor for shape, factor in factors.items()}
+    if not (rows := [k for k, term in enumerate(solution.terms) if term in here]):
+        return _NONE
+    weights, covariance = np.array([here[solution.terms[k]] for k in rows]), solution.covariance
+    variance = weights @ covariance[rows][:, rows] @ weights
+    return _Size(float(weights @ solution.sizes[rows]), float(np.sqrt(variance)))
+
+
+def _share(entries: list[LedgerEntry], phase: _Size, rate: _Size) -> Iterator[LedgerEntry]:
+    """Each part goes to the first entry of its own kind, or else to the first of all."""
+
+    def find_holder(kind: str) -> LedgerEntry:
+        return next((entry for entry in entries if entry.kind == kind), entries[0])
+
+    for entry in entries:
+        its_phase = phase if find_holder("phase_step") is entry else _NONE
+        its_rate = rate if find_holder("frequency_step") is entry else _NONE
+        size = phase if entry.kind == "phase_step" else rate
+        yield entry._replace(
+            size=size.value,
+            error=size.error or 0.0,
+            phase=its_phase.value,
+            rate=its_rate.value,
+            phase_error=its_phase.error,
+            rate_error=its_rate.error,
+        )
+
+
+def list_steps(run: Run, record: Record) -> Ledger:
+    """Those of phase and of rate, with the jumps that `record` declares. One of unknown size has
+    not `began`."""
+    steps = [e for e in add_file_jumps(_add_cleaned(run), record) if e.kind in STEPS[:2]]
+    # A jump that both a file and the operator declare is the operator's.
+    declared = {(e.clock, find_epoch(run.mjd, e.onset)) for e in steps if e.origin == "declared"}
+    return [
+        step
+        for step in steps
+        if step.origin != "file" or (step.clock, find_epoch(run.mjd, step.onset)) not in declared
+    ]
+
+
+def mask_kept_out(
+    run: Run, record: Record, kind: str, least: float = 0.0
+) -> Bool[np.ndarray, "epochs clocks"]:
+    """The readings of `record` that the run found frozen, or outliers of this `least` size."""
+    large = [e for e in _add_cleaned(run) if e.size is None or abs(e.size) >= least]
+    out = mask_dropped(large, record, kind)
+    if kind == "frozen":
+        # The run gives a first repeat the benefit of the doubt, which the next ones have settled.
+        repeats = np.diff(record.readings, axis=0, prepend=np.nan) == 0
+        out[:-1] |= out[1:] & repeats[1:] & repeats[:-1]
+    return out & np.isfinite(record.readings)
+
+
+def _add_cleaned(run: Run) -> Ledger:
+    """The ledger, and the faults that `clean` took out before the run saw them."""
+    removed = run.measurement.removed
+    cleaned = (LedgerEntry(clock, kind, mjd, mjd, size) for mjd, clock, kind, size in removed)
+    return run.in_force + [fill_sizes(entry, run.dt) for entry in cleaned]

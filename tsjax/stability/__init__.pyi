@@ -1,4 +1,8 @@
 from ._beyond_allan import further_variance as further_variance
+from ._bounded import Bounded as Bounded
+from ._bounded import average_splits as average_splits
+from ._bounded import bound_rms as bound_rms
+from ._bounded import measure_series as measure_series
 from ._clean import Cleaned as Cleaned
 from ._clean import bridged as bridged
 from ._clean import bridged_backwards as bridged_backwards

@@ -25,7 +25,7 @@ def as_pairs(samples: Samples) -> Samples:
     if samples.reference is None or "," in samples.reference:
         return samples
     names = tuple(f"{name} − {samples.reference}" for name in samples.names)
-    return dataclasses.replace(samples, names=names, reference=None, declared=(), literal={})
+    return dataclasses.replace(samples, names=names, reference=None, declared=())
 
 
 def from_pairs(record: Record) -> Record:

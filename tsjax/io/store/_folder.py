@@ -33,6 +33,10 @@ class Provenance(NamedTuple):
         return self.history or (Origin(self.inputs, self.options),)
 
     @property
+    def first_options(self) -> Flags:
+        return self.steps[0].options
+
+    @property
     def format(self) -> int:
         return _FORMATS[self.command == "scale"]
 
@@ -63,7 +67,8 @@ class Provenance(NamedTuple):
         return Provenance(summary["command"], *origin(summary), history, summary.get("version", ""))
 
 
-def read_summary(folder: Path) -> Json | None:
+def read_summary(folder: Path) -> dict[str, Any] | None:
+    """`None` where there is none."""
     with locked(folder, to_read=True):
         if not (path := folder / "summary.json").exists():
             return None
@@ -126,7 +131,7 @@ def content(file: bytes | Callable[[], bytes]) -> bytes:
 def _listed_files(folder: Path) -> tuple[str, ...]:
     """What the run that is being replaced wrote, so that none of it outlives its summary."""
     try:
-        listed: Any = (read_summary(folder) or {}).get("files", ())
+        listed = (read_summary(folder) or {}).get("files", ())
     except InputError:
         return ()
     return tuple(name for name in listed if Path(name).name == name)

@@ -20,7 +20,7 @@ from tsjax.io.tables._cells import read_columns
 from tsjax.io.tables._column import Column
 from tsjax.io.tables._companions import assign_flags, find_flags, leave_out_companions
 from tsjax.io.tables._header import leave_out_zeros, take_header
-from tsjax.io.tables._headings import UNITS, Heading, name_and_unit, read_heading
+from tsjax.io.tables._headings import UNITS, Heading, read_heading
 from tsjax.io.tables._names import Names, find_names
 from tsjax.io.tables._times import find_times, is_counter
 from tsjax.io.tables._values import convert_values, holds_frequency
@@ -87,11 +87,6 @@ def parse_table(source: Source) -> Samples:
         sign=REVERSED if any(h.sign < 0 for h in kept.values()) else Samples.sign,
         leaps=times.leaps,
         time_system=times.system,
-        literal={
-            h.name: (name_and_unit(column.heading or "")[0], h.sign)
-            for column, h in kept.items()
-            if h.reference
-        },
     )
     return samples if by_row is None else _by_rows(samples, by_row)
 
@@ -103,7 +98,7 @@ def _by_rows(samples: Samples, by_row: Names) -> Samples:
         f"{name} {column}" if several else name for column in samples.names for name in by_row.names
     ]
     clock = samples.clock * len(by_row.names) + np.tile(by_row.clock, len(samples.names))
-    return dataclasses.replace(samples, names=tuple(names), clock=clock, literal={})
+    return dataclasses.replace(samples, names=tuple(names), clock=clock)
 
 
 def _leave_out_text(columns: Sequence[Column]) -> list[Column]:

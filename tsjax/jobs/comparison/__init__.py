@@ -1,1 +1,0 @@
-"""Algorithms on a real record, as operated: against its reference, in halves, and predicted."""
