@@ -22,7 +22,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import tsjax as ts
-from tsjax._base.kernel import warp
+from tsjax._kernel import warp
 
 TILE, EPOCHS, DT = 4096, 8000, 4 * ts.HOUR
 FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}

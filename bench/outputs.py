@@ -216,6 +216,9 @@ def read_lines(path):
         with np.load(path) as arrays:
             return sorted(str(array.tolist()) for array in arrays.values())
     text = path.read_bytes().decode("latin-1")
+    if path.suffix == ".json" or path.suffix == ".log":
+        # A sum in another order may change the last digits.
+        text = re.sub(r"\d\.\d{13,}(?=e-)", lambda number: f"{float(number[0]):.10f}", text)
     return re.sub(r"(?m)^.*PGM / RUN BY / DATE|is \S+ d old", "", text).splitlines()
 
 

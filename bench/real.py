@@ -167,7 +167,7 @@ def figures(data):
 
     laboratories = ts.read(data / "circular-t/CircularT.txt").select("PTB", "NIST", "SP")
     past, later = laboratories.readings[-218:-18], laboratories.readings[-18:]
-    horizons, (figure, axes) = laboratories.dt * np.arange(1, 19), plot.stacked(3, height=2.1)
+    horizons, (figure, axes) = laboratories.dt * np.arange(1, 19), plot.stack_panels(3, height=2.1)
     for i, (name, ax) in enumerate(zip(laboratories.names, axes, strict=True)):
         found = ts.predict(past[:, i], laboratories.dt, horizons)
         ax.plot(horizons / ts.DAY, 1e9 * later[:, i], "o", ms=3, c="#D55E00", label="what happened")

@@ -22,8 +22,9 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Hold the source to its annotations, shapes included. The readers and the kernels are left out:
 # they call their helpers for every cell or number, where a check would cost more than the work.
 SOURCE = Path(__file__).parents[1] / "tsjax"
-CHECKED = {path.stem for path in SOURCE.iterdir()} - {"io", "_base"}
-CHECKED |= {f"_base.{path.stem}" for path in (SOURCE / "_base").iterdir()} - {"_base.kernel"}
+CHECKED = {path.stem for path in SOURCE.iterdir()} - {"io", "_kernel"}
+PRINTING = {"arithmetic", "graph", "launch", "program", "quiet", "source", "statements", "warp"}
+CHECKED |= {f"_kernel.{p.stem}" for p in (SOURCE / "_kernel").iterdir() if p.stem not in PRINTING}
 # Tracing calls some helpers thousands of times with like arguments. So in each test, a function is
 # checked on its first calls only.
 CHECKED_CALLS, calls, always_checked = 20, collections.Counter(), jaxtyping.jaxtyped
@@ -139,7 +140,7 @@ def tsjax(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture
 def with_warp():
-    from tsjax._base.kernel.warp import find_obstacle
+    from tsjax._kernel.warp import find_obstacle
 
     if obstacle := find_obstacle():
         (pytest.fail if os.environ.get("CI") else pytest.skip)(obstacle)
@@ -148,9 +149,9 @@ def with_warp():
 @pytest.fixture
 def kernels(with_warp, monkeypatch):
     """The kernels that are made from here on. Even the smallest batch gets one."""
-    from tsjax._base.jax.batches import LARGEST_KERNEL
     from tsjax._base.jax.contexts import kernel_limit
-    from tsjax._base.kernel import launch, warp
+    from tsjax._kernel import launch, warp
+    from tsjax._kernel.batches import LARGEST_KERNEL
 
     made, begin = [], launch.Kernel.__init__
     monkeypatch.setattr(launch.Kernel, "__init__", lambda *x: made.append(x[0]) or begin(*x))

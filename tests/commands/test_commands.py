@@ -69,6 +69,7 @@ def test_the_demo(tsjax):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
+        ("scael r.csv --out o", "Did you mean 'scale'"),
         ("scale absent.csv --out o", "absent.csv: No such file"),
         ("scale r.csv --select X* --out o", "No clock matches"),
         ("scale r.csv --select A --out o", "two clocks"),

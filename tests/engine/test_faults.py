@@ -56,6 +56,14 @@ def test_a_fault_is_blamed_on_its_clock(clock, fault):
     assert worst_bend(scale.phase) < 5
 
 
+def test_equal_events_compare_equal_though_their_error_is_unknown():
+    readings = record()
+    readings[600, 1] += 50 * STEP
+    events = GUARDED(readings, DT).events
+    assert np.isnan(events.tolist()[0].error)
+    assert events.tolist() == events.tolist()
+
+
 def test_a_clock_with_most_of_the_weight_is_still_blamed():
     clocks = FIVE.replace(wfm=[2e-26, 5e-25, 5e-25, 5e-25, 5e-25])
     readings = oracles.simulate(0, clocks, 1200, DT)

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import tsjax as ts
 from tests.common import DT, KEY, PAPER, STEP
-from tsjax._base.jax.batches import SMALL_KERNEL
 from tsjax._base.jax.contexts import kernel_limit
+from tsjax._kernel.batches import SMALL_KERNEL
 
 pytestmark = pytest.mark.usefixtures("numpy_promotion")
 EPOCHS, TAUS = 200, DT * np.array([1, 16])

@@ -110,12 +110,14 @@ def test_a_cubic_filter_warns_before_a_long_run(monkeypatch):
 def test_help_loads_neither_jax_nor_matplotlib():
     code = """
         import contextlib, sys
-        from tsjax.commands import main
-        with contextlib.suppress(SystemExit):
-            main(["scale", "--help"])
+        from tsjax.commands._app import COMMANDS, main
+        for words in [[], *zip(COMMANDS)]:
+            with contextlib.suppress(SystemExit):
+                main([*words, "--help"])
         print(sorted({"jax", "matplotlib", "scipy"} & set(sys.modules)))
     """
-    assert python(code).endswith("[]\n")
+    output = python(code)
+    assert "Usage: tsjax devices" in output and output.endswith("[]\n")
 
 
 @pytest.mark.slow

@@ -35,7 +35,7 @@ def test_a_counter_at_its_own_pace_may_pause(read, pace, pause, split):
     parts = {"b.txt": np.s_[500:], "a.txt": np.s_[:500]} if split else {"a.txt": np.s_[:]}
     record, _ = read({n: log(time[p], Y[p]) for n, p in parts.items()}, frequency=True)
     assert_allclose(record.dt, pace, rtol=1e-3)
-    found = ts.io.frequencies_of(record)[:, 0]
+    found = ts.io.recover_frequencies(record)[:, 0]
     assert_allclose(found[np.isfinite(found)], Y, rtol=1e-5)
     assert_allclose(record.dt * np.flatnonzero(np.isfinite(found)), time, atol=pace)
     assert np.count_nonzero(np.diff(np.isfinite(found))) == 4
@@ -255,7 +255,7 @@ def test_the_notes_of_circular_t(read):
         "(2) BB   : New receiver since MJD 61230. Apparent time steps of\n"
         "           UTC-UTC(BB) of +1 ns on MJD 61230 and of 0.001 us on MJD 61235.5.\n"
     )
-    steps = [(step.clock, step.mjd, step.size) for step in ts.io.details_of(record).steps]
+    steps = [(step.clock, step.mjd, step.size) for step in ts.io.get_details(record).steps]
     assert steps == [("AAA", 61233.94, -3.56e-9), ("BB", 61230, -1e-9), ("BB", 61235.5, -1e-9)]
     assert_array_equal(record.breaks, [[False, False], [True, True], [False, True]])
 

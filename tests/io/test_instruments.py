@@ -223,7 +223,7 @@ def test_a_cut_record_of_frequencies_keeps_its_gaps(read):
     frequency = np.where(TIME == 150, np.nan, 1e-12 + np.gradient(X))
     record = read("t [s],A", TIME, frequency, frequency=True)
     part = record[100:301]
-    assert ts.io.origin_of(part).options["frequency"] and part.integrated
+    assert ts.io.get_origin(part).options["frequency"] and part.integrated
     expected = ts.oadev(frequency[100:300], 1, 1, data="frequency").value
     assert_allclose(
         ts.oadev(part.readings[:, 0], 1, 1, breaks=part.breaks[:, 0]).value, expected, rtol=0.02

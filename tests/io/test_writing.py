@@ -43,7 +43,7 @@ def test_a_kill_at_any_line_leaves_the_old_files_or_the_new(tmp_path):
         _atomic.write_folder(folder, OLD)
         (folder / "notes").write_bytes(b"mine")
         killed = killed_at(line, folder)
-        with _atomic.locked(folder):
+        with _atomic.lock_folder(folder):
             found = files_in(folder)
         assert found.pop("notes") == b"mine"
         assert found == NEW or (killed and found == OLD)
@@ -70,7 +70,7 @@ def test_a_first_save_that_is_killed_leaves_nothing_or_all(tmp_path):
     for line in itertools.count():
         (folder := tmp_path / str(line)).joinpath("plots").mkdir(parents=True)
         killed = killed_at(line, folder)
-        with _atomic.locked(folder):
+        with _atomic.lock_folder(folder):
             assert files_in(folder) in ({}, NEW)
         _atomic.write_folder(folder, NEW)
         assert sorted(os.listdir(folder)) == [_atomic.LOCK, *NEW, "plots"]
@@ -94,7 +94,7 @@ def test_writers_that_collide_mix_and_lose_nothing(tmp_path):
                 os._exit(failed)
         children.append(child)
     for note in range(100):
-        with _atomic.locked(folder):
+        with _atomic.lock_folder(folder):
             (folder / f"note {note}").write_bytes(b"mine")
             assert len({(folder / name).read_bytes() for name in "abc"}) == 1
     assert [os.waitpid(child, 0)[1] for child in children] == [0] * 3
@@ -112,7 +112,7 @@ def test_a_disk_without_locks_can_be_read_but_not_written(tmp_path, monkeypatch,
     monkeypatch.setattr("fcntl.flock", refuse)
     with pytest.raises(ts.InputError, match="cannot be locked"):
         _atomic.write_folder(tmp_path, NEW)
-    with _atomic.locked(tmp_path, to_read=True):
+    with _atomic.lock_folder(tmp_path, to_read=True):
         assert files_in(tmp_path) == OLD
 
 
@@ -128,7 +128,7 @@ def test_the_lock_is_on_a_file_that_is_open_for_writing(tmp_path, monkeypatch):
         flock(file, how)
 
     monkeypatch.setattr(fcntl, "flock", watched)
-    with _atomic.locked(tmp_path, to_read=True):
+    with _atomic.lock_folder(tmp_path, to_read=True):
         assert os.listdir(tmp_path) == []
     _atomic.write_folder(tmp_path, OLD)
     assert modes == {os.O_RDWR}

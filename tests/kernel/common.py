@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tsjax as ts
 from tests.common import DAY, DT, KEY, PAPER
 from tsjax._base.jax.contexts import kernel_limit, on_cpu
-from tsjax._base.jax.loops import kernel_scan
+from tsjax._kernel.loops import kernel_scan
 
 FORMS = pytest.mark.parametrize("cpu", [True, False], ids=["vectors", "threads"])
 FAULTS = ts.Faults(dropouts=0.01, outliers=0.01, phase_steps=0.002)

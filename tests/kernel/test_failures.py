@@ -19,8 +19,7 @@ from numpy.testing import assert_allclose
 import tsjax as ts
 from tests.common import DT, KEY, python
 from tests.kernel.common import assert_same, scan, study, with_and_without
-from tsjax._base.jax import loops, passes
-from tsjax._base.kernel import launch, warp
+from tsjax._kernel import launch, loops, passes, warp
 
 pytestmark = pytest.mark.usefixtures("numpy_promotion")
 ROWS = np.random.default_rng(0).uniform(1, 2, (3, 20))
@@ -103,7 +102,7 @@ IN_A_PROCESS = """
     import os, sys, warnings, jax, numpy as np
     os.dup2(1, 2)
     warnings.showwarning = lambda message, *_: print(message)
-    from tsjax._base.jax.loops import kernel_scan
+    from tsjax._kernel.loops import kernel_scan
 
     def run(rows):
         return kernel_scan(jax.lax.scan, lambda total, row: (total + row, None), 0.0, rows)[0]

@@ -23,7 +23,7 @@ from tests.kernel.common import (
     with_and_without,
 )
 from tsjax._base.jax.contexts import kernel_limit
-from tsjax._base.kernel import launch
+from tsjax._kernel import launch
 
 pytestmark = pytest.mark.usefixtures("numpy_promotion")
 ROWS = np.random.default_rng(0).uniform(1, 2, (3, 4, 37))

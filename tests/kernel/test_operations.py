@@ -14,9 +14,8 @@ from jax.extend.core import jaxprs_in_params
 from numpy.testing import assert_array_equal
 
 from tests.kernel.common import FORMS, assert_same, both_ways, scan, with_and_without
-from tsjax._base.jax import forms
-from tsjax._base.kernel import launch
-from tsjax._base.kernel.statements import TYPES
+from tsjax._kernel import forms, launch
+from tsjax._kernel.statements import TYPES
 
 pytestmark = pytest.mark.usefixtures("numpy_promotion")
 OF_ONE = "neg abs sign is_finite square sqrt rsqrt exp expm1 log log1p logistic sin cos tanh"

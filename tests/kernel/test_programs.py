@@ -10,7 +10,7 @@ import pytest
 from jax import lax
 
 from tests.kernel.common import assert_same, scan, with_and_without
-from tsjax._base.kernel import launch
+from tsjax._kernel import launch
 
 pytestmark = pytest.mark.usefixtures("numpy_promotion")
 WHOLE = ("int8", "uint8", "int32", "uint32", "int64", "uint64")

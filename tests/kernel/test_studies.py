@@ -12,9 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tsjax as ts
 from tests.common import ALGORITHMS, DAY, DT, KEY, PAPER
 from tests.kernel.common import FAULTS, FORMS, GUARDED, KRED, study
-from tsjax._base.jax import batches
 from tsjax._base.jax.contexts import on_cpu
-from tsjax._base.kernel import launch
+from tsjax._kernel import batches, launch
 from tsjax.study import _study, _tiles
 
 pytestmark = pytest.mark.usefixtures("numpy_promotion")

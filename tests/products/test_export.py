@@ -135,11 +135,11 @@ def test_rinex_has_a_discontinuity_only_for_a_receiver_that_jumps():
         ts.LedgerEntry(name, "phase_step", 60002.0, 60003.0, phase=phase)
         for name, phase in zip(names, (2e-8, 3e-8, 0.0, None), strict=True)
     ]
-    lines = ts.io.rinex_text(record, "GPS", "XY", jumps).splitlines()
+    lines = ts.io.format_rinex(record, "GPS", "XY", jumps).splitlines()
     assert [line.split()[1] for line in lines if line.startswith("DR")] == ["LABO"]
     listed = {line.split()[0] for line in lines if "SOLN STA NAME" in line}
     assert listed == {line.split()[1] for line in lines if line.startswith("AR ")}
-    assert "DR" not in ts.io.rinex_text(record, "GPS", "XY", jumps[1:])
+    assert "DR" not in ts.io.format_rinex(record, "GPS", "XY", jumps[1:])
 
 
 def test_the_header_of_rinex(tmp_path):

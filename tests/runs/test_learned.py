@@ -40,7 +40,7 @@ def test_a_run_keeps_its_network_through_an_upgrade(tmp_path, monkeypatch):
     first.save(tmp_path)
     expected, other = first.extend(later), other_network()
     for module in ("tsjax.algorithms", "tsjax.algorithms._learned"):
-        monkeypatch.setattr(f"{module}.trained_network", lambda: other)
+        monkeypatch.setattr(f"{module}.load_trained_network", lambda: other)
     assert_same(ts.load_run(tmp_path).extend(later), expected)
     assert_same(ts.load_run(tmp_path).until(60020).extend(days(SOUND, 20, 50)), expected)
     assert (

@@ -90,3 +90,8 @@ def test_the_reports_commands_give_a_resumed_run_again(tsjax):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_mistyped_keyword_is_refused():
+    with pytest.raises(TypeError, match="no option 'treshold'"):
+        ts.run_scale(record(range(60)), treshold=4)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from tsjax._base.checks import checked_breaks, is_traced, numpy_for
+from tsjax._base.checks import check_breaks, is_traced, numpy_for
 from tsjax._base.errors import InputError
 from tsjax._base.jax import meshes
 from tsjax._base.jax.contexts import on_cpu
@@ -42,7 +42,7 @@ def inverse_weights(
     return divide(shares, shares.sum())
 
 
-def chosen(condition: Array, where_true: _T, where_false: _T) -> _T:
+def choose(condition: Array, where_true: _T, where_false: _T) -> _T:
     """`jnp.where` on each leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), where_true, where_false)
 
@@ -51,11 +51,11 @@ def once(tree: _T) -> _T:
     """The same values. XLA on a CPU would compute them again for each element of a larger array
     that uses them, even past an `optimization_barrier`. It does not do that to a sum."""
 
-    def summed(x: Array) -> Array:
+    def add_up(x: Array) -> Array:
         one_and_zero = np.array([1, 0], x.dtype).reshape(2, *[1] * x.ndim)
         return jnp.sum(one_and_zero * x[None], axis=0)
 
-    return jax.tree.map(summed, tree)
+    return jax.tree.map(add_up, tree)
 
 
 def root(x: Array) -> Array:
@@ -108,11 +108,15 @@ def _integrate_in_pieces(x: Float[Array, "*clocks n"]) -> Float[Array, "*clocks 
     *clocks, n = x.shape
     pieces = 2 ** int(np.log2(_PIECES * n // x.size))
     terms = jnp.pad(x, [(0, 0)] * len(clocks) + [(0, -n % pieces)]).reshape(*clocks, pieces, -1)
-    place: Any = {"axis": terms.ndim - 1, "allow_negative_indices": False}
+    last = terms.ndim - 1
 
     def add(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        total = carry[0] + jax.lax.dynamic_index_in_dim(carry[1], k, **place)
-        return total, jax.lax.dynamic_update_index_in_dim(carry[1], total, k, **place)
+        total = carry[0] + jax.lax.dynamic_index_in_dim(
+            carry[1], k, axis=last, allow_negative_indices=False
+        )
+        return total, jax.lax.dynamic_update_index_in_dim(
+            carry[1], total, k, axis=last, allow_negative_indices=False
+        )
 
     totals, sums = meshes.fori_loop(terms.shape[-1], add, (jnp.zeros_like(terms[..., :1]), terms))
     before = jnp.sum(jnp.where(np.tri(pieces, k=-1, dtype=bool), totals.mT, 0), -1, keepdims=True)
@@ -138,7 +142,7 @@ def has_gaps(x: Array) -> bool | None:
     return None if is_traced(x) else bool(np.isnan(np.asarray(x)).any())
 
 
-def checked_gaps(gaps: Any, x: Array) -> bool | None:
+def check_gaps(gaps: Any, x: Array) -> bool | None:
     """`has_gaps(x)`, unless the caller says."""
     if gaps is None:
         return has_gaps(x)
@@ -206,7 +210,7 @@ def seldom(
         return jnp.where(wanted, function(*arguments), kept)
 
     # JAX cannot transpose a batched `cond`, so a gradient takes the long way.
-    kept = meshes.varied(kept)
+    kept = meshes.vary(kept)
     one_by_one = jax.custom_jvp(jax.custom_batching.sequential_vmap(plain))
     one_by_one.defjvp(
         lambda primals, tangents: jax.jvp(partial(for_all, primals[0]), primals[1:], tangents[1:])
@@ -223,7 +227,7 @@ def namespace(x: Any) -> Any:
 
 def own_breaks(breaks: Any, readings: Any) -> Any:
     """`breaks` without the changes of reference: those break every clock, and leave it read."""
-    if (given := checked_breaks(breaks, np.shape(readings))) is None:
+    if (given := check_breaks(breaks, np.shape(readings))) is None:
         return None
     xp = numpy_for((given, readings))
     read = xp.isfinite(xp.asarray(readings)).any(axis=1, keepdims=True)

@@ -44,7 +44,7 @@ def _host(value: Any, dtype: Any = float) -> np.ndarray:
     return np.asarray(value, dtype=dtype)
 
 
-def _checked(name: str, value: Any, holds: Callable[[Any], Any], rule: str) -> Array:
+def _check(name: str, value: Any, holds: Callable[[Any], Any], rule: str) -> Array:
     if is_traced(value):
         array = floats(name, value).astype(float)
         return jnp.where(jnp.isfinite(array) & holds(array), array, jnp.nan)
@@ -71,19 +71,19 @@ def constant(host: np.ndarray) -> Array:
 
 
 def finite(name: str, value: Any) -> Float[Array, "..."]:
-    return _checked(name, value, lambda x: x == x, "a finite number")
+    return _check(name, value, lambda x: x == x, "a finite number")
 
 
 def non_negative(name: str, value: Any) -> Float[Array, "..."]:
-    return _checked(name, value, lambda x: x >= 0, "finite, and zero or positive")
+    return _check(name, value, lambda x: x >= 0, "finite, and zero or positive")
 
 
 def positive(name: str, value: Any) -> Float[Array, "..."]:
-    return _checked(name, value, lambda x: x > 0, "finite and positive")
+    return _check(name, value, lambda x: x > 0, "finite and positive")
 
 
 def duration(name: str, value: Any) -> Float[Array, ""]:
-    seconds = _checked(name, value, lambda x: x > 0, "a positive number of seconds")
+    seconds = _check(name, value, lambda x: x > 0, "a positive number of seconds")
     if seconds.ndim:
         raise InputError(
             f"`{name}` must be one number, but has shape {seconds.shape}. "
@@ -126,7 +126,7 @@ def no_infinity(name: str, value: Float[Array, "..."]) -> None:
         )
 
 
-def resolved(name: str, value: Array, enough: Bool[Array, "..."]) -> Array:
+def check_digits(name: str, value: Array, enough: Bool[Array, "..."]) -> Array:
     """`value`, unless float32 has not `enough` digits for it."""
     if is_traced(enough):
         return jnp.where(enough, value, jnp.nan)
@@ -143,7 +143,7 @@ def numpy_for(tree: Any) -> Any:
     return jnp if is_traced(tree) else np
 
 
-def checked_breaks(breaks: Any, shape: tuple[int, ...]) -> Any:
+def check_breaks(breaks: Any, shape: tuple[int, ...]) -> Any:
     """At the shape of the series, or `None` if there are none."""
     if breaks is None:
         return None

@@ -41,7 +41,7 @@ class Meaning:
     recorded: Literal["always", "if set", "never"] = "always"
 
     def __str__(self) -> str:
-        return self.text + f" One of: {' '.join(self.choices)}" * bool(self.choices)
+        return self.text + f" One of: {', '.join(self.choices)}." * bool(self.choices)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -21,7 +21,7 @@ def printable(text: str) -> str:
     )
 
 
-def listed(names: Iterable[str], most: int = 6) -> str:
+def recite(names: Iterable[str], most: int = 6) -> str:
     every = [printable(name) for name in names]
     more = f" and {len(every) - most} more" if len(every) > most else ""
     return ", ".join(every[:most]) + more
@@ -50,10 +50,10 @@ def matching(names: Sequence[str], patterns: Sequence[str]) -> list[str]:
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
         matches = [name for name in names if fnmatch.fnmatchcase(name, pattern)]
         if not matches and pattern not in names:
-            raise InputError(f"No clock matches {pattern!r}. The record has {listed(names, 30)}.")
+            raise InputError(f"No clock matches {pattern!r}. The record has {recite(names, 30)}.")
         chosen += [pattern] if pattern in names else matches
     return list(dict.fromkeys(chosen))
 
 
-def repeated(names: Sequence[str]) -> list[str]:
+def find_repeats(names: Sequence[str]) -> list[str]:
     return sorted(name for name, times in collections.Counter(names).items() if times > 1)

@@ -7,8 +7,8 @@ from ._jones_tryon import JonesTryon as JonesTryon
 from ._learned import Learned as Learned
 from ._learned_network import NETWORK_FORMAT as NETWORK_FORMAT
 from ._learned_network import Network as Network
-from ._learned_network import network_of as network_of
-from ._learned_network import trained_network as trained_network
+from ._learned_network import build_network as build_network
+from ._learned_network import load_trained_network as load_trained_network
 from ._minimax import Minimax as Minimax
 from ._names import ALGORITHMS as ALGORITHMS
 from ._names import IDEALISED as IDEALISED

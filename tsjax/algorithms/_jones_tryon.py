@@ -14,7 +14,7 @@ from tsjax.algorithms import _kalman as kalman
 from tsjax.algorithms._kalman import Estimate, differences
 from tsjax.clocks import (
     Clocks,
-    covariance_of,
+    build_covariance,
     has_term,
     or_zero,
     process_noise,
@@ -94,7 +94,7 @@ def prior(clocks: Clocks, states: int) -> Estimate:
     mean = jnp.stack([zero, zero + or_zero(clocks.frequency), zero])
     covariance = jnp.zeros((states, size, states, size), zero.dtype)
     if states == 3 and has_term(clocks, "drift_error"):
-        doubt = covariance_of(clocks, lambda part: or_zero(part.drift_error) ** 2)
+        doubt = build_covariance(clocks, lambda part: or_zero(part.drift_error) ** 2)
         covariance = covariance.at[2, :, 2].set(doubt.matrix())
     return Estimate(mean[:states], covariance)
 

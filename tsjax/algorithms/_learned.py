@@ -23,7 +23,13 @@ from tsjax.algorithms._learned_bands import (
     soften,
     trust_drift,
 )
-from tsjax.algorithms._learned_network import Evidence, Network, Opinion, Surprises, trained_network
+from tsjax.algorithms._learned_network import (
+    Evidence,
+    Network,
+    Opinion,
+    Surprises,
+    load_trained_network,
+)
 from tsjax.clocks import Clocks, as_independent, zeros_for
 from tsjax.engine import AbstractAlgorithm, Epoch, Guard, Step, cap, find_centre
 
@@ -115,7 +121,7 @@ class Learned(AbstractAlgorithm):
     ) -> None:
         instance("network", network, Network, optional=True)
         self.clocks = clocks
-        self.network = trained_network() if network is None else network
+        self.network = load_trained_network() if network is None else network
         self.guard = guard
 
     def init(self, clocks: Clocks) -> Knowledge:

@@ -145,7 +145,7 @@ def _ramp(x: Array) -> Array:
     return (x + jnp.sqrt(x**2 + 1 / 4)) / 2
 
 
-def network_of(layers: Mapping[str, Any]) -> Network:
+def build_network(layers: Mapping[str, Any]) -> Network:
     """From its arrays, by their names."""
     like, arrays = _shapes(), []
     for name, shape in vars(like).items():
@@ -155,9 +155,9 @@ def network_of(layers: Mapping[str, Any]) -> Network:
     return eqx.tree_at(lambda network: list(vars(network).values()), like, arrays)
 
 
-def trained_network() -> Network:
+def load_trained_network() -> Network:
     """The one that comes with tsjax, which bench/train.py makes."""
-    return network_of(_trained_layers())
+    return build_network(_load_layers())
 
 
 @functools.cache
@@ -166,6 +166,6 @@ def _shapes() -> Network:
 
 
 @functools.cache
-def _trained_layers() -> dict[str, np.ndarray]:
+def _load_layers() -> dict[str, np.ndarray]:
     with (resources.files(__package__) / "learned.npz").open("rb") as file, np.load(file) as layers:
         return dict(layers)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from tsjax._base.checks import Numbers, floats, is_traced, numpy_for, positive
 from tsjax._base.errors import InputError
 from tsjax._base.units import format_duration
-from tsjax.algorithms._minimax_bank import Bank, filtered, new_bank, outdated
+from tsjax.algorithms._minimax_bank import Bank, filter_errors, new_bank, outdate
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm, Epoch, Guard, Step
 
@@ -50,13 +50,13 @@ class Minimax(AbstractAlgorithm):
         return new_bank(clocks, band(self.taus, dt), self.guard)
 
     def step(self, state: Bank, epoch: Epoch) -> tuple[Bank, Step]:
-        state, step, _ = filtered(state, epoch, band(self.taus, epoch.dt))
+        state, step, _ = filter_errors(state, epoch, band(self.taus, epoch.dt))
         return state, step
 
     def _take_over(
         self, state: Bank, old: Clocks, new: Clocks, drift: Float[Array, " clocks"]
     ) -> Bank:
-        return state._replace(plan=outdated(state.plan))
+        return state._replace(plan=outdate(state.plan))
 
     def _check_interval(self, dt: float) -> None:
         if self.taus is None or is_traced(self.taus):

@@ -43,7 +43,7 @@ def first_plan(clocks: Clocks, taus: Array, most: Array | None) -> Plan:
     )
 
 
-def reviewed(plan: Plan, epoch: Epoch, taus: Array) -> Plan:
+def review(plan: Plan, epoch: Epoch, taus: Array) -> Plan:
     if epoch.complete:
         return plan
     running, variances = epoch.read.any(), _variances(epoch.clocks, taus)
@@ -65,7 +65,7 @@ def reviewed(plan: Plan, epoch: Epoch, taus: Array) -> Plan:
     return jax.tree.map(partial(jnp.where, wanted), new, plan)._replace(coefficients=coefficients)
 
 
-def outdated(plan: Plan) -> Plan:
+def outdate(plan: Plan) -> Plan:
     """It is for no model, and its review is due."""
     return plan._replace(short=0 * plan.short, since=0 * plan.since)
 
@@ -105,8 +105,10 @@ def new_bank(clocks: Clocks, taus: Float[Array, " taus"], guard: Guard | None) -
     return Bank(first_plan(clocks, taus, most), empty, zero[0], zero, zero, zero > 0, zero)
 
 
-def filtered(bank: Bank, epoch: Epoch, taus: Float[Array, " taus"]) -> tuple[Bank, Step, Movement]:
-    plan = reviewed(bank.plan, epoch, taus)
+def filter_errors(
+    bank: Bank, epoch: Epoch, taus: Float[Array, " taus"]
+) -> tuple[Bank, Step, Movement]:
+    plan = review(bank.plan, epoch, taus)
     c, gains = plan.coefficients, plan.gains
     weights = _usable_weights(c @ gains, epoch)
     # The driver moves a clock that is away with the scale, and its rate is against the mean.

@@ -13,10 +13,10 @@ from tsjax._base.jax import meshes
 from tsjax.algorithms import _kalman as kalman
 from tsjax.algorithms._jones_tryon import greenhall, greenhall_weights, prior
 from tsjax.algorithms._minimax import band
-from tsjax.algorithms._minimax_bank import Movement, filtered, new_bank
+from tsjax.algorithms._minimax_bank import Movement, filter_errors, new_bank
 from tsjax.clocks import (
     Clocks,
-    covariance_of,
+    build_covariance,
     has_term,
     line_frequencies,
     process_noise,
@@ -58,7 +58,7 @@ class Smoother(AbstractAlgorithm):
     def step(self, state: Any, epoch: Epoch) -> tuple[Any, Step]:
         if not self._is_spectral():
             return forward(state, epoch)
-        state, step, moved = filtered(state, epoch, band(None, epoch.dt))
+        state, step, moved = filter_errors(state, epoch, band(None, epoch.dt))
         return state, Step(step.advance, step.weights, info=moved)
 
     def finish(self, steps: Step, clocks: Clocks, dt: Any) -> Step:
@@ -128,7 +128,7 @@ def correction(moved: Movement, clocks: Clocks, most: Array | None) -> Float[Arr
     rates = moved.errors.T + integrate((moved.members * change).T)
     epochs = rates.shape[1]
     frequency = (jnp.arange(epochs + 1, dtype=rates.dtype) / (2 * epochs)).at[0].set(0.1 / epochs)
-    noise = covariance_of(clocks, lambda c: spectra(c, frequency) + _lines(c, frequency, epochs))
+    noise = build_covariance(clocks, lambda c: spectra(c, frequency) + _lines(c, frequency, epochs))
     used = moved.members.any(axis=0)
     weights = noise.map(lambda at_one_frequency: at_one_frequency.best_weights(used))
     if most is not None:

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, Int
 
 from tsjax._base.checks import Numbers, constant, count, finite, is_traced, non_negative, positive
 from tsjax._base.errors import InputError
-from tsjax._base.words import listed
+from tsjax._base.words import recite
 from tsjax.clocks._events import EventKind
-from tsjax.clocks._model import Clocks, unit_of
+from tsjax.clocks._model import Clocks, choose_unit
 
 
 class _Kind(NamedTuple):
@@ -126,7 +126,7 @@ class Faults(eqx.Module):
         """
         if (known := _BY_NAME.get(kind, kind)) not in KINDS:  # type: ignore[arg-type]
             raise InputError(f"`kind` must be one of {', '.join(_BY_NAME)}, not {kind!r}.")
-        checks: Any = {EventKind.LEAVE: positive, EventKind.NOISE_CHANGE: _factor}
+        checks = {EventKind.LEAVE: positive, EventKind.NOISE_CHANGE: _factor}
         if (checked := checks.get(known, finite)("size", size)).ndim:
             raise InputError(f"`size` must be one number, not {size}. Call `at` for each fault.")
         name = clock if isinstance(clock, str) else None
@@ -185,7 +185,7 @@ def check_faults(faults: Faults, clocks: Clocks, epochs: int) -> None:
         unknown = not is_traced(fault.clock) and int(fault.clock) >= len(clocks)
         if unknown or fault.name not in (None, *clocks.names):
             which = repr(fault.name) if fault.name else int(fault.clock)
-            raise InputError(f"A fault is of clock {which}, and there are {listed(clocks.names)}.")
+            raise InputError(f"A fault is of clock {which}, and there are {recite(clocks.names)}.")
         if not is_traced(fault.epoch) and int(fault.epoch) >= epochs:
             raise InputError(f"A fault is at epoch {fault.epoch}, and the last is {epochs - 1}.")
 
@@ -201,10 +201,10 @@ def faults_per_step(faults: Faults | None, model: Clocks, dt: Array | float) -> 
         return Planned(fault.kind, None, clock, fault.epoch, size)
 
     if faults.drift_size is not None:
-        drift = faults.drift_size * dt * dt / unit_of(model)
+        drift = faults.drift_size * dt * dt / choose_unit(model)
         faults = eqx.tree_at(lambda f: f.drift_size, faults, drift)
     return _with_planned(faults, tuple(map(in_steps, faults._planned)))
 
 
 def unit_of_size(kind: EventKind, model: Clocks, dt: Array | float) -> Any:
-    return 1.0 if (power := KINDS[kind].power) is None else unit_of(model) / dt**power
+    return 1.0 if (power := KINDS[kind].power) is None else choose_unit(model) / dt**power

@@ -23,9 +23,9 @@ from tsjax._base.checks import (
 )
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import compiled, promoting
-from tsjax._base.words import listed, repeated
+from tsjax._base.words import find_repeats, recite
 from tsjax.clocks._data_sheet import levels
-from tsjax.clocks._terms import NOISE, Term, checked_amplitudes, line_power, power_series
+from tsjax.clocks._terms import NOISE, Term, check_amplitudes, line_power, power_series
 
 # The power of time in the unit of each term that is no noise, beside that of phase.
 _TREND = {"phase": 0, "frequency": 1, "drift": 2, "drift_error": 2, "amplitudes": 0}
@@ -117,12 +117,12 @@ class Clocks(eqx.Module):
             raise InputError(f"`names` must be a list of names, such as [{names!r}].")
         shapes = {term: value.shape for term, value in terms.items() if value.ndim}
         shapes |= {} if names is None else {"names": (len(names),)}
-        lines = None if amplitudes is None else checked_amplitudes(amplitudes)
+        lines = None if amplitudes is None else check_amplitudes(amplitudes)
         shapes |= {} if lines is None or len(lines) == 1 else {"amplitudes": lines.shape[:1]}
-        self.shared = _checked_sources(shared, coupling)
-        parts = None if coupling is None else _checked_coupling(coupling, len(shared))
+        self.shared = _check_sources(shared, coupling)
+        parts = None if coupling is None else _check_coupling(coupling, len(shared))
         shapes |= {} if parts is None or len(parts) == 1 else {"coupling": parts.shape[:1]}
-        marks = _checked_standard(standard)
+        marks = _check_standard(standard)
         shapes |= {"standard": marks.shape} if marks.ndim else {}
         shape = next(iter(shapes.values()), (1,))
         if len(shape) > 1 or (shape == (0,) and names is None) or set(shapes.values()) - {shape}:
@@ -142,15 +142,15 @@ class Clocks(eqx.Module):
         self.names = tuple(map(str, numbered if names is None else names))
 
     def __check_init__(self) -> None:
-        if twice := repeated(self.names):
+        if twice := find_repeats(self.names):
             raise InputError(f"`names` must be distinct, but {twice} stand more than once.")
 
     def __repr__(self) -> str:
-        parts = [f"{listed(self.names) or '(none)'}, with {', '.join(present_terms(self))}"]
+        parts = [f"{recite(self.names) or '(none)'}, with {', '.join(present_terms(self))}"]
         if self.shared is not None:
-            parts.append(f"shared: {listed(self.shared.names)}")
+            parts.append(f"shared: {recite(self.shared.names)}")
         if self.standard is not None:
-            parts.append(f"standard: {listed(itertools.compress(self.names, self.standard))}")
+            parts.append(f"standard: {recite(itertools.compress(self.names, self.standard))}")
         return f"<Clocks {'; '.join(parts)}>"
 
     def __len__(self) -> int:
@@ -175,7 +175,7 @@ class Clocks(eqx.Module):
         Periodic terms count as they do in the Allan variance at τ = `time`, and the error of the
         drift as it does in a prediction.
         """
-        return gathered_variance(self, time)
+        return gather_variance(self, time)
 
     def replace(self, **terms: Any) -> "Clocks":
         """The same clocks with some terms, or the names, changed."""
@@ -202,7 +202,7 @@ class Clocks(eqx.Module):
         for term in TERMS:
             values = [getattr(part, term) for part in ensembles]
             if (all if term == "frequency" else any)(value is not None for value in values):
-                terms[term] = _stacked(term, values, [len(part) for part in ensembles])
+                terms[term] = _stack(term, values, [len(part) for part in ensembles])
         if "frequency" not in terms:
             _check_no_offset_is_lost(ensembles)
         if any(part.shared is not None for part in ensembles):
@@ -225,7 +225,7 @@ class Clocks(eqx.Module):
 
 
 @promoting
-def gathered_variance(clocks: Clocks, time: Any) -> Any:
+def gather_variance(clocks: Clocks, time: Any) -> Any:
     levels = noise_levels(clocks)
     gathered = {term.power: term.gathered * level for term, level in levels if term.gathered}
     drifted = 0.0 if clocks.drift_error is None else (clocks.drift_error * time * time / 2) ** 2
@@ -234,7 +234,7 @@ def gathered_variance(clocks: Clocks, time: Any) -> Any:
         return own
     # The time may differ from clock to clock.
     times = time[..., None] if np.ndim(time) else time
-    return own + share_out(clocks, gathered_variance(clocks.shared, times))
+    return own + share_out(clocks, gather_variance(clocks.shared, times))
 
 
 def share_out(clocks: Clocks, variance: Any) -> Any:
@@ -281,7 +281,7 @@ def periodic_power(clocks: Clocks, time: Any, order: int, unit: Any = 1.0) -> An
     return line_power(clocks.period, clocks.amplitudes, time, order, unit)
 
 
-def _stacked(term: str, parts: list[Any], sizes: list[int]) -> Any:
+def _stack(term: str, parts: list[Any], sizes: list[int]) -> Any:
     """A part that lacks the term has none of it, at any period."""
     xp, given = numpy_for(parts), [part for part in parts if part is not None]
     if term == "amplitudes":
@@ -298,7 +298,7 @@ def _stacked(term: str, parts: list[Any], sizes: list[int]) -> Any:
     return xp.concatenate(filled)
 
 
-def _checked_sources(shared: Any, coupling: Any) -> Clocks | None:
+def _check_sources(shared: Any, coupling: Any) -> Clocks | None:
     instance("shared", shared, Clocks, optional=True)
     if (shared is None) != (coupling is None):
         raise InputError("Shared noise needs both `shared` and `coupling`.")
@@ -315,7 +315,7 @@ def _checked_sources(shared: Any, coupling: Any) -> Clocks | None:
     return with_terms(shared, **dict.fromkeys(_KNOWN))
 
 
-def _checked_coupling(coupling: Numbers, sources: int) -> Float[Array, "rows sources"]:
+def _check_coupling(coupling: Numbers, sources: int) -> Float[Array, "rows sources"]:
     """One row is for all clocks. For a single source, a list has a number for each clock."""
     given = finite("coupling", coupling)
     if given.ndim < 2 and sources == 1:
@@ -328,7 +328,7 @@ def _checked_coupling(coupling: Numbers, sources: int) -> Float[Array, "rows sou
     return given
 
 
-def _checked_standard(standard: Any) -> Bool[np.ndarray, "..."]:
+def _check_standard(standard: Any) -> Bool[np.ndarray, "..."]:
     if is_traced(standard):
         raise InputError("`standard` decides what is compiled, so it cannot be traced.")
     marks = np.asarray(False if standard is None else standard)
@@ -388,7 +388,7 @@ def present_terms(clocks: Clocks) -> dict[str, Array]:
     return {term: value for term in TERMS if (value := getattr(clocks, term)) is not None}
 
 
-def level_of(term: str, clocks: Clocks) -> Any:
+def get_level(term: str, clocks: Clocks) -> Any:
     """A plain zero if they lack it."""
     return or_zero(getattr(clocks, term))
 
@@ -431,6 +431,6 @@ def per_step(clocks: Clocks, dt: Float[Array, ""], unit: Float[Array, ""]) -> Cl
     return with_terms(clocks, **terms, _unit=unit)
 
 
-def unit_of(model: Clocks) -> Float[Array, ""]:
+def choose_unit(model: Clocks) -> Float[Array, ""]:
     """Of phase, in seconds."""
     return jnp.ones((), model.wfm.dtype) if model._unit is None else model._unit

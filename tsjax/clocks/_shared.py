@@ -80,7 +80,7 @@ class Covariance(NamedTuple):
         return jax.vmap(of_one)(self.own, self.shared)
 
 
-def covariance_of(clocks: Clocks, variance: Callable[[Clocks], Any]) -> Covariance:
+def build_covariance(clocks: Clocks, variance: Callable[[Clocks], Any]) -> Covariance:
     """From the function that gives a `variance` for each of some independent clocks."""
 
     def for_each(model: Clocks) -> Array:
@@ -111,7 +111,7 @@ def as_independent(clocks: Clocks) -> Clocks:
     return with_terms(clocks, **terms, shared=None, coupling=None)
 
 
-def as_compared(clocks: Clocks) -> Clocks:
+def bound_noise(clocks: Clocks) -> Clocks:
     """Independent clocks whose differences are at least as noisy, so that a test raises no false
     alarm.
 
@@ -131,7 +131,8 @@ def without_term(clocks: Clocks, term: str) -> Clocks:
 
 
 def _strongest_lines(clocks: Clocks) -> tuple[Float[Array, " clocks"], Float[Array, "clocks n"]]:
-    shared: Any = clocks.shared
+    shared = clocks.shared
+    assert shared is not None and shared.period is not None and shared.amplitudes is not None
     through = jnp.abs(or_zero(clocks.coupling))[..., None] * shared.amplitudes
     own = jnp.zeros_like(through[:, 0]) if clocks.amplitudes is None else clocks.amplitudes
     harmonics = max(own.shape[1], through.shape[2])

@@ -19,7 +19,7 @@ from tsjax._base.arrays import (
     rms,
     root,
 )
-from tsjax._base.checks import Numbers, count, duration, floats, instance, numpy_for, resolved
+from tsjax._base.checks import Numbers, check_digits, count, duration, floats, instance, numpy_for
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import compiled
 from tsjax.clocks._faults import Faults, check_faults, faults_per_step
@@ -47,7 +47,7 @@ def simulate(
     """
     check_simulation(key, clocks, faults, epochs := count("epochs", epochs, 1))
     readings, enough = _simulate(key, clocks, epochs, duration("dt", dt), faults)
-    return resolved("the simulated phase", readings, enough)
+    return check_digits("the simulated phase", readings, enough)
 
 
 def check_key(key: object) -> None:

@@ -59,7 +59,7 @@ def state_space(clocks: Clocks, markov: int = len(_TIME_CONSTANTS), spare: int =
         return np.pad(covariance, (0, size - 3)).astype(zero.dtype)[..., None]
 
     powers = ((t.covariance, level) for t, level in noise_levels(clocks) if t.covariance.any())
-    noise: Any = sum(polynomial(covariance) * level for covariance, level in powers)
+    noise = jnp.asarray(sum(polynomial(covariance) * level for covariance, level in powers))
     prior = diagonal(at(DRIFT, [1])) * (
         zero if clocks.drift_error is None else clocks.drift_error**2
     )

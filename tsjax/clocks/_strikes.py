@@ -73,9 +73,9 @@ class Strikes(NamedTuple):
         return total
 
     def _may_have(self, kind: EventKind) -> bool:
-        return getattr(self.faults, KINDS[kind].chance) is not None or bool(self._chosen(kind))
+        return getattr(self.faults, KINDS[kind].chance) is not None or bool(self._select(kind))
 
-    def _chosen(self, kind: EventKind) -> list[Planned]:
+    def _select(self, kind: EventKind) -> list[Planned]:
         return [fault for fault in self.faults._planned if fault.kind == kind]
 
     def _by_chance(self, *kinds: EventKind) -> list[Any]:
@@ -96,7 +96,7 @@ class Strikes(NamedTuple):
         size = jnp.asarray(or_zero(slow.get(kind, faults.size * self.sigma)), self.sigma.dtype)
         sizes = (abs(signs) if kind == EventKind.NOISE_CHANGE else signs) * size[..., None]
         sizes = jnp.broadcast_to(sizes, (len(self.sigma), self.epochs))
-        for fault in self._chosen(kind):
+        for fault in self._select(kind):
             sizes = sizes.at[fault.clock, fault.epoch].add(fault.size.astype(sizes.dtype))
         return sizes
 
@@ -108,7 +108,7 @@ class Strikes(NamedTuple):
             return (began < 0) | (epoch - began >= gap[..., None])
 
         present = meshes.cond(jnp.any(gap > 1), outside_long_gaps, lambda: ~begins)
-        for fault in self._chosen(EventKind.LEAVE):
+        for fault in self._select(EventKind.LEAVE):
             away = (epoch >= fault.epoch) & (epoch < fault.epoch + fault.size)
             present &= ~(away & (jnp.arange(len(self.sigma))[:, None] == fault.clock))
         return present

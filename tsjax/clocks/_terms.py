@@ -148,7 +148,7 @@ def power_series(coefficients: Mapping[int, Any], time: Any) -> Any:
     return total
 
 
-def checked_amplitudes(amplitudes: Numbers) -> Float[Array, "..."]:
+def check_amplitudes(amplitudes: Numbers) -> Float[Array, "..."]:
     """With an axis of harmonics. One row, like one number, is for all clocks."""
     given = non_negative("amplitudes", amplitudes)
     if given.ndim > 2 or not given.size:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from tsjax.clocks._model import (
     Clocks,
-    gathered_variance,
+    gather_variance,
     is_standard,
     noise_levels,
     or_zero,
@@ -36,7 +36,7 @@ def reading_noise(clocks: Clocks) -> Any:
 
 def step_variance(clocks: Clocks, time: Any = 1.0, readings: int = 1) -> Any:
     """What the phase gathers in `time`, and the noise of so many `readings`."""
-    return gathered_variance(clocks, time) + readings * reading_noise(clocks)
+    return gather_variance(clocks, time) + readings * reading_noise(clocks)
 
 
 def white_noise(model: Clocks) -> Float[Array, " clocks"]:

@@ -185,8 +185,10 @@ class _Command(typer.core.TyperCommand):
 class _Commands(typer.core.TyperGroup):
     """Loads only the command that is asked for."""
 
-    def list_commands(self, ctx: Any) -> list[str]:
-        return list(COMMANDS)
+    def __init__(self, **attributes: Any) -> None:
+        super().__init__(**attributes)
+        # Typer looks among these names for one that is like a mistyped one.
+        self.commands = {name: typer.core.TyperCommand(name) for name in COMMANDS}
 
     def get_command(self, ctx: Any, cmd_name: str) -> Any:
         if cmd_name not in COMMANDS:

@@ -10,7 +10,7 @@ from typing import Any
 from tsjax._base.progress import listener
 from tsjax._base.units import format_duration
 from tsjax._base.words import printable
-from tsjax.io import Json, Section, json_text
+from tsjax.io import Json, Section, format_json
 
 _QUOTES = "'\""
 
@@ -78,7 +78,7 @@ def progress(title: str, total: int | None = None) -> Iterator[Callable[[int], o
 
 def show(sections: Sequence[Section], summary: Json, as_json: bool) -> None:
     if as_json:
-        print(json_text(summary), end="")
+        print(format_json(summary), end="")
         return
     import rich.table
 

@@ -107,7 +107,7 @@ class Reader(ReadOptions):
         folder against its scale."""
         if not is_results(files):
             ts.io.check_plausible(record := self.read(files, guarded=guarded))
-            return record, ts.io.origin_of(record).inputs
+            return record, ts.io.get_origin(record).inputs
         inputs, run = self.describe_results(files[0]), ts.load_run(files[0])
         return self.choose(run.against_scale.select(*self.select or ()), run), inputs
 

@@ -16,7 +16,7 @@ from tsjax.io import (
     Provenance,
     Section,
     claim,
-    content,
+    make_content,
     write_results,
     write_whole,
 )
@@ -76,7 +76,7 @@ class Writes(Prints):
                 raise InputError(f"This command draws its figures as .png, not as {out.suffix}.")
             write_file(out, output.draw(out.suffix[1:].lower()), overwrite)
         elif len(alone) == 1 and not out.is_dir() and provenance.command != "demo":
-            write_file(out, content(alone[0]), overwrite)
+            write_file(out, make_content(alone[0]), overwrite)
         else:
             write_results(out, files, summary, overwrite)
             say(f"Wrote {', '.join(files)} and summary.json to {out}.")

@@ -21,8 +21,8 @@ from tsjax.io import (
     Section,
     Table,
     describe_files,
+    encode_rows,
     render_page,
-    rows_bytes,
 )
 from tsjax.runs import MaxWeight
 
@@ -106,7 +106,7 @@ def _present(found: "ts.Comparison", detrended: bool, provenance: Provenance) ->
 
     @functools.cache
     def draw() -> bytes:
-        figure, axes = plot.stacked(1 + bool(found.splits), height=3.6)
+        figure, axes = plot.stack_panels(1 + bool(found.splits), height=3.6)
         for ax, (field, title) in zip(axes, _PANELS.items(), strict=False):
             for i, (label, one) in enumerate(scales.items()):
                 value, *bounds = getattr(one, field).deviation
@@ -132,7 +132,7 @@ def _present(found: "ts.Comparison", detrended: bool, provenance: Provenance) ->
         table = Table(["horizon", *map(format_duration, found.horizon)], rows)
         sections.append(Section("Prediction", [_PREDICTION], table=table))
     files: Contents = {
-        "comparison.csv": rows_bytes(
+        "comparison.csv": encode_rows(
             ["scale", "figure", "tau", *ts.stability.Bounded._fields], [*_list_figures(found)]
         ),
         "comparison.png": draw,

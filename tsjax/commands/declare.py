@@ -37,8 +37,8 @@ class Options(Prints):
 
 
 def run(options: Options) -> None:
-    what = options.clock, options.kind, ts.io.mjd_of("at", options.at)
-    with ts.io.locked(options.folder), progress("Forming the scale"):
+    what = options.clock, options.kind, ts.io.parse_mjd("at", options.at)
+    with ts.io.lock_folder(options.folder), progress("Forming the scale"):
         before = ts.load_run(options.folder, ts.runs.import_own(options.algorithm))
         if options.withdraw:
             after = before.withdraw(*what, note=options.note)

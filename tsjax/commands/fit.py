@@ -76,7 +76,7 @@ def _present(result: "ts.Fit") -> Output:
     )
     return Output(
         [Section("", [_FIT], table=table)],
-        {"clocks.toml": ts.io.clocks_text(model).encode(), "fit.png": draw},
+        {"clocks.toml": ts.io.format_clocks(model).encode(), "fit.png": draw},
         {"notes": result.notes, "clocks": clocks},
     )
 

@@ -23,8 +23,8 @@ from tsjax.io import (
     Section,
     Table,
     describe_files,
+    encode_series,
     render_page,
-    series_bytes,
 )
 from tsjax.products import SeriesGuard
 
@@ -74,9 +74,9 @@ def run(options: Options) -> None:
         # A standard may be down most of the time, so the usual value of a flag says nothing.
         told = dataclasses.replace(reading, frequency=True, zero_flag=reading.zero_flag or "bad")
         record = told.read(options.files, guarded=options.guard)
-        inputs = ts.io.origin_of(record).inputs + describe_files(path, options.clocks)
+        inputs = ts.io.get_origin(record).inputs + describe_files(path, options.clocks)
         provenance = options.begin("flywheel", inputs)
-        period = ts.io.period_of(reading.since, reading.until)
+        period = ts.io.parse_period(reading.since, reading.until)
         readings = ts.products.Comparisons.from_record(record, period)
         standard = None if path is None else ts.products.read_one_clock(path, "standard")
         found = _evaluate(readings, standard, options)
@@ -152,9 +152,9 @@ def _present(found: _Evaluated, provenance: Provenance) -> Output:
     mjd = steps.mjd + steps.dt / DAY * np.arange(len(result.phase))
     columns = np.column_stack([result.phase, result.error, np.append(steps.uptime, np.nan)])
     files: Contents = {
-        "flywheel.csv": series_bytes(mjd, ["phase", "error", "uptime"], columns),
+        "flywheel.csv": encode_series(mjd, ["phase", "error", "uptime"], columns),
         "flywheel.png": draw,
-        "clocks.toml": ts.io.clocks_text(model).encode(),
+        "clocks.toml": ts.io.format_clocks(model).encode(),
         "report.html": lambda: render_page("Flywheel", sections, provenance),
     }
     return Output(sections, files, now._asdict())

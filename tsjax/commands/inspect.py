@@ -63,7 +63,7 @@ def run(options: Options) -> None:
 def _inspect(record: "ts.Record", warnings: list[str]) -> Inspection:
     columns = zip(record.names, record.readings.T, record.breaks.T, strict=True)
     return Inspection(
-        files=ts.io.details_of(record).files,
+        files=ts.io.get_details(record).files,
         epochs=len(record.mjd),
         mjd=record.mjd[[0, -1]].tolist(),
         dt=record.dt,

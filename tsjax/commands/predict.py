@@ -23,8 +23,8 @@ from tsjax.io import (
     Section,
     Table,
     describe_files,
+    encode_rows,
     render_page,
-    rows_bytes,
 )
 from tsjax.products import SeriesGuard
 
@@ -150,9 +150,9 @@ def _present(found: _Outlook, options: Options, provenance: Provenance) -> Outpu
     sections = [Section("Prediction", [text], {caption: image}, table)]
     sections += [] if options.tolerance is None else [_describe_holdover(found, options.tolerance)]
     files: Contents = {
-        "prediction.csv": rows_bytes(["clock", "horizon", "phase", "error"], rows),
+        "prediction.csv": encode_rows(["clock", "horizon", "phase", "error"], rows),
         "prediction.png": image,
-        "clocks.toml": ts.io.clocks_text(found.model).encode(),
+        "clocks.toml": ts.io.format_clocks(found.model).encode(),
         "report.html": lambda: render_page("Prediction", sections, provenance),
     }
     clocks = [
@@ -168,10 +168,10 @@ def _draw(found: _Outlook) -> bytes:
     import jax
 
     record, best = found.record, sorted(np.argsort(found.asked.error[-1])[:_DRAWN])
-    figure, axes = plot.stacked(len(best), height=3.6 if len(best) == 1 else 2.6)
+    figure, axes = plot.stack_panels(len(best), height=3.6 if len(best) == 1 else 2.6)
     for i, ax in zip(best, axes, strict=True):
         one = jax.tree.map(lambda x, i=i: x[:, i] if x.ndim > 1 else x, found.curve)
-        past = ts.stability.bridged_backwards(record.readings[:, i], record.breaks[:, i])
+        past = ts.stability.bridge_backwards(record.readings[:, i], record.breaks[:, i])
         past, one, words = _level(past, record.dt, one)
         plot.prediction(past, record.dt, one, name=record.names[i] + words, ax=ax)
     return plot.png(figure)

@@ -77,7 +77,7 @@ def run(options: Options) -> None:
     if own := ts.runs.import_own(given.get("algorithm")):
         del given["algorithm"]
     # The lock holds from loading to saving, so that two commands extend the run in turn.
-    with ts.io.locked(out):
+    with ts.io.lock_folder(out):
         earlier = _load(options, own) if options.resume else None
         with progress("Forming the scale"):
             found = (
@@ -179,7 +179,7 @@ def _describe_news(found: "ts.Run", status: "ts.Status", earlier: "ts.Run") -> l
     lead = (
         f"{'Dropped' if epochs < 0 else 'Added'} {abs(epochs):,} epoch{'s' * (abs(epochs) != 1)}."
     )
-    if ts.io.clocks_text(found.clocks) != ts.io.clocks_text(earlier.clocks):
+    if ts.io.format_clocks(found.clocks) != ts.io.format_clocks(earlier.clocks):
         lead += " The model has changed, and clocks.toml has the new one."
     table = ts.runs.tabulate_clocks(changed)
     return [verdict._replace(text=[lead, *verdict.text], table=table), *events]

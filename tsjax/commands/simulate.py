@@ -17,8 +17,8 @@ from tsjax.commands._console import progress, show
 from tsjax.commands._output import Writes, mean_output, write_file
 from tsjax.io import (
     EventRow,
-    rows_bytes,
-    series_bytes,
+    encode_rows,
+    encode_series,
 )
 
 
@@ -52,14 +52,14 @@ def run(options: Options) -> None:
         mjd = options.start + np.arange(epochs) * dt / ts.DAY
         # A name such as H_ns would be read back as a unit.
         headings = [f"{name} [s]" if ts.io.name_and_unit(name)[1] else name for name in model.names]
-        table = series_bytes(mjd, headings, readings)
+        table = encode_series(mjd, headings, readings)
     summary = {"names": model.names, "dt": dt, "epochs": epochs}
     if options.events is not None:
         rows = [
             (float(mjd[e.epoch]), model.names[e.clock], e.kind.name.lower(), e.size)
             for e in ts.simulate_truth(key, model, epochs, dt, faults=faults).events.tolist()
         ]
-        write_file(options.events, rows_bytes(EventRow._fields, rows), options.overwrite)
+        write_file(options.events, encode_rows(EventRow._fields, rows), options.overwrite)
     if options.out is not None:
         write_file(options.out, table, options.overwrite)
         show([], summary | {"out": options.out}, options.as_json)

@@ -13,7 +13,7 @@ from tsjax import plot
 from tsjax._base.errors import InputError, warn
 from tsjax._base.options import Meaning, record_options
 from tsjax._base.units import format_duration
-from tsjax._base.words import listed, number
+from tsjax._base.words import number, recite
 from tsjax.commands import _options as shared
 from tsjax.commands._console import progress
 from tsjax.commands._output import Output, Writes, mean_output
@@ -23,8 +23,8 @@ from tsjax.io import (
     Provenance,
     Section,
     Table,
+    encode_rows,
     render_page,
-    rows_bytes,
 )
 from tsjax.stability import ESTIMATORS, format_value, name_statistic
 
@@ -98,7 +98,7 @@ def run(options: Options) -> None:
             record = _read_results(options.files[0], options.reading)
         else:
             record = options.reading.read(options.files, guarded=False)
-            inputs = ts.io.origin_of(record).inputs
+            inputs = ts.io.get_origin(record).inputs
         provenance = options.begin("stability", inputs, flags)
         found = _measure(record, options)
     options.deliver(_present(record, found, options, provenance), provenance)
@@ -110,7 +110,7 @@ def _read_results(folder: Path, reading: shared.Reader) -> "ts.Record":
     record = ts.runs.clean_offsets(stored).select(*reading.select or ())
     kinds = "outlier", "phase_step", "frequency_step"
     if faults := [e for e in stored.events if e.event in kinds and e.clock in record.names]:
-        names = listed(dict.fromkeys(fault.clock for fault in faults))
+        names = recite(dict.fromkeys(fault.clock for fault in faults))
         warn(f"The outliers and steps of {names} are taken out, {len(faults):,} in all.")
     return reading.choose(record, stored)
 
@@ -126,16 +126,16 @@ def _measure(record: "ts.Record", options: Options) -> list[_Statistic]:
 
 
 def _compute(record: "ts.Record", kind: str, options: Options) -> _Statistic:
-    phase, dt = ts.io.phase_of(record), record.dt
+    phase, dt = ts.io.get_phase(record), record.dt
     if kind == SPECTRUM:
         return _Statistic(kind, ts.psd(phase, dt, breaks=record.breaks))
-    ts.stability.estimator_of(kind)
+    ts.stability.get_estimator(kind)
     calibration = options.calibration if kind == "holdover" else None
     if options.hat:
         # A change of reference cancels in each pair.
         breaks = dataclasses.replace(record, reference_changes=()).breaks
         return _Statistic(
-            kind, ts.stability.hat_of(phase, dt, options.tau, kind, breaks, calibration)
+            kind, ts.stability.solve_hat(phase, dt, options.tau, kind, breaks, calibration)
         )
     found = ts.stability.with_interval(
         kind,
@@ -205,7 +205,7 @@ def _describe(record: "ts.Record", sheet: _Sheet) -> Section:
             return format_value(value, sheet.kind, 4)
         return number(value) if isinstance(value, float) else str(value)
 
-    title = "Spectrum" if sheet.kind == SPECTRUM else ts.stability.estimator_of(sheet.kind).title
+    title = "Spectrum" if sheet.kind == SPECTRUM else ts.stability.get_estimator(sheet.kind).title
     text = [sheet.text]
     if sheet.kind == SPECTRUM:
         axis, value = ts.stability.in_bands(sheet.axis, sheet.columns["value"], _BANDS)
@@ -223,7 +223,7 @@ def _write_csv(record: "ts.Record", sheets: Sequence[_Sheet]) -> bytes:
         for row in sheet.rows(record.names)
     ]
     headings = list(dict.fromkeys(key for row in rows for key in row))
-    return rows_bytes(headings, ([row.get(key) for key in headings] for row in rows))
+    return encode_rows(headings, ([row.get(key) for key in headings] for row in rows))
 
 
 def _name_reference(record: "ts.Record") -> str:
@@ -238,7 +238,7 @@ def _draw(figure: str, *arguments: Any, **options: Any) -> Any:
 def _draw_all(
     drawings: Sequence[Callable[..., Any]], height: float = 4.2, kind: str = "png"
 ) -> bytes:
-    figure, axes = plot.stacked(len(drawings), height=height)
+    figure, axes = plot.stack_panels(len(drawings), height=height)
     for draw, ax in zip(drawings, axes, strict=True):
         draw(ax=ax)
     return plot.render(figure, kind)
@@ -253,8 +253,8 @@ def _write_page(
             _draw_all, [partial(draw, series, record.dt, names=record.names, start_mjd=start)], 3
         )
 
-    phase = ts.io.phase_of(record)
-    level = ts.stability.without_polynomial(ts.stability.bridged(phase, record.breaks), 1)
+    phase = ts.io.get_phase(record)
+    level = ts.stability.without_polynomial(ts.stability.bridge(phase, record.breaks), 1)
     changes = np.where(record.breaks[1:], np.nan, np.diff(phase, axis=0))
     figures = {
         "Phase, less a straight line.": defer(plot.phase, level),

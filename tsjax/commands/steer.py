@@ -24,8 +24,8 @@ from tsjax.io import (
     Section,
     Table,
     describe_files,
+    encode_series,
     render_page,
-    series_bytes,
 )
 from tsjax.products import SteeringOptions
 
@@ -111,16 +111,16 @@ def _present(advice: "ts.products.Advice", provenance: Provenance) -> Output:
     if now.scale_minus_utc is not None:
         sections.insert(1, Section("The scale against its target", _describe_forecast(now)))
     files: Contents = {
-        "corrections.csv": series_bytes(advice.mjd, ["correction"], advice.corrections[:, None]),
-        "steered.csv": series_bytes(mjd, [f"{now.clock} [s]"], advice.phase[: len(mjd), None]),
+        "corrections.csv": encode_series(advice.mjd, ["correction"], advice.corrections[:, None]),
+        "steered.csv": encode_series(mjd, [f"{now.clock} [s]"], advice.phase[: len(mjd), None]),
         "steering.png": image,
-        "clocks.toml": ts.io.clocks_text(advice.model).encode(),
+        "clocks.toml": ts.io.format_clocks(advice.model).encode(),
         "report.html": lambda: render_page("Steering", sections, provenance),
     }
     if now.utc_k is not None and advice.published is not None:
         days, phase = advice.published
         heading = f"{now.utc_k.name}-scale [ns]"
-        files = {**files, "utc_k.csv": series_bytes(days, [heading], 1e9 * phase[:, None])}
+        files = {**files, "utc_k.csv": encode_series(days, [heading], 1e9 * phase[:, None])}
     return Output(sections, files, now._asdict())
 
 
@@ -129,7 +129,7 @@ def _draw(advice: "ts.products.Advice") -> bytes:
     # A large first error would hide all that follows it.
     hidden = np.nanmax(np.abs(advice.phase)) > 100 * replay.rms
     first = int(np.searchsorted(mjd, replay.from_mjd)) if hidden else 0
-    figure, (top, bottom) = plot.stacked(2, height=2.8)
+    figure, (top, bottom) = plot.stack_panels(2, height=2.8)
     start = float(mjd[first]) if mjd[0] else None
     plot.phase(advice.phase[first:], dt, start_mjd=start, ax=top)
     plot.frequency(advice.corrections[first:], dt, start_mjd=start, ax=bottom)

@@ -30,8 +30,8 @@ from tsjax.io import (
     Section,
     Table,
     describe_files,
+    encode_rows,
     render_page,
-    rows_bytes,
 )
 from tsjax.runs import Standards
 from tsjax.stability import format_value, name_statistic
@@ -183,7 +183,9 @@ def add_limits(
     tau, kind = np.asarray(first.tau), options.kind
     if exactly and ts.study.has_exact_value(model, kind):
         for label, algorithm in _build_algorithms(model, options).items():
-            value = ts.study.modelled(algorithm, dt, tau, kind=kind, calibration=first.calibration)
+            value = ts.study.expect_own(
+                algorithm, dt, tau, kind=kind, calibration=first.calibration
+            )
             expected |= {} if value is None else {label: value}
     is_allan = kind == "oadev"
     return Studied(
@@ -299,7 +301,7 @@ def present_study(found: Studied, provenance: Provenance) -> Output:
     return Output(
         sections,
         {
-            "study.csv": rows_bytes(["tau", *limits, *studies], sheet),
+            "study.csv": encode_rows(["tau", *limits, *studies], sheet),
             "study.png": draw,
             "report.html": lambda: render_page("Monte Carlo study", sections, provenance),
         },

@@ -7,7 +7,7 @@ from ._flywheel import flywheel as flywheel
 from ._flywheel import flywheel_likelihood as flywheel_likelihood
 from ._flywheel_noise import fit_flywheel as fit_flywheel
 from ._law import Law as Law
-from ._law import law_of as law_of
+from ._law import build_law as build_law
 from ._law import lqg_gains as lqg_gains
 from ._predict import Prediction as Prediction
 from ._predict import predict as predict

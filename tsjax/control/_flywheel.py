@@ -12,7 +12,7 @@ from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import compiled, promoting
 from tsjax.clocks import Clocks
 from tsjax.engine import Guard, criteria
-from tsjax.filters import comparison_of, filtered, smoothed
+from tsjax.filters import build_comparison, filter_comparison, smooth_comparison
 
 
 class Flywheel(eqx.Module):
@@ -67,12 +67,12 @@ def flywheel(
         >>> flywheel([2.0, jnp.nan, 4.0], 1, Clocks(wfm=1.0, rwfm=0), smooth=True).phase.round(6)
         Array([0., 2., 5., 9.], dtype=float64)
     """
-    readings, shares = checked_frequency(frequency, clocks, standard, uptime)
+    readings, shares = check_frequency(frequency, clocks, standard, uptime)
     instance("guard", guard, Guard, optional=True)
     return _flywheel(readings, shares, duration("dt", dt), clocks, standard, guard, bool(smooth))
 
 
-def checked_frequency(
+def check_frequency(
     frequency: Numbers, clocks: Clocks, standard: Clocks | None, uptime: Numbers | None
 ) -> tuple[Array, Array]:
     readings = floats("frequency", frequency)
@@ -110,10 +110,12 @@ def _flywheel(
     smooth: bool,
 ) -> Flywheel:
     with jax.default_matmul_precision("highest"):
-        comparison = comparison_of(frequency, uptime, dt, clocks, standard)
-        estimates, findings = filtered(comparison, None if guard is None else criteria(guard, dt))
+        comparison = build_comparison(frequency, uptime, dt, clocks, standard)
+        estimates, findings = filter_comparison(
+            comparison, None if guard is None else criteria(guard, dt)
+        )
         if smooth:
-            estimates = smoothed(comparison, findings)
+            estimates = smooth_comparison(comparison, findings)
     unit = comparison.unit
     phase, error = unit * estimates.phase, unit * root(jnp.maximum(estimates.variance, 0))
     phase, error = (x.at[0].set(0) for x in (phase, error))
@@ -123,8 +125,8 @@ def _flywheel(
 @compiled
 def flywheel_likelihood(frequency: Array, uptime: Array, dt: Array, clocks: Clocks) -> Array:
     """The logarithm, up to a constant, of the likelihood of the readings at any first rate."""
-    comparison = comparison_of(frequency, uptime, dt, clocks, None)
-    _, findings = filtered(comparison, None)
+    comparison = build_comparison(frequency, uptime, dt, clocks, None)
+    _, findings = filter_comparison(comparison, None)
     predicted = findings.precision > 0
     variances = comparison.unit**2 / jnp.where(predicted, findings.precision, 1)
     misfits = findings.precision * findings.innovation**2 + jnp.log(variances)

@@ -64,10 +64,10 @@ def fit_flywheel(
         return float(value), np.asarray(gradient)
 
     best = scipy.optimize.minimize(cost, np.zeros(4), jac=True, bounds=[(-20, 12)] * 4, tol=1e-6)
-    return _scaled(start, np.exp(best.x))
+    return _scale(start, np.exp(best.x))
 
 
-def _scaled(clocks: Clocks, factors: np.ndarray | Array) -> Clocks:
+def _scale(clocks: Clocks, factors: np.ndarray | Array) -> Clocks:
     names = ("wfm", "rwfm", "ffm", "wpm")
     return clocks.replace(
         **{name: getattr(clocks, name) * factors[i] for i, name in enumerate(names)}
@@ -78,4 +78,4 @@ def _scaled(clocks: Clocks, factors: np.ndarray | Array) -> Clocks:
 @jax.value_and_grad
 def _cost(logs: Array, start: Clocks, frequency: Array, uptime: Array, dt: Array) -> Array:
     prior = logs[:3].sum() / 2
-    return -flywheel_likelihood(frequency, uptime, dt, _scaled(start, jnp.exp(logs))) - prior
+    return -flywheel_likelihood(frequency, uptime, dt, _scale(start, jnp.exp(logs))) - prior

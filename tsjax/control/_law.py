@@ -55,7 +55,7 @@ class Law(eqx.Module):
         return jnp.clip(value, -most, most)
 
 
-def law_of(
+def build_law(
     interval: float, time_constant: Numbers | None, gains: Numbers | None, **bounds: Numbers | None
 ) -> Law:
     if (time_constant is None) == (gains is None):
@@ -126,7 +126,7 @@ def _lqg(interval: Array, phase_cost: Array, frequency_cost: Array, steer_cost: 
     motion, push = jnp.array([[1.0, 1.0], [0.0, 1.0]]), jnp.ones(2)
     cost = jnp.diag(jnp.stack([phase_cost * interval**2, frequency_cost]) / steer_cost)
 
-    def doubled(state: Any, _: None) -> tuple[Any, None]:
+    def double(state: Any, _: None) -> tuple[Any, None]:
         a, g, h = state
         (p, q), (r, s) = jnp.eye(2) + g @ h
         inverse = jnp.array([[s, -q], [-r, p]]) / (p * s - q * r)
@@ -134,6 +134,6 @@ def _lqg(interval: Array, phase_cost: Array, frequency_cost: Array, steer_cost: 
 
     with jax.default_matmul_precision("highest"):
         start = motion, jnp.outer(push, push), cost
-        (*_, value), _ = meshes.scan(doubled, start, length=_DOUBLINGS)
+        (*_, value), _ = meshes.scan(double, start, length=_DOUBLINGS)
         gains = push @ value @ motion / (1 + push @ value @ push)
     return gains / jnp.stack([interval, 1])

@@ -14,7 +14,7 @@ from tsjax._base.checks import Numbers, constant, duration, floats, is_traced, n
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import compiled
 from tsjax.clocks import Clocks
-from tsjax.control._tracker import Doubts, Series, checked_phase, extrapolated, in_steps, tracked
+from tsjax.control._tracker import Doubts, Series, check_phase, extrapolate, in_steps, track_series
 from tsjax.engine import Guard, criteria
 
 
@@ -80,7 +80,7 @@ def predict_with_doubts(
     if times.ndim > 1 or not times.size:
         raise InputError(f"`horizons` must be a list of seconds, but has shape {times.shape}.")
     times = floats("horizons", numpy_for(times).ravel(times))
-    columns, model, cuts = checked_phase(phase, dt, clocks, guard, breaks)
+    columns, model, cuts = check_phase(phase, dt, clocks, guard, breaks)
     empty = 0
     if not is_traced((columns, cuts)):
         # Empty epochs before the first change nothing, and let a growing record keep its code.
@@ -100,8 +100,8 @@ def _predict(
     phase = jnp.where(jnp.arange(len(phase))[:, None] < start, jnp.nan, phase)
 
     def one(series: Series) -> Any:
-        track, doubts, _ = tracked(series, None if guard is None else criteria(guard, dt))
-        mean, variance = jax.vmap(partial(extrapolated, track, series.clock))(horizons / dt)
+        track, doubts, _ = track_series(series, None if guard is None else criteria(guard, dt))
+        mean, variance = jax.vmap(partial(extrapolate, track, series.clock))(horizons / dt)
         error = root(jnp.maximum(variance, 0))
         return series.unit * (series.latest[-1] + mean), series.unit * error, doubts
 

@@ -16,14 +16,14 @@ from tsjax._base.jax.compiling import compiled
 from tsjax._base.units import format_duration
 from tsjax.clocks import DRIFT, Clocks
 from tsjax.control._flywheel import Flywheel, flywheel
-from tsjax.control._law import Law, law_of
+from tsjax.control._law import Law, build_law
 from tsjax.control._tracker import (
     Doubts,
     Series,
-    checked_phase,
-    extrapolated,
+    check_phase,
+    extrapolate,
     in_steps,
-    tracked,
+    track_series,
 )
 from tsjax.control._utc import Foresight
 from tsjax.engine import Guard, criteria
@@ -86,10 +86,10 @@ def steer(
         InputError: the gains are unstable, or the delay is longer than the record.
     """
     step = static_duration("dt", dt)
-    columns, model, cuts = checked_phase(phase, dt, clocks, guard, breaks)
+    columns, model, cuts = check_phase(phase, dt, clocks, guard, breaks)
     late, every = schedule(step, delay, interval, len(columns))
     bounds = {"max_step": max_step, "max_correction": max_correction, "resolution": resolution}
-    law = law_of(every * step, time_constant, gains, **bounds)
+    law = build_law(every * step, time_constant, gains, **bounds)
     result, *_ = replay(columns, step, model, law, late, every, guard, cuts)
     return jax.tree.map(lambda x: x[:, 0], result) if np.ndim(phase) == 1 else result
 
@@ -125,7 +125,7 @@ def steer_to_standard(
     free = flywheel(frequency, step, clocks, standard=standard, guard=guard, uptime=uptime)
     late, every = schedule(step, delay, interval, len(free.phase))
     bounds = {"max_step": max_step, "max_correction": max_correction, "resolution": resolution}
-    law = law_of(every * step, time_constant, gains, **bounds)
+    law = build_law(every * step, time_constant, gains, **bounds)
     return replay_flywheel(free, step, law, late, every)[0]
 
 
@@ -136,7 +136,7 @@ def replay_flywheel(
     """Also gives the last estimates of the free clock's phase and rate."""
     foreseen = free.phase + late * dt * free.frequency, free.frequency
     phase, rate = (_on_arrival(x, late) for x in foreseen)
-    corrections, added = _obeyed(law, dt, every, phase, rate)
+    corrections, added = _obey(law, dt, every, phase, rate)
     sound = ~jnp.isnan(sum(map(jnp.sum, jax.tree.leaves(law))) + free.error[-1])
     result = jax.tree.map(lambda x: jnp.where(sound, x, jnp.nan), (corrections, free.phase + added))
     return Steering(*result), (phase[-1], rate[-1])
@@ -161,17 +161,17 @@ def schedule(dt: float, delay: Numbers, interval: Numbers | None, epochs: int) -
     return late, round(every)
 
 
-def _foreseen(
+def _foresee(
     series: Series, dt: float, late: int, every: int, guard: Guard | None
 ) -> tuple[Array, Array, Array, Doubts]:
     """The free clock's phase at each epoch, its rate over the next interval, and its drift."""
 
     def look(track: Track) -> tuple[Array, Array, Array]:
-        now, then = (extrapolated(track, series.clock, float(h))[0] for h in (late, late + every))
+        now, then = (extrapolate(track, series.clock, float(h))[0] for h in (late, late + every))
         return now, (then - now) / (every * dt), track.mean[DRIFT, 0] / dt**2
 
     tests = None if guard is None else criteria(guard, jnp.asarray(dt))
-    _, doubts, (gain, rate, drift) = tracked(series, tests, look)
+    _, doubts, (gain, rate, drift) = track_series(series, tests, look)
     phase, rate, drift = (
         _on_arrival(series.unit * x, late) for x in (series.latest + gain, rate, drift)
     )
@@ -182,7 +182,7 @@ def _on_arrival(x: Array, late: int) -> Array:
     return jnp.pad(x, (late, 0), constant_values=jnp.nan)[: len(x)]
 
 
-def _obeyed(law: Law, dt: float, every: int, *estimates: Array) -> tuple[Array, Array]:
+def _obey(law: Law, dt: float, every: int, *estimates: Array) -> tuple[Array, Array]:
     """For estimates of the free clock's phase and rate: the corrections, and their sum in time."""
 
     def epoch(state: tuple[Array, Array], row: Any) -> tuple[Any, Any]:
@@ -214,12 +214,12 @@ def replay(
     """
 
     def one(series: Series) -> Any:
-        free, rate, drift, doubts = _foreseen(series, dt, late, every, guard)
+        free, rate, drift, doubts = _foresee(series, dt, late, every, guard)
         if target is not None:
             free, rate = free + target.phase, rate + target.rate + target.drift * every * dt / 2
             rate += law.lead((drift + target.drift) * every * dt)
         foreseen = free, rate
-        found = _obeyed(law, dt, every, *foreseen)
+        found = _obey(law, dt, every, *foreseen)
         # A wrong traced value is NaN, which must not pass for a gap.
         sound = ~jnp.isnan(sum(map(jnp.sum, jax.tree.leaves((series.clock, law)))))
         return jax.tree.map(lambda x: jnp.where(sound, x, jnp.nan), (*found, *foreseen)), doubts

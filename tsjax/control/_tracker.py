@@ -13,7 +13,7 @@ from tsjax._base.arrays import power_of_two
 from tsjax._base.checks import (
     FLOAT64,
     Numbers,
-    checked_breaks,
+    check_breaks,
     floats,
     instance,
     is_traced,
@@ -54,7 +54,7 @@ class Series(NamedTuple):
     unit: Float[Array, "*batch"]
 
 
-def checked_phase(
+def check_phase(
     phase: Numbers, dt: Numbers, clocks: Clocks | None, guard: Guard | None, breaks: Numbers | None
 ) -> tuple[Array, Clocks, Any]:
     """The phase and its breaks as columns, and a model with one clock for each."""
@@ -71,7 +71,7 @@ def checked_phase(
     instance("guard", guard, Guard, optional=True)
     if not is_traced(series) and np.isfinite(np.asarray(series)).sum(axis=0).max() < 2:
         raise InputError("`phase` needs two readings or more, to show a rate.")
-    cuts = checked_breaks(breaks, series.shape)
+    cuts = check_breaks(breaks, series.shape)
     clocks = tsjax.fitting.fit_series(series, dt, breaks=cuts) if clocks is None else clocks
     columns = numpy_for(series).reshape(series, (len(series), -1))
     if len(clocks) != columns.shape[1]:
@@ -95,7 +95,7 @@ def in_steps(phase: Array, dt: Array, clocks: Clocks, breaks: Any) -> Series:
     return Series(model, latest.T / unit[:, None], present.T, breaks.T, unit)
 
 
-def tracked(
+def track_series(
     series: Series, criteria: Criteria | None, look: Callable[[Track], Any] = lambda _: None
 ) -> tuple[Track, Doubts, Any]:
     """The last estimate and the doubts of it, and what `look` makes of each epoch's estimate."""
@@ -116,7 +116,7 @@ def tracked(
     return last.track, Doubts(last.rejections.number[0], last.since_step[0]), seen
 
 
-def extrapolated(track: Track, clock: Clocks, steps: Any) -> tuple[Array, Array]:
+def extrapolate(track: Track, clock: Clocks, steps: Any) -> tuple[Array, Array]:
     """The reading so many steps on, less the latest; and its variance. NaN with no known rate."""
     seen, added = ahead(clock, steps)
     mean = jnp.sum(seen * track.mean)

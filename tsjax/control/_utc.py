@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from tsjax._base.arrays import chosen, power_of_two
+from tsjax._base.arrays import choose, power_of_two
 from tsjax._base.checks import constant
 from tsjax._base.jax.compiling import compiled
 from tsjax._base.units import DAY, YEAR
@@ -25,14 +25,14 @@ from tsjax.clocks import (
     RATE,
     Clocks,
     ahead,
-    covariance_of,
+    build_covariance,
+    get_level,
     is_standard,
-    level_of,
     per_step,
     reading_noise,
     state_space,
 )
-from tsjax.filters import System, Track, first_track, innovation_variance, moved, updated
+from tsjax.filters import System, Track, first_track, innovation_variance, move_track, update_track
 
 # The noise of a good link, in seconds, and the time over which UTCr − UTC stays alike.
 _LINK, _RAPID_MEMORY = 0.3e-9, 20 * DAY
@@ -86,13 +86,13 @@ class _State(NamedTuple):
 def best_mean(clocks: Clocks, dt: float) -> Clocks:
     """The noise of the mean with the best fixed weights at the horizon."""
     steady = clocks.replace(drift=None)
-    allan = covariance_of(steady, lambda part: part.allan_variance(HORIZON * dt))
+    allan = build_covariance(steady, lambda part: part.allan_variance(HORIZON * dt))
     weights = allan.best_weights(jnp.asarray(~is_standard(clocks)))
-    terms: Any = {
-        term: covariance_of(clocks, partial(level_of, term)).of_mean(weights)
+    wfm, rwfm, ffm = (
+        build_covariance(clocks, partial(get_level, term)).of_mean(weights)
         for term in ("wfm", "rwfm", "ffm")
-    }
-    return Clocks(**terms, names=["scale"])
+    )
+    return Clocks(wfm, rwfm, ffm=ffm, names=["scale"])
 
 
 def foresee(told: Told, dt: float, ensemble: Clocks, now: float) -> tuple[Foresight, np.ndarray]:
@@ -107,8 +107,10 @@ def foresee(told: Told, dt: float, ensemble: Clocks, now: float) -> tuple[Foresi
     empty = max(1 << newest.bit_length(), 256) - newest - 1
     padded = (np.pad(x[: newest + 1], (empty, 0), constant_values=np.nan) for x in told)
     bank = _bank(best_mean(ensemble, dt), dt, min(final, rapid) >= 0)
-    numbers: Any = map(constant, map(np.asarray, (dt, newest - settled, float(now - newest))))
-    found, surprised = _foreseen(Told(*map(constant, padded)), bank, *numbers)
+    step, window, horizon = (
+        constant(np.asarray(x)) for x in (dt, newest - settled, float(now - newest))
+    )
+    found, surprised = _run_bank(Told(*map(constant, padded)), bank, step, window, horizon)
     early = int(now) - newest
     whole = (np.pad(np.asarray(x)[empty:], (early, 0), constant_values=np.nan) for x in found)
     return Foresight(*whole), np.flatnonzero(np.asarray(surprised)[empty:])
@@ -137,7 +139,7 @@ def _bank(scale: Clocks, dt: float, both: bool) -> _Bank:
 
 
 @compiled
-def _foreseen(
+def _run_bank(
     told: Told, bank: _Bank, dt: Array, window: Array, horizon: Array
 ) -> tuple[Foresight, Bool[Array, " dates"]]:
     """From rapid values up to each date, and final ones up to `window` steps before it."""
@@ -148,7 +150,7 @@ def _foreseen(
 
     def step(state: _State, final: Array, rapid: Array) -> _State:
         running = state.track.has_phase
-        track = chosen(running, moved(state.track, of_final, 0.0), state.track)
+        track = choose(running, move_track(state.track, of_final, 0.0), state.track)
         state = _with_reading(
             state._replace(track=track, span=state.span + 1), of_final, final, clocks
         )
@@ -167,7 +169,7 @@ def _foreseen(
         latest = jax.lax.fori_loop(k - window + 1, k + 1, rapidly, settled)
         weights = _weights(latest, bank.prior)
         surprised = [weights @ (state.surprises > 0) > 1 / 2 for state in (settled, latest)]
-        return settled, (_mixed(latest, weights, clocks, horizon), surprised)
+        return settled, (_mix(latest, weights, clocks, horizon), surprised)
 
     zero = jnp.zeros_like(bank.prior)
     start = _State(first, zero, zero + _NU, zero + _NU, zero.astype(int), zero)
@@ -208,7 +210,7 @@ def _with_reading(state: _State, system: System, value: Array, clocks: Clocks) -
             (surprises > 2) * (missed / jnp.maximum(state.span, 1)) ** 2 / level
         )
         used = surprises != 1
-        track, _ = updated(
+        track, _ = update_track(
             track._replace(covariance=track.covariance + room), system, used, clocks.wpm
         )
         return _State(
@@ -227,7 +229,7 @@ def _weights(state: _State, prior: Float[Array, " bank"]) -> Float[Array, " bank
     return jax.nn.softmax(prior - state.logs / 2 - state.number / 2 * jnp.log(state.squares))
 
 
-def _mixed(
+def _mix(
     state: _State, weights: Float[Array, " bank"], clocks: Clocks, horizon: Array
 ) -> Foresight:
     """The bank's mean so many steps on. Its error holds the spread of the filters."""

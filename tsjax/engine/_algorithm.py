@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._base.arrays import checked_gaps, has_gaps, own_breaks, unless_gaps
+from tsjax._base.arrays import check_gaps, has_gaps, own_breaks, unless_gaps
 from tsjax._base.checks import (
     Numbers,
+    check_digits,
     duration,
     floats,
     instance,
     is_traced,
     no_infinity,
     numpy_for,
-    resolved,
 )
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import is_eager
@@ -28,7 +28,7 @@ from tsjax.engine._equations import AbstractEquations, revises
 from tsjax.engine._forming import form, in_chunks, initial_state, warn_if_slow
 from tsjax.engine._idle import find_idle, warn_of_idle
 from tsjax.engine._result import State, TimeScale
-from tsjax.engine._resuming import check_state, continued
+from tsjax.engine._resuming import check_state, continue_state
 from tsjax.engine.guard._settings import Guard
 
 
@@ -97,9 +97,9 @@ class AbstractAlgorithm(AbstractEquations):
         Raises:
             InputError: the readings do not suit the clocks, or the state is of another run.
         """
-        readings = checked_readings(readings, self.clocks)
-        marks = Marks(own_breaks(breaks, readings), _checked_standby(standby, readings.shape))
-        scale = self._form(readings, dt, state, marks, inputs, checked_gaps(gaps, readings))
+        readings = check_readings(readings, self.clocks)
+        marks = Marks(own_breaks(breaks, readings), _check_standby(standby, readings.shape))
+        scale = self._form(readings, dt, state, marks, inputs, check_gaps(gaps, readings))
         if not is_traced((scale.weights, readings, marks)):
             read = ~np.isnan(np.asarray(readings)) & (marks.standby is None or ~marks.standby)
             warn_of_idle(find_idle(self.clocks, read, np.asarray(scale.weights) != 0))
@@ -124,19 +124,21 @@ class AbstractAlgorithm(AbstractEquations):
             raise InputError(f"{name} looks ahead, so it cannot resume. Run the whole record.")
         if state is not None:
             check_state(state, name, self._settings(), self.clocks.names, seconds)
-        inputs = checked_inputs(inputs, readings.shape[:1])
+        inputs = check_inputs(inputs, readings.shape[:1])
         complete = state is None and self.guard is None and all(mark is None for mark in marks)
         complete &= self.clocks.standard is None
         gaps = True if not complete else has_gaps(readings) if gaps is None else gaps
         start = initial_state(self, seconds, readings.dtype, inputs)
-        start = start if state is None else continued(start, state, self.clocks)
+        start = start if state is None else continue_state(start, state, self.clocks)
         warn_if_slow(self, start, len(readings))
         if is_eager() and not revises(self) and readings.dtype == np.float64 and inputs is None:
             return in_chunks(self, readings, seconds, start, gaps, marks)
         # A scale that looks ahead may need the value of dt to lay out its intervals.
         known = None if self.causal or is_traced(dt) else float(np.asarray(dt))
         scale, enough = form(self, readings, seconds, known, start, gaps, marks, inputs)
-        return eqx.tree_at(lambda s: s.phase, scale, resolved("the readings", scale.phase, enough))
+        return eqx.tree_at(
+            lambda s: s.phase, scale, check_digits("the readings", scale.phase, enough)
+        )
 
 
 def form_marked(
@@ -149,12 +151,12 @@ def form_marked(
     gaps: bool | None = None,
 ) -> TimeScale:
     """A call of the algorithm, with all that is known of the readings."""
-    readings = checked_readings(readings, algorithm.clocks)
+    readings = check_readings(readings, algorithm.clocks)
     marks = marks._replace(breaks=own_breaks(marks.breaks, readings))
     return algorithm._form(readings, dt, state, marks, inputs, gaps)
 
 
-def _checked_standby(standby: Any, shape: tuple[int, ...]) -> Any:
+def _check_standby(standby: Any, shape: tuple[int, ...]) -> Any:
     if standby is None:
         return None
     xp = numpy_for(standby)
@@ -174,7 +176,7 @@ def check_algorithm(algorithm: object) -> None:
         )
 
 
-def checked_readings(
+def check_readings(
     readings: Numbers, clocks: Clocks, *, batched: bool = False
 ) -> Float[Array, "*batch epochs clocks"]:
     readings = floats("readings", readings)
@@ -193,10 +195,10 @@ def checked_readings(
     return readings
 
 
-def checked_inputs(inputs: Any, leading: tuple[int, ...]) -> Any:
+def check_inputs(inputs: Any, leading: tuple[int, ...]) -> Any:
     """Each leaf as an array that starts with the `leading` axes. A list is one array."""
 
-    def checked(leaf: Any) -> Array:
+    def check(leaf: Any) -> Array:
         array = jnp.asarray(leaf)
         if array.shape[: len(leading)] != leading:
             raise InputError(
@@ -207,4 +209,4 @@ def checked_inputs(inputs: Any, leading: tuple[int, ...]) -> Any:
             raise InputError("`inputs` must be finite. Fill their gaps, and add a mask if need be.")
         return array
 
-    return jax.tree.map(checked, inputs, is_leaf=lambda x: isinstance(x, list))
+    return jax.tree.map(check, inputs, is_leaf=lambda x: isinstance(x, list))

@@ -14,12 +14,12 @@ from jaxtyping import Array, Bool, Float, Int
 from tsjax._base.arrays import inverse_weights
 from tsjax.clocks import (
     Clocks,
-    as_compared,
+    bound_noise,
+    choose_unit,
     for_a_step,
     is_standard,
     periodic_power,
     step_variance,
-    unit_of,
     with_noise_scaled,
     zeros_for,
 )
@@ -32,7 +32,7 @@ from tsjax.engine.guard._memory import (
     Memory,
     Observation,
     empty_memory,
-    foreseen,
+    foresee,
     remember,
     with_rates,
     without_suspicion,
@@ -102,7 +102,7 @@ def start(clocks: Clocks, guard: Guard | None) -> Tracking:
     zero, never = zeros_for(clocks), jnp.zeros(len(clocks), jnp.int32)
     age = zero if clocks.frequency is None else zero + jnp.inf
     availability = Availability(never.astype(bool), never, never)
-    memory = None if guard is None or guard.memory is None else empty_memory(as_compared(clocks))
+    memory = None if guard is None or guard.memory is None else empty_memory(bound_noise(clocks))
     return Tracking(
         availability, Rejections(*[zero] * 4), zero, age, zero, zero, zero, zero, zero, zero, memory
     )
@@ -127,7 +127,7 @@ def take_epoch(
     tests = criteria(guard, dt) if guard is not None and detects(guard) else None
     clocks = for_a_step(model)
     # The guard and the rates judge one clock at a time.
-    singly = as_compared(clocks)
+    singly = bound_noise(clocks)
 
     tracking = _add(tracking, row, complete)
     if memory is None:
@@ -153,7 +153,7 @@ def take_epoch(
         stand_in=screening.stand_in,
         trusted=row.marks.trusted,
         inputs=row.inputs,
-        unit=unit_of(model),
+        unit=choose_unit(model),
     )
     state, answer = step(state, epoch)
     if row.marks.trusted is not None and tests is not None:
@@ -266,7 +266,7 @@ def _screen_by_memory(
     assert memory is not None and tests is not None and tests.search is not None
     # A jump is judged by the noise of one step, and a weight by that of all bands.
     judged = _forecast(tracking, with_noise_scaled(model, memory.noise.levels[0]))
-    judged = foreseen(memory, model, judged, span, tracking.rejections.last_span)
+    judged = foresee(memory, model, judged, span, tracking.rejections.last_span)
     tracking, screening = _screen(tracking, judged, here, marks, tests, complete=False)
     forecast = _forecast(tracking, with_noise_scaled(model, memory.noise.level))
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from tsjax._base.arrays import divide
 from tsjax._base.jax import meshes
-from tsjax.clocks import Clocks, Covariance, covariance_of
+from tsjax.clocks import Clocks, Covariance, build_covariance
 
 _FEW = 16
 
@@ -85,7 +85,7 @@ class Epoch(eqx.Module):
     def covariance(self, variance: Callable[[Clocks], Any]) -> Covariance:
         """Of all the clocks, with the noise that they share. `variance` gives that of each of some
         independent clocks, as `lambda clocks: clocks.wfm` does."""
-        return covariance_of(self.clocks, variance)
+        return build_covariance(self.clocks, variance)
 
     def weights(self, variances: Float[Array, " clocks"] | Covariance) -> Float[Array, " clocks"]:
         """Weights ∝ 1/`variances` on the usable clocks, under the guard's cap, summing to one.

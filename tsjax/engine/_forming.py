@@ -30,9 +30,9 @@ from tsjax.engine._driver import Marks, Row
 from tsjax.engine._epoch import Step
 from tsjax.engine._equations import AbstractEquations, is_sound
 from tsjax.engine._result import Events, State, TimeScale
-from tsjax.engine._scan import changes_of, first_carry, hold, initial_carry, scan
+from tsjax.engine._scan import first_carry, hold, initial_carry, scan, take_changes
 from tsjax.engine._standards import is_formed, start_holding
-from tsjax.engine.routes._structure import fixed_weights
+from tsjax.engine.routes._structure import find_fixed_weights
 
 _MOST_EPOCHS, _FEWEST_EPOCHS, _READINGS = 4096, 64, 2**16
 # Seconds that a step of a Kalman filter takes, for each clock and entry of its covariance; and a
@@ -94,7 +94,7 @@ def form(
             changes = jnp.diff(readings, axis=0, prepend=state._readings[None]) / unit
             last = readings[end]
         else:
-            changes, last = changes_of(readings, state._readings, unit)
+            changes, last = take_changes(readings, state._readings, unit)
         rows = Row(changes, None if complete else ~jnp.isnan(readings), marks, inputs)
         # Of a mean, only the state needs the scan, and `jit` drops it if nobody asks for that.
         carry, steps, events = scan(algorithm, model, known_dt or dt, rows, state._carry, epochs)
@@ -102,7 +102,7 @@ def form(
             free = rows, Step(steps.advance + state._gain / unit, steps.weights), events
             holding, gained, events = hold(algorithm, model, dt, free, holding, epochs)
             steps = dataclasses.replace(steps, advance=steps.advance - gained)
-        fixed = fixed_weights(algorithm, model, dt) if complete and inputs is None else None
+        fixed = find_fixed_weights(algorithm, model, dt) if complete and inputs is None else None
         # A chunk does not know how far the drift has come, and has run the scan anyway.
         if fixed is not None and (epochs is None or model.drift is None):
             steps = Step(steps.advance, jnp.broadcast_to(fixed, readings.shape))
@@ -115,7 +115,7 @@ def form(
                     * jnp.arange(len(phase), dtype=dtype) ** 2
                 )
         else:
-            phase = _summed(steps.advance, state)
+            phase = _sum_advances(steps.advance, state)
 
         final = dataclasses.replace(
             state, _carry=carry, _readings=last, _phase=phase[end], _dt=dt, _holding=holding
@@ -140,7 +140,7 @@ def form(
     return eqx.tree_at(lambda s: s.offsets, scale, offsets), enough
 
 
-def _summed(advances: Float[Array, " epochs"], state: State) -> Float[Array, " epochs"]:
+def _sum_advances(advances: Float[Array, " epochs"], state: State) -> Float[Array, " epochs"]:
     """The first advance holds the whole offset, so it is added last."""
     unit = state._unit.astype(advances.dtype)
     phase = state._phase + unit * advances[0] + unit * integrate(advances.at[0].set(0))

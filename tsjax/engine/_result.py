@@ -1,5 +1,6 @@
 """What an algorithm returns: the scale, what happened to each clock, and where the run stopped."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from tsjax._base.checks import constant
 from tsjax._base.errors import InputError
 from tsjax._base.jax.exporting import register_types
-from tsjax._base.words import listed
+from tsjax._base.words import recite
 from tsjax.clocks import RATE, Event, EventKind
 
 
@@ -61,7 +62,7 @@ class Events(eqx.Module):
                 continue
             earlier = kind[max(k - delay[k, clock], 0) : k, clock]
             earlier[np.flatnonzero(earlier == EventKind.OUTLIER)[:2]] = EventKind.NONE
-        size, refined = np.asarray(self.size), {step[:3]: step for step in refined_steps(self)}
+        size, refined = np.asarray(self.size), {step[:3]: step for step in list_refined_steps(self)}
         error = np.full(kind.shape, np.nan) if self.error is None else np.asarray(self.error)
         blame = np.ones(kind.shape) if self.blame is None else np.asarray(self.blame)
 
@@ -69,12 +70,14 @@ class Events(eqx.Module):
             onset, its_kind = k - int(delay[k, i]), EventKind(kind[k, i])
             first = Event(onset, i, its_kind, float(size[k, i]), k, float(error[k, i]))
             best = refined.get(first[:3], first)
-            return first._replace(size=best.size, error=best.error, blame=float(blame[k, i]))
+            # Tuples with NaN are equal only if they hold the same object.
+            its_error = math.nan if math.isnan(best.error) else best.error
+            return first._replace(size=best.size, error=its_error, blame=float(blame[k, i]))
 
         return sorted(event(k, i) for k, i in np.argwhere(kind).tolist())
 
 
-def refined_steps(events: Events) -> list[Event]:
+def list_refined_steps(events: Events) -> list[Event]:
     """The last estimate of each step that a guard's memory has followed in these epochs. The step
     may have been found in an earlier run; `decided` is the epoch of the estimate."""
     if events._latest is None:
@@ -108,7 +111,7 @@ class State(eqx.Module):
     _holding: Any = None
 
     def __repr__(self) -> str:
-        return f"<State of {self._algorithm} on {listed(self._names)}>"
+        return f"<State of {self._algorithm} on {recite(self._names)}>"
 
 
 def is_held(state: State | None) -> bool:
@@ -117,7 +120,7 @@ def is_held(state: State | None) -> bool:
     return holding is not None and bool(np.asarray(holding.filtering.track.unknown)[RATE, 0] == 0)
 
 
-def spliced(state: State, phase: float, gain: float) -> State:
+def splice(state: State, phase: float, gain: float) -> State:
     """The state of a scale that is ahead by `phase` now, and by `gain` more with each step."""
     moved = (
         constant(np.asarray(np.add(a, b))) for a, b in ((state._phase, phase), (state._gain, gain))
@@ -149,7 +152,7 @@ class TimeScale(eqx.Module):
 register_types(TimeScale, Events, Estimates)
 
 
-def standing_of(state: State | None, clocks: int) -> tuple[np.ndarray, np.ndarray]:
+def get_standing(state: State | None, clocks: int) -> tuple[np.ndarray, np.ndarray]:
     """By a guard's memory: which clocks are on probation; and of each noisy one, its deviation
     over its model's, which is zero for the others."""
     if state is None or (memory := state._carry[0].memory) is None:

@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float
 from tsjax._base.checks import constant, is_traced
 from tsjax._base.errors import InputError, warn
 from tsjax._base.jax.compiling import compiled
-from tsjax.clocks import Clocks, as_compared, has_term, or_zero, per_step, zeros_for
+from tsjax.clocks import Clocks, bound_noise, has_term, or_zero, per_step, zeros_for
 from tsjax.engine import _standards as standards
 from tsjax.engine._equations import AbstractEquations, is_only_watched
 from tsjax.engine._result import State
-from tsjax.engine.guard._memory import with_model, with_states_of
+from tsjax.engine.guard._memory import match_states, with_model
 from tsjax.engine.guard._settings import criteria
 
 
@@ -53,7 +53,7 @@ def states_in(state: Any, algorithm: AbstractEquations, records: int, dt: float)
     return bool(shape)
 
 
-def continued(new: State, earlier: State, clocks: Clocks) -> State:
+def continue_state(new: State, earlier: State, clocks: Clocks) -> State:
     """`earlier`, with the initial state of `new` for those of its `clocks` that it lacks."""
 
     def embed(whole: Array, part: Array) -> Array:
@@ -63,7 +63,7 @@ def continued(new: State, earlier: State, clocks: Clocks) -> State:
 
     memory, empty = earlier._carry[0].memory, new._carry[0].memory
     if memory is not None and empty is not None:
-        earlier = eqx.tree_at(lambda s: s._carry[0].memory, earlier, with_states_of(memory, empty))
+        earlier = eqx.tree_at(lambda s: s._carry[0].memory, earlier, match_states(memory, empty))
     earlier = _with_standards(earlier, clocks)
     if not _fits(new, earlier):
         raise InputError("The state is of a run with other settings of this algorithm.")
@@ -76,15 +76,15 @@ def _with_standards(state: State, clocks: Clocks) -> State:
     """For these `clocks`. A scale that loses its standards keeps the rate that they gave it."""
     if clocks.standard is not None:
         empty = standards.start_holding(len(state._names), has_term(clocks, "ffm"))
-        holding = standards.with_states_of(state._holding or empty, empty)
+        holding = standards.match_states(state._holding or empty, empty)
         return dataclasses.replace(state, _holding=holding)
     if state._holding is None:
         return state
-    gain = state._gain - state._unit * standards.rate_of(state._holding)
+    gain = state._gain - state._unit * standards.get_rate(state._holding)
     return dataclasses.replace(state, _holding=None, _gain=gain)
 
 
-def taken_over(
+def take_over(
     state: State, algorithm: AbstractEquations, old: Clocks, measured: Bool[np.ndarray, " clocks"]
 ) -> State:
     """The state of a run on the `old` model, for this `algorithm` to go on from with no step.
@@ -93,18 +93,19 @@ def taken_over(
     """
     names, state = state._names, _with_standards(state, algorithm.clocks)
     old, new = old.select(*names), algorithm.clocks.select(*names)
-    return _taken_over(state, algorithm, old, new, constant(measured[: len(names)]))
+    return _take_over(state, algorithm, old, new, constant(measured[: len(names)]))
 
 
 @compiled
-def _taken_over(
+def _take_over(
     state: State, algorithm: AbstractEquations, old: Clocks, new: Clocks, measured: Array
 ) -> State:
     old, new = (per_step(model, state._dt, state._unit) for model in (old, new))
     (tracking, own), absorbed = state._carry, zeros_for(new)
     if tracking.memory is not None and algorithm.guard is not None:
-        search: Any = criteria(algorithm.guard, state._dt).search
-        singly = as_compared(old), as_compared(new)
+        search = criteria(algorithm.guard, state._dt).search
+        assert search is not None
+        singly = bound_noise(old), bound_noise(new)
         memory, absorbed = with_model(tracking.memory, *singly, measured, search)
         tracking = tracking._replace(memory=memory)
     drift = or_zero(new.drift) - or_zero(old.drift) - absorbed
@@ -120,7 +121,7 @@ def _taken_over(
     return dataclasses.replace(state, _carry=(tracking, own), _holding=holding)
 
 
-def long_term_of(state: State, algorithm: AbstractEquations) -> Float[Array, " clocks"] | None:
+def get_long_term(state: State, algorithm: AbstractEquations) -> Float[Array, " clocks"] | None:
     """Each clock's share in the long term, if the algorithm keeps that."""
     own = state._carry[1]
     return algorithm._share_long_term(own[1] if is_only_watched(algorithm) else own)
@@ -128,8 +129,8 @@ def long_term_of(state: State, algorithm: AbstractEquations) -> Float[Array, " c
 
 def _fits(new: State, earlier: State) -> bool:
     grown = len(earlier._names), len(new._names)
-    layout: Any = jax.tree.structure(new._carry)
-    return layout == jax.tree.structure(earlier._carry) and all(
+    layouts = {jax.tree.structure(state._carry) for state in (new, earlier)}
+    return len(layouts) == 1 and all(
         old.ndim == leaf.ndim
         and all(a == b or (a, b) == grown for a, b in zip(old.shape, leaf.shape, strict=True))
         for old, leaf in zip(jax.tree.leaves(earlier), jax.tree.leaves(new), strict=True)

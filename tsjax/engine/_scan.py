@@ -15,8 +15,8 @@ from tsjax._base.checks import FLOAT64
 from tsjax._base.errors import InputError
 from tsjax._base.jax import meshes
 from tsjax._base.jax.contexts import on_cpu
-from tsjax._base.jax.kernels import as_one_kernel
-from tsjax._base.jax.loops import kernel_scan, plain_scan
+from tsjax._kernel.loops import kernel_scan, plain_scan
+from tsjax._kernel.small_loops import as_one_kernel
 from tsjax.clocks import Clocks, for_a_step, has_term, zeros_for
 from tsjax.engine._driver import Row, start, take_epoch, watch_epoch
 from tsjax.engine._epoch import Step
@@ -81,7 +81,7 @@ def hold(
     return holding, gained, events
 
 
-def advances_of(
+def form_advances(
     algorithm: AbstractEquations, model: Clocks, dt: Array | float, rows: Row, carry: Any = None
 ) -> Float[Array, " epochs"]:
     """Of a new scale, held to its standards if it has any."""
@@ -99,7 +99,7 @@ def epoch_function(algorithm: AbstractEquations, model: Clocks, dt: Array | floa
         # A GPU would otherwise multiply float32 matrices with fewer digits.
         with jax.default_matmul_precision("highest"):
             after, results = take(carry, row)
-        return jax.tree.map(_as_type_of, carry, after), results
+        return jax.tree.map(_cast_like, carry, after), results
 
     return epoch
 
@@ -134,25 +134,25 @@ def initial_carry(
         )
     seconds, (tracking, state) = jnp.asarray(dt, zero.dtype), first_carry(algorithm, model, dt)
 
-    def stepped(state: Any) -> Any:
+    def take_step(state: Any) -> Any:
         first = jax.tree.map(lambda x: x[0], inputs)
         carry, row = (tracking, state), Row(zero, zero == 0, inputs=first)
         (_, state), _ = _choose_driver(algorithm, model, seconds)(carry, row)
         return state
 
-    def widened(old: Array, new: Any) -> Array:
+    def widen(old: Array, new: Any) -> Array:
         wider = jnp.promote_types(old.dtype, new.dtype) if _is_whole(old) else old.dtype
         return old if wider == old.dtype else cast(old.astype(wider), zero.dtype)
 
     # `init` may give 0 for what `step` makes a fraction. A counter stays a whole number.
     while any(_is_whole(leaf) for leaf in jax.tree.leaves(state)):
-        before, state = state, jax.tree.map(widened, state, jax.eval_shape(stepped, state))
+        before, state = state, jax.tree.map(widen, state, jax.eval_shape(take_step, state))
         if all(map(operator.is_, jax.tree.leaves(before), jax.tree.leaves(state))):
             break
     return tracking, state
 
 
-def changes_of(
+def take_changes(
     readings: Float[Array, "epochs clocks"], last: Float[Array, " clocks"], unit: Float[Array, ""]
 ) -> tuple[Float[Array, "epochs clocks"], Float[Array, " clocks"]]:
     """Each reading less the clock's previous one, in this `unit`, or zero in a gap; and the last
@@ -165,7 +165,7 @@ def changes_of(
     return kernel_scan(meshes.scan, keep, last, readings)[::-1]
 
 
-def _as_type_of(old: Array, new: Any) -> Array:
+def _cast_like(old: Array, new: Any) -> Array:
     return jnp.asarray(new, old.dtype)
 
 

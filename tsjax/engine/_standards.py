@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from tsjax._base.arrays import chosen, inverse_weights
+from tsjax._base.arrays import choose, inverse_weights
 from tsjax._base.jax.compiling import compiled
 from tsjax.clocks import (
     DRIFT,
@@ -23,10 +23,10 @@ from tsjax.clocks import (
     PHASE,
     RATE,
     Clocks,
-    covariance_of,
+    build_covariance,
+    get_level,
     has_term,
     is_standard,
-    level_of,
     or_zero,
     periodic_power,
     step_variance,
@@ -89,7 +89,7 @@ def holding_function(model: Clocks, tests: Criteria | None) -> Callable[..., Any
     steadiest, nominal = _share_out(model, ~standard), _share_out(model, standard)
     # A standard's white noise is that of a reading, and is not there while it is down.
     slow = with_terms(model, wfm=jnp.where(standard, 0, model.wfm))
-    levels = covariance_of(slow, _list_levels)
+    levels = build_covariance(slow, _list_levels)
     prior = jnp.tensordot(levels.of_mean(steadiest - nominal), matrices.prior, 1)
     prior = prior.at[DRIFT, DRIFT].set(_doubt_of_drift(model))
 
@@ -99,7 +99,7 @@ def holding_function(model: Clocks, tests: Criteria | None) -> Callable[..., Any
         weights = jnp.where(formed, step.weights, steadiest)
         noise = jnp.tensordot(levels.of_mean(weights - nominal), matrices.noise, 1)
         system = comparison_system(matrices.transition, noise)
-        track = chosen(age > 0, filtering.track, start_comparison(system, prior, 0.0))
+        track = choose(age > 0, filtering.track, start_comparison(system, prior, 0.0))
 
         shares = _share_out(model, linked)
         known = or_zero(model.frequency) + or_zero(model.drift) * (age - 0.5)
@@ -122,12 +122,12 @@ def holding_function(model: Clocks, tests: Criteria | None) -> Callable[..., Any
     return epoch
 
 
-def rate_of(holding: Holding) -> Float[Array, ""]:
+def get_rate(holding: Holding) -> Float[Array, ""]:
     """What the free scale gains in a step."""
     return holding.filtering.track.mean[RATE, 0]
 
 
-def with_states_of(holding: Holding, empty: Holding) -> Holding:
+def match_states(holding: Holding, empty: Holding) -> Holding:
     """A new model may bring the states of flicker, which then start at zero. Or it may take them
     away, and the rate gets what they held. They stand between the drift and the last two."""
     track = holding.filtering.track
@@ -161,8 +161,10 @@ def with_new_drifts(
 
 def _unit_matrices(flicker: bool) -> _Matrices:
     def of_one(levels: Float[Array, " terms"]) -> tuple[Array, ...]:
-        terms: Any = dict(zip(NOISE, levels, strict=True))
-        return comparison_matrices([Clocks(**terms | ({} if flicker else {"ffm": None}))])
+        level = dict(zip(NOISE, levels, strict=True))
+        ffm = level["ffm"] if flicker else None
+        model = Clocks(level["wfm"], level["rwfm"], wpm=level["wpm"], ffm=ffm, rrfm=level["rrfm"])
+        return comparison_matrices([model])
 
     transition, noise, prior, _ = jax.vmap(of_one)(jnp.eye(len(NOISE)))
     return _Matrices(transition[0], noise, prior)
@@ -170,7 +172,7 @@ def _unit_matrices(flicker: bool) -> _Matrices:
 
 def _list_levels(model: Clocks) -> Float[Array, "terms clocks"]:
     """White noise stands in for periodic terms."""
-    levels = {term: level_of(term, model) + zeros_for(model) for term in NOISE}
+    levels = {term: get_level(term, model) + zeros_for(model) for term in NOISE}
     levels["wfm"] += periodic_power(model, 1.0, 1)
     return jnp.stack(list(levels.values()))
 
@@ -184,7 +186,7 @@ def _share_out(
 def _doubt_of_drift(model: Clocks) -> Float[Array, ""]:
     """The variance of the free scale's drift against the standards."""
     apart = _share_out(model, ~is_standard(model)) - _share_out(model, is_standard(model))
-    return covariance_of(model, lambda part: or_zero(part.drift_error) ** 2).of_mean(apart)
+    return build_covariance(model, lambda part: or_zero(part.drift_error) ** 2).of_mean(apart)
 
 
 def _find_linked(holding: Holding, row: Row, model: Clocks) -> tuple[Array, Array, Array]:
@@ -211,5 +213,5 @@ def _blame(events: Events, decision: Decision, linked: Bool[Array, " clocks"]) -
     """A jump of the free scale against the standards is named as theirs: the other clocks agree."""
     found = decision._replace(size=-decision.size)
     others = Decision(events.kind, events.size, or_zero(events.error), events.delay)
-    kind, size, error, delay = chosen(linked, found, others)
+    kind, size, error, delay = choose(linked, found, others)
     return dataclasses.replace(events, kind=kind, size=size, error=error, delay=delay)

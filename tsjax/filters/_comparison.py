@@ -27,7 +27,7 @@ from tsjax.clocks import (
     state_space,
     step_variance,
 )
-from tsjax.filters._kalman import System, Track, Update, first_track, moved, updated
+from tsjax.filters._kalman import System, Track, Update, first_track, move_track, update_track
 from tsjax.filters._screening import MOST_DROPPED, ROOM, Decision
 from tsjax.filters._series import Criteria, Outcome, Readings, follow
 
@@ -73,7 +73,7 @@ class Findings(NamedTuple):
     slow: _Steps | None
 
 
-def comparison_of(
+def build_comparison(
     frequency: Array, uptime: Array, dt: Array, clocks: Clocks, standard: Clocks | None
 ) -> Comparison:
     unit = power_of_two(jnp.sqrt(step_variance(clocks, dt)[0]))
@@ -116,7 +116,9 @@ def room_for_step(system: System, decision: Decision, span: Array) -> Array:
     return _room(system, _sudden(decision, span))
 
 
-def filtered(comparison: Comparison, criteria: Criteria | None) -> tuple[Estimates, Findings]:
+def filter_comparison(
+    comparison: Comparison, criteria: Criteria | None
+) -> tuple[Estimates, Findings]:
     """In real time. The estimates begin one epoch before the first step."""
     system, _, first, asked, readings, _ = comparison
 
@@ -136,10 +138,10 @@ def filtered(comparison: Comparison, criteria: Criteria | None) -> tuple[Estimat
 
     widen = partial(room_for_step, system)
     _, (estimates, findings) = follow(system, first, readings, criteria, look, widen)
-    return _prepended(estimate(first), estimates), findings
+    return _prepend(estimate(first), estimates), findings
 
 
-def smoothed(comparison: Comparison, findings: Findings) -> Estimates:
+def smooth_comparison(comparison: Comparison, findings: Findings) -> Estimates:
     """From all the readings that were used, with room for each step where it began.
 
     The first rate is unknown. So the filter runs on the readings and on a rate of one side by
@@ -148,21 +150,21 @@ def smoothed(comparison: Comparison, findings: Findings) -> Estimates:
     """
     system, transition, first, asked, readings, _ = comparison
 
-    def seen(track: Track) -> tuple[Array, Array]:
+    def look(track: Track) -> tuple[Array, Array]:
         return asked @ track.mean[..., 0].T, asked @ track.covariance[..., 0]
 
     def epoch(track: Track, row: Any) -> tuple[Track, Any]:
         reading, used, steps = row
-        track = moved(track, system, jnp.stack([reading.change, 0 * reading.change])[:, None])
+        track = move_track(track, system, jnp.stack([reading.change, 0 * reading.change])[:, None])
         track = track._replace(covariance=track.covariance + sum(_room(system, s) for s in steps))
-        track, update = updated(track, system, used[None], reading.noise)
-        return track, (seen(track), jax.tree.map(lambda x: x[..., 0], update))
+        track, update = update_track(track, system, used[None], reading.noise)
+        return track, (look(track), jax.tree.map(lambda x: x[..., 0], update))
 
     both = first._replace(mean=jnp.stack([first.mean, first.unknown]), unknown=0 * first.unknown)
     steps = [findings.sudden] + ([] if findings.slow is None else [_at_onsets(findings.slow)])
     later = meshes.scan(epoch, both, (readings, findings.used, steps))[1]
     nothing = jax.tree.map(lambda x: jnp.zeros_like(x[0]), later[1])
-    (means, covariances), updates = _prepended((seen(both), nothing), later)
+    (means, covariances), updates = _prepend((look(both), nothing), later)
 
     moves, gains = _from_later_readings(transition, updates, covariances)
     means += moves
@@ -219,7 +221,7 @@ def _room(system: System, steps: _Steps) -> Float[Array, "states states 1"]:
     return (jnp.outer(effect, effect) + of_onset)[..., None]
 
 
-def _prepended(first: Any, later: Any) -> Any:
+def _prepend(first: Any, later: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
 
 

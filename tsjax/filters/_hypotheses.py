@@ -11,6 +11,7 @@ likelier onset stays, and takes over the odds of both. So a real step keeps its 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -102,6 +103,19 @@ class Fault(NamedTuple):
         return self.found * jnp.where(self.of_drift, *kinds)
 
 
+class Verdict(NamedTuple):
+    """After an epoch of the test. The filter has taken in the `fault`."""
+
+    track: Track
+    hypotheses: Hypotheses
+    posterior: Posterior
+    fault: Fault
+
+
+# What makes a fault part of the filter, if that is due. It gives the hypotheses that remain.
+Commit = Callable[[Hypotheses, Posterior, Bool[Array, ""]], tuple[Track, Hypotheses, Fault]]
+
+
 def no_hypotheses(zero: Float[Array, "states series"]) -> Hypotheses:
     errors = jnp.broadcast_to(zero, (2, _SLOTS, *zero.shape))
     nothing, ages = errors[:, :, 0], errors[:, :, 0, 0]
@@ -113,20 +127,44 @@ def no_fault(zero: Float[Array, "states series"]) -> Fault:
     return Fault(zero[0], zero[0] > 0, zero[0], zero[0], zero[0], zero, zero[:, None] + zero)
 
 
-def unexplained(jump: Array, expected: Array) -> Array:
+def remove_explained(jump: Array, expected: Array) -> Array:
     """How far a `jump` lies outside the range from zero to the `expected` one."""
     return jump - jnp.clip(jump, jnp.minimum(expected, 0), jnp.maximum(expected, 0))
 
 
-def tempered(track: Track, system: System, variance: Array, suspected: Array) -> Track:
+def temper(track: Track, system: System, variance: Array, suspected: Array) -> Track:
     """With room for a jump of phase, where the reading is too far from what any hypothesis says."""
-    missed = unexplained(-system.reading(track.mean), suspected)
+    missed = remove_explained(-system.reading(track.mean), suspected)
     room = jnp.where(track.known, jnp.maximum(missed**2 / CLIP - variance, 0), 0)
     jump = system.counted[:, None] * system.counted
     return track._replace(covariance=track.covariance + jump * once(room))
 
 
-def with_evidence(hypotheses: Hypotheses, system: System, update: Update) -> Hypotheses:
+def search_faults(
+    hypotheses: Hypotheses,
+    system: System,
+    update: Update,
+    variance: Float[Array, " series"],
+    search: Search,
+    chance: Float[Array, " series"],
+    commit: Commit,
+    stale: Bool[Array, " series"] | None = None,
+) -> Verdict:
+    """One epoch of the test, after the filter's `update`, whose innovation had this `variance`.
+
+    A fault that begins now has this `chance`. The evidence of `stale` series starts again.
+    """
+    hypotheses = _add_evidence(hypotheses, system, update)
+    if stale is not None:
+        hypotheses = clear(hypotheses, stale)
+    posterior = _weigh(hypotheses, variance)
+    hypotheses, due = _review(hypotheses, posterior, system, search)
+    track, hypotheses, fault = commit(hypotheses, posterior, due)
+    hypotheses = _renew(clear(hypotheses, fault.found), posterior, search, chance)
+    return Verdict(track, hypotheses, posterior, fault)
+
+
+def _add_evidence(hypotheses: Hypotheses, system: System, update: Update) -> Hypotheses:
     """One step on, after the filter's `update`."""
     new = (hypotheses.age == 0)[..., None, None]
     errors = system.move(jnp.where(new, system.steps[:, None], hypotheses.errors))
@@ -141,7 +179,7 @@ def with_evidence(hypotheses: Hypotheses, system: System, update: Update) -> Hyp
     )
 
 
-def weighed(hypotheses: Hypotheses, noise: Float[Array, " series"]) -> Posterior:
+def _weigh(hypotheses: Hypotheses, noise: Float[Array, " series"]) -> Posterior:
     """At most one of them all is taken to be true. `noise` is the variance of an innovation."""
     variance = 1 / (hypotheses.information + 1 / (_BROADEST * noise))
     size = hypotheses.score * variance
@@ -154,7 +192,7 @@ def weighed(hypotheses: Hypotheses, noise: Float[Array, " series"]) -> Posterior
     return Posterior(size, variance, likelihood, odds * (1 / total), sound / total)
 
 
-def reviewed(
+def _review(
     hypotheses: Hypotheses, posterior: Posterior, system: System, search: Search
 ) -> tuple[Hypotheses, Bool[Array, ""]]:
     """With the suspected error; and whether it is time to commit a fault.
@@ -202,7 +240,7 @@ def onsets_of_step(
     return jnp.stack([divide(odds, odds.sum(axis=0)), 0 * odds])
 
 
-def fault_of(
+def estimate_fault(
     hypotheses: Hypotheses,
     probability: Float[Array, "2 slots series"],
     size: Float[Array, "2 slots series"],
@@ -233,17 +271,17 @@ def fault_of(
     )
 
 
-def with_fault(track: Track, fault: Fault) -> Track:
+def add_fault(track: Track, fault: Fault) -> Track:
     return track._replace(mean=track.mean + fault.shift, covariance=track.covariance + fault.spread)
 
 
-def cleared(hypotheses: Hypotheses, series: Bool[Array, " series"]) -> Hypotheses:
+def clear(hypotheses: Hypotheses, series: Bool[Array, " series"]) -> Hypotheses:
     """Without those of some `series`."""
     names = "score", "information", "prior", "suspected"
     return hypotheses._replace(**{n: jnp.where(series, 0, getattr(hypotheses, n)) for n in names})
 
 
-def renewed(
+def _renew(
     hypotheses: Hypotheses,
     posterior: Posterior,
     search: Search,

@@ -77,7 +77,7 @@ def first_track(mean: Array, prior: Float[Array, "states states series"], system
     return Track(mean + zero, prior, zero[0] > 0, zero + system.steps[0])
 
 
-def moved(track: Track, system: System, change: Any) -> Track:
+def move_track(track: Track, system: System, change: Any) -> Track:
     """One step on, and counted from a reading that is `change` further."""
     covariance = system.move(system.move(track.covariance).swapaxes(0, 1)) + system.noise
     mean = system.move(track.mean) - system.counted * change
@@ -89,7 +89,7 @@ def innovation_variance(track: Track, system: System, noise: Any) -> Float[Array
     return system.reading(system.reading(track.covariance)) + noise
 
 
-def updated(
+def update_track(
     track: Track, system: System, used: Bool[Array, " series"], noise: Any
 ) -> tuple[Track, Update]:
     """With the reading that the track is counted from, where it is `used`."""

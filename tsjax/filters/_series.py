@@ -7,12 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from tsjax._base.arrays import chosen, only_if
+from tsjax._base.arrays import choose, only_if
 from tsjax._base.jax import meshes
 from tsjax.clocks import EventKind
 from tsjax.filters import _hypotheses as slow
-from tsjax.filters._hypotheses import Fault, Hypotheses, Search
-from tsjax.filters._kalman import System, Track, Update, innovation_variance, moved, updated
+from tsjax.filters._hypotheses import Fault, Hypotheses, Posterior, Search
+from tsjax.filters._kalman import (
+    System,
+    Track,
+    Update,
+    innovation_variance,
+    move_track,
+    update_track,
+)
 from tsjax.filters._screening import (
     Decision,
     Jump,
@@ -86,10 +93,8 @@ def follow(
 
 
 def start_filtering(track: Track, criteria: Criteria | None) -> Filtering:
-    zero, searches = (
-        jnp.zeros_like(track.mean[0]),
-        criteria is not None and criteria.search is not None,
-    )
+    zero = jnp.zeros_like(track.mean[0])
+    searches = criteria is not None and criteria.search is not None
     hypotheses = slow.no_hypotheses(jnp.zeros_like(track.mean)) if searches else None
     return Filtering(track, Rejections(*[zero] * 4), hypotheses, zero, zero + jnp.inf)
 
@@ -103,25 +108,25 @@ def take_reading(
 ) -> tuple[Filtering, Outcome]:
     """One epoch. After a step, readings of phase set the phase or the rate again. Readings of
     frequency cannot, and bring `widen`."""
-    track = chosen(row.running, moved(state.track, system, row.change), state.track)
+    track = choose(row.running, move_track(state.track, system, row.change), state.track)
     state = state._replace(track=track.without_phase(row.breaks), span=state.span + 1)
     variance = innovation_variance(track, system, row.noise)
     decision, span, fault = no_decision(jnp.zeros_like(state.span)), state.span, None
     if criteria is not None:
-        state, decision = _screened(state, system, row.present, variance, criteria, widen)
+        state, decision = _screen(state, system, row.present, variance, criteria, widen)
     used = row.present & ~decision.dropped
-    track, update = updated(state.track, system, used, row.noise)
+    track, update = update_track(state.track, system, used, row.noise)
     state = state._replace(
         track=track, span=jnp.where(used, 0, span), since_step=state.since_step + used
     )
     if criteria is not None and criteria.search is not None:
-        searched, fault = _searched(state, system, update, variance, criteria.search)
+        searched, fault = _search(state, system, update, variance, criteria.search)
         # Empty epochs before the first reading must change nothing.
-        state = chosen(row.running[0] | used[0], searched, state)
+        state = choose(row.running[0] | used[0], searched, state)
     return state, Outcome(used, update, decision, span, fault)
 
 
-def _screened(
+def _screen(
     state: Filtering,
     system: System,
     present: Bool[Array, " 1"],
@@ -132,7 +137,7 @@ def _screened(
     track, rejections, hypotheses, span, since_step = state
     size = -system.reading(track.mean)
     if hypotheses is not None:
-        size = slow.unexplained(size, hypotheses.suspected)
+        size = slow.remove_explained(size, hypotheses.suspected)
     inside = size**2 <= criteria.limit * variance
     jump = jax.lax.stop_gradient(Jump(size, variance, span, present & track.known, inside))
     if widen is not None:
@@ -148,34 +153,34 @@ def _screened(
         decision = decision._replace(size=jnp.where(stepped, latest, decision.size))
         track = track._replace(covariance=track.covariance + widen(decision, span))
     if hypotheses is not None:
-        roomier = slow.tempered(track, system, variance, hypotheses.suspected)
-        track = chosen(used & ~stepped, roomier, track)
-        hypotheses = slow.cleared(hypotheses, decision.new_rate)
+        roomier = slow.temper(track, system, variance, hypotheses.suspected)
+        track = choose(used & ~stepped, roomier, track)
+        hypotheses = slow.clear(hypotheses, decision.new_rate)
     since_step = jnp.where(stepped, rejections.number, since_step)
     rejections = with_decision(rejections, decision, jump.span, used)
     return Filtering(track, rejections, hypotheses, span, since_step), decision
 
 
-def _searched(
+def _search(
     state: Filtering, system: System, update: Update, variance: Float[Array, " 1"], search: Search
 ) -> tuple[Filtering, Fault]:
     """A fault enters the estimate once it is certain. A mere suspicion of drift, carried to a far
     horizon, would do more harm than good."""
+
+    def commit(
+        hypotheses: Hypotheses, posterior: Posterior, due: Bool[Array, ""]
+    ) -> tuple[Track, Hypotheses, Fault]:
+        def estimate() -> Fault:
+            probability = slow.likeliest(posterior)
+            return slow.estimate_fault(hypotheses, probability, posterior.size, posterior.variance)
+
+        nothing = slow.no_fault(jnp.zeros_like(state.track.mean))
+        fault = only_if(due & (update.precision[0] > 0), estimate, nothing)
+        return slow.add_fault(state.track, fault), hypotheses, fault
+
     assert state.hypotheses is not None
-    hypotheses = slow.with_evidence(state.hypotheses, system, update)
-    posterior = slow.weighed(hypotheses, variance)
-    hypotheses, due = slow.reviewed(hypotheses, posterior, system, search)
-
-    def commit() -> Fault:
-        probability = slow.likeliest(posterior)
-        return slow.fault_of(hypotheses, probability, posterior.size, posterior.variance)
-
-    nothing = slow.no_fault(jnp.zeros_like(state.track.mean))
-    fault = only_if(due & (update.precision[0] > 0), commit, nothing)
-    remaining = slow.cleared(hypotheses, fault.found)
-    after = state._replace(
-        track=slow.with_fault(state.track, fault),
-        hypotheses=slow.renewed(remaining, posterior, search, search.chance[None]),
-        since_step=jnp.where(fault.found, jnp.rint(fault.age), state.since_step),
+    track, hypotheses, _, fault = slow.search_faults(
+        state.hypotheses, system, update, variance, search, search.chance[None], commit
     )
-    return after, fault
+    since_step = jnp.where(fault.found, jnp.rint(fault.age), state.since_step)
+    return state._replace(track=track, hypotheses=hypotheses, since_step=since_step), fault

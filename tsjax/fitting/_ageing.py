@@ -35,7 +35,7 @@ class Ageing(NamedTuple):
     scale: Float[np.ndarray, " epochs"] | None
 
 
-def aged(
+def fit_ageing(
     series: Segments,
     removed: Float[np.ndarray, " clocks"],
     levels: Levels,

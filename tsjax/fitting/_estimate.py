@@ -9,14 +9,14 @@ from jaxtyping import Bool, Float
 from tsjax._base.errors import InputError
 from tsjax.clocks import Clocks, line_power, quadrature
 from tsjax.engine import Marks
-from tsjax.fitting._ageing import Ageing, aged
+from tsjax.fitting._ageing import Ageing, fit_ageing
 from tsjax.fitting._independence import Dependence, find_dependence
 from tsjax.fitting._levels import FITTED, fit_levels, spectrum
 from tsjax.fitting._likelihood import score
 from tsjax.fitting._periods import find_periods, fit_lines
 from tsjax.fitting._segments import TOO_LITTLE, Segments, without_faults
 from tsjax.fitting._trends import against_zero, drifts, first_rates
-from tsjax.stability import robust_hat, steps_within
+from tsjax.stability import robust_hat, second_differences, steps_within
 
 # A measured Allan variance enters the reported misfit if it has so many degrees of freedom.
 _TELLING = 10
@@ -62,23 +62,23 @@ def estimate(
     ageing: Ageing | None,
 ) -> Estimates:
     time, scale = np.arange(len(readings))[:, None], None if ageing is None else ageing.scale
-    series, removed = _screened(readings, marks, start, scale, np.zeros(readings.shape))
-    dropped = _dropped(series, readings)
+    series, removed = _screen(readings, marks, start, scale, np.zeros(readings.shape))
+    dropped = _count_dropped(series, readings)
     # The guard takes strong periodic terms for faults too. If so, it drops far less without them.
     if periods != [] and dropped.max() > _MANY_DROPPED:
-        waves = _unscreened_lines(readings, marks, start, flicker, periods)
-        again = _screened(readings, marks, start, scale, waves) if waves.any() else None
-        if again is not None and _dropped(again[0], readings).sum() < dropped.sum() / 2:
+        waves = _fit_unscreened_lines(readings, marks, start, flicker, periods)
+        again = _screen(readings, marks, start, scale, waves) if waves.any() else None
+        if again is not None and _count_dropped(again[0], readings).sum() < dropped.sum() / 2:
             series, removed = again
     parabolas = removed * time**2 / 2
-    phase, noise = series.less(parabolas).joined(start), series
+    phase, noise = series.less(parabolas).join(start), series
     levels, lines, rest = fit_levels(phase, start, flicker, ageing is not None), None, phase
     periods = find_periods(phase, levels.values) if periods is None else periods
     # Lines inflate the noise that they are judged against. So first take out the likely ones.
     for options in ({"shown": 2.0}, {}) if periods else ():
         lines = fit_lines(phase, levels.values, periods, **options)
         noise = series.less(lines.phase)
-        rest = noise.less(parabolas).joined(start)
+        rest = noise.less(parabolas).join(start)
         levels = fit_levels(rest, levels.values, flicker, ageing is not None)
 
     terms = {name: (levels.values[:, k], levels.errors[:, k]) for k, name in enumerate(FITTED)}
@@ -89,7 +89,7 @@ def estimate(
     if ageing is None:
         del terms["rrfm"]
     else:
-        found, run = aged(noise.less(parabolas), removed, levels, ageing, drift_free)
+        found, run = fit_ageing(noise.less(parabolas), removed, levels, ageing, drift_free)
         terms |= {"drift": (found.value, found.error), "rrfm": (run, terms["rrfm"][1])}
     m, grid = np.array(steps_within(readings, len(time) // 4)), quadrature(len(time) / 4)
     curve = grid.allan(m) @ spectrum(levels.values, grid.frequency) + np.outer(m, drift) ** 2 / 2
@@ -98,12 +98,12 @@ def estimate(
         terms["period"] = lines.period, lines.period_error
         terms["amplitudes"] = lines.amplitudes[:, :harmonics], lines.errors[:, :harmonics]
         curve += line_power(lines.period, lines.amplitudes, m[:, None], 2, m[:, None]) / 2
-    measured, misfit = _measured(series.less(zero * time**2 / 2), m, curve)
+    measured, misfit = _measure(series.less(zero * time**2 / 2), m, curve)
     dependence = find_dependence(rest, levels.values, lines)
     return Estimates(terms, levels.gain > _UNSETTLED, m, measured, misfit, dependence)
 
 
-def _screened(
+def _screen(
     readings: np.ndarray,
     marks: Marks,
     start: np.ndarray,
@@ -123,12 +123,12 @@ def _screened(
     return series, removed
 
 
-def _dropped(series: Segments, readings: np.ndarray) -> Float[np.ndarray, " clocks"]:
+def _count_dropped(series: Segments, readings: np.ndarray) -> Float[np.ndarray, " clocks"]:
     """The share of each clock's readings."""
     return 1 - np.isfinite(series.phase).sum(axis=0) / np.isfinite(readings).sum(axis=0).clip(1)
 
 
-def _unscreened_lines(
+def _fit_unscreened_lines(
     readings: np.ndarray,
     marks: Marks,
     start: np.ndarray,
@@ -137,18 +137,18 @@ def _unscreened_lines(
 ) -> Float[np.ndarray, "epochs clocks"]:
     """The periodic terms of the readings as they stand, or zeros."""
     trusted, none = marks._replace(trusted=np.ones(readings.shape, bool)), np.zeros(readings.shape)
-    series, removed = _screened(readings, trusted, start, None, none)
-    phase = series.less(removed * np.arange(len(readings))[:, None] ** 2 / 2).joined(start)
+    series, removed = _screen(readings, trusted, start, None, none)
+    phase = series.less(removed * np.arange(len(readings))[:, None] ** 2 / 2).join(start)
     levels = fit_levels(phase, start, flicker, False).values
     periods = periods or find_periods(phase, levels)
     return fit_lines(phase, levels, periods, shown=2.0).phase if periods else none
 
 
-def _measured(series: Segments, steps: np.ndarray, curve: np.ndarray) -> tuple[np.ndarray, ...]:
+def _measure(series: Segments, steps: np.ndarray, curve: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each clock's Allan variance; and its deviation over the `curve`, where they differ most."""
     ratio, freedom = np.zeros((2, *curve.shape))
     for k, m in enumerate(steps.tolist()):
-        terms = series.differences(m) / (np.sqrt(2) * m)
+        terms = second_differences(series.phase, m, series.segment) / (np.sqrt(2) * m)
         present = np.isfinite(terms) & (np.isfinite(terms).sum(axis=1, keepdims=True) > 1)
         excess, own, _ = score(np.where(present, terms, 0), 1.0 * present, curve[k], np.arange(0))
         ratio[k] = np.where(own > 0, 1 + excess, np.nan)

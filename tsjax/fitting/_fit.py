@@ -12,7 +12,7 @@ from tsjax._base.arrays import own_breaks
 from tsjax._base.checks import (
     FLOAT64,
     Numbers,
-    checked_breaks,
+    check_breaks,
     constant,
     floats,
     is_traced,
@@ -22,7 +22,7 @@ from tsjax._base.checks import (
 )
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import YEAR, format_duration
-from tsjax._base.words import NOT_INDEPENDENT, listed, matching, printable
+from tsjax._base.words import NOT_INDEPENDENT, matching, printable, recite
 from tsjax.clocks import NOISE, Clocks
 from tsjax.engine import Marks
 from tsjax.fitting._ageing import Ageing
@@ -83,8 +83,15 @@ def fit_clocks(
     Raises:
         InputError: as for `fit`.
     """
-    terms: Any = {"flicker": flicker, "period": period, "drift_free": drift_free}
-    result = fit(readings, dt, names=names, breaks=breaks, **terms)
+    result = fit(
+        readings,
+        dt,
+        names=names,
+        breaks=breaks,
+        flicker=flicker,
+        period=period,
+        drift_free=drift_free,
+    )
     for note in result.notes:
         warn(note)
     return result.clocks
@@ -124,8 +131,9 @@ def fit(
     Raises:
         InputError: the record has too few epochs or clocks, or is traced.
     """
-    terms: Any = {"flicker": flicker, "period": period, "drift_free": drift_free}
-    return fit_in_service(readings, dt, names, None, breaks, **terms)
+    return fit_in_service(
+        readings, dt, names, None, breaks, flicker=flicker, period=period, drift_free=drift_free
+    )
 
 
 def fit_in_service(
@@ -139,12 +147,12 @@ def fit_in_service(
     drift_free: Sequence[str] | None = None,
 ) -> Fit:
     """`fit`. With what their `service` has shown of the clocks, their drifts wander."""
-    record, dt = _checked(readings), static_duration("dt", dt)
+    record, dt = _check(readings), static_duration("dt", dt)
     names = Clocks(np.ones(record.shape[1]), 0, names=names).names
     cuts, free = own_breaks(breaks, record), _drift_free(record, names, drift_free)
     if free is not None and len(free) > len(names):
         # The reference is one more clock. It reads zero, and breaks where it is changed.
-        if (given := checked_breaks(breaks, record.shape)) is not None:
+        if (given := check_breaks(breaks, record.shape)) is not None:
             changed = given.all(axis=1) & np.isfinite(record).any(axis=1)
             cuts = np.c_[given & ~changed[:, None], given.all(axis=1)]
         record = np.c_[record, np.zeros(len(record))]
@@ -193,7 +201,7 @@ def fit_in_service(
         "The fit did not converge for {}, which do not follow the model well.": unsettled,
     }
     named = {note: list(compress([*names, _REFERENCE], which)) for note, which in cases.items()}
-    notes = [note.format(listed(clocks)) for note, clocks in named.items() if clocks]
+    notes = [note.format(recite(clocks)) for note, clocks in named.items() if clocks]
     if found.dependence is not None:
         tested = list(compress([*names, _REFERENCE], fitted))
         notes.insert(0, _not_independent(found.dependence, tested, dt))
@@ -267,7 +275,7 @@ def _periods(period: Numbers | None, dt: float, epochs: int) -> list[float] | No
     return steps.tolist()
 
 
-def _checked(readings: Numbers) -> Float[np.ndarray, "epochs clocks"]:
+def _check(readings: Numbers) -> Float[np.ndarray, "epochs clocks"]:
     if is_traced(readings):
         raise InputError(
             "A fit decides on the host what to keep, so it cannot run under jit or vmap."

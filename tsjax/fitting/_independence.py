@@ -49,10 +49,12 @@ def find_dependence(
     """`phase` is without its faults, its drifts and its `lines`. It takes four clocks."""
     if phase.shape[1] < 4:
         return None
-    return _shared_noise(phase, levels) or (None if lines is None else _shared_line(lines))
+    return _find_shared_noise(phase, levels) or (
+        None if lines is None else _find_shared_line(lines)
+    )
 
 
-def _shared_noise(phase: np.ndarray, levels: np.ndarray) -> Dependence | None:
+def _find_shared_noise(phase: np.ndarray, levels: np.ndarray) -> Dependence | None:
     pairs = np.array(list(itertools.combinations(_heaviest(levels, len(phase)), 2)))
     apart = ~(pairs[:, None, :, None] == pairs[None, :, None, :]).any(axis=(2, 3))
     first, second = np.nonzero(np.triu(apart))
@@ -60,7 +62,7 @@ def _shared_noise(phase: np.ndarray, levels: np.ndarray) -> Dependence | None:
         return None
     noise = spectrum(levels, np.arange(1, len(phase) // 2) / (len(phase) - 2))
     white = np.transpose(
-        [_whitened(phase[:, i] - phase[:, j], noise[:, i] + noise[:, j], octaves) for i, j in pairs]
+        [_whiten(phase[:, i] - phase[:, j], noise[:, i] + noise[:, j], octaves) for i, j in pairs]
     )
 
     parts = np.split(white, np.cumsum([len(octave) for octave in octaves])[:-1])
@@ -99,7 +101,7 @@ def _octaves(frequencies: int) -> list[Int[np.ndarray, " bins"]]:
     return [np.arange(start, min(2 * start, start + _PER_OCTAVE, frequencies)) for start in starts]
 
 
-def _whitened(
+def _whiten(
     series: Float[np.ndarray, " epochs"], noise: np.ndarray, octaves: list[np.ndarray]
 ) -> Complex[np.ndarray, " bins"]:
     """Its Fourier transform, by the model's `noise` within an octave and by its own between."""
@@ -126,7 +128,7 @@ def _bunching(white: Complex[np.ndarray, "bins pairs"]) -> Float[np.ndarray, "pa
     return np.maximum(envelope.T @ envelope / len(envelope), 1)
 
 
-def _shared_line(lines: Lines) -> Dependence | None:
+def _find_shared_line(lines: Lines) -> Dependence | None:
     """Independent clocks may have one period, as in one orbit, but at angles that are random.
 
     Only differences show. So the clocks whose terms agree serve as the zero, if there are two.

@@ -106,7 +106,7 @@ def fit_levels(
     bands, free = _bands(phase), np.ones(start.shape, bool)
     free[:, _FFM], free[:, RRFM] = flicker, random_run
     levels = _maximise(bands, start, free)
-    bands = _tempered(bands, levels.values, phase)
+    bands = _temper(bands, levels.values, phase)
     levels = _maximise(bands, levels.values, free)
     # If a term is dropped, its error is about zero: so it includes the estimate that it had.
     errors = np.hypot(levels.values, levels.errors)
@@ -143,16 +143,16 @@ def _bands(phase: Float[np.ndarray, "epochs clocks"]) -> _Bands:
         values = math.sqrt(2) * heard[band] * found.values[band]
         rows.append((np.vstack([values.real, values.imag]), np.tile(1.0 * heard[band], (2, 1))))
 
-    def summed(x: np.ndarray) -> np.ndarray:
+    def add_up(x: np.ndarray) -> np.ndarray:
         return np.add.reduceat(heard * x, edges[:-1])
 
-    number = summed(np.ones(1))[..., None]
-    curves = np.stack([summed(found.expected(term)) for term in FITTED.values()], axis=2)
+    number = add_up(np.ones(1))[..., None]
+    curves = np.stack([add_up(found.expected(term)) for term in FITTED.values()], axis=2)
     curves = np.where(number > 0, curves / np.maximum(number, 1), 1)
-    return _Bands(rows, curves, _FREEDOM * summed(found.response))
+    return _Bands(rows, curves, _FREEDOM * add_up(found.response))
 
 
-def _tempered(bands: _Bands, values: np.ndarray, phase: np.ndarray) -> _Bands:
+def _temper(bands: _Bands, values: np.ndarray, phase: np.ndarray) -> _Bands:
     """The bands with each clock's μ²; and with its Allan variances, where that is significant.
 
     A band's (r − 1)² has the mean 2/n + μ², so μ² is a weighted mean of (r − 1)² − 2/n, less the
@@ -229,7 +229,7 @@ def _maximise(bands: _Bands, start: np.ndarray, free: np.ndarray) -> Levels:
     # What the absent terms explained at the highest frequencies goes to white noise, as a start.
     values[:, _WFM] += np.sum(highest * (start - values), axis=1) / highest[:, _WFM]
     for iteration in range(_ITERATIONS):
-        found = _step(bands, _tied(values), free)
+        found = _step(bands, _tie(values), free)
         if found.gain.max() < _SETTLED:
             break
         values = found.values if iteration < _FULL_STEPS else (values + found.values) / 2
@@ -258,12 +258,12 @@ def _step(bands: _Bands, values: np.ndarray, free: np.ndarray) -> Levels:
         move[at], unbounded[at] = lowest[at] + above * scale, inverse @ target
         errors[at], resolution[at] = np.linalg.norm(inverse, axis=1), scale
         gain[at] = move[at] * (root.T @ (root @ move[at]))
-    move, errors, resolution, unbounded, gain = map(_tied, found)
+    move, errors, resolution, unbounded, gain = map(_tie, found)
     evidence = (values + unbounded) / errors
     return Levels(values + move, errors, resolution, evidence, np.abs(gain.sum(axis=1)))
 
 
-def _tied(values: np.ndarray) -> np.ndarray:
+def _tie(values: np.ndarray) -> np.ndarray:
     """Two clocks show only the sum of their noise, so the second has what the first has."""
     return values[[0, 0]] if len(values) == 2 else values
 

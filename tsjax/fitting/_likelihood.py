@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from tsjax._base.arrays import cast, divide, namespace, power_of_two, resolves, rms
-from tsjax._base.checks import Numbers, duration, floats, instance, resolved
+from tsjax._base.checks import Numbers, check_digits, duration, floats, instance
 from tsjax._base.errors import InputError
 from tsjax._base.jax import meshes
 from tsjax._base.jax.compiling import compiled, promoting
@@ -26,7 +26,7 @@ from tsjax.clocks import (
     phase_unit,
     step_variance,
 )
-from tsjax.engine import SETTLE, checked_readings
+from tsjax.engine import SETTLE, check_readings
 
 FEWEST_EPOCHS = 10
 # The share of the record that is tapered.
@@ -86,12 +86,12 @@ def log_likelihood(clocks: Clocks, readings: Numbers, dt: Numbers) -> Float[Arra
             "The likelihood is that of independent clocks whose phase goes on through a gap, so "
             "`clocks` can have no `shared` noise and no `standard`."
         )
-    record = checked_readings(floats("readings", readings), clocks)
+    record = check_readings(floats("readings", readings), clocks)
     if len(record) < FEWEST_EPOCHS or len(clocks) < 2:
         raise InputError(
             f"A likelihood needs {FEWEST_EPOCHS} epochs of two clocks or more, not {record.shape}."
         )
-    return resolved("the readings", *_log_likelihood(clocks, record, duration("dt", dt)))
+    return check_digits("the readings", *_log_likelihood(clocks, record, duration("dt", dt)))
 
 
 @compiled
@@ -145,7 +145,7 @@ def score(
 
 def periodogram(phase: Any) -> Periodogram:
     """Of `(epochs, clocks)`, against a scale that is about as steady as the best of them."""
-    xp, (rates, spans) = namespace(phase), filled_rates(phase)
+    xp, (rates, spans) = namespace(phase), fill_rates(phase)
     taper = _taper(len(phase) - 2).astype(phase.dtype)
     values = _transform(xp.diff(rates, axis=0), taper)
 
@@ -167,15 +167,18 @@ def periodogram(phase: Any) -> Periodogram:
 
 def bend_transform(phase: Float[np.ndarray, "epochs series"]) -> np.ndarray:
     """The `values` of the periodogram, with no correction for the gaps."""
-    return _transform(np.diff(filled_rates(phase)[0], axis=0), _taper(len(phase) - 2))
+    return _transform(np.diff(fill_rates(phase)[0], axis=0), _taper(len(phase) - 2))
 
 
-def filled_rates(phase: Any) -> tuple[Any, Any]:
+def fill_rates(phase: Any) -> tuple[Any, Any]:
     """The mean rate from each reading to the next, less a line; and the steps between the two.
     Both are zero before a clock's first reading and after its last."""
     xp, last = namespace(phase), len(phase) - 1
     index, read = np.arange(len(phase))[:, None], xp.isfinite(phase)
-    running_max: Any = np.maximum.accumulate if xp is np else jax.lax.cummax
+
+    def running_max(x: Any) -> Any:
+        return np.maximum.accumulate(x) if xp is np else jax.lax.cummax(x)
+
     before = running_max(xp.where(read, index, -1))[:-1]
     after = last - running_max(xp.where(read[::-1], index, -1))[::-1][1:]
     inside = (before >= 0) & (after <= last)
@@ -183,11 +186,11 @@ def filled_rates(phase: Any) -> tuple[Any, Any]:
     start, end = (xp.take_along_axis(phase, at.clip(0, last), axis=0) for at in (before, after))
     spans, middle = (x.astype(phase.dtype) for x in (inside * (after - before), after + before))
 
-    def centred(x: Any) -> Any:
+    def centre(x: Any) -> Any:
         number = _or_one(inside.sum(axis=0, dtype=x.dtype))
         return inside * (x - xp.sum(inside * x, axis=0) / number)
 
-    rates, time = centred((end - start) / _or_one(spans)), centred(middle)
+    rates, time = centre((end - start) / _or_one(spans)), centre(middle)
     slope = xp.sum(rates * time, axis=0) / _or_one(xp.sum(time**2, axis=0))
     return rates - slope * time, spans
 

@@ -9,7 +9,7 @@ import scipy
 from jaxtyping import Complex, Float
 
 from tsjax.fitting._levels import spectrum
-from tsjax.fitting._likelihood import filled_rates
+from tsjax.fitting._likelihood import fill_rates
 
 _HARMONICS = 4
 _ORDERS = np.arange(1, _HARMONICS + 1)
@@ -34,7 +34,7 @@ class Lines(NamedTuple):
 
 def find_periods(phase: Float[np.ndarray, "epochs clocks"], levels: np.ndarray) -> list[float]:
     """Periods that one clock shows clearly, or many together."""
-    rates = filled_rates(phase)[0]
+    rates = fill_rates(phase)[0]
     if len(rates) < 8 * _FEWEST_CYCLES:
         return []
     size = _OVERSAMPLING * scipy.fft.next_fast_len(len(rates), real=True)
@@ -49,7 +49,7 @@ def find_periods(phase: Float[np.ndarray, "epochs clocks"], levels: np.ndarray) 
         # The line that stands out most may be a harmonic.
         below = [round((peak + 1) / n) - 1 for n in (2, 3)]
         peak = min([peak, *(i for i in below if evidence[i] > max(evidence[peak] / 3, _SHOWN))])
-        periods.append(_refined(rates, levels, frequency[peak]))
+        periods.append(_refine(rates, levels, frequency[peak]))
         cycles = frequency * periods[-1]
         harmonic = np.abs(cycles - np.rint(cycles).clip(1)) * len(rates) / periods[-1] < 2
         # A clock has one period. Those that show this one are left out of the next search.
@@ -88,7 +88,7 @@ def _rate_spectrum(levels: np.ndarray, frequency: np.ndarray) -> np.ndarray:
     return spectrum(levels, folded) / (2 * np.sin(np.pi * folded[:, None])) ** 2
 
 
-def _whitened(transform: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def _whiten(transform: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Each clock's power against the best mean at that frequency, over its noise."""
     weights = 1 / noise / np.sum(1 / noise, axis=1, keepdims=True)
     return np.abs(transform - np.sum(weights * transform, axis=1, keepdims=True)) ** 2 / noise
@@ -96,7 +96,7 @@ def _whitened(transform: np.ndarray, noise: np.ndarray) -> np.ndarray:
 
 def _surprise(transform: np.ndarray, noise: np.ndarray) -> Float[np.ndarray, "frequencies clocks"]:
     """−ln of the chance of each power, given the median of its neighbours."""
-    power = _whitened(transform, noise)
+    power = _whiten(transform, noise)
     index = np.arange(len(power))
     centres = np.unique(np.geomspace(1, len(power), 60).astype(int))
     reach = np.maximum(centres // 4, 12 * _OVERSAMPLING)
@@ -121,14 +121,14 @@ def _evidence(
     return np.maximum(surprise.max(axis=1) - math.log(size), together)
 
 
-def _refined(rates: np.ndarray, levels: np.ndarray, frequency: float) -> float:
+def _refine(rates: np.ndarray, levels: np.ndarray, frequency: float) -> float:
     """The period near 1/`frequency` whose harmonics have the most power."""
     orders = _ORDERS[_ORDERS * frequency <= 0.5]
     noise, time = _rate_spectrum(levels, frequency * orders), np.arange(len(rates))
 
     def loss(bins: np.ndarray) -> float:
         angles = 2 * np.pi * np.outer((frequency + bins / len(rates)) * orders, time)
-        return -_whitened(np.cos(angles) @ rates - 1j * (np.sin(angles) @ rates), noise).sum()
+        return -_whiten(np.cos(angles) @ rates - 1j * (np.sin(angles) @ rates), noise).sum()
 
     (bins,) = scipy.optimize.brute(loss, [(-0.4, 0.4)], Ns=10)
     return float(1 / (frequency + bins / len(rates)))

@@ -11,8 +11,8 @@ from tsjax._base.arrays import root
 from tsjax._base.checks import constant
 from tsjax._base.jax.compiling import compiled
 from tsjax.clocks import Clocks, step_variance
-from tsjax.engine import AbstractAlgorithm, Epoch, Guard, Marks, Row, Step, changes_of, scan
-from tsjax.stability import paces, second_differences
+from tsjax.engine import AbstractAlgorithm, Epoch, Guard, Marks, Row, Step, scan, take_changes
+from tsjax.stability import paces
 
 TOO_LITTLE = (
     "A fit needs two clocks that differ by more than rounding, and share some ten evenly spaced "
@@ -28,25 +28,20 @@ class Segments(NamedTuple):
     # A new segment starts wherever the clock's rate had to be learnt again.
     segment: Int[np.ndarray, "epochs clocks"]
 
-    def differences(self, m: int) -> Float[np.ndarray, "terms clocks"]:
-        """Second differences over `m` steps, with NaN for those that span two segments."""
-        within = self.segment[2 * m :] == self.segment[: -2 * m]
-        return np.where(within, second_differences(self.phase, m), np.nan)
-
-    def joined(self, levels: np.ndarray) -> Float[np.ndarray, "epochs clocks"]:
+    def join(self, levels: np.ndarray) -> Float[np.ndarray, "epochs clocks"]:
         """The phase in one piece, by the white noise and random walk that `levels` start with."""
         phase = self.phase.copy()
         for column, segment, (wfm, rwfm, *_) in zip(phase.T, self.segment.T, levels, strict=True):
             read = np.flatnonzero(np.isfinite(column))
             if len(read) and segment[read[0]] != segment[read[-1]]:
-                column[read] = _joined(read, column[read], segment[read], wfm, rwfm)
+                column[read] = _join(read, column[read], segment[read], wfm, rwfm)
         return phase
 
     def less(self, phase: Float[np.ndarray, "epochs #clocks"]) -> "Segments":
         return Segments(self.phase - phase, self.segment)
 
 
-def _joined(
+def _join(
     time: np.ndarray, phase: np.ndarray, segment: np.ndarray, wfm: float, rwfm: float
 ) -> np.ndarray:
     """Each segment goes on at the rate before it. Where its own is clearly another, that is taken
@@ -90,10 +85,8 @@ class _Provisional(AbstractAlgorithm):
 
 
 @compiled
-def _screened(
-    mean: _Provisional, readings: Array, marks: Marks, epochs: Array
-) -> tuple[Array, ...]:
-    changes, _ = changes_of(readings, jnp.zeros_like(readings[0]), jnp.ones((), readings.dtype))
+def _screen(mean: _Provisional, readings: Array, marks: Marks, epochs: Array) -> tuple[Array, ...]:
+    changes, _ = take_changes(readings, jnp.zeros_like(readings[0]), jnp.ones((), readings.dtype))
     rows = Row(changes, ~jnp.isnan(readings), marks)
     steps = scan(mean, mean.clocks, 1.0, rows, stop=epochs)[1]
     return *steps.info, steps.advance
@@ -114,7 +107,7 @@ def without_faults(
     padding = (0, max(1 << (epochs - 1).bit_length(), 4096) - epochs), (0, 0)
     padded, cuts = jax.tree.map(lambda x: constant(np.pad(x, padding)), (readings, marks))
     mean = _Provisional(model, Guard(), constant(1.0 * paces(readings)))
-    found = _screened(mean, padded, cuts, constant(np.array(epochs)))
+    found = _screen(mean, padded, cuts, constant(np.array(epochs)))
     moved, restart, read, advance = (np.asarray(x)[:epochs] for x in found)
     segment = np.cumsum(restart if marks.breaks is None else restart | marks.breaks, axis=0)
     phase = np.where(read, np.cumsum(moved, axis=0), np.nan)

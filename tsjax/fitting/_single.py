@@ -1,16 +1,15 @@
 """The noise of a series as it stands, with its reference's in it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from tsjax._base.checks import Numbers, checked_breaks, floats, is_traced
+from tsjax._base.checks import Numbers, check_breaks, floats, is_traced
 from tsjax._base.errors import InputError
 from tsjax._base.progress import report
 from tsjax.clocks import Clocks, present_terms
 from tsjax.fitting._fit import fit
-from tsjax.stability import bridged
+from tsjax.stability import bridge
 
 
 def fit_series(
@@ -42,7 +41,7 @@ def fit_series(
     series = np.asarray(floats("phase", phase))
     if series.ndim not in (1, 2):
         raise InputError(f"`phase` must be (epochs,) or (epochs, series), not {series.shape}.")
-    columns = bridged(series, checked_breaks(breaks, series.shape)).reshape(len(series), -1).T
+    columns = bridge(series, check_breaks(breaks, series.shape)).reshape(len(series), -1).T
     labels, models = Clocks(np.ones(len(columns)), 0, names=names).names, []
     for name, column in zip(labels, columns, strict=True):
         models.append(_one(column, dt, name))
@@ -62,7 +61,7 @@ def _one(phase: np.ndarray, dt: Numbers, name: str) -> Clocks:
             f"{name} has too few readings to fit, or no noise. Give its clock model."
         ) from error
     terms = present_terms(halves.replace(frequency=None)).items()
-    whole: Any = {term: np.asarray(value).sum(axis=0)[None] for term, value in terms}
+    whole = {term: np.asarray(value).sum(axis=0)[None] for term, value in terms}
     if "period" in whole:
         whole["period"] = np.asarray(halves.period)[:1]
-    return Clocks(**whole, names=[name])
+    return Clocks(whole.pop("wfm"), whole.pop("rwfm"), names=[name]).replace(**whole)

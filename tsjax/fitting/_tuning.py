@@ -1,7 +1,6 @@
 """The best Tv for measured clocks: from their readings, or else from a fitted model."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -11,7 +10,7 @@ from tsjax._base.errors import InputError, warn
 from tsjax._base.jax.compiling import promoting
 from tsjax._base.units import format_duration
 from tsjax.clocks import Clocks
-from tsjax.engine import AbstractAlgorithm, checked_readings
+from tsjax.engine import AbstractAlgorithm, check_readings
 from tsjax.fitting._fit import fit_clocks
 from tsjax.stability import member_reference
 from tsjax.tuning import (
@@ -58,10 +57,8 @@ def tune_tv_on_readings(
     """
     dt = static_duration("dt", dt)
     algorithm, longest = with_tv(algorithm, dt), round(longest_tau(tau, calibration) / dt)
-    record = checked_readings(readings, algorithm.clocks)
+    record = check_readings(readings, algorithm.clocks)
     names, member = algorithm.clocks.names, member_reference(np.asarray(record))
-    options: Any = {"optimizer": optimizer, "steps": steps, "weights": weights, "kind": kind}
-    options["calibration"] = calibration
     if algorithm.clocks.standard is not None:
         raise InputError(
             "Tv is that of the free scale. Leave the standard out to tune it on readings."
@@ -71,10 +68,32 @@ def tune_tv_on_readings(
     elif len(record) < FEWEST_TAUS * longest:
         reason = f"The record is under {FEWEST_TAUS} times {format_duration(longest * dt)}"
     else:
-        result = tune_tv_on_halves(algorithm, record, tau, dt, bool(member), **options)
+        result = tune_tv_on_halves(
+            algorithm,
+            record,
+            tau,
+            dt,
+            bool(member),
+            optimizer=optimizer,
+            steps=steps,
+            weights=weights,
+            kind=kind,
+            calibration=calibration,
+        )
         return keep_start_unless_beaten(result, the_tv(algorithm))
     warn(f"{reason}, so Tv is tuned on simulations of a fitted model.")
     truth = fit_clocks(record, dt, names=names) if clocks is None else clocks
-    result = tune_tv(key, algorithm, truth, tau, dt=dt, **options)
+    result = tune_tv(
+        key,
+        algorithm,
+        truth,
+        tau,
+        dt=dt,
+        optimizer=optimizer,
+        steps=steps,
+        weights=weights,
+        kind=kind,
+        calibration=calibration,
+    )
     result = dataclasses.replace(result, source="a fitted model")
     return keep_start_unless_beaten(result, the_tv(algorithm))

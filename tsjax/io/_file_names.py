@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tsjax._base.units import DAY
-from tsjax.io._samples import seconds_of
+from tsjax.io._samples import count_seconds
 
 _FIELDS = {"%Y": r"((?:19|20)\d\d)", "%j": r"(\d{3})", "%b": "([a-z]{3})", " ": "[-_. ]?"}
 _FIELDS |= dict.fromkeys(("%y", "%m", "%d"), r"(\d\d)") | {"MJD": r"(?:mjd[-_]?)?([56]\d\.?\d{3})"}
@@ -54,4 +54,4 @@ def _find_dates(name: str, forms: list[str]) -> Iterator[tuple[float, str]]:
 def _parse_mjd(fields: str, form: str) -> float:
     if form == "MJD":
         return float(fields.replace(".", ""))
-    return seconds_of(datetime.datetime.strptime(fields, form)) / DAY
+    return count_seconds(datetime.datetime.strptime(fields, form)) / DAY

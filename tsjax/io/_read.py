@@ -17,19 +17,19 @@ from tsjax._base.progress import report
 from tsjax.io import formats
 from tsjax.io._options import ReadOptions
 from tsjax.io._origin import Origin, describe_files
-from tsjax.io._record import FileFacts, Record, details_of, with_details, with_origin
+from tsjax.io._record import FileFacts, Record, get_details, with_details, with_origin
 from tsjax.io._samples import Samples
 from tsjax.io._source import Source
 from tsjax.io._text import check_names, read_text
 from tsjax.io.assembly._days import join_days
 from tsjax.io.assembly._join import join
-from tsjax.io.assembly._mending import cleaned, unwrapped, within, without_drift
+from tsjax.io.assembly._mending import clean_record, remove_drift, unwrap, within
 from tsjax.io.assembly._pairs import as_pairs, from_pairs
 from tsjax.io.assembly._stamps import even_stamps
-from tsjax.io.assembly._summing import summed
+from tsjax.io.assembly._summing import sum_frequencies
 from tsjax.io.assembly._symptoms import check_faults
 from tsjax.io.formats._cggtts import Tracks, as_readings
-from tsjax.io.formats._optical_link import YAML, entry_of
+from tsjax.io.formats._optical_link import YAML, find_entry
 
 _MANY_CLOCKS = 12
 # Formats that are known by these signs, and would be misread as tables.
@@ -95,16 +95,16 @@ def read_with(
     if options.wrap is not None:
         if frequency:
             raise InputError("`wrap` is for phase, and the files hold frequencies.")
-        record = unwrapped(record, options.wrap)
+        record = unwrap(record, options.wrap)
     record = from_pairs(record) if options.pairs else record
-    record = summed(record) if frequency else record
-    with_details(record, details_of(record)._replace(files=about, steps=steps))
+    record = sum_frequencies(record) if frequency else record
+    with_details(record, get_details(record)._replace(files=about, steps=steps))
     record = record.select(*options.select) if options.select else record
     if len(record.mjd) > 2:
-        record = cleaned(record) if options.clean else record
+        record = clean_record(record) if options.clean else record
         if guarded is False or len(record.names) <= _MANY_CLOCKS:
             check_faults(record, bool(guarded) or options.clean)
-        record = without_drift(record) if options.remove_drift else record
+        record = remove_drift(record) if options.remove_drift else record
     return with_origin(record, Origin(describe_files(*paths), options.given()))
 
 
@@ -112,9 +112,9 @@ def _files(path: str | os.PathLike) -> list[str | os.PathLike]:
     """A comparator's folder, or the folder of several, stands for their data files."""
     if not (folder := Path(path)).is_dir():
         return [path]
-    if entry_of(folder.absolute()) is None:
+    if find_entry(folder.absolute()) is None:
         inner = [
-            one for one in sorted(folder.iterdir()) if one.is_dir() and entry_of(one.absolute())
+            one for one in sorted(folder.iterdir()) if one.is_dir() and find_entry(one.absolute())
         ]
         return [file for one in inner for file in _files(one)] or [path]
     files = (file for file in sorted(folder.iterdir()) if file.is_file())

@@ -10,12 +10,12 @@ from jaxtyping import Bool, Float
 
 from tsjax._base.errors import InputError
 from tsjax._base.units import DAY, format_duration
-from tsjax._base.words import listed, matching
+from tsjax._base.words import matching, recite
 from tsjax._base.xarray import dataset
 from tsjax.io._entry import EventRow
 from tsjax.io._origin import InputFile, Origin
 from tsjax.io._period import find_epochs
-from tsjax.io._samples import describe_time
+from tsjax.io._samples import describe_time, join_references, split_references
 
 # Dates are rounded, so allow them a few microseconds.
 _ROUNDING = 5e-11
@@ -81,7 +81,7 @@ class Record:
 
         A missing frequency or a declared jump breaks that clock, and a change of reference all.
         """
-        breaks = breaks_of(self.mjd, self.readings, self.reference_changes, self.integrated)
+        breaks = find_breaks(self.mjd, self.readings, self.reference_changes, self.integrated)
         for mjd, name in self.discontinuities:
             row = np.searchsorted(self.mjd, mjd - _ROUNDING)
             if (
@@ -111,7 +111,7 @@ class Record:
         if not len(mjd := self.mjd[epochs]):
             raise InputError(f"That leaves none of the record's {len(self.mjd):,} epochs.")
         changes = tuple(change for change in self.reference_changes if mjd[0] < change <= mjd[-1])
-        references = (self.reference or "").split(", then ")
+        references = split_references(self.reference)
         if len(references) == len(self.reference_changes) + 1:
             passed = sum(change <= mjd[0] for change in self.reference_changes)
             references = references[passed : passed + len(changes) + 1]
@@ -119,7 +119,7 @@ class Record:
             self,
             mjd=mjd,
             readings=self.readings[epochs],
-            reference=", then ".join(references) or None,
+            reference=join_references(references) or None,
             reference_changes=changes,
             removed=tuple(fault for fault in self.removed if mjd[0] <= fault.mjd <= mjd[-1]),
         )
@@ -193,7 +193,7 @@ class Record:
         return with_origin(kept, Origin(files, {**options, "select": select}))
 
 
-def breaks_of(
+def find_breaks(
     mjd: np.ndarray, phase: np.ndarray, changes: Sequence[float], integrated: bool
 ) -> Bool[np.ndarray, "epochs ..."]:
     breaks = np.isnan(phase) if integrated else np.zeros(np.shape(phase), bool)
@@ -202,12 +202,12 @@ def breaks_of(
     return breaks
 
 
-def phase_of(record: Record) -> Float[np.ndarray, "epochs clocks"]:
+def get_phase(record: Record) -> Float[np.ndarray, "epochs clocks"]:
     """The most that a statistic can use, if it is given the record's `breaks`."""
     return record.readings if record._details.stretches is None else record._details.stretches
 
 
-def details_of(record: Record) -> Details:
+def get_details(record: Record) -> Details:
     return record._details
 
 
@@ -221,7 +221,7 @@ def with_origin(record: Record, origin: Origin | None) -> Record:
     return record
 
 
-def origin_of(record: Record) -> Origin:
+def get_origin(record: Record) -> Origin:
     """A record that was made in memory is known by its numbers, and has no path."""
     if record._origin is not None:
         return record._origin
@@ -234,5 +234,5 @@ def origin_of(record: Record) -> Origin:
 def describe_extent(names: Sequence[str], mjd: Float[np.ndarray, " epochs"], dt: float) -> str:
     every = "" if np.isnan(dt) else f" every {format_duration(dt)}"
     dates = f", MJD {mjd[0]:.10g} to {mjd[-1]:.10g}" if len(mjd) else ""
-    clocks = f"{len(names)} clock{'s' * (len(names) != 1)} ({listed(names)})"
+    clocks = f"{len(names)} clock{'s' * (len(names) != 1)} ({recite(names)})"
     return f"{clocks}, {len(mjd):,} epochs{every}{dates}"

@@ -4,7 +4,7 @@ import dataclasses
 import datetime
 import math
 from array import array
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
 from tsjax.io._entry import EventRow
 
+_THEN = ", then "
 REVERSED = "reference − clock, which is reversed"
 # How each stands to GPS time.
 TIME_SYSTEMS = {
@@ -61,6 +62,15 @@ class Samples:
     stamped: bool = False
 
 
+def split_references(reference: str | None) -> list[str]:
+    """Those that a record has had in turn. One that has no name is empty."""
+    return (reference or "").split(_THEN)
+
+
+def join_references(names: Iterable[str]) -> str:
+    return _THEN.join(names)
+
+
 def from_columns(time: np.ndarray, columns: Mapping[str, np.ndarray], **about: Any) -> Samples:
     """Clocks that are read at the same times."""
     check_clocks(len(columns))
@@ -96,13 +106,13 @@ def check_clocks(number: int) -> None:
         raise InputError(f"there are more clocks than the limit of {limits.CLOCKS:,}")
 
 
-def seconds_of(moment: datetime.datetime) -> float:
+def count_seconds(moment: datetime.datetime) -> float:
     if moment.tzinfo is not None:
         moment = moment.astimezone(datetime.UTC).replace(tzinfo=None)
     return (moment - _MJD_ZERO).total_seconds()
 
 
-def moment_of(seconds: float) -> datetime.datetime:
+def find_moment(seconds: float) -> datetime.datetime:
     return _MJD_ZERO + datetime.timedelta(seconds=seconds)
 
 
@@ -111,7 +121,7 @@ def calendar_seconds(fields: list[str]) -> float:
     year, month, day, hour, minute = map(int, fields[:5])
     if not (0 <= hour <= 24 and 0 <= minute <= 60 and 0 <= (second := float(fields[5])) < 61):
         raise InputError("the time of day is out of range")
-    return seconds_of(datetime.datetime(year, month, day)) + hour * 3600 + minute * 60 + second
+    return count_seconds(datetime.datetime(year, month, day)) + hour * 3600 + minute * 60 + second
 
 
 def describe_time(seconds: float) -> str:

@@ -7,7 +7,7 @@ import lzma
 import re
 import shutil
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,11 @@ import ncompress
 from tsjax._base import limits
 from tsjax._base.errors import InputError
 
-_OPENERS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_OPENERS: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _CONTAINERS = {
     (0, b"PK\x03\x04"): "a zip archive or a workbook. Unpack it, or save the sheet as CSV",
     (0, b"\xd0\xcf\x11\xe0"): "a workbook. Save the sheet as CSV",
@@ -73,7 +77,7 @@ def check_names(names: Iterable[str], otherwise: str = "") -> None:
 def _unpack(path: Path) -> bytes:
     with path.open("rb") as file, _Sink() as sink:
         magic = file.peek(8)
-        opener: Any = next((o for mark, o in _OPENERS.items() if magic.startswith(mark)), None)
+        opener = next((o for mark, o in _OPENERS.items() if magic.startswith(mark)), None)
         try:
             if magic.startswith(_COMPRESS):
                 ncompress.decompress(file, sink)

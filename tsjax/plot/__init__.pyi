@@ -18,6 +18,6 @@ from ._style import panel as panel
 from ._style import panels as panels
 from ._style import png as png
 from ._style import render as render
-from ._style import stacked as stacked
+from ._style import stack_panels as stack_panels
 from ._tuning import descent as descent
 from ._tuning import tuning as tuning

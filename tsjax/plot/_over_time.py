@@ -116,9 +116,17 @@ def flywheel(
     for k in (1, 2):
         low, high = (rest - k * error) / size, (rest + k * error) / size
         ax.fill_between(time, low, high, color=colour, alpha=0.2, linewidth=0)
-    strip: Any = {"transform": ax.get_xaxis_transform(), "color": style.line(1)["color"]}
     ran = 0.03 * np.append(np.asarray(result.used), False)
-    ax.fill_between(time, 0, ran, step="post", linewidth=0, label="the standard runs", **strip)
+    ax.fill_between(
+        time,
+        0,
+        ran,
+        step="post",
+        linewidth=0,
+        label="the standard runs",
+        transform=ax.get_xaxis_transform(),
+        color=style.line(1)["color"],
+    )
     since = "" if start_mjd is None else f" since MJD {start_mjd:.10g}"
     ax.set(xlabel=f"Time{since} ({step_name})", ylabel=f"Less a rate of {rate:.4g} ({unit})")
     ax.set_title(style.label(name), size=10)
@@ -187,8 +195,15 @@ def frequency_panels(
         own = [event for event in events if event.clock == names[i] and event.mjd >= dates[0]]
         marked |= _mark(ax, [(event.mjd, event.event) for event in own])
         if idle[span, i].any():
-            shade: Any = {"transform": ax.get_xaxis_transform(), "color": "0.88", "linewidth": 0}
-            marked["standby"] = ax.fill_between(dates, 0, idle[span, i], step="post", **shade)
+            marked["standby"] = ax.fill_between(
+                dates,
+                0,
+                idle[span, i],
+                step="post",
+                transform=ax.get_xaxis_transform(),
+                color="0.88",
+                linewidth=0,
+            )
         lately = f", last {format_duration((dates[-1] - dates[0]) * DAY)}" * (
             span.start is not None
         )
@@ -219,10 +234,19 @@ def _mark(ax: Axes, events: Sequence[tuple[float, str]]) -> dict[str, Any]:
     drawn, top = {}, ax.get_xaxis_transform()
     for kind, marker in _MARKS.items():
         if times := [time for time, event in events if event == kind]:
-            look: Any = {"marker": marker, "color": "k", "markersize": 4, "linestyle": "none"}
             # A restart has two marks, and the square must not hide the other.
-            look |= {"markersize": 7, "fillstyle": "none"} if kind == "phase_step" else {}
-            (drawn[kind],) = ax.plot(times, [1] * len(times), transform=top, clip_on=False, **look)
+            size, fill = (7, "none") if kind == "phase_step" else (4, "full")
+            (drawn[kind],) = ax.plot(
+                times,
+                [1] * len(times),
+                transform=top,
+                clip_on=False,
+                marker=marker,
+                color="k",
+                markersize=size,
+                fillstyle=fill,
+                linestyle="none",
+            )
     return drawn
 
 

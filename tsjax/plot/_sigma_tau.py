@@ -100,9 +100,12 @@ def study(
             **style.line(i, markers=True),
         )
         if expected and name in expected:
-            band: Any = {"color": style.line(i)["color"], "linewidth": 5, "alpha": 0.25}
             ax.plot(
-                np.asarray(result.tau) / unit, estimator.shown * np.asarray(expected[name]), **band
+                np.asarray(result.tau) / unit,
+                estimator.shown * np.asarray(expected[name]),
+                color=style.line(i)["color"],
+                linewidth=5,
+                alpha=0.25,
             )
     if expected:
         ax.plot([], [], color="0.8", linewidth=5, label="expected, with no simulation")

@@ -57,7 +57,7 @@ def panels(
     return figure, list(figure.subplots(1, number, squeeze=False)[0])
 
 
-def stacked(number: int, *, height: float = 4.2) -> tuple[Figure, list[Axes]]:
+def stack_panels(number: int, *, height: float = 4.2) -> tuple[Figure, list[Axes]]:
     """Panels of this height, one above another."""
     figure = Figure(figsize=(6.4, height * number), dpi=170, layout="constrained")
     return figure, [axes(ax) for ax in figure.subplots(number, 1, squeeze=False)[:, 0]]
@@ -163,10 +163,10 @@ def draw_many(
             style = line(used + i, markers) | {"label": names and label(names[i])}
         else:
             style = CROWD | {"label": f"{len(others)} others" if i == others[0] else None}
-        ax.plot(*_thinned(np.asarray(x)[rows], columns[rows, i]), **style)
+        ax.plot(*_thin(np.asarray(x)[rows], columns[rows, i]), **style)
 
 
-def _thinned(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _thin(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of a very long series, the extremes of short stretches, which draw the same picture."""
     if len(x) < 10 * _STRETCHES:
         return x, y

@@ -15,8 +15,16 @@ from jaxtyping import Bool, Float
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, format_date
-from tsjax._base.words import listed
-from tsjax.io import BIPM_RESOLUTION, LedgerEntry, Record, bipm_text, json_text, write_whole
+from tsjax._base.words import recite
+from tsjax.io import (
+    BIPM_RESOLUTION,
+    LedgerEntry,
+    Record,
+    format_bipm,
+    format_json,
+    split_references,
+    write_whole,
+)
 from tsjax.runs import (
     NO_STEP,
     Run,
@@ -117,7 +125,7 @@ def read_filings(folder: Path | None) -> Filings:
 
 def write_filings(folder: Path, filings: Filings) -> None:
     try:
-        write_whole(folder / FILE, json_text({"format": _FORMAT, **filings._asdict()}).encode())
+        write_whole(folder / FILE, format_json({"format": _FORMAT, **filings._asdict()}).encode())
     except OSError as error:
         warn(f"The run cannot keep the codes, nor which steps are filed: {error}")
 
@@ -130,7 +138,7 @@ def compose_bipm(
     codes = dict(who.codes or {})
     if unknown := sorted(codes.keys() - set(record.names)):
         raise InputError(
-            f"There is no clock {listed(unknown)}. There are {listed(record.names, 30)}."
+            f"There is no clock {recite(unknown)}. There are {recite(record.names, 30)}."
         )
     if record.integrated:
         raise InputError("The readings are sums of frequencies, which do not tell a clock's time.")
@@ -156,7 +164,7 @@ def compose_bipm(
     filing = filing._replace(steps=_remove_doubtful(run, filing.steps))
     if filing.steps and acronym is None:
         raise InputError("The lines of steps name the laboratory. Give its `acronym`, such as PTB.")
-    text = bipm_text(str(who.lab), acronym or "", days[due], codes, values, filing.steps)
+    text = format_bipm(str(who.lab), acronym or "", days[due], codes, values, filing.steps)
     return text, filings.add(who, filing)
 
 
@@ -170,7 +178,7 @@ def _find_utc_k(record: Record, who: Laboratory) -> tuple[str | None, str | None
         agrees = lab in ours or not (who.acronym or str(lab).isdigit())
         return is_utc_k(name) and name.upper() != "UTC" and agrees
 
-    references = record.reference.split(", then ") if record.reference else []
+    references = split_references(record.reference) if record.reference else []
     columns = [name for name in record.names if is_ours(name)]
     if who.utc_k is not None and who.utc_k not in (*references, *record.names):
         raise InputError(f"`utc_k` must be the reference or a clock, and {who.utc_k!r} is neither.")
@@ -200,10 +208,10 @@ def _take_sound_values(
     for kind, words in (("frozen", "frozen readings"), ("outlier", "outliers")):
         out = mask_kept_out(run, record, kind, BIPM_RESOLUTION / 2)[due][:, columns]
         if places := [f"{names[i]} at MJD {dates[k]:.0f}" for k, i in np.argwhere(out)]:
-            warn(f"These {words} are left out: {listed(places)}. To send one, dismiss its fault.")
+            warn(f"These {words} are left out: {recite(places)}. To send one, dismiss its fault.")
         values = np.where(out, np.nan, values)
     if unwatched := [name for name in names if name not in run.names]:
-        warn(f"The run does not hold {listed(unwatched)}, and so knows of no fault or step there.")
+        warn(f"The run does not hold {recite(unwatched)}, and so knows of no fault or step there.")
     return values
 
 

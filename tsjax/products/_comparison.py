@@ -14,12 +14,12 @@ from tsjax._base.checks import Numbers, instance, static_duration
 from tsjax._base.errors import InputError, TsjaxWarning, warn
 from tsjax._base.progress import listener, report
 from tsjax._base.units import format_duration
-from tsjax._base.words import NOT_INDEPENDENT, listed
+from tsjax._base.words import NOT_INDEPENDENT, recite
 from tsjax.algorithms import form_yardstick
 from tsjax.clocks import Clocks
 from tsjax.control import Forecasts, backtest
 from tsjax.fitting import fit, fit_series
-from tsjax.io import Record, breaks_of, check_clock_like, check_plausible
+from tsjax.io import Record, check_clock_like, check_plausible, find_breaks
 from tsjax.products._contenders import (
     FEWEST_CLOCKS,
     YARDSTICK,
@@ -108,7 +108,7 @@ class Comparison:
     def __repr__(self) -> str:
         judged = len(self.mjd) - self.first
         return (
-            f"<Comparison of {listed(self.scales)} on {judged:,} epochs, {len(self.splits)} splits>"
+            f"<Comparison of {recite(self.scales)} on {judged:,} epochs, {len(self.splits)} splits>"
         )
 
 
@@ -170,7 +170,7 @@ def compare(
             warnings.simplefilter("ignore", kind)
         formed = _form_all(record, epochs, chosen, parted)
         plain = formed[YARDSTICK]
-        against = breaks_of(record.mjd, plain.whole, record.reference_changes, record.integrated)
+        against = find_breaks(record.mjd, plain.whole, record.reference_changes, record.integrated)
         judge = _Judge(
             first=epochs,
             dt=dt,
@@ -339,7 +339,7 @@ def _list_doubts(record: Record, of_fit: Sequence[str]) -> list[str]:
     notes = [note for note in of_fit if note.startswith(NOT_INDEPENDENT)]
     if members := member_reference(record.readings):
         notes.append(
-            f"The reference is, or follows, {listed(record.names[i] for i in members)}. A scale "
+            f"The reference is, or follows, {recite(record.names[i] for i in members)}. A scale "
             "that leans on that looks better against it than it is, so judge by the halves."
         )
     return notes

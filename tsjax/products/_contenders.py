@@ -14,7 +14,7 @@ from tsjax._base.checks import count
 from tsjax._base.errors import InputError
 from tsjax._base.options import list_options
 from tsjax._base.units import format_duration, parse_duration
-from tsjax._base.words import matching, repeated
+from tsjax._base.words import find_repeats, matching
 from tsjax.clocks import Clocks
 from tsjax.engine import AbstractAlgorithm
 from tsjax.io import Record
@@ -52,7 +52,7 @@ def read_contenders(
         ]
     if not found:
         raise InputError("`algorithms` holds none.")
-    if twice := repeated([YARDSTICK, *(label for label, _ in found)]):
+    if twice := find_repeats([YARDSTICK, *(label for label, _ in found)]):
         raise InputError(
             f"`algorithms` holds {twice[0]!r} twice. In Python, give a dict by labels."
         )

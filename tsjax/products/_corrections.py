@@ -19,13 +19,13 @@ from tsjax.io import (
     ReadOptions,
     Record,
     append_correction,
-    details_of,
+    get_details,
+    get_phase,
     no_corrections,
-    phase_of,
     read_applied,
     with_details,
 )
-from tsjax.stability import bridged, divided_differences
+from tsjax.stability import bridge, divided_differences
 
 # The readings that show whether they hold the corrections: the fewest, and the most that are used.
 _FEWEST, _RECENT = 5, 256
@@ -96,14 +96,14 @@ def remove_corrections(
     _check_kind(record, target, applied, history.logged)
     if history.logged:
         return record
-    added, details = applied.added(record.mjd * DAY)[:, None], details_of(record)
+    added, details = applied.added(record.mjd * DAY)[:, None], get_details(record)
     free = dataclasses.replace(record, readings=record.readings - added)
-    return with_details(free, details._replace(stretches=phase_of(record) - added))
+    return with_details(free, details._replace(stretches=get_phase(record) - added))
 
 
 def _check_kind(record: Record, target: np.ndarray | float, applied: Applied, logged: bool) -> None:
     """Refuse a log whose corrections are in the readings, and applied ones that are not."""
-    phase, times = bridged(record.readings[:, 0], record.breaks[:, 0]), record.mjd * DAY
+    phase, times = bridge(record.readings[:, 0], record.breaks[:, 0]), record.mjd * DAY
     added = applied.added(times)
     steered = None if record.integrated else _is_steered_by_kinks(phase, added)
     if steered is None:

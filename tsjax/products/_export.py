@@ -11,12 +11,12 @@ import numpy as np
 from tsjax._base.checks import instance
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, FIRST_DATE
-from tsjax._base.words import listed
+from tsjax._base.words import recite
 from tsjax.io import (
     Record,
     check_plausible,
-    origin_of,
-    rinex_text,
+    format_rinex,
+    get_origin,
     within,
     without_date,
     write_whole,
@@ -110,7 +110,7 @@ def _choose_readings(
     if record is not None:
         check_plausible(record)
         return record, describe_alteration(
-            record, origin_of(record).options, list(names or record.names)
+            record, get_origin(record).options, list(names or record.names)
         )
     own = Record(
         run.mjd,
@@ -155,7 +155,7 @@ def _compose_rinex(run: Run, record: Record, agency: str | None) -> str:
     frozen, outliers = (mask_kept_out(run, record, kind) for kind in ("frozen", "outlier"))
     for out, words in ((frozen, "frozen readings"), (outliers & ~frozen, "outliers")):
         if out.any():
-            names = listed(np.array(record.names, object)[out.any(axis=0)])
+            names = recite(np.array(record.names, object)[out.any(axis=0)])
             warn(f"The {words} of {names} are left out, {out.sum():,} in all.")
     against = _refer_to_scale(run, record, frozen | outliers)
     first, last = against.mjd[0] - against.dt / DAY + 1e-9, against.mjd[-1] + 1e-9
@@ -166,4 +166,4 @@ def _compose_rinex(run: Run, record: Record, agency: str | None) -> str:
         if step.clock in record.names and first < step.onset <= last
     ]
     system = run.measurement.time_system
-    return rinex_text(against, system, agency or "tsjax", jumps)
+    return format_rinex(against, system, agency or "tsjax", jumps)

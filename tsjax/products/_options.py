@@ -69,7 +69,7 @@ class SteeringOptions:
         bounds = {
             name: getattr(self, name) for name in ("max_step", "max_correction", "resolution")
         }
-        return control.law_of(interval, self.time_constant, gains, **bounds)
+        return control.build_law(interval, self.time_constant, gains, **bounds)
 
     def _count_laws(self) -> int:
         return sum(choice is not None for choice in (self.time_constant, self.gain, self.cost))

@@ -11,14 +11,14 @@ from tsjax._base import limits
 from tsjax._base.errors import InputError, warn
 from tsjax._base.progress import report
 from tsjax._base.units import DAY
-from tsjax._base.words import listed
+from tsjax._base.words import recite
 from tsjax.clocks import Clocks
 from tsjax.control import Doubts, find_recent_change, fit_flywheel, schedule
 from tsjax.engine import SETTLE
 from tsjax.fitting import fit_series
-from tsjax.io import Flags, Record, frequencies_of, read_clocks
+from tsjax.io import Flags, Record, read_clocks, recover_frequencies
 from tsjax.runs import Measurement, Model, Status, read_model
-from tsjax.stability import bridged
+from tsjax.stability import bridge
 
 # Where no clock was chosen, only so many alarms are repeated.
 _ALARMS = 6
@@ -46,7 +46,7 @@ class Comparisons(NamedTuple):
                 "A flywheel needs frequencies against the standard, and this is phase."
             )
         if len(record.names) != 1:
-            raise InputError(f"Choose the flywheel with `select`: {listed(record.names, 30)}.")
+            raise InputError(f"Choose the flywheel with `select`: {recite(record.names, 30)}.")
         steps = (np.array(period) - record.mjd[0]) * DAY / record.dt
         first, last = (
             round(x) if np.isfinite(x) else end
@@ -54,7 +54,7 @@ class Comparisons(NamedTuple):
         )
         if last - first > limits.CELLS:
             raise InputError(f"The period has {last - first:,} steps. Check `since` and `until`.")
-        values = frequencies_of(record)[:last, 0]
+        values = recover_frequencies(record)[:last, 0]
         values = np.pad(values, (max(-first, 0), last - len(values)), constant_values=np.nan)
         start = record.mjd[0] + min(first, 0) * record.dt / DAY
         return Comparisons(
@@ -108,9 +108,9 @@ def describe_alteration(
     if options.get("remove_drift"):
         return "are altered by `remove_drift=True`"
     if cleaned := dict.fromkeys(fault.clock for fault in measured.removed if fault.clock in names):
-        return f"of {listed(cleaned)} are altered by `clean=True`"
+        return f"of {recite(cleaned)} are altered by `clean=True`"
     if slowed := [name for name in names if measured.rates_removed.get(name)]:
-        return f"of {listed(slowed)} are altered: their mean rate is taken out"
+        return f"of {recite(slowed)} are altered: their mean rate is taken out"
     return None
 
 
@@ -130,14 +130,14 @@ def fit_noise(record: Record, clocks: Model | None) -> Clocks:
     if not models:
         raise InputError(f"{next(iter(causes.values()))} Use `clocks`.")
     if causes:
-        warn(f"{listed(causes)} have too few readings to fit, or no noise, and are left out.")
+        warn(f"{recite(causes)} have too few readings to fit, or no noise, and are left out.")
     return Clocks.concatenate(*models)
 
 
 def warn_of_doubts(record: Record, doubts: Doubts) -> None:
     """Where an estimate has left out the last readings, or rests on those since a change."""
     notes = []
-    phases = bridged(record.readings, record.breaks).T
+    phases = bridge(record.readings, record.breaks).T
     for name, phase, dropped, since in zip(
         record.names, phases, *map(np.asarray, doubts), strict=True
     ):

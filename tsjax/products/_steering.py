@@ -16,7 +16,7 @@ import numpy as np
 from tsjax._base.checks import constant, instance, static_duration
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
-from tsjax._base.words import listed
+from tsjax._base.words import recite
 from tsjax.clocks import Clocks
 from tsjax.control import (
     Foresight,
@@ -29,7 +29,7 @@ from tsjax.control import (
     schedule,
 )
 from tsjax.engine import Guard
-from tsjax.io import ReadOptions, Record, frequencies_of, no_corrections, within
+from tsjax.io import ReadOptions, Record, no_corrections, recover_frequencies, within
 from tsjax.products._corrections import History, remove_corrections
 from tsjax.products._options import SteeringOptions
 from tsjax.products._series import (
@@ -317,7 +317,7 @@ def _warn_if_unaligned(run: Run) -> None:
 
 def check_one_clock(record: Record) -> Record:
     if len(record.names) != 1:
-        raise InputError(f"Choose the clock to steer with `select`: {listed(record.names, 30)}.")
+        raise InputError(f"Choose the clock to steer with `select`: {recite(record.names, 30)}.")
     return record
 
 
@@ -442,7 +442,7 @@ def _replay_frequencies(
     free: Record, model: Clocks, law: Law, late: int, every: int, guard: Guard | None
 ) -> tuple[Record, Steering, float, float]:
     """The same for frequencies with gaps, after the record of the time that they have gained."""
-    frequency = np.pad(frequencies_of(free)[:, 0], (0, late), constant_values=np.nan)
+    frequency = np.pad(recover_frequencies(free)[:, 0], (0, late), constant_values=np.nan)
     estimated = flywheel(frequency, free.dt, model, guard=guard)
     early = _count_padding(len(free.mjd), late, every)
     padded = jax.tree.map(lambda x: constant(np.pad(x, (early, 0), "edge")), estimated)

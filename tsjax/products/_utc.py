@@ -16,11 +16,11 @@ from jaxtyping import Float
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, format_date, format_duration
-from tsjax._base.words import listed
+from tsjax._base.words import recite
 from tsjax.control import HORIZON, Foresight, Told, foresee
-from tsjax.io import ReadOptions, Record, details_of, read_with
+from tsjax.io import ReadOptions, Record, get_details, read_with, split_references
 from tsjax.runs import Run, form_steadiest
-from tsjax.stability import bridged_backwards
+from tsjax.stability import bridge_backwards
 
 Bulletin: TypeAlias = str | os.PathLike | Record
 FINAL, RAPID = "UTC", "UTCr"
@@ -76,7 +76,7 @@ def read_link(
     records = [record for bulletin in bulletins for record in _read(bulletin)]
     if not records:
         raise InputError("There is no bulletin. Give one of Circular T or of rapid UTC.")
-    reference = (run.measurement.reference or "").split(", then ")[-1]
+    reference = split_references(run.measurement.reference)[-1]
     listed_labs = list(dict.fromkeys(name for record in records for name in record.names))
     lab = _choose_laboratory(listed_labs, acronym, [utc_k or "", reference, *run.names])
     name = f"UTC({lab})"
@@ -98,7 +98,7 @@ def _find_unseen(records: list[Record], lab: str, run: Run, phase: np.ndarray) -
     that the readings show drops out of scale − UTC by itself."""
     ordered = sorted(records, key=lambda record: record.mjd[-1])
     steps = {
-        s.mjd: s.size for record in ordered for s in details_of(record).steps if s.clock == lab
+        s.mjd: s.size for record in ordered for s in get_details(record).steps if s.clock == lab
     }
     mjd, phase, unseen = run.mjd[np.isfinite(phase)], phase[np.isfinite(phase)], []
     for date, size in sorted(steps.items()):
@@ -161,9 +161,9 @@ def _choose_laboratory(labs: list[str], acronym: str | None, names: list[str]) -
         wanted = [lab for lab in stated if not lab.isdigit()] or list(spelt)
     found = [spelt[lab] for lab in dict.fromkeys(wanted) if lab in spelt]
     if not found:
-        raise InputError(f"The bulletins have no UTC({wanted[0]}). They have {listed(labs, 12)}.")
+        raise InputError(f"The bulletins have no UTC({wanted[0]}). They have {recite(labs, 12)}.")
     if len(found) > 1:
-        raise InputError(f"Choose your laboratory with `acronym`: {listed(found, 12)}.")
+        raise InputError(f"Choose your laboratory with `acronym`: {recite(found, 12)}.")
     return found[0]
 
 
@@ -180,7 +180,7 @@ def _trace_reference(run: Run, reference: str, name: str) -> Float[np.ndarray, "
 
 def _trace_column(run: Run, column: str) -> Float[np.ndarray, " epochs"]:
     if column not in run.names:
-        raise InputError(f"The run has no clock {column!r}. It has {listed(run.names, 30)}.")
+        raise InputError(f"The run has no clock {column!r}. It has {recite(run.names, 30)}.")
     i = run.names.index(column)
     if abs(weight := run.weights[-1, i]) > _FREE:
         warn(
@@ -289,7 +289,7 @@ def follow_reference(run: Run, mjd: Float[np.ndarray, " epochs"]) -> Target:
     """Such as a GNSS product's own time. Its steps, where it changes, are not followed."""
     measurement = run.measurement
     breaks = measurement.find_breaks(run.mjd, run.phase)
-    phase = bridged_backwards(run.phase, breaks)
+    phase = bridge_backwards(run.phase, breaks)
     kept = np.isfinite(phase) & (run.mjd <= mjd[-1] + 1e-6)
     told, nothing = Series(run.mjd[kept], phase[kept]), Series(np.empty(0), np.empty(0))
     return _follow(measurement.name_reference(), told, nothing, run.dt, run, mjd)

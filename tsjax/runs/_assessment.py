@@ -12,14 +12,14 @@ from jaxtyping import Float
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
 from tsjax.clocks import FAULTS, is_standard
-from tsjax.engine import find_idle, long_term_of, warn_of_idle
+from tsjax.engine import find_idle, get_long_term, warn_of_idle
 from tsjax.runs._ledger import correct_readings, mask_idle, remove_faults
 from tsjax.runs._own_stability import advise_minimax, measure_own_stability
 from tsjax.runs._parts import Assessment, Contribution, Stability, Trend
 from tsjax.runs._refitting import advise_refit, list_drifts
 from tsjax.runs._run import Run, build_algorithm
 from tsjax.runs._steps import measure_steps
-from tsjax.stability import bridged, oadev, second_differences, with_interval
+from tsjax.stability import bridge, oadev, second_differences, with_interval
 
 # What the summary gives as the reason why such a clock has no weight.
 HOLDS_THE_RATE = "a standard, which holds the rate"
@@ -78,7 +78,7 @@ def _fit_trend(run: Run) -> Trend | None:
     offset = float(run.phase[known[-1]])
     if len(known) < 3:
         return Trend(offset=offset, rate=None, drift=None)
-    phase = bridged(run.phase, run.measurement.find_breaks(run.mjd, run.phase))[known]
+    phase = bridge(run.phase, run.measurement.find_breaks(run.mjd, run.phase))[known]
     powers = np.polynomial.Polynomial.fit(run.dt * (known - known.mean()), phase, 2).convert().coef
     rate, half_drift = np.pad(powers, (0, 3))[1:3].tolist()
     return Trend(offset=offset, rate=rate, drift=2 * half_drift)
@@ -110,7 +110,7 @@ def _choose_taus(run: Run, breaks: np.ndarray) -> list[float]:
     taus = oadev(run.phase, run.dt, breaks=breaks).tau.tolist()
     m = round((run.options.tv or 0) / run.dt)
     within = taus[0] < m * run.dt < taus[-1]
-    shown = within and np.isfinite(second_differences(run.phase[:, None], m)).any()
+    shown = within and np.isfinite(second_differences(run.phase, m)).any()
     return sorted({*taus, m * run.dt}) if shown else taus
 
 
@@ -173,7 +173,7 @@ def list_shares(run: Run) -> dict[str, Share]:
     long_term = {}
     if own is not None and own.model is not None and own.model.long_term is not None:
         long_term = dict(zip(own.clocks, own.model.long_term.tolist(), strict=True))
-    kept = None if run.state is None else long_term_of(run.state, build_algorithm(run))
+    kept = None if run.state is None else get_long_term(run.state, build_algorithm(run))
     if kept is not None:
         long_term = dict(zip(run.names, kept.tolist(), strict=False))
     columns = run.names, run.weights[formed].mean(axis=0).tolist(), _sum_pulls(run, week)

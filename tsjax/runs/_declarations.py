@@ -11,10 +11,10 @@ import numpy as np
 from tsjax._base.checks import finite, instance
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, parse_duration
-from tsjax._base.words import listed, matches_any
+from tsjax._base.words import matches_any, recite
 from tsjax.clocks import DECLARABLE, DISMISSIBLE
 from tsjax.engine import SETTLE
-from tsjax.io import LedgerEntry, mjd_of
+from tsjax.io import LedgerEntry, parse_mjd
 from tsjax.runs._ledger import STEPS, Ledger, fill_sizes, find_epoch, select_entries
 from tsjax.runs._options import ScaleOptions
 from tsjax.runs._run import Run, find_settings
@@ -44,18 +44,18 @@ def check_declaration(
     note = _check_note(note)
     if kind not in DECLARABLE:
         raise InputError(f"`kind` must be one of {', '.join(DECLARABLE)}, not {kind!r}.")
-    onset, (first, now) = mjd_of("mjd", mjd), run.mjd[[0, -1]].tolist()
+    onset, (first, now) = parse_mjd("mjd", mjd), run.mjd[[0, -1]].tolist()
     if not (first - (_FAR if kind == "standby" else 0) <= onset <= now + _FAR):
         raise InputError(
             f"The run has MJD {first:.10g} to {now:.10g}, so {onset:.10g} cannot be the date."
         )
     if clock not in run.names:
         if kind != "standby" or onset <= now or not isinstance(clock, str):
-            raise InputError(f"The run has no clock {clock!r}. It has {listed(run.names, 30)}.")
+            raise InputError(f"The run has no clock {clock!r}. It has {recite(run.names, 30)}.")
         warn(f"The run has no clock {clock} yet. If one of that name joins, it is on standby.")
     if until is not None and kind != "standby":
         raise InputError(f"`until` ends a standby, so it cannot go with {kind}.")
-    if until is not None and (until := mjd_of("until", until)) <= onset:
+    if until is not None and (until := parse_mjd("until", until)) <= onset:
         raise InputError(f"`until` must be after MJD {onset:.10g}, not {until:.10g}.")
     if size is not None and kind not in STEPS:
         raise InputError(f"`size` is that of a step, so it cannot go with {kind}.")
@@ -69,14 +69,14 @@ def check_declaration(
 
 def check_withdrawal(run: Run, clock: str, kind: str, mjd: Any, note: str) -> LedgerEntry:
     """The entry that takes back a declaration. Its date may be off by a step or a day."""
-    date = mjd_of("mjd", mjd)
+    date = parse_mjd("mjd", mjd)
     declared = [e for e in run.in_force if (e.clock, e.kind, e.origin) == (clock, kind, "declared")]
     if not declared:
         raise InputError(f"Nothing of the kind {kind!r} is declared for the clock {clock!r}.")
     exact = [entry for entry in declared if abs(entry.onset - date) < _PRINTED]
     near = exact or [e for e in declared if abs(e.onset - date) <= max(run.dt / DAY, 1)]
     if len(near) != 1:
-        dates = listed((f"{entry.onset:.12g}" for entry in declared), 12)
+        dates = recite((f"{entry.onset:.12g}" for entry in declared), 12)
         raise InputError(f"Give the date of that {kind}. {clock} has one at MJD {dates}.")
     now = float(run.mjd[-1])
     return LedgerEntry(clock, kind, near[0].onset, now, origin="withdrawn", note=_check_note(note))
@@ -163,5 +163,5 @@ def put_on_standby(
         free = sum(not is_utc_k(name) for name in (*known, *new))
         chosen, note = [n for n in new if is_utc_k(n) and free >= _FEWEST_FREE], "named like UTC(k)"
         if chosen:
-            warn(f"By its name, {listed(chosen)} is steered. It is on standby, with no weight.")
+            warn(f"By its name, {recite(chosen)} is steered. It is on standby, with no weight.")
     return [LedgerEntry(n, "standby", mjd, mjd, origin="declared", note=note) for n in chosen]

@@ -25,7 +25,7 @@ _OWN_CURVES: dict[str, tuple[str, dict[str, Any]]] = {
 
 def draw_overview(run: Run) -> bytes:
     own = run.assessment.own_stability
-    figure, axes = plot.stacked(1 if own is None else 2, height=3.4)
+    figure, axes = plot.stack_panels(1 if own is None else 2, height=3.4)
     if own is not None:
         _draw_own(own, axes[0]).set_title("The scale's own stability", size=10)
     level = without_polynomial(run.phase, 1)

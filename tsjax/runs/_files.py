@@ -10,23 +10,23 @@ import numpy as np
 from jaxtyping import Float
 
 from tsjax._base.errors import InputError
-from tsjax._base.words import listed
+from tsjax._base.words import recite
 from tsjax.clocks import Clocks
 from tsjax.io import (
     EventRow,
     LedgerEntry,
     Provenance,
     checksum,
-    clocks_text,
+    encode_network,
+    encode_rows,
+    encode_series,
     encode_state,
-    json_text,
-    network_bytes,
-    plain_data,
+    format_clocks,
+    format_json,
+    make_plain,
     read_clocks,
     read_rows,
     read_series,
-    rows_bytes,
-    series_bytes,
 )
 from tsjax.runs._ledger import Ledger, split_withdrawn
 from tsjax.runs._options import ScaleOptions
@@ -64,21 +64,21 @@ class Tables(NamedTuple):
 def encode_files(run: Run) -> dict[str, bytes]:
     """All but the summary and the page."""
     files = {
-        "scale.csv": series_bytes(run.mjd, ["phase"], run.phase[:, None]),
-        "offsets.csv": series_bytes(run.mjd, run.names, run.offsets),
-        "weights.csv": series_bytes(run.mjd, run.names, run.weights),
-        EVENTS: rows_bytes(EventRow._fields, run.events),
-        READINGS: series_bytes(run.mjd, run.names, run.readings),
-        LEDGER: rows_bytes(LedgerEntry._fields, run.ledger),
-        STAGES: json_text({"format": _STAGES_FORMAT, "stages": run.stages}).encode(),
-        MODEL: clocks_text(run.clocks).encode(),
+        "scale.csv": encode_series(run.mjd, ["phase"], run.phase[:, None]),
+        "offsets.csv": encode_series(run.mjd, run.names, run.offsets),
+        "weights.csv": encode_series(run.mjd, run.names, run.weights),
+        EVENTS: encode_rows(EventRow._fields, run.events),
+        READINGS: encode_series(run.mjd, run.names, run.readings),
+        LEDGER: encode_rows(LedgerEntry._fields, run.ledger),
+        STAGES: format_json({"format": _STAGES_FORMAT, "stages": run.stages}).encode(),
+        MODEL: format_clocks(run.clocks).encode(),
     }
     if run.state is not None:
         files[STATE] = encode_state(run.state)
     if run.options.module is not None:
         files[MODULE] = encode_module(make_own(run.options.module, run.stages[0].model))
     if run.options.network is not None:
-        files[NETWORK] = network_bytes(run.options.network)
+        files[NETWORK] = encode_network(run.options.network)
     if run.inputs is not None:
         files[INPUTS] = encode_inputs(run.inputs)
     return files
@@ -107,7 +107,7 @@ def summarise(run: Run) -> dict[str, Any]:
         "against_reference": assessment.against_reference,
         "advice": assessment.advice,
     }
-    return plain_data(summary)
+    return make_plain(summary)
 
 
 def sum_files(files: Mapping[str, bytes]) -> dict[str, str]:
@@ -243,17 +243,17 @@ def read_stages(folder: Path) -> tuple[Stage, ...]:
 def read_edited_model(folder: Path, summary: Mapping[str, Any]) -> Clocks:
     model, names = read_clocks(folder / MODEL), [clock["name"] for clock in summary["clocks"]]
     if lost := [name for name in names if name not in model.names]:
-        raise InputError(f"{folder / MODEL} lacks {listed(lost)}. It needs every clock of the run.")
+        raise InputError(f"{folder / MODEL} lacks {recite(lost)}. It needs every clock of the run.")
     return model.select(*names)
 
 
 def check_files(folder: Path, summary: Mapping[str, Any]) -> None:
     needed, sums = [name for name in summary["files"] if name not in _FREE], summary["sha256"]
     if lost := [name for name in needed if not (folder / name).is_file()]:
-        refuse(folder, f"it lacks {listed(lost)}")
+        refuse(folder, f"it lacks {recite(lost)}")
     found = sum_files({name: (folder / name).read_bytes() for name in needed if name in sums})
     if changed := [name for name in found if found[name] != sums[name]]:
-        cause = f"{listed(changed, 9)} changed after summary.json was written, or is of another day"
+        cause = f"{recite(changed, 9)} changed after summary.json was written, or is of another day"
         refuse(folder, cause)
 
 

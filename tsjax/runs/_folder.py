@@ -15,7 +15,7 @@ from tsjax.io import (
     decode_state,
     encode_state,
     load_network,
-    locked,
+    lock_folder,
     read_archive,
     read_summary,
     write_folder,
@@ -39,7 +39,7 @@ def save_run(run: Run, folder: Path, overwrite: bool) -> None:
         "status": encode_status(status, contents[files.MODEL]),
     }
     page = runs.lay_out_page(run, status)
-    with locked(folder):
+    with lock_folder(folder):
         _keep_dropped(folder, run.provenance)
         write_results(folder, {**contents, **page}, summary, overwrite)
 
@@ -75,7 +75,7 @@ def load_run(
     Raises:
         InputError: the folder holds no scale, its files were changed, or the algorithm differs.
     """
-    with locked(folder := Path(folder), to_read=True):
+    with lock_folder(folder := Path(folder), to_read=True):
         if (summary := read_summary(folder)) is None:
             raise InputError(f"{folder} holds no results: it has no summary.json.")
         if (command := summary["command"]) != "scale":

@@ -13,10 +13,10 @@ from jaxtyping import Float
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
-from tsjax._base.words import listed, matching
+from tsjax._base.words import matching, recite
 from tsjax.clocks import Clocks, has_term, is_standard
-from tsjax.engine import form_marked, is_held, spliced, taken_over
-from tsjax.io import Provenance, Record, clocks_text
+from tsjax.engine import form_marked, is_held, splice, take_over
+from tsjax.io import Provenance, Record, format_clocks
 from tsjax.runs._intake import order_by_arrival
 from tsjax.runs._ledger import (
     ROUNDING,
@@ -37,7 +37,7 @@ from tsjax.runs._parts import Measurement, Stage
 from tsjax.runs._refitting import begin_stage, find_next_fit, fit_first, fit_when_due
 from tsjax.runs._run import Run, build_algorithm, join_readings, take_part, widen
 from tsjax.runs._steps import measure_steps
-from tsjax.stability import bridged_backwards, octaves, second_differences
+from tsjax.stability import bridge_backwards, octaves, second_differences
 
 # No guard sees a reference that is none of the clocks. An epoch of it is left out if it lies this
 # many times further from the line than nine in ten do.
@@ -67,7 +67,7 @@ def open_run(
     stage = Stage(
         epoch=0,
         cause="start",
-        text=clocks_text(model),
+        text=format_clocks(model),
         fitted_epochs=len(record.mjd) if given is None else None,
         given=() if given is None else given.names,
         notes=notes,
@@ -155,19 +155,19 @@ def adopt(run: Run, stage: Stage) -> Run:
     if has_term(run.clocks, "wpm") and not has_term(model, "wpm"):
         # A filter that has states for measurement noise goes on with them.
         model = model.replace(wpm=0.0)
-        stage = stage._replace(text=clocks_text(model))
+        stage = stage._replace(text=format_clocks(model))
     measured = stage.is_fit & ~np.isin(model.names, stage.given)
     return _hand_over(replace(run, clocks=model, stages=(*run.stages, stage)), run.clocks, measured)
 
 
 def _hand_over(run: Run, old: Clocks, measured: np.ndarray | None = None) -> Run:
-    """Make its state ready for its present model and settings. `taken_over` explains the rest."""
+    """Make its state ready for its present model and settings. `take_over` explains the rest."""
     assert run.state is not None
     measured = np.zeros(len(run.clocks), bool) if measured is None else measured
     if run.options.module is not None:
         # A factory may change the model that it is given.
         old = run.options.build(old).clocks
-    return replace(run, state=taken_over(run.state, build_algorithm(run), old, measured))
+    return replace(run, state=take_over(run.state, build_algorithm(run), old, measured))
 
 
 def _admit(run: Run, new: tuple[str, ...], given: Clocks | None) -> Run:
@@ -196,7 +196,7 @@ def align(run: Run) -> Run:
     if held:
         slope, first = 0.0, first + slope * (len(apart) - 1)
     line = first + slope * np.arange(len(apart))
-    state = None if run.state is None else spliced(run.state, -line[-1], -slope)
+    state = None if run.state is None else splice(run.state, -line[-1], -slope)
     return replace(_take_out(run, line), state=state)
 
 
@@ -242,7 +242,7 @@ def _compare_with(run: Run, target: str) -> Float[np.ndarray, " epochs"]:
         members = np.isfinite(run.readings).any(axis=0) & ~np.nan_to_num(run.readings).any(axis=0)
     if not members.any():
         # Where the reference changes, the scale is to end on the last one.
-        return bridged_backwards(run.phase, run.measurement.find_breaks(run.mjd, run.phase))
+        return bridge_backwards(run.phase, run.measurement.find_breaks(run.mjd, run.phase))
     ledger = measure_steps(run, only=np.flatnonzero(members).tolist())
     return -remove_faults(ledger, run.against_scale)[:, members].mean(axis=1)
 
@@ -290,7 +290,7 @@ def go_back(run: Run, epochs: int) -> Run:
     return replace(
         stored,
         clocks=again.clocks,
-        state=spliced(again.state, apart[last] + gain * (epochs - 1 - last), gain),
+        state=splice(again.state, apart[last] + gain * (epochs - 1 - last), gain),
         stages=again.stages,
         first_epochs=again.first_epochs,
         in_force=again.in_force if alike else _list_known_by(run.in_force, float(stored.mjd[-1])),
@@ -304,7 +304,7 @@ def _restart(run: Run, right: Record, given: Clocks | None) -> Run:
     names = order_by_arrival(model.names, right.names, right.readings[rows])
     if len(names) > len(model) and was_given:
         if lacking := [n for n in names[len(model) :] if given is None or n not in given.names]:
-            raise InputError(f"The run's model lacks {listed(lacking)}. Give one with `clocks`.")
+            raise InputError(f"The run's model lacks {recite(lacking)}. Give one with `clocks`.")
         assert given is not None
         model = Clocks.concatenate(model, given.select(*names[len(model) :]))
     record = take_part(right, rows, names)
@@ -354,5 +354,5 @@ def _find_latest_slope(series: Float[np.ndarray, " epochs"]) -> float:
     if len(filled) < 3:
         return float(filled[-1] - filled[0])
     spans = octaves(len(filled) // 8)
-    m = min(spans, key=lambda m: np.mean(second_differences(filled[:, None], m) ** 2) / m**2)
+    m = min(spans, key=lambda m: np.mean(second_differences(filled, m) ** 2) / m**2)
     return float(filled[-1] - filled[-1 - m]) / m

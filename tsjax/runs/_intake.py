@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from tsjax._base import limits
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, format_duration
-from tsjax._base.words import listed, matches_any
+from tsjax._base.words import matches_any, recite
 from tsjax.clocks import is_standard
 from tsjax.engine import SETTLE
 from tsjax.io import (
@@ -22,8 +22,9 @@ from tsjax.io import (
     Record,
     check_plausible,
     check_time_systems,
-    origin_of,
+    get_origin,
     read_heading,
+    split_references,
     station_names,
     with_origin,
 )
@@ -32,7 +33,7 @@ from tsjax.runs._misdated import check_not_shut_out, count_believable_epochs, ho
 from tsjax.runs._models import bridge_restarts, match_standards
 from tsjax.runs._parts import Measurement
 from tsjax.runs._run import Run, join_readings, take_part, widen
-from tsjax.stability import bridged
+from tsjax.stability import bridge
 
 # Readings that differ by less than this, in seconds, are the same.
 _SAME = 1e-16
@@ -48,7 +49,7 @@ class Amendment(NamedTuple):
 def read_as_stored(record: Record, run: Run) -> Record:
     """With the run's names, dates and choice of clocks."""
     record = _date_as_stored(rename_as_stored(record, run.names), run.measurement)
-    if "select" in origin_of(record).options:
+    if "select" in get_origin(record).options:
         return record
     return select_again(record, run.provenance.options.get("select", ()))
 
@@ -60,7 +61,7 @@ def select_again(record: Record, patterns: Sequence[str]) -> Record:
     present = [one for one in patterns if any(matches_any(name, [one]) for name in record.names)]
     for pattern in (one for one in patterns if one not in present):
         warn(f"No clock of the new files matches {pattern!r}.")
-    files, options = origin_of(record)
+    files, options = get_origin(record)
     kept = record.select(*(present or patterns))
     return with_origin(kept, Origin(files, {**options, "select": list(patterns)}))
 
@@ -97,7 +98,7 @@ def rename_as_stored(record: Record, names: Sequence[str]) -> Record:
             f"The run took headings such as {heading} for plain names, and goes on with those and "
             "with their sign as written. A new run reads them as each clock against UTC."
         )
-    return with_origin(renamed, origin_of(record))
+    return with_origin(renamed, get_origin(record))
 
 
 def _date_as_stored(record: Record, measurement: Measurement) -> Record:
@@ -111,7 +112,7 @@ def _date_as_stored(record: Record, measurement: Measurement) -> Record:
     if not (seconds := sum(leap <= record.mjd[0] + 1e-9 for leap in unknown)):
         return record
     later = replace(record, mjd=record.mjd + seconds / DAY)
-    return with_origin(later, origin_of(record))
+    return with_origin(later, get_origin(record))
 
 
 def continue_phase(record: Record, run: Run) -> Record:
@@ -276,7 +277,7 @@ def check_amendment(run: Run, amendment: Amendment, record: Record, revise: bool
         stored = widen(run.readings, len(right.names), np.nan)
         size = np.abs(right.readings - stored)[contradicted].max()
         first, last = right.mjd[contradicted.any(axis=1)][[0, -1]]
-        names = listed(np.array(right.names, object)[contradicted.any(axis=0)])
+        names = recite(np.array(right.names, object)[contradicted.any(axis=0)])
         raise InputError(
             f"{contradicted.sum():,} readings of {names} differ from the stored ones, from MJD "
             f"{first:.10g} to {last:.10g}, by up to {size * 1e9:.4g} ns. If the new ones are "
@@ -288,7 +289,7 @@ def _check_same_reference(stored: str | None, record: Record) -> None:
     """Late readings stand beside stored ones, so they must be against the same reference."""
     if not (stored and record.reference):
         return
-    if set(stored.split(", then ")).isdisjoint(record.reference.split(", then ")):
+    if set(split_references(stored)).isdisjoint(split_references(record.reference)):
         raise InputError(
             f"The late readings are against {record.reference}, and the stored ones of those "
             f"epochs against {stored}."
@@ -305,9 +306,7 @@ def check_readings(run: Run, source: Record, right: Amendment | None, later: Rec
     whole = Record(np.append(past.mjd, later.mjd), names, np.vstack(parts), past.dt)
     standard = match_standards(names, run.options.standard)
     standard[: len(run.clocks)] |= is_standard(run.clocks)[: len(names)]
-    readings = bridged(
-        correct_readings(run.in_force, whole), find_marks(run.in_force, whole).breaks
-    )
+    readings = bridge(correct_readings(run.in_force, whole), find_marks(run.in_force, whole).breaks)
     check_plausible(bridge_restarts(replace(whole, readings=readings), standard), since, source)
 
 

@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float
 
 from tsjax._base.units import DAY
 from tsjax.clocks import IDLING, Event, EventKind
-from tsjax.engine import Events, Marks, refined_steps
-from tsjax.io import EventRow, LedgerEntry, Record, breaks_of
+from tsjax.engine import Events, Marks, list_refined_steps
+from tsjax.io import EventRow, LedgerEntry, Record, find_breaks
 
 Ledger: TypeAlias = list[LedgerEntry]
 
@@ -76,7 +76,7 @@ def add_detected(ledger: Ledger, events: Events, record: Record, before: int) ->
                 if (old.clock, old.kind) == (new.clock, "outlier") and old.onset >= new.onset:
                     del entries[key]
         entries[new.key] = new
-    for step in map(enter, refined_steps(events)):
+    for step in map(enter, list_refined_steps(events)):
         if step.key in entries:
             entries[step.key] = entries[step.key]._replace(size=step.size, error=step.error)
     return add_entries([], entries.values())
@@ -207,7 +207,7 @@ def find_marks(
     marks = Marks(*(mask if mask.any() else None for mask in masks))
     if not integrated:
         return marks
-    return marks._replace(breaks=breaks[1:-1] | breaks_of(record.mjd, record.readings, (), True))
+    return marks._replace(breaks=breaks[1:-1] | find_breaks(record.mjd, record.readings, (), True))
 
 
 def mask_idle(

@@ -6,6 +6,7 @@ has them where they were at an epoch that has no row, before the gap or early in
 
 import itertools
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,14 +15,24 @@ from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, format_date, format_duration, today
 from tsjax.io import Record
 
-# A row is held back at these odds. That costs a run little, since its next file brings more. A
-# first record may be all there is.
-_ODDS, _ODDS_AT_THE_START = 20.0, 1000.0
-# Misses follow Student's law with so many degrees of freedom.
-_FREEDOM = 3
-# Shorter gaps, in steps, do little harm. So many readings show the noise, and so many epochs are
-# tried as the true one.
-_SHORTEST, _RECENT, _TRIED = 3, 256, 512
+
+class _Test(NamedTuple):
+    """When a row counts as misdated."""
+
+    # The odds at which it is held back. That costs a run little, since its next file brings more.
+    odds: float = 20.0
+    # The same for a first record, which may be all there is.
+    odds_at_the_start: float = 1000.0
+    # Misses follow Student's law with so many degrees of freedom.
+    freedom: int = 3
+    # A gap of fewer steps does little harm.
+    shortest: int = 3
+    # So many readings show the noise, and so many epochs are tried as the true one.
+    recent: int = 256
+    tried: int = 512
+
+
+_TEST = _Test()
 
 
 def count_believable_epochs(record: Record, stored: int) -> int:
@@ -32,7 +43,7 @@ def count_believable_epochs(record: Record, stored: int) -> int:
         return len(record.mjd)
     end = len(read)
     # A mistyped date leaves a gap that is longer than what follows it.
-    for k in np.flatnonzero(np.diff(read) >= _SHORTEST)[::-1] + 1:
+    for k in np.flatnonzero(np.diff(read) >= _TEST.shortest)[::-1] + 1:
         if read[k] < stored or end - k > read[k] - read[k - 1]:
             continue
         if not _is_mistyped(record, read[:end], int(k), stored):
@@ -87,7 +98,7 @@ def _is_mistyped(record: Record, read: Int[np.ndarray, " rows"], k: int, stored:
     alone = k == len(read) - 1 and 0 < stored <= read[k - 1]
     if alone and first - before > _find_long_gap(record.dt):
         return True
-    needed = (len(read) - k) * (_ODDS if stored else _ODDS_AT_THE_START)
+    needed = (len(read) - k) * (_TEST.odds if stored else _TEST.odds_at_the_start)
     with warnings.catch_warnings(action="ignore"):
         return _weigh_other_dates(record, read[:k], int(read[k])) > needed
 
@@ -97,10 +108,10 @@ def _weigh_other_dates(record: Record, read: Int[np.ndarray, " rows"], row: int)
     last, gap = int(read[-1]), row - int(read[-1])
     if len(read) < 16:
         return 0.0
-    apart = _pair_clocks(record.readings, read[-_RECENT:], row)
-    steps = np.diff(apart[read[-_RECENT:]], axis=0)
-    rates = steps / np.diff(read[-_RECENT:])[:, None]
-    rate = np.nanmedian(rates[-_RECENT // 8 :], axis=0)
+    apart = _pair_clocks(record.readings, read[-_TEST.recent :], row)
+    steps = np.diff(apart[read[-_TEST.recent :]], axis=0)
+    rates = steps / np.diff(read[-_TEST.recent :])[:, None]
+    rate = np.nanmedian(rates[-_TEST.recent // 8 :], axis=0)
     noise = np.nanquantile(np.abs(rates - rate), 0.68, axis=0)
     # How far they would move in such a gap, if beyond the record they only wandered.
     lag = min(gap, (last - int(read[0])) // 2)
@@ -108,7 +119,9 @@ def _weigh_other_dates(record: Record, read: Int[np.ndarray, " rows"], row: int)
     usual = np.nanmedian(moves, axis=0) * np.sqrt(gap / lag)
 
     soon = last + min(max(round(DAY / record.dt), 1) + 1, gap // 2)
-    vacant = np.setdiff1d(np.arange(read[0], min(soon, last + _TRIED // 2) + 1), read)[-_TRIED:]
+    vacant = np.setdiff1d(np.arange(read[0], min(soon, last + _TEST.tried // 2) + 1), read)[
+        -_TEST.tried :
+    ]
     latest = read[np.searchsorted(read, vacant) - 1]
     since = (vacant - latest)[:, None]
     missed, spread = (
@@ -136,4 +149,6 @@ def _log_density(
     missed: Float[np.ndarray, "dates pairs"], spread: Float[np.ndarray, "dates pairs"]
 ) -> Float[np.ndarray, "dates pairs"]:
     """Up to a constant."""
-    return -np.log(spread) - (_FREEDOM + 1) / 2 * np.log1p((missed / spread) ** 2 / _FREEDOM)
+    return -np.log(spread) - (_TEST.freedom + 1) / 2 * np.log1p(
+        (missed / spread) ** 2 / _TEST.freedom
+    )

@@ -10,7 +10,7 @@ from tsjax._base.words import matches_any
 from tsjax.clocks import Clocks, is_standard, or_zero
 from tsjax.io import Record, read_clocks
 from tsjax.runs._run import Model
-from tsjax.stability import bridged, typical_square
+from tsjax.stability import bridge, typical_square
 
 
 def read_model(clocks: Model, names: Sequence[str]) -> Clocks:
@@ -82,7 +82,7 @@ def mark_standards(model: Clocks, chosen: Bool[np.ndarray, " clocks"]) -> Clocks
 
 def bridge_restarts(record: Record, standard: Bool[np.ndarray, " clocks"]) -> Record:
     """With the phase of each standard going on through its gaps."""
-    readings = bridged(record.readings, np.isnan(record.readings) & standard)
+    readings = bridge(record.readings, np.isnan(record.readings) & standard)
     return dataclasses.replace(record, readings=readings)
 
 

@@ -26,7 +26,7 @@ from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import compiled
 from tsjax.algorithms import JonesTryon
 from tsjax.clocks import RATE, Clocks, per_step
-from tsjax.engine import AbstractAlgorithm, Memory, Others, empty_memory, system_of, with_level
+from tsjax.engine import AbstractAlgorithm, Memory, Others, build_system, empty_memory, with_level
 from tsjax.io import (
     STATE_FORMAT,
     Archive,
@@ -34,12 +34,12 @@ from tsjax.io import (
     LedgerEntry,
     Record,
     checksum,
-    clocks_text,
+    encode_series,
+    format_clocks,
     name_arrays,
     parse_clocks,
     read_rows,
     rename_part,
-    series_bytes,
 )
 from tsjax.runs import _files as files
 from tsjax.runs._ledger import Ledger, add_entries, add_file_jumps, fill_sizes
@@ -195,7 +195,7 @@ def _rebuild_stages(model: Clocks, summary: Mapping[str, Any], past: Any) -> tup
     now = Stage(
         epoch=0,
         cause="start",
-        text=clocks_text(model),
+        text=format_clocks(model),
         fitted_epochs=summary["fitted_epochs"],
         given=given,
         notes=tuple(summary["notes"]),
@@ -229,7 +229,7 @@ def _check_agreement(folder: Path, run: Run) -> None:
     # Offsets hold a filter's corrections, if it makes any. Then only the spelling can tell.
     if (np.abs(run.readings - formed) > margin).any():
         ours, theirs = (
-            series_bytes(run.mjd, run.names, run.readings),
+            encode_series(run.mjd, run.names, run.readings),
             (folder / files.READINGS).read_bytes(),
         )
         if checksum(files.READINGS, ours) != checksum(files.READINGS, theirs):
@@ -314,7 +314,7 @@ def _rebuild_memory(
     others = Others(inverse_weights(level * model.wfm, (age > 0) & ~suspects))
 
     memory = empty_memory(model)
-    track, (of_rate, of_drift) = memory.track, system_of(model, others).steps
+    track, (of_rate, of_drift) = memory.track, build_system(model, others).steps
     # A fault may be off by as much as its size, so the next readings measure it again.
     unsure = sum(x[:, None] * x for x in (of_rate * rate, of_drift * drift))
     track = track._replace(

@@ -26,10 +26,10 @@ from tsjax.io import (
     Record,
     check_clock_like,
     check_plausible,
-    clocks_text,
     describe_files,
-    details_of,
-    origin_of,
+    format_clocks,
+    get_details,
+    get_origin,
     with_origin,
     within,
 )
@@ -96,6 +96,8 @@ def run_scale(
 ) -> Run:
     """Fit the clocks of a record, form their scale, and measure it, as `tsjax scale` does.
 
+    Durations are in seconds. An option that may be repeated on the command line is a list here.
+
     Args:
         record: the readings, from `read`.
         algorithm: its name on the command line, such as `"kred"`. By default it is `"learned"`, or
@@ -140,7 +142,7 @@ def start_run(
     check_plausible(bridge_restarts(record, standard), 0, record)
     epochs = count_believable_epochs(record, 0)
     if held := hold_back(record, epochs):
-        record = with_origin(within(record, None, record.mjd[epochs - 1]), origin_of(record))
+        record = with_origin(within(record, None, record.mjd[epochs - 1]), get_origin(record))
     run = _form_first(record, clocks, options, inputs)
     return assess(replace(run, news=News(held_back=held)), None)
 
@@ -164,11 +166,11 @@ def identify_run(
 
 
 def _describe_command(record: Record, clocks: Model | None, options: Flags) -> Origin:
-    files, reading = origin_of(record)
+    files, reading = get_origin(record)
     if clocks is None:
         return Origin(files, {**options, **reading})
     if isinstance(clocks, Clocks):
-        model = InputFile("", hashlib.sha256(clocks_text(clocks).encode()).hexdigest())
+        model = InputFile("", hashlib.sha256(format_clocks(clocks).encode()).hexdigest())
     else:
         (model,) = describe_files(clocks)
     return Origin((*files, model), {**options, **reading, "clocks": model.path or "FILE"})
@@ -261,7 +263,7 @@ def _take_readings(before: Run, record: Record, request: Request) -> Run | None:
     # First the epochs that the run has already.
     joined = intake.continue_phase(record, run)
     later = intake.take_later(run, joined)
-    right = intake.find_amendment(run, joined, request.revise, details_of(record))
+    right = intake.find_amendment(run, joined, request.revise, get_details(record))
     intake.check_readings(run, record, right, later)
     read = dict.fromkeys(later.names + (right.record.names if right else ()))
     new = [name for name in read if name not in run.names]
@@ -374,7 +376,7 @@ def _make_ready(run: Run) -> Run:
         )
     # What is measured afterwards must not act on the scale, or that would depend on the days.
     run = replace(run, in_force=[entry for entry in run.in_force if entry.origin != "measured"])
-    if clocks_text(run.clocks) == run.stage.text:
+    if format_clocks(run.clocks) == run.stage.text:
         return run
     return adopt(replace(run, clocks=run.stage.model), begin_stage(run, run.clocks, "edit"))
 

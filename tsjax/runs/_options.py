@@ -15,7 +15,7 @@ from tsjax._base.errors import InputError
 from tsjax._base.options import Group, Meaning, list_fields, list_options, record_options
 from tsjax._base.units import DAY
 from tsjax.algorithms import IDEALISED, REALISABLE, SETTINGS, check_settings
-from tsjax.io import Flags, plain_data
+from tsjax.io import Flags, make_plain
 
 # The settings that a run can change as it goes.
 CHANGEABLE = "max_weight", "threshold"
@@ -55,7 +55,7 @@ class FitOptions:
         return FitOptions(
             flicker=flicker,
             period=False if period is False else _list_durations("period", period),
-            drift_free=plain_data([drift_free] if isinstance(drift_free, str) else drift_free),
+            drift_free=make_plain([drift_free] if isinstance(drift_free, str) else drift_free),
         )
 
     def flags(self) -> dict[str, Any]:
@@ -196,7 +196,7 @@ class ScaleOptions:
         plain = {
             name: x for name, x in vars(self).items() if name not in ("fit", "module", "network")
         }
-        return plain_data(
+        return make_plain(
             {name: x for name, x in plain.items() if x is not None} | self.fit.flags()
         )
 
@@ -256,8 +256,8 @@ class ScaleOptions:
         check_settings(self.algorithm, network=network)
         if self.algorithm != "learned":
             return self
-        network = algorithms.trained_network() if network is None else network
-        sha256 = hashlib.sha256(io.network_bytes(network)).hexdigest()
+        network = algorithms.load_trained_network() if network is None else network
+        sha256 = hashlib.sha256(io.encode_network(network)).hexdigest()
         return dataclasses.replace(self, network=network, fingerprint=sha256)
 
 

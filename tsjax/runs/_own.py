@@ -23,7 +23,7 @@ from tsjax._base.errors import InputError
 from tsjax._base.units import DAY
 from tsjax.algorithms import ALGORITHMS
 from tsjax.clocks import Clocks
-from tsjax.engine import AbstractAlgorithm, check_algorithm, checked_inputs
+from tsjax.engine import AbstractAlgorithm, check_algorithm, check_inputs
 from tsjax.io import Flags, Record
 
 # In a run's options, this comes before the name of such an algorithm.
@@ -145,7 +145,7 @@ class DatedInputs(NamedTuple):
 
     @staticmethod
     def check(record: Record, inputs: Any) -> "DatedInputs":
-        arrays = jax.tree.map(np.asarray, checked_inputs(inputs, record.mjd.shape))
+        arrays = jax.tree.map(np.asarray, check_inputs(inputs, record.mjd.shape))
         try:
             again = _fill_layout(json.loads(_describe_layout(arrays)), jax.tree.leaves(arrays))
         except TypeError:

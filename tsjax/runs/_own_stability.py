@@ -33,13 +33,13 @@ from tsjax.runs._refitting import find_recent, list_drifts
 from tsjax.runs._run import Run
 from tsjax.stability import envelope
 from tsjax.study import (
-    difference,
+    expect_own,
+    expect_with_shares,
     for_sound_readings,
-    halves,
-    measured,
-    modelled,
-    modelled_with_shares,
+    form_difference,
+    measure_difference,
     share_of_whole,
+    split_evenly,
 )
 
 _FEWEST_CLOCKS = 4
@@ -86,7 +86,7 @@ def measure_own_stability(run: Run, taus: Curve, earlier: OwnStability | None) -
     # Halves that share a noise, or a standard, are not independent.
     are_apart = model.shared is None and model.standard is None
     if are_apart and np.isfinite(readings).any(axis=0).sum() >= _FEWEST_CLOCKS:
-        members = halves(model, readings, dt)
+        members = split_evenly(model, readings, dt)
     names, sides = list(model.names), None if members is None else members[1].astype(int).tolist()
 
     known = (
@@ -107,8 +107,8 @@ def measure_own_stability(run: Run, taus: Curve, earlier: OwnStability | None) -
     ]
     with warnings.catch_warnings(action="ignore"):
         weights, inputs = run.weights[rows, kept], take_rows(run.inputs, rows)
-        apart = difference(scales, members, readings, weights, dt, marks, inputs)
-    value, lower, upper, freedom = measured(*apart, dt, taus)
+        apart = form_difference(scales, members, readings, weights, dt, marks, inputs)
+    value, lower, upper, freedom = measure_difference(*apart, dt, taus)
     value, lower, upper = known.share[shown] * np.array([value, lower, upper])
     return found._replace(measured=value, lower=lower, upper=upper, freedom=freedom)
 
@@ -126,7 +126,7 @@ def _expect(
     # The model says nothing of what inputs do.
     whole, long_term = None, None
     if not has_inputs and not is_learned:
-        whole, long_term = modelled_with_shares(unguarded.build(model), dt, taus)
+        whole, long_term = expect_with_shares(unguarded.build(model), dt, taus)
     # The learned scale is not linear, and is held to the envelope.
     expected = np.asarray(envelope(model, taus)) if is_learned else whole
     if members is None:
@@ -160,7 +160,7 @@ def advise_minimax(own: OwnStability | None, model: Clocks, dt: float) -> list[s
     best = np.asarray(envelope(model.replace(drift=None), taus))
     if (
         not np.any(expected > _CLEARLY * best)
-        or (other := modelled(Minimax(model), dt, taus)) is None
+        or (other := expect_own(Minimax(model), dt, taus)) is None
     ):
         return []
     gain = expected / other

@@ -9,7 +9,15 @@ import numpy as np
 from tsjax._base.units import DAY, format_date, format_duration
 from tsjax._base.words import number
 from tsjax.clocks import LASTING
-from tsjax.io import Contents, LedgerEntry, Section, Table, render_page, with_dates
+from tsjax.io import (
+    Contents,
+    LedgerEntry,
+    Section,
+    Table,
+    render_page,
+    split_references,
+    with_dates,
+)
 from tsjax.runs._assessment import HOLDS_THE_RATE, Share, list_shares
 from tsjax.runs._figures import (
     draw_against_reference,
@@ -203,7 +211,7 @@ def _describe_against_reference(run: Run) -> list[str]:
     reference = run.measurement.reference or ""
     if run.measurement.reference_changes:
         return [*text, "The reference changes within the record, and no term spans that."]
-    if ", then " in reference:
+    if len(split_references(reference)) > 1:
         return [*text, "The reference changes within the record, and these values hold its steps."]
     return text + [
         f"{clock.name} is both the reference and {clock.mean_weight:.0%} of the scale, "

@@ -12,7 +12,15 @@ from jaxtyping import Float
 from tsjax._base.units import DAY, format_duration
 from tsjax._base.words import NOT_INDEPENDENT
 from tsjax.clocks import Clocks
-from tsjax.io import EventRow, Record, breaks_of, details_of, parse_clocks
+from tsjax.io import (
+    EventRow,
+    Record,
+    find_breaks,
+    get_details,
+    join_references,
+    parse_clocks,
+    split_references,
+)
 
 Curve: TypeAlias = Float[np.ndarray, " taus"]
 # A refit was asked for, and an edit was made in clocks.toml. A model is kept if a fit fails.
@@ -40,7 +48,7 @@ class Measurement(NamedTuple):
     def from_record(record: Record) -> "Measurement":
         # GNSS products are in GPS time unless they say otherwise.
         usual = dict.fromkeys(("RINEX clock", "SP3"), "GPS")
-        systems = {file.dates or usual.get(file.format) for file in details_of(record).files}
+        systems = {file.dates or usual.get(file.format) for file in get_details(record).files}
         return Measurement(
             reference=record.reference,
             reference_changes=record.reference_changes,
@@ -57,14 +65,14 @@ class Measurement(NamedTuple):
 
     def find_breaks(self, mjd: np.ndarray, phase: np.ndarray) -> np.ndarray:
         """Of a `phase` against the reference."""
-        return breaks_of(mjd, phase, self.reference_changes, self.integrated)
+        return find_breaks(mjd, phase, self.reference_changes, self.integrated)
 
     def cut(self, mjd: float) -> "Measurement":
         changes = tuple(change for change in self.reference_changes if change <= mjd)
-        names = (self.reference or "").split(", then ")
+        names = split_references(self.reference)
         undone = len(self.reference_changes) - len(changes)
         return self._replace(
-            reference=", then ".join(names[: max(len(names) - undone, 1)]) or None,
+            reference=join_references(names[: max(len(names) - undone, 1)]) or None,
             reference_changes=changes,
             removed=tuple(fault for fault in self.removed if fault.mjd <= mjd),
         )
@@ -72,7 +80,7 @@ class Measurement(NamedTuple):
     def extend(self, record: Record, mjd: np.ndarray, dt: float) -> "Measurement":
         """Of a run on the dates `mjd`, once `record` has extended it."""
         end, changes = mjd[-1], set(self.reference_changes)
-        before, after = ((one.reference or "").split(", then ") for one in (self, record))
+        before, after = (split_references(one.reference) for one in (self, record))
         new = record.mjd[record.mjd > end + dt / DAY / 2]
         passed = sum(change <= end for change in record.reference_changes)
         first = after[min(passed, len(after) - 1)]
@@ -81,7 +89,7 @@ class Measurement(NamedTuple):
         changes |= {change for change in record.reference_changes if change > end}
 
         names = [name for name, _ in itertools.groupby(before + after)]
-        reference = ", then ".join(names) if all(names) else None
+        reference = join_references(names) if all(names) else None
         whole = record.mjd[0] <= mjd[0] and record.mjd[-1] >= end
         return self._replace(
             reference=record.reference if whole else reference,

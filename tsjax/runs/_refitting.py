@@ -11,7 +11,7 @@ from tsjax import fitting
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, YEAR
 from tsjax.clocks import Clocks, is_standard
-from tsjax.io import Record, clocks_text
+from tsjax.io import Record, format_clocks
 from tsjax.runs._ledger import (
     RATE_STEPS,
     Ledger,
@@ -65,7 +65,7 @@ class _Past(NamedTuple):
 
 def begin_stage(run: Run, model: Clocks, cause: Cause) -> Stage:
     """From the next epoch on. What is known of the last fit carries over."""
-    return run.stage._replace(epoch=run.epochs, cause=cause, text=clocks_text(model))
+    return run.stage._replace(epoch=run.epochs, cause=cause, text=format_clocks(model))
 
 
 def find_recent(epochs: int, dt: float) -> slice:

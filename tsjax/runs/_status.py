@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tsjax._base.units import DAY, format_date
-from tsjax._base.words import listed
+from tsjax._base.words import recite
 from tsjax.clocks import IDLING, is_standard
-from tsjax.engine import standing_of
+from tsjax.engine import get_standing
 from tsjax.io import LedgerEntry
 from tsjax.runs._ledger import (
     RATE_STEPS,
@@ -53,7 +53,7 @@ def find_status(run: Run) -> Status:
     record, news = run.record, _list_news(run)
     declared = {kind: mask_idle(run.in_force, record, [kind]) for kind in IDLING}
     stuck = mask_dropped(run.in_force, record, "frozen")
-    suspects, noise = standing_of(run.state, len(run.names))
+    suspects, noise = get_standing(run.state, len(run.names))
     alarms, clocks = [], []
     for i, name in enumerate(run.names):
         state, alarm = next((kind for kind in IDLING[::-1] if declared[kind][-1, i]), None), None
@@ -187,7 +187,7 @@ def _raise_for_ensemble(alarms: list[Alarm], clocks: list[ClockStatus], run: Run
     clocks = [clock for clock in clocks if clock.state not in IDLING]
     stuck = [alarm for alarm in alarms if alarm.kind == "frozen"]
     if len(stuck) > 1 and 2 * len(stuck) >= len(clocks) - 1:
-        since, names = min(alarm.mjd for alarm in stuck), listed(str(a.clock) for a in stuck)
+        since, names = min(alarm.mjd for alarm in stuck), recite(str(a.clock) for a in stuck)
         words = f"{names} have all read the same since {format_date(since)}. Check the comparator."
         first.append(Alarm(None, "frozen", since, words, CRITICAL))
         alarms = [alarm for alarm in alarms if alarm not in stuck]
@@ -221,7 +221,7 @@ def find_doubts(run: Run) -> dict[LedgerEntry, str]:
         if abs(step.size or 0) < 2 * (step.error or 0):
             reasons[step] = NO_STEP
         elif len(names) > 1 and weight >= LIMITS.no_minority:
-            others = listed(sorted(names - {str(step.clock)}))
+            others = recite(sorted(names - {str(step.clock)}))
             reasons[step] = f"{_AMBIGUOUS}: {others} did the same, or the rest did the opposite."
         elif step.blame is not None and step.blame < LIMITS.sure_blame:
             reasons[step] = f"{_AMBIGUOUS}: the chance that it is this clock's is {step.blame:.0%}."

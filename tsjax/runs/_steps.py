@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from tsjax._base.units import DAY
-from tsjax.clocks import Clocks, as_compared, is_standard, or_zero, phase_covariances
+from tsjax.clocks import Clocks, bound_noise, is_standard, or_zero, phase_covariances
 from tsjax.engine import SETTLE, AbstractAlgorithm
 from tsjax.fitting import Regression, Shape, Solution, Stretch, Term
 from tsjax.io import LedgerEntry, Record
@@ -33,13 +33,22 @@ from tsjax.runs._ledger import (
 from tsjax.runs._options import choose_memory
 from tsjax.runs._run import Run, find_settings, mask_unwatched, widen
 
-# So many epochs are fitted together, with every reading of a margin on each side. Beyond that the
-# readings grow sparser by this factor, up to the guard's memory.
-_BLOCK, _MARGIN, _SPARSER = 64, 8, 1.6
-# A clock is measured against so many of the steadiest others.
-_WITNESSES = 3
-# A short gap gets no closer look if the phase is within so many standard deviations after it.
-_CALM = 3.0
+
+class _Search(NamedTuple):
+    """Where a run looks for the faults of a clock."""
+
+    # So many epochs are fitted together, with every reading of so many more on each side.
+    block: int = 64
+    margin: int = 8
+    # Beyond that the readings grow sparser by this factor, up to the guard's memory.
+    sparser: float = 1.6
+    # A clock is measured against so many of the steadiest others.
+    witnesses: int = 3
+    # A short gap gets no closer look if the phase is within so many standard deviations after it.
+    calm: float = 3.0
+
+
+_SEARCH = _Search()
 _SIZES = "size", "error", "began", "phase", "rate", "phase_error", "rate_error"
 
 
@@ -72,7 +81,7 @@ def measure_steps(
     """
     reach = _find_reach(run.dt)
     same = 0 if earlier is None else _count_same_epochs(run, earlier)
-    first = max(same - reach, 0) // _BLOCK * _BLOCK
+    first = max(same - reach, 0) // _SEARCH.block * _SEARCH.block
     before = {} if earlier is None else {entry.key: entry for entry in earlier.in_force}
     ledger = [fill_sizes(entry, run.dt) for entry in run.in_force]
     settled = {key: e for key, e in before.items() if find_epoch(run.mjd, e.onset) < first}
@@ -82,11 +91,11 @@ def measure_steps(
         for entry in ledger
         if entry.key in settled and entry.kind in STEPS[:2]
     ]
-    evidence, read_model = _gather(run), functools.cache(lambda stage: as_compared(stage.model))
+    evidence, read_model = _gather(run), functools.cache(lambda stage: bound_noise(stage.model))
     fresh: Ledger = []
-    for start in range(first, run.epochs, _BLOCK):
+    for start in range(first, run.epochs, _SEARCH.block):
         # A model that is fitted later does not change what has been measured.
-        end = start + _BLOCK + reach
+        end = start + _SEARCH.block + reach
         read = np.flatnonzero(np.isfinite(evidence.readings[start:end]).any(axis=0))
         stages = [stage for stage in run.stages if len(stage.drift) > read.max(initial=0)]
         stage = [stages[0], *(stage for stage in stages if stage.epoch < end)][-1]
@@ -103,7 +112,7 @@ def measure_steps(
 def _date_finding(entry: LedgerEntry, old: Ledger, news: float, dt: float) -> LedgerEntry:
     """A fault is news once, however long ago it began, and though more readings move its onset."""
     is_outlier = entry.kind == "outlier"
-    slack = 0 if is_outlier else _MARGIN * dt / DAY
+    slack = 0 if is_outlier else _SEARCH.margin * dt / DAY
     dates = [
         other.known
         for other in old
@@ -164,12 +173,12 @@ def _gather(run: Run) -> _Evidence:
 
 def _needs_a_look(evidence: _Evidence, clock: int, start: int) -> bool:
     """Most blocks hold nothing but short gaps, after which the clock is where it should be."""
-    end, run = start + _BLOCK, evidence.run
+    end, run = start + _SEARCH.block, evidence.run
     if any(i == clock and start <= epoch < end for i, epoch in evidence.steps.values()):
         return True
     if not evidence.unwatched[start:end, clock].any():
         return False
-    rows = slice(max(start - _BLOCK, 0), end + _MARGIN)
+    rows = slice(max(start - _SEARCH.block, 0), end + _SEARCH.margin)
     read = np.flatnonzero(np.isfinite(evidence.readings[rows, clock] + run.phase[rows]))
     unwatched = evidence.unwatched[rows, clock][read[1:]]
     if unwatched.sum() >= min(SETTLE // 2, len(unwatched) / 2):
@@ -177,7 +186,7 @@ def _needs_a_look(evidence: _Evidence, clock: int, start: int) -> bool:
     spans = np.diff(read)
     changes = np.diff((evidence.readings[rows, clock] - run.phase[rows])[read])
     misses = np.abs(changes - spans * np.median(changes / spans)) / np.sqrt(spans)
-    return bool((misses[unwatched] > _CALM * np.median(misses) / 0.6745).any())
+    return bool((misses[unwatched] > _SEARCH.calm * np.median(misses) / 0.6745).any())
 
 
 def _measure_block(
@@ -224,7 +233,7 @@ def _measure_block(
         for entry in _describe(solution, place, float(lead[point]), [e for e in here if e]):
             first = shown.get(entry.key, epochs[point])
             is_dismissed = entry.origin == "measured" and evidence.trusted[first, clock]
-            if start <= first < start + _BLOCK and not is_dismissed:
+            if start <= first < start + _SEARCH.block and not is_dismissed:
                 yield entry
 
 
@@ -232,10 +241,12 @@ def _choose_epochs(
     readings: Float[np.ndarray, " epochs"], start: int, reach: int
 ) -> Int[np.ndarray, " points"]:
     """Those of the block at which the clock is read, and ever sparser ones on both sides."""
-    read = np.flatnonzero(np.isfinite(readings[: start + _BLOCK + reach]))
-    first, after = np.searchsorted(read, [start, start + _BLOCK])
-    sparse = _MARGIN * _SPARSER ** np.arange(np.log(reach / _MARGIN) / np.log(_SPARSER))
-    lags = np.r_[1:_MARGIN, sparse.astype(int), reach]
+    read = np.flatnonzero(np.isfinite(readings[: start + _SEARCH.block + reach]))
+    first, after = np.searchsorted(read, [start, start + _SEARCH.block])
+    sparse = _SEARCH.margin * _SEARCH.sparser ** np.arange(
+        np.log(reach / _SEARCH.margin) / np.log(_SEARCH.sparser)
+    )
+    lags = np.r_[1 : _SEARCH.margin, sparse.astype(int), reach]
     chosen = np.r_[first - lags, first:after, after - 1 + lags]
     return read[np.unique(chosen.clip(0, len(read) - 1))]
 
@@ -253,7 +264,7 @@ def _choose_witnesses(
     noise = third @ covariances @ third / np.maximum(watched, 1) ** 2
     others = [i for i in np.argsort(noise).tolist() if i != clock and read[:, i].sum() >= 4]
     others = [i for i in others if watched[i]] or others
-    steadiest, rest = others[:_WITNESSES], others[_WITNESSES:]
+    steadiest, rest = others[: _SEARCH.witnesses], others[_SEARCH.witnesses :]
     return steadiest + sorted(rest, key=lambda i: -watched[i])[:1]
 
 
@@ -307,7 +318,7 @@ def _join_restarts(
         }
         nearest = min(distances, key=distances.__getitem__, default=None)
         # The longer the guard has taken, the rougher is its date.
-        rough = max((entry.known - entry.onset) * DAY / dt, _MARGIN)
+        rough = max((entry.known - entry.onset) * DAY / dt, _SEARCH.margin)
         if nearest is None or distances[nearest] > rough or not entry.found:
             continue
         moved = nearest.at(step.shape)

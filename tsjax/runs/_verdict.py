@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from tsjax._base.errors import InputError
 from tsjax._base.units import DAY, FIRST_DATE, format_date, format_duration, today
-from tsjax._base.words import listed, number
+from tsjax._base.words import number, recite
 from tsjax._version import VERSION
 from tsjax.clocks import KINDS
 from tsjax.io import (
@@ -16,8 +16,8 @@ from tsjax.io import (
     Section,
     Table,
     checksum,
-    locked,
-    plain_data,
+    lock_folder,
+    make_plain,
     read_summary,
     with_dates,
 )
@@ -115,12 +115,12 @@ def add_age(status: Status, max_age: float) -> Status:
 
 def encode_status(status: Status, model: bytes) -> Json:
     """For summary.json. It holds for this release, and while clocks.toml is `model`."""
-    return plain_data(status) | {"version": VERSION, "model": checksum("clocks.toml", model)}
+    return make_plain(status) | {"version": VERSION, "model": checksum("clocks.toml", model)}
 
 
 def read_saved_status(folder: Path) -> Status | None:
     """`load_run(folder).status()`, if nothing has changed since the run was saved."""
-    with locked(folder, to_read=True):
+    with lock_folder(folder, to_read=True):
         stored = read_summary(folder) or {}
         try:
             saved = stored["status"]
@@ -185,7 +185,7 @@ def _say_what_is_safe(alarms: Sequence[Alarm]) -> str:
     if any(alarm.severity == CRITICAL for alarm in alarms):
         return "It is not safe to steer any clock."
     if unsafe := dict.fromkeys(str(a.clock) for a in alarms if a.severity == WARNING):
-        return f"The scale is sound, but it is not safe to steer {listed(unsafe)}."
+        return f"The scale is sound, but it is not safe to steer {recite(unsafe)}."
     return "None of this makes it unsafe to steer."
 
 

@@ -81,7 +81,7 @@ def theo1_term(window: Any) -> Any:
 
 def modified_total_term(window: Any) -> Any:
     """Of `3 m` phases."""
-    return _reflected(window) / (2 * (window.shape[-1] / 3) ** 2)
+    return _reflect(window) / (2 * (window.shape[-1] / 3) ** 2)
 
 
 def hadamard_total_term(window: Any) -> Any:
@@ -89,10 +89,10 @@ def hadamard_total_term(window: Any) -> Any:
     xp = namespace(window)
     if window.shape[-1] == 4:
         return xp.diff(window, 3)[..., 0] ** 2 / 6
-    return _reflected(xp.diff(window)) / 6
+    return _reflect(xp.diff(window)) / 6
 
 
-def _reflected(window: Any) -> Any:
+def _reflect(window: Any) -> Any:
     """The mean square second difference of means over `m`, of `3 m` values that lose their slope
     and are mirrored at both ends."""
     xp, size = namespace(window), window.shape[-1]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from tsjax._base.checks import Numbers, checked_breaks, is_traced, positive, static_duration
+from tsjax._base.checks import Numbers, check_breaks, is_traced, positive, static_duration
 from tsjax._base.errors import InputError
 from tsjax.clocks import Event, EventKind
-from tsjax.stability._deviations import checked_series
+from tsjax.stability._deviations import check_series
 
 # The rate is the median of this many increments, and an outlier lasts at most so many readings.
 _WINDOW, _LONGEST_OUTLIER = 31, 5
@@ -50,13 +50,13 @@ def clean(
     """
     if is_traced(phase):
         raise InputError("`clean` decides on the host, so it cannot run under jit or vmap.")
-    checked_series(phase, "phase", None)
+    check_series(phase, "phase", None)
     series: np.ndarray = np.ma.filled(np.ma.array(phase, float), np.nan)
     step = static_duration("dt", dt)
     if series.ndim > 2:
         raise InputError(f"`phase` must be (epochs,) or (epochs, clocks), not {series.shape}.")
     limit, events = float(positive("threshold", threshold)), []
-    whole = bridged(series, checked_breaks(breaks, series.shape))
+    whole = bridge(series, check_breaks(breaks, series.shape))
     columns = whole.reshape(len(series), -1).copy()
     for i, column in enumerate(columns.T):
         found = _without_jumps(column, limit) + _without_frequency_steps(column, limit, step)
@@ -64,7 +64,7 @@ def clean(
     return Cleaned(columns.reshape(series.shape) + (series - whole), sorted(events))
 
 
-def bridged(phase: np.ndarray, breaks: np.ndarray | None) -> np.ndarray:
+def bridge(phase: np.ndarray, breaks: np.ndarray | None) -> np.ndarray:
     """`phase`, going on at its median rate across each break."""
     if breaks is None or not breaks.any():
         return phase
@@ -162,6 +162,6 @@ def _without_frequency_steps(
     return found
 
 
-def bridged_backwards(phase: np.ndarray, breaks: np.ndarray) -> np.ndarray:
-    """`bridged`, for one series whose end must stay where it is."""
-    return bridged(phase[::-1], np.roll(breaks[::-1], 1))[::-1]
+def bridge_backwards(phase: np.ndarray, breaks: np.ndarray) -> np.ndarray:
+    """`bridge`, for one series whose end must stay where it is."""
+    return bridge(phase[::-1], np.roll(breaks[::-1], 1))[::-1]

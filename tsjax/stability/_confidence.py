@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -17,7 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from tsjax._base.checks import Numbers, floats, numpy_for, static_duration
 from tsjax._base.errors import InputError
 from tsjax.stability._beyond_allan import WINDOW_TERMS
-from tsjax.stability._clean import bridged
+from tsjax.stability._clean import bridge
 from tsjax.stability._deviations import Deviation, deviation
 from tsjax.stability._estimators import host_variance
 from tsjax.stability._freedom import degrees_of_freedom
@@ -52,6 +52,14 @@ def _ratio(kind: str, m: int, alpha: int) -> float:
     whole = [math.floor(tau), math.floor(tau) + 1]
     sums = [math.prod(host_variance(plain, response, each, None)) for each in whole]
     return float(raw / np.exp(np.interp(np.log(tau), np.log(whole), np.log(sums))))
+
+
+class Bounded(NamedTuple):
+    """Values with their bounds of 68% confidence. NaN stands where the record gives none."""
+
+    value: Float[np.ndarray, "*n"]
+    lower: Float[np.ndarray, "*n"]
+    upper: Float[np.ndarray, "*n"]
 
 
 class Interval(eqx.Module):
@@ -91,11 +99,13 @@ def confidence_interval(
             holdover_freedom, round(deviation.calibration / static_duration("dt", dt))
         )
     edf, alpha = for_each_value(freedom, deviation, dt, alpha)
-    lower, upper = (
-        value * np.sqrt(edf / scipy.special.chdtri(edf, tail))
-        for tail in (0.5 - level / 2, 0.5 + level / 2)
-    )
-    return Interval(lower, upper, alpha, edf)
+    return Interval(*bound_rms(value, edf, level)[1:], alpha, edf)
+
+
+def bound_rms(rms: Any, freedom: Any, level: float = 0.683) -> Bounded:
+    """χ² bounds on a root mean square that has so many degrees of `freedom`."""
+    tails = 0.5 - level / 2, 0.5 + level / 2
+    return Bounded(rms, *(rms * np.sqrt(freedom / scipy.special.chdtri(freedom, p)) for p in tails))
 
 
 def for_each_value(
@@ -134,7 +144,7 @@ def with_interval(
         return result, None
     # The terms of a holdover are tied to each other by the noise of its longer stretch.
     alpha = noise_type(
-        bridged(phase, breaks), dt, np.maximum(np.asarray(result.tau), calibration or 0)
+        bridge(phase, breaks), dt, np.maximum(np.asarray(result.tau), calibration or 0)
     )
     result = correct_bias(result, dt, alpha) if unbiased else result
     return result, confidence_interval(result, dt, alpha, level=level)

@@ -12,14 +12,14 @@ from tsjax._base.arrays import has_gaps
 from tsjax._base.checks import (
     FLOAT64,
     Numbers,
-    checked_breaks,
+    check_breaks,
+    check_digits,
     constant,
     duration,
     floats,
     is_traced,
     no_infinity,
     positive,
-    resolved,
     static_duration,
 )
 from tsjax._base.errors import InputError, warn
@@ -166,15 +166,15 @@ def deviation(
     breaks: Numbers | None = None,
     calibration: Numbers | None = None,
 ) -> Deviation:
-    estimator = estimator_of(kind)
+    estimator = get_estimator(kind)
     if is_traced(dt) and taus is None and calibration is None:
         # Octaves need no value of dt to be chosen, and it only scales the result.
         unit = deviation(kind, series, 1.0, data=data, nominal=nominal, breaks=breaks)
         dt, power = duration("dt", dt), estimator.in_seconds - (data == "phase")
         value = jnp.where(jnp.isnan(dt), dt, unit.value * dt**power)
         return Deviation(unit.tau * dt, value, unit.terms, kind)
-    dt, values = static_duration("dt", dt), checked_series(series, data, nominal)
-    cuts, gaps = checked_breaks(breaks, values.shape), has_gaps(values)
+    dt, values = static_duration("dt", dt), check_series(series, data, nominal)
+    cuts, gaps = check_breaks(breaks, values.shape), has_gaps(values)
     epochs = len(values) + (data == "frequency")
     pace = _pace(values) if gaps else 1
     before = calibration_steps(kind, calibration, dt)
@@ -186,12 +186,12 @@ def deviation(
     value, terms, enough = measure(task, values, cuts, gaps)
     tau = constant(np.array(steps) * dt * estimator.stretch)
     result = Deviation(
-        tau, resolved(f"the {data}", value, enough), terms, kind, before * dt or None
+        tau, check_digits(f"the {data}", value, enough), terms, kind, before * dt or None
     )
-    return result if is_traced(terms) else _reviewed(result, taus is not None, pace, dt)
+    return result if is_traced(terms) else _review(result, taus is not None, pace, dt)
 
 
-def estimator_of(kind: str) -> Estimator:
+def get_estimator(kind: str) -> Estimator:
     if kind not in ESTIMATORS:
         raise InputError(f"There is no deviation {kind!r}. Choose from {', '.join(ESTIMATORS)}.")
     return ESTIMATORS[kind]
@@ -201,7 +201,7 @@ def choose_factors(
     kind: str, epochs: int, dt: float, taus: Numbers | None, pace: int = 1, calibration: int = 0
 ) -> tuple[int, ...]:
     """By default the octaves of `pace`, the steps between readings. `calibration` is in steps."""
-    estimator = estimator_of(kind)._replace(calibration=calibration)
+    estimator = get_estimator(kind)._replace(calibration=calibration)
     # Theo1 takes even factors, and is meant for ten or more.
     grain, first = (2, 10) if kind == "theo1" else (1, pace)
     if (longest := estimator.longest(epochs)) < grain:
@@ -231,7 +231,7 @@ def _warn_if_long(kind: str, epochs: int, steps: tuple[int, ...], series: int) -
         )
 
 
-def checked_series(series: Any, data: str, nominal: float | None) -> Float[Array, "epochs ..."]:
+def check_series(series: Any, data: str, nominal: float | None) -> Float[Array, "epochs ..."]:
     if data not in ("phase", "frequency"):
         raise InputError(f'`data` must be "phase" or "frequency", not {data!r}.')
     if nominal is not None:
@@ -250,7 +250,7 @@ def checked_series(series: Any, data: str, nominal: float | None) -> Float[Array
     return values
 
 
-def _reviewed(result: Deviation, asked: bool, pace: int, dt: float) -> Deviation:
+def _review(result: Deviation, asked: bool, pace: int, dt: float) -> Deviation:
     """Speak up about values that rest on few terms, or none."""
     terms = np.asarray(result.terms).reshape(len(result.tau), -1)
     tau, empty = np.asarray(result.tau), (terms == 0).all(axis=1)

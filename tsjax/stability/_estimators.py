@@ -1,9 +1,14 @@
-"""The variances of the Allan family, for one series, in units of one step."""
+"""The variances of the Allan family, for one series, in units of one step.
+
+`variances` defines them all. The other two are faster routes to the same values: for overlapping
+terms in a compiled batch, and on the host, where nothing is compiled.
+"""
 
 import functools
 import itertools
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -69,23 +74,28 @@ def overlapping_variances(
         sums = (_sum_of_squares(phase, m, order, gaps) for m in factors)
         total, counted = map(jnp.stack, zip(*sums, strict=True))
     else:
-        total, counted = _folded_sums(phase, factors, order, gaps)
+        total, counted = _fold_sums(phase, factors, order, gaps)
     number = (counted if gaps else epochs - order * steps).astype(int)
     divisor = (jnp.maximum(number, 1) * _norm(order, factors)).astype(phase.dtype)
     return jnp.where(number > 0, total / divisor, jnp.nan), number
 
 
 def _sum_of_squares(
-    terms: Float[Array, " epochs"], m: int, order: int, gaps: bool
+    phase: Float[Array, " epochs"], m: int, order: int, gaps: bool
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """And the number of terms. It and its gradient compile far sooner than the folded sums."""
-    for _ in range(order):
-        terms = terms[m:] - terms[:-m]
+    terms = _difference(phase, m, order)
     valid = ~jnp.isnan(terms)
     return jnp.sum((jnp.where(valid, terms, 0) if gaps else terms) ** 2), valid.sum()
 
 
-def _folded_sums(
+def _difference(phase: Any, m: int, order: int) -> Any:
+    for _ in range(order):
+        phase = phase[m:] - phase[:-m]
+    return phase
+
+
+def _fold_sums(
     phase: Float[Array, " epochs"], factors: tuple[int, ...] | Array, order: int, gaps: bool
 ) -> list[Array]:
     epochs, steps = len(phase), jnp.array(factors, jnp.int32)
@@ -133,9 +143,7 @@ def host_variance(
             2 * phase[-1] - phase[-2 : -m - 1 : -1],
         )
         phase = np.concatenate([before, phase, after])
-    terms = phase
-    for _ in range(estimator.order):
-        terms = terms[m:] - terms[:-m]
+    terms = _difference(phase, m, estimator.order)
     if segment is not None:
         terms[segment[estimator.order * m :] != segment[: len(terms)]] = np.nan
     if estimator.modified:

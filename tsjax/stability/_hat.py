@@ -56,10 +56,10 @@ def cornered_hat(
     """
     readings = floats("readings", readings)
     cuts = own_breaks(breaks, readings) if readings.ndim == 2 else None
-    return hat_of(readings, dt, taus, kind, cuts, calibration)
+    return solve_hat(readings, dt, taus, kind, cuts, calibration)
 
 
-def hat_of(
+def solve_hat(
     readings: Any,
     dt: Numbers,
     taus: Numbers | None,
@@ -79,11 +79,11 @@ def hat_of(
     either = None if breaks is None else breaks[:, first] | breaks[:, second]
     apart = readings[:, first] - readings[:, second]
     pairs = deviation(kind, apart, dt, taus, breaks=either, calibration=calibration)
-    return Hat(pairs.tau, _separated(pairs.value, size))
+    return Hat(pairs.tau, _separate_pairs(pairs.value, size))
 
 
 @compiled
-def _separated(pairs: Float[Array, "taus pairs"], size: int) -> Float[Array, "taus clocks"]:
+def _separate_pairs(pairs: Float[Array, "taus pairs"], size: int) -> Float[Array, "taus clocks"]:
     first, second = np.triu_indices(size, 1)
     table = jnp.zeros((len(pairs), size, size)).at[:, first, second].set(pairs**2)
     return jax.vmap(separate)(table + table.mT)

@@ -15,7 +15,7 @@ from tsjax._base.jax.compiling import compiled
 from tsjax.clocks import (
     Clocks,
     Covariance,
-    covariance_of,
+    build_covariance,
     is_standard,
     kernel,
     per_step,
@@ -38,7 +38,7 @@ def envelope(clocks: Clocks, taus: Numbers) -> Float[Array, "*taus"]:
         InputError: a τ is not positive.
     """
     instance("clocks", clocks, Clocks)
-    covariance = covariance_of(_in_the_mean(clocks), lambda part: part.allan_variance(taus))
+    covariance = build_covariance(_in_the_mean(clocks), lambda part: part.allan_variance(taus))
     return _envelope(covariance)
 
 
@@ -91,7 +91,7 @@ def _limit(clocks: Clocks, dt: Float[Array, ""], steps: Array, points: int) -> A
     unit = phase_unit(clocks, dt)
     model = per_step(without_term(clocks, "rrfm"), dt, unit)
     frequency = (jnp.arange(points) + 0.5) / (2 * points)
-    best = covariance_of(model, partial(spectra, frequency=frequency)).map(
+    best = build_covariance(model, partial(spectra, frequency=frequency)).map(
         Covariance.least_variance
     )
 

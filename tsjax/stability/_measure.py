@@ -40,7 +40,7 @@ def measure(
     many = values.size >= max(_MANY_VALUES, _MANY_SERIES * len(values))
     here = not is_traced((values, breaks)) and values.dtype == np.float64 and runs_on_cpu(values)
     if not here or (many and task.kind in ALLAN_FAMILY):
-        return _compiled(task, values, breaks, gaps)
+        return _measure_compiled(task, values, breaks, gaps)
     columns = np.asarray(values).reshape(len(values), -1).T
     broken = [None] * len(columns) if breaks is None else breaks.reshape(len(values), -1).T
     found = np.empty((2, len(task.steps), len(columns)))
@@ -58,7 +58,7 @@ def measure(
 
 
 @compiled
-def _compiled(
+def _measure_compiled(
     task: Task, values: Array, breaks: Any, gaps: bool | None
 ) -> tuple[Array, Array, Bool[Array, "..."]]:
     estimator, single = ESTIMATORS[task.kind], values.dtype == jnp.float32

@@ -10,18 +10,18 @@ from jaxtyping import Array, Float, Int
 from tsjax._base.arrays import namespace, resolves, rms
 from tsjax._base.checks import (
     Numbers,
-    checked_breaks,
+    check_breaks,
+    check_digits,
     constant,
     count,
     duration,
     floats,
     is_traced,
     numpy_for,
-    resolved,
 )
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import promoting
-from tsjax.stability._deviations import checked_series
+from tsjax.stability._deviations import check_series
 
 _SHORTEST = 8
 
@@ -70,8 +70,8 @@ def psd(
     """
     if of not in ("frequency", "phase"):
         raise InputError(f'`of` must be "frequency" or "phase", not {of!r}.')
-    values = checked_series(phase, "phase", None)
-    cuts, xp = checked_breaks(breaks, values.shape), numpy_for((values, dt, breaks))
+    values = check_series(phase, "phase", None)
+    cuts, xp = check_breaks(breaks, values.shape), numpy_for((values, dt, breaks))
     series, step = xp.asarray(values), xp.asarray(duration("dt", dt)).astype(values.dtype)
     changes = xp.moveaxis(xp.diff(series, axis=0), 0, -1)
     if cuts is not None:
@@ -89,7 +89,7 @@ def psd(
     value = floats("the spectrum", xp.moveaxis(power, -1, 0))
     if values.dtype == np.float32:
         detail = rms(jnp.diff(values, 2, axis=0))
-        value = resolved("the phase", value, resolves(rms(values), detail) & ~(detail < 1e-16))
+        value = check_digits("the phase", value, resolves(rms(values), detail) & ~(detail < 1e-16))
     segments = segments if is_traced(segments) else constant(np.asarray(segments))
     return Spectrum(floats("frequency", cycles / step), value, segments, of)
 

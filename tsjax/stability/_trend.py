@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from tsjax._base.checks import Numbers, count, floats, no_infinity, numpy_for
 from tsjax._base.errors import InputError
@@ -54,9 +54,15 @@ def without_polynomial(series: Any, degree: int) -> Any:
 
 
 def second_differences(
-    readings: Float[np.ndarray, "epochs series"], m: int
-) -> Float[np.ndarray, "terms series"]:
-    return readings[2 * m :] - 2 * readings[m:-m] + readings[: -2 * m]
+    readings: Float[np.ndarray, "epochs *series"],
+    m: int,
+    segment: Int[np.ndarray, "epochs *series"] | None = None,
+) -> Float[np.ndarray, "terms *series"]:
+    """The terms of the Allan variance over `m` steps; NaN where one spans two `segment`s."""
+    terms = readings[2 * m :] - 2 * readings[m:-m] + readings[: -2 * m]
+    if segment is None:
+        return terms
+    return np.where(segment[2 * m :] == segment[: -2 * m], terms, np.nan)
 
 
 def divided_differences(

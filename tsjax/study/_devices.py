@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from tsjax._base.jax.batches import SMALL_KERNEL, failures
 from tsjax._base.jax.contexts import kernel_limit
 from tsjax._base.units import HOUR
+from tsjax._kernel.batches import SMALL_KERNEL, failures
 from tsjax.algorithms import build
 from tsjax.clocks import Faults, presets
 from tsjax.engine import Guard, Route
@@ -35,7 +35,7 @@ def device_rows(ensembles: int, epochs: int) -> Iterator[dict[str, Any]]:
             expected = np.asarray(conduct(few).deviations)
         for dtype, tolerance in _TOLERANCES.items():
             study = partial(_study, designed, ensembles, dtype)
-            (first, (_, route)), (again, (found, _)) = _timed(study), _timed(study)
+            (first, (_, route)), (again, (found, _)) = _time(study), _time(study)
             # A guard may decide otherwise on a last digit, in an ensemble or two.
             errors = np.abs(np.asarray(found)[:_CHECKED] / expected - 1).max(axis=1)
             difference = float(np.median(errors) if struck else errors.max())
@@ -61,7 +61,7 @@ def _study(designed: Callable[..., Any], ensembles: int, dtype: str) -> tuple[An
     return deviations, experiment.route
 
 
-def _timed(function: Callable[[], Any]) -> tuple[float, Any]:
+def _time(function: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = jax.block_until_ready(function())
     return time.perf_counter() - start, result

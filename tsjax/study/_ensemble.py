@@ -32,11 +32,11 @@ from tsjax.engine import (
     Row,
     State,
     TimeScale,
-    advances_of,
     check_algorithm,
     choose_loop,
     choose_route,
-    fixed_weights,
+    find_fixed_weights,
+    form_advances,
     form_marked,
     is_formed,
     is_sound,
@@ -109,6 +109,13 @@ class Trial(eqx.Module):
         """The variances of the scale of each run."""
         return self.variances(self.advances(runs, route), runs.present)
 
+    @property
+    def _fixed_weights(self) -> Float[Array, " clocks"]:
+        """Of a scale whose route is the mean."""
+        weights = find_fixed_weights(self.algorithm, self.model, self.dt)
+        assert weights is not None
+        return weights
+
     def advances(
         self, runs: Row, route: Route | None = None, start: Any = None
     ) -> Float[Array, "runs epochs"]:
@@ -118,11 +125,11 @@ class Trial(eqx.Module):
             algorithm, model, self.dt, complete=complete, has_inputs=runs.inputs is not None
         )
         if route.name == "mean":
-            weights: Any = fixed_weights(algorithm, model, self.dt)
+            weights = self._fixed_weights
             return jnp.sum(runs.change * weights, 2) - self._mean_drift(
                 weights, runs.change.shape[1]
             )
-        return jax.vmap(lambda run: advances_of(algorithm, model, self.dt, run, start))(runs)
+        return jax.vmap(lambda run: form_advances(algorithm, model, self.dt, run, start))(runs)
 
     def variances(
         self,
@@ -139,7 +146,7 @@ class Trial(eqx.Module):
         readings = readings.astype(self.dtype)
         return form_marked(self.algorithm, readings, self.dt, state, Marks(), inputs, gaps)
 
-    def variances_of(self, scale: TimeScale, readings: Array) -> Float[Array, " taus"]:
+    def measure_scale(self, scale: TimeScale, readings: Array) -> Float[Array, " taus"]:
         """`variances`, from what `form` made of these readings."""
         formed = is_formed(~jnp.isnan(readings), self.algorithm.clocks)
         found = self.estimate(scale.phase / self.unit.astype(self.dtype), gaps=True)
@@ -164,7 +171,7 @@ class Trial(eqx.Module):
         if blocks is not None:
             changes = each(lambda key: draw_increments(key, model, epochs).T, keys)
             return each(self._variances, jax.vmap(blocks.advances)(changes))
-        weights: Any = fixed_weights(self.algorithm, self.model, self.dt)
+        weights = self._fixed_weights
 
         def mix(x: Array) -> Array:
             if len(x) <= _FEW_CLOCKS:

@@ -125,7 +125,7 @@ def expected_deviation(
         algorithm, dt, factors(taus, dt), kind, None, calibration_steps(kind, calibration, dt)
     )
     truth = expectation(setup, clocks, epochs)
-    if (found := expected_deviations(setup, truth)) is None:
+    if (found := expect_deviations(setup, truth)) is None:
         raise InputError(not_linear(algorithm))
     both, _ = found
     whole, near = numpy_for(both).asarray(both)
@@ -167,7 +167,7 @@ def expectation(setup: Trial, clocks: Clocks, epochs: int | None) -> Expectation
 
 
 @compiled
-def expected_deviations(
+def expect_deviations(
     setup: Trial, truth: Expectation
 ) -> tuple[Float[Array, "2 taus"], Float[Array, " clocks"]] | None:
     """With each clock's share in the long term."""

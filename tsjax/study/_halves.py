@@ -13,15 +13,16 @@ from tsjax.clocks import Clocks, with_noise_scaled, without_term
 from tsjax.engine import SETTLE, AbstractAlgorithm, Marks, form_marked, without_detection
 from tsjax.stability import (
     ESTIMATORS,
-    bridged,
+    bound_rms,
+    bridge,
     calibration_steps,
     degrees_of_freedom,
     factors,
+    host_variance,
     paces,
-    second_differences,
 )
 from tsjax.study._ensemble import trial
-from tsjax.study._expected import expectation, expected_deviations, settling
+from tsjax.study._expected import expect_deviations, expectation, settling
 
 # A clock with this many times its noise is as good as absent, and leaves the compiled code alone.
 _ABSENT = 1e8
@@ -33,7 +34,7 @@ _WEAK, _BRIDGED = 9, 4
 _FEWEST_FREEDOM = 4
 
 
-def halves(clocks: Clocks, readings: np.ndarray, dt: float) -> Bool[np.ndarray, "2 clocks"]:
+def split_evenly(clocks: Clocks, readings: np.ndarray, dt: float) -> Bool[np.ndarray, "2 clocks"]:
     """Alike in worth: each clock in turn, the best first, joins the half that has less."""
     coverage = np.isfinite(readings).mean(axis=0)
     taus = dt * np.array([1, 32])
@@ -47,7 +48,7 @@ def halves(clocks: Clocks, readings: np.ndarray, dt: float) -> Bool[np.ndarray, 
     return members
 
 
-def modelled(
+def expect_own(
     algorithm: AbstractAlgorithm,
     dt: float,
     taus: np.ndarray,
@@ -56,10 +57,10 @@ def modelled(
     calibration: float | None = None,
 ) -> Float[np.ndarray, " taus"] | None:
     """What its own model expects of the scale of the clocks `among`; `None` if it is not linear."""
-    return modelled_with_shares(algorithm, dt, taus, among, kind, calibration)[0]
+    return expect_with_shares(algorithm, dt, taus, among, kind, calibration)[0]
 
 
-def modelled_with_shares(
+def expect_with_shares(
     algorithm: AbstractAlgorithm,
     dt: float,
     taus: np.ndarray,
@@ -67,7 +68,7 @@ def modelled_with_shares(
     kind: str = "oadev",
     calibration: float | None = None,
 ) -> tuple[Float[np.ndarray, " taus"], Float[np.ndarray, " clocks"]] | tuple[None, None]:
-    """`modelled`, and each clock's share in the long term."""
+    """`expect_own`, and each clock's share in the long term."""
     believed = algorithm.clocks
     # Random run has no settled Allan deviation.
     truth = without_term(believed, "rrfm") if ESTIMATORS[kind].order == 2 else believed
@@ -83,7 +84,7 @@ def modelled_with_shares(
     setup = trial(
         algorithm, dt, factors(taus, dt), kind, None, calibration_steps(kind, calibration, dt)
     )
-    found = expected_deviations(setup, expectation(setup, truth, epochs))
+    found = expect_deviations(setup, expectation(setup, truth, epochs))
     if found is None or np.isnan(found[0]).any():
         return None, None
     return np.asarray(found[0])[0], np.asarray(found[1])
@@ -102,8 +103,8 @@ def share_of_whole(
         # A scale that learns its weights is taken to come near the best ones.
         first, second = members @ (1 / np.asarray(clocks.allan_variance(taus))).T
         return np.sqrt(first * second) / (first + second)
-    parts: Any = (modelled(one, dt, taus, half) for one, half in zip(scales, members, strict=True))
-    return whole / np.hypot(*parts)
+    parts = [expect_own(one, dt, taus, half) for one, half in zip(scales, members, strict=True)]
+    return whole / np.hypot(*np.array(parts))
 
 
 def for_sound_readings(algorithm: AbstractAlgorithm) -> AbstractAlgorithm:
@@ -112,7 +113,7 @@ def for_sound_readings(algorithm: AbstractAlgorithm) -> AbstractAlgorithm:
     return eqx.tree_at(lambda a: a.guard, algorithm, guard, is_leaf=lambda x: x is None)
 
 
-def difference(
+def form_difference(
     scales: Sequence[AbstractAlgorithm],
     members: Bool[np.ndarray, "2 clocks"],
     readings: np.ndarray,
@@ -142,7 +143,7 @@ def difference(
     shares = np.abs(first.weights) + np.abs(second.weights)
     unknown = (shares * _young(readings, marks)).any(axis=1)
     lasting = unknown | scipy.ndimage.binary_opening(weak, np.ones(_BRIDGED + 1))
-    return bridged(np.asarray(first.phase) - np.asarray(second.phase), weak | unknown), lasting
+    return bridge(np.asarray(first.phase) - np.asarray(second.phase), weak | unknown), lasting
 
 
 def _young(readings: np.ndarray, marks: Marks) -> Bool[np.ndarray, "epochs clocks"]:
@@ -155,18 +156,15 @@ def _young(readings: np.ndarray, marks: Marks) -> Bool[np.ndarray, "epochs clock
     return count - np.maximum.accumulate(restart, axis=0) <= _BRIDGED
 
 
-def measured(
+def measure_difference(
     phase: Float[np.ndarray, " epochs"], breaks: np.ndarray, dt: float, taus: np.ndarray
 ) -> Float[np.ndarray, "4 taus"]:
     """The Allan deviation, its 68% bounds and its degrees of freedom; NaN where those are few."""
     found, stretch = np.full((4, len(taus)), np.nan), np.cumsum(breaks)
     for k, m in enumerate(np.rint(taus / dt).astype(int).tolist()):
-        terms = second_differences(phase[:, None], m)[:, 0][stretch[2 * m :] == stretch[: -2 * m]]
-        terms = terms[np.isfinite(terms)]
+        variance, terms = host_variance(ESTIMATORS["oadev"], phase, m, stretch)
         # Those of random walk, which has the fewest.
-        freedom = degrees_of_freedom("oadev", m, -2, len(terms)) if len(terms) else 0
+        freedom = degrees_of_freedom("oadev", m, -2, terms) if terms else 0
         if freedom >= _FEWEST_FREEDOM:
-            value = np.sqrt(np.mean(terms**2) / 2) / (m * dt)
-            bounds = np.sqrt(freedom / scipy.special.chdtri(freedom, [0.1585, 0.8415]))
-            found[:, k] = value, *value * bounds, freedom
+            found[:, k] = *bound_rms(np.sqrt(variance) / dt, freedom), freedom
     return found

@@ -85,7 +85,7 @@ class Study(eqx.Module):
             raise InputError(f"A ratio needs two studies alike, not {ours} and {theirs}.")
         if not is_traced((self.tau, other.tau)) and not np.allclose(self.tau, other.tau, atol=0):
             raise InputError("A ratio needs two studies at the same τ.")
-        value, error = paired_ratio(self.deviations, other.deviations)
+        value, error = compare_in_pairs(self.deviations, other.deviations)
         return Ratio(self.tau, floats("the ratio", value), floats("its error", error))
 
     def point(self, *index: int) -> "Study":
@@ -135,10 +135,10 @@ class Study(eqx.Module):
 
 
 @promoting
-def paired_ratio(deviations: Any, others: Any) -> tuple[Any, Any]:
+def compare_in_pairs(deviations: Any, others: Any) -> tuple[Any, Any]:
     """The ratio of two root mean squares over axis −2, and its standard error (delta method)."""
     both = _is_whole(deviations) & _is_whole(others)
-    (mean, shares), (base, base_shares) = (_pooled(x, both) for x in (deviations, others))
+    (mean, shares), (base, base_shares) = (_pool(x, both) for x in (deviations, others))
     with np.errstate(all="ignore"):
         return mean / base, mean / base * _relative_error(shares - base_shares, both)
 
@@ -146,7 +146,7 @@ def paired_ratio(deviations: Any, others: Any) -> tuple[Any, Any]:
 @promoting
 def _mean_and_error(deviations: Any) -> tuple[Array, Array]:
     whole = _is_whole(deviations)
-    mean, shares = _pooled(deviations, whole)
+    mean, shares = _pool(deviations, whole)
     return floats("the mean", mean), floats("its error", mean * _relative_error(shares - 1, whole))
 
 
@@ -155,7 +155,7 @@ def _is_whole(deviations: Any) -> Any:
     return xp.isfinite(xp.asarray(deviations)).all(axis=-1, keepdims=True)
 
 
-def _pooled(deviations: Any, among: Any) -> tuple[Any, Any]:
+def _pool(deviations: Any, among: Any) -> tuple[Any, Any]:
     """The root mean square, and each square over the mean square."""
     xp = numpy_for((deviations, among))
     deviations = xp.where(among, xp.asarray(deviations), 0)

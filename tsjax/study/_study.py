@@ -13,11 +13,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from tsjax._base.checks import FLOAT64, Numbers, constant, count, is_traced, static_duration
 from tsjax._base.errors import InputError, warn
-from tsjax._base.jax.batches import LARGEST_KERNEL, limit_for
 from tsjax._base.jax.compiling import by_platform, compiled, is_eager, promoting, runs_on_cpu
 from tsjax._base.jax.contexts import call_outside_traces, kernel_limit
-from tsjax._base.jax.kernels import as_one_kernel
 from tsjax._base.jax.snapshots import Snapshot, snapshot
+from tsjax._kernel.batches import LARGEST_KERNEL, limit_for
+from tsjax._kernel.small_loops import as_one_kernel
 from tsjax.clocks import Clocks, Faults, is_standard
 from tsjax.engine import (
     AbstractAlgorithm,
@@ -163,7 +163,7 @@ def design(
     check_truth(algorithm, clocks)
     route = measuring = measured = None
     if measure is not None:
-        example = eqx.filter_eval_shape(_observed, setup, origin, key)
+        example = eqx.filter_eval_shape(_observe, setup, origin, key)
         measuring, measured = snapshot("measure", measure, *example)
     elif own is None:
         route = _route(setup, faults is None, ensembles)
@@ -209,7 +209,7 @@ def conduct(
         deviations, measured = jax.tree.map(constant, on_host)
     else:
         deviations, measured = _in_one_program(experiment)
-        deviations = jnp.where(_unresolved(deviations), jnp.nan, deviations)
+        deviations = jnp.where(_is_unresolved(deviations), jnp.nan, deviations)
     tau = constant(np.array(setup.factors) * setup.dt)
     return Study(tau, deviations, measured, setup.kind, setup.calibration * setup.dt or None)
 
@@ -296,7 +296,7 @@ def _start(setup: Trial) -> Any:
     return initial_carry(setup.algorithm, setup.model, setup.dt)
 
 
-def _observed(
+def _observe(
     setup: Trial, origin: Source, key: PRNGKeyArray, limit: int = 0
 ) -> tuple[TimeScale, Truth]:
     truth = origin.draw(key)
@@ -309,9 +309,9 @@ def _tile(work: _Work, indices: Array) -> tuple[Float[Array, "ensembles taus"], 
     limit = LARGEST_KERNEL if loop is not None and loop.name == "kernel" else 0
 
     def whole(key: PRNGKeyArray) -> tuple[Array, Any]:
-        scale, truth = _observed(setup, origin, key, limit)
+        scale, truth = _observe(setup, origin, key, limit)
         measured = None if measure is None else jax.tree.map(jnp.asarray, measure(scale, truth))
-        return setup.variances_of(scale, truth.readings), measured
+        return setup.measure_scale(scale, truth.readings), measured
 
     keys, measured = ensemble_keys(key, indices), None
     if route is None:
@@ -352,14 +352,14 @@ def _draw_first(origin: Source, key: PRNGKeyArray) -> Truth:
     return origin.draw(jax.random.fold_in(key, 0))
 
 
-def _unresolved(deviations: Any) -> Any:
+def _is_unresolved(deviations: Any) -> Any:
     """float32 fails on the ensembles that wander most, so the others would be a biased sample."""
     return (deviations == np.inf).any() & (deviations.dtype == np.float32)
 
 
 def _check_numbers(deviations: np.ndarray, origin: Source) -> None:
     digits = f"float32 cannot hold this record's detail (use float64, after {FLOAT64})"
-    if _unresolved(deviations):
+    if _is_unresolved(deviations):
         raise InputError(f"The study has no result: {digits}.")
     if not len(failed := np.flatnonzero(~np.isfinite(deviations).all(axis=1))):
         return

@@ -47,11 +47,11 @@ def sweep(key: PRNGKeyArray, build: Callable[..., Any], *axes: Any, **options: A
                 f"{_layout(studies[0])}, and {point!r:.60} gives {layout}."
             )
 
-    def stacked(*leaves: Any) -> Any:
+    def stack(*leaves: Any) -> Any:
         return jnp.stack(leaves).reshape(*map(len, axes), *leaves[0].shape)
 
     results = ((study.deviations, study.measured) for study in studies)
-    deviations, measured = jax.tree.map(stacked, *results)
+    deviations, measured = jax.tree.map(stack, *results)
     first = studies[0]
     alike = all(study.calibration == first.calibration for study in studies)
     return Study(first.tau, deviations, measured, first.kind, first.calibration if alike else None)

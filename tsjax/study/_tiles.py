@@ -3,11 +3,11 @@
 from typing import Any
 
 import jax
-import psutil
 
 from tsjax._base.checks import count
+from tsjax._base.cores import count_memory
 from tsjax._base.errors import InputError
-from tsjax._base.kernel.launch import LANES
+from tsjax._kernel.launch import LANES
 from tsjax.study._ensemble import Trial
 from tsjax.study._truth import Source
 
@@ -61,7 +61,7 @@ def plan(
     gains = 4 * epochs * (size + 4) ** 2 * (route == "blocks" or not algorithm.causal)
     working = (tile * alive + gains) * setup.dtype.itemsize
     results = 2 * ensembles * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes))
-    host = psutil.virtual_memory().total
+    host = count_memory()
     if device.platform == "cpu":
         require(results + working * len(devices()), host, "memory")
     else:
@@ -71,7 +71,7 @@ def plan(
 
 
 def _device_memory(device: Any) -> int:
-    return (device.memory_stats() or {}).get("bytes_limit", psutil.virtual_memory().total)
+    return (device.memory_stats() or {}).get("bytes_limit", count_memory())
 
 
 def require(needed: int, available: int, what: str) -> None:

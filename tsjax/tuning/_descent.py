@@ -86,8 +86,7 @@ def descend(
     closer minimum than a loss with sampling error is worth. `by_kernel` says that the loss has a
     kernel, which serves reverse mode alone.
     """
-    given: Any = sign_steps() if optimizer is None else optimizer
-    rule = optax.with_extra_args_support(given)
+    rule = optax.with_extra_args_support(sign_steps() if optimizer is None else optimizer)
 
     def in_units(tree: Any) -> Any:
         return jax.tree.map(jnp.multiply, tree, units)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from tsjax._base.errors import InputError
-from tsjax._base.jax.batches import limit_for
 from tsjax._base.jax.contexts import on_cpu
+from tsjax._kernel.batches import limit_for
 from tsjax.engine import AbstractAlgorithm, Row
 from tsjax.study import Expectation, Trial, not_linear
 
@@ -73,7 +73,7 @@ def _over_judges(variances: Float[Array, "judges runs taus"]) -> Float[Array, "r
 Evidence: TypeAlias = Runs | Expectation
 
 
-def measured_on(
+def measure_on(
     evidence: Evidence, setup: Trial
 ) -> tuple[Float[Array, "runs taus"], Float[Array, "n taus"]]:
     """The variances of each run, and samples that show their scatter."""

@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsjax._base.arrays import by_gaps, cast, checked_gaps, unless_gaps
+from tsjax._base.arrays import by_gaps, cast, check_gaps, unless_gaps
 from tsjax._base.checks import (
     Numbers,
+    check_digits,
     floats,
     is_traced,
     non_negative,
     numpy_for,
     positive,
-    resolved,
     static_duration,
 )
 from tsjax._base.errors import InputError, warn
 from tsjax._base.jax.compiling import compiled, promoting
-from tsjax._base.words import listed
+from tsjax._base.words import recite
 from tsjax.clocks import (
     NOISE,
     Clocks,
@@ -34,12 +34,12 @@ from tsjax.engine import (
     AbstractAlgorithm,
     Row,
     State,
-    changes_of,
     check_algorithm,
-    checked_inputs,
-    checked_readings,
+    check_inputs,
+    check_readings,
     initial_carry,
     states_in,
+    take_changes,
 )
 from tsjax.stability import calibration_steps, choose_factors, member_reference
 from tsjax.study import Trial, trial
@@ -91,20 +91,20 @@ def allan_loss(
     batch, inputs = _as_batch(algorithm, readings, inputs)
     if not is_traced(batch) and (member := find_members(algorithm.clocks, np.asarray(batch)[0])):
         warn(
-            f"The reference is, or follows, {listed(member)}, "
+            f"The reference is, or follows, {recite(member)}, "
             "and this loss would give that all the weight. Use leave_one_out_loss."
         )
     setup = prepare(algorithm, dt, tau, kind, calibration, batch.shape[1], dtype or batch.dtype)
     parts = shares(weights, len(setup.factors))
-    known = checked_gaps(gaps, batch)
+    known = check_gaps(gaps, batch)
     if state is not None and dtype is not None:
         raise InputError("A `state` goes on in the precision of the readings. Leave out `dtype`.")
     if state is None:
         found = _loss(setup, batch, inputs, parts, known)
     else:
         batched = states_in(state, algorithm, len(batch), setup.dt)
-        found = _resumed_loss(setup, batch, inputs, parts, state, batched)
-    loss = resolved("the readings", *found)
+        found = _resume_loss(setup, batch, inputs, parts, state, batched)
+    loss = check_digits("the readings", *found)
     return unless_gaps(loss, batch) if known is False else loss
 
 
@@ -151,8 +151,10 @@ def leave_one_out_loss(
     if outside or not chosen.size or not jnp.issubdtype(chosen.dtype, jnp.integer):
         raise InputError(f"`judges` must be indices of clocks, 0 to {size - 1}, not {judges}.")
     setup = prepare(algorithm, dt, tau, kind, calibration, batch.shape[1], batch.dtype)
-    parts, complete = shares(weights, len(setup.factors)), checked_gaps(gaps, batch) is False
-    loss = resolved("the readings", *_left_out_loss(setup, batch, inputs, parts, chosen, complete))
+    parts, complete = shares(weights, len(setup.factors)), check_gaps(gaps, batch) is False
+    loss = check_digits(
+        "the readings", *_left_out_loss(setup, batch, inputs, parts, chosen, complete)
+    )
     return unless_gaps(loss, batch) if complete else loss
 
 
@@ -165,8 +167,8 @@ def find_members(clocks: Clocks, readings: np.ndarray) -> list[str]:
 def _as_batch(algorithm: AbstractAlgorithm, readings: Numbers, inputs: Any) -> tuple[Array, Any]:
     check_algorithm(algorithm)
     batch = floats("readings", readings)
-    checked_readings(batch, algorithm.clocks, batched=batch.ndim == 3)
-    inputs = checked_inputs(inputs, batch.shape[:-1])
+    check_readings(batch, algorithm.clocks, batched=batch.ndim == 3)
+    inputs = check_inputs(inputs, batch.shape[:-1])
     if batch.ndim == 3:
         return batch, inputs
     with_axis = floats("readings", numpy_for(batch).expand_dims(batch, 0))
@@ -184,7 +186,9 @@ def prepare(
 ) -> Trial:
     dt = static_duration("dt", dt)
     before = calibration_steps(kind, calibration, dt)
-    steps: Any = choose_factors(kind, epochs, dt, None if is_traced(tau) else tau, 1, before)
+    steps: tuple[int, ...] | Array = choose_factors(
+        kind, epochs, dt, None if is_traced(tau) else tau, 1, before
+    )
     if is_traced(tau):
         steps = jnp.maximum(jnp.rint(jnp.atleast_1d(floats("tau", tau)) / dt).astype(int), 0)
     return trial(algorithm, dt, steps, kind, dtype, before)
@@ -214,7 +218,7 @@ def as_runs(
     if complete:
         changes = jnp.diff(batch, axis=1, prepend=batch[:, :1]) / unit
         return Row(changes.astype(setup.dtype), inputs=inputs)
-    changes, _ = jax.vmap(changes_of, (0, None, None))(batch, jnp.zeros_like(batch[0, 0]), unit)
+    changes, _ = jax.vmap(take_changes, (0, None, None))(batch, jnp.zeros_like(batch[0, 0]), unit)
     return Row(changes.astype(setup.dtype), ~jnp.isnan(batch), inputs=inputs)
 
 
@@ -225,14 +229,14 @@ def left_out(
     time = setup.dt * jnp.arange(batch.shape[1], dtype=batch.dtype)[:, None]
     steady = batch - cast(or_zero(setup.algorithm.clocks.drift), batch.dtype) * time**2 / 2
 
-    def judged(judge: Array) -> Row:
+    def leave_out(judge: Array) -> Row:
         is_judge = jnp.arange(batch.shape[2]) == judge
         reference = jnp.take(steady, judge[None], axis=2, fill_value=jnp.nan)
         others = jnp.where(is_judge, 0 if complete else jnp.nan, batch - reference)
         runs = as_runs(setup, others, complete, inputs)
         return runs._replace(present=jnp.broadcast_to(~is_judge, batch.shape)) if complete else runs
 
-    return jax.vmap(judged)(jnp.asarray(judges))
+    return jax.vmap(leave_out)(jnp.asarray(judges))
 
 
 def log_variance(
@@ -265,11 +269,11 @@ def _loss(
 
 
 @compiled
-def _resumed_loss(
+def _resume_loss(
     setup: Trial, batch: Array, inputs: Any, weights: Array, state: State, batched: bool
 ) -> tuple[Float[Array, ""], Array]:
     def variances(readings: Array, inputs: Any, state: State) -> Array:
-        return setup.variances_of(setup.form(readings, inputs, True, state), readings)
+        return setup.measure_scale(setup.form(readings, inputs, True, state), readings)
 
     found = jax.vmap(variances, (0, 0, 0 if batched else None))(batch, inputs, state)
     return log_variance(setup, found, weights), setup.has_digits(batch)

@@ -104,7 +104,7 @@ def _good_range(curve: Float[Array, "2 grid"], tv: Float[Array, ""]) -> Float[Ar
 
 def keep_start_unless_beaten(result: Tuning, start_tv: Float[Array, ""]) -> Tuning:
     """With the first Tv and its figures, unless the fresh runs show a gain."""
-    shown: Any = result.beyond_chance
+    shown = jnp.asarray(result.beyond_chance)
     tv = jnp.where(shown, result.tv, start_tv)
     return dataclasses.replace(
         result,

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 from jaxtyping import PRNGKeyArray
 
 from tsjax._base.checks import Numbers, count, is_traced, static_duration
+from tsjax._base.cores import count_memory
 from tsjax._base.errors import InputError
 from tsjax._base.jax.compiling import compiled, promoting
 from tsjax.clocks import Clocks, Faults
@@ -110,7 +110,7 @@ def tune(
         ensembles = int(np.clip(_READINGS // (epochs * len(clocks)), 8, _ENSEMBLES))
     # The gradient keeps a few dozen arrays of the size of the readings.
     size = 32 * count("ensembles", ensembles, 1) * epochs * len(clocks) * setup.dtype.itemsize
-    require(size, psutil.virtual_memory().total, "memory")
+    require(size, count_memory(), "memory")
     training, held_out = (
         Runs(_rows(key, setup, origin, jnp.arange(ensembles) + first), start_up(setup, epochs))
         for first in (0, ensembles)

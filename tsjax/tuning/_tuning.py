@@ -19,7 +19,7 @@ from tsjax._base.jax.contexts import kernel_limit
 from tsjax.engine import AbstractAlgorithm, check_algorithm
 from tsjax.study import Expectation, Trial
 from tsjax.tuning._descent import Descent, Optimizer, begin, descend, search_without_gradient
-from tsjax.tuning._evidence import Evidence, Runs, measured_on
+from tsjax.tuning._evidence import Evidence, Runs, measure_on
 from tsjax.tuning._loss import log_variance
 from tsjax.tuning._result import Tuning, advice_on_tv, doubt_of_gain
 
@@ -84,7 +84,7 @@ class _Problem(NamedTuple):
 
     def measure(self, evidence: Evidence, params: Any) -> tuple[Array, Array]:
         with kernel_limit(self.limit):
-            return measured_on(evidence, self.trial(params))
+            return measure_on(evidence, self.trial(params))
 
     def loss(self, params: Any) -> Float[Array, ""]:
         return log_variance(self.setup, self.measure(self.training, params)[0], self.weights)
@@ -118,7 +118,7 @@ def optimise(
     limit = _limit_kernel(training, setup) if isinstance(training, Runs) else 0
     problem, of_tv = _Problem(setup, training, weights, search, limit), search.where is the_tv
     record, curve = _best_tv(problem) if of_tv and search.log else (_best_leaves(problem), None)
-    result = _judged(problem, held_out, record, curve)
+    result = _judge(problem, held_out, record, curve)
     if is_traced(result):
         return result
     losses = np.asarray(result.loss)[: int(record.taken)]
@@ -160,26 +160,26 @@ def _best_tv(problem: _Problem) -> tuple[Descent, Float[Array, "2 grid"]]:
 
 def _best_leaves(problem: _Problem) -> Descent:
     """Descend; search along the leaves that had no gradient; and then let the others follow."""
-    record = _descended(problem, begin(problem.start, problem.search.steps), jnp.array(True))
+    record = _descend(problem, begin(problem.start, problem.search.steps), jnp.array(True))
     sloped = jnp.stack(jax.tree.leaves(record.sloped))
     if not is_traced(sloped) and sloped.all():
         return record
-    record = _searched(problem, record)
-    return _descended(problem, record, sloped.any() & ~sloped.all() & record.converged)
+    record = _search(problem, record)
+    return _descend(problem, record, sloped.any() & ~sloped.all() & record.converged)
 
 
 @compiled
-def _descended(problem: _Problem, record: Descent, wanted: Bool[Array, ""]) -> Descent:
+def _descend(problem: _Problem, record: Descent, wanted: Bool[Array, ""]) -> Descent:
     return problem.descent()(record.params, record, lambda params: params, wanted)
 
 
 @compiled
-def _searched(problem: _Problem, record: Descent) -> Descent:
+def _search(problem: _Problem, record: Descent) -> Descent:
     return search_without_gradient(problem.loss, record, problem.units)
 
 
 @compiled
-def _judged(problem: _Problem, held_out: Evidence, record: Descent, curve: Array | None) -> Tuning:
+def _judge(problem: _Problem, held_out: Evidence, record: Descent, curve: Array | None) -> Tuning:
     """The best parameters beside the first, on runs that the descent did not see."""
     setup, steps = problem.setup, len(record.losses)
     both = jax.tree.map(lambda *pair: jnp.stack(pair), record.params, problem.start)

@@ -76,21 +76,21 @@ def promoting(function: _F) -> _F:
     even in a program that has turned on JAX's strict promotion for its own code."""
 
     @functools.wraps(function)
-    def promoted(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: Any, **kwargs: Any) -> Any:
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             return function(*args, **kwargs)
 
-    return promoted  # type: ignore[return-value]
+    return call  # type: ignore[return-value]
 
 
 def compiled(function: _F) -> _F:
     """`eqx.filter_jit`, with NumPy's promotion. An eager call knows its device."""
 
-    def keyed(_contexts: Any, *args: Any, **kwargs: Any) -> Any:
+    def call_in(_contexts: Any, *args: Any, **kwargs: Any) -> Any:
         return function(*args, **kwargs)
 
-    keyed.__name__ = keyed.__qualname__ = function.__name__
-    plain, for_cpu = eqx.filter_jit(keyed), eqx.filter_jit(keyed, **_for_cpu())
+    call_in.__name__ = call_in.__qualname__ = function.__name__
+    plain, for_cpu = eqx.filter_jit(call_in), eqx.filter_jit(call_in, **_for_cpu())
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:

@@ -43,5 +43,5 @@ def _write(static: tuple[Any, ...]) -> bytes:
 
 
 def _read(data: bytes) -> tuple[Any, ...]:
-    empty: Any = jax.tree.structure(_Empty())
-    return *empty.node_data()[1], *ast.literal_eval(data.decode())
+    _, own = jax.tree_util.default_registry.flatten_one_level(_Empty())
+    return *own, *ast.literal_eval(data.decode())

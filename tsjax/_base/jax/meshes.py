@@ -32,10 +32,10 @@ def on_any_mesh(function: Callable[..., Any]) -> Callable[..., Any]:
             static.append(others)
             return results
 
-        run: Any = of_arrays
+        run: Callable[[Any], Any] = of_arrays
         if mesh.explicit_axes:
             run = jax.sharding.auto_axes(run, axes=mesh.explicit_axes, out_sharding=PartitionSpec())
-        with varying_axes(varying_axes.value.union(*map(_axes_of, jax.tree.leaves(arrays)))):
+        with varying_axes(varying_axes.value.union(*map(_find_axes, jax.tree.leaves(arrays)))):
             return eqx.combine(run(arrays), static[-1])
 
     return call
@@ -45,25 +45,25 @@ def in_the_types(arrays: Any = ()) -> bool:
     """Whether a mesh is set, other than that of a `shard_map` which tracks nothing."""
     mesh, tracked = (
         jax.sharding.get_abstract_mesh(),
-        varying_axes.value.union(*map(_axes_of, arrays)),
+        varying_axes.value.union(*map(_find_axes, arrays)),
     )
     return bool(tracked) or set(mesh.axis_names) != set(mesh.manual_axes)
 
 
 def scan(step: Callable[..., Any], start: Any, rows: Any = None, **options: Any) -> Any:
-    def varied_step(carry: Any, row: Any) -> Any:
+    def take_step(carry: Any, row: Any) -> Any:
         carry, result = step(carry, row)
-        return varied(carry), result
+        return vary(carry), result
 
-    return jax.lax.scan(varied_step, varied(start), rows, **options)
+    return jax.lax.scan(take_step, vary(start), rows, **options)
 
 
 def fori_loop(stop: Any, body: Callable[..., Any], start: Any) -> Any:
-    return jax.lax.fori_loop(0, stop, varying(body), varied(start))
+    return jax.lax.fori_loop(0, stop, varying(body), vary(start))
 
 
 def while_loop(going: Callable[..., Any], body: Callable[..., Any], start: Any) -> Any:
-    return jax.lax.while_loop(going, varying(body), varied(start))
+    return jax.lax.while_loop(going, varying(body), vary(start))
 
 
 def cond(which: Any, yes: Callable[..., Any], no: Callable[..., Any], *operands: Any) -> Any:
@@ -77,19 +77,19 @@ def varying(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def call(*args: Any) -> Any:
         with varying_axes(axes):
-            return varied(function(*args))
+            return vary(function(*args))
 
     return call
 
 
-def varied(tree: Any) -> Any:
+def vary(tree: Any) -> Any:
     def one(x: Any) -> Any:
-        missing = tuple(varying_axes.value - _axes_of(x))
+        missing = tuple(varying_axes.value - _find_axes(x))
         return jax.lax.pcast(jnp.asarray(x), missing, to="varying") if missing else x
 
     return jax.tree.map(one, tree) if varying_axes.value else tree
 
 
-def _axes_of(x: Any) -> frozenset:
+def _find_axes(x: Any) -> frozenset:
     kind = jax.typeof(x)
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma

@@ -41,25 +41,24 @@ def commit(
         slow = filters.likeliest(posterior)
         waits = large.found.any() | (slow.any(axis=(0, 1)) & ~ready).any()
         onsets = filters.onsets_of_step(hypotheses, large.size, large.oldest)
-        fault = filters.fault_of(
+        fault = filters.estimate_fault(
             hypotheses._replace(errors=hypotheses.errors.at[:, :, SIZE].set(1)),
             jnp.where(large.found, onsets, slow * (due & ~waits)),
             jnp.where(large.found, large.size, posterior.size),
             jnp.where(large.found, large.variance, posterior.variance),
         )
-        after = filters.with_fault(without_size(track, fault.found), fault)
+        after = filters.add_fault(without_size(track, fault.found), fault)
         # A slow fault was in the mean of the others, and their filters have taken in part of it.
         blamed = fault.found & ~large.found
         absorbed = others.mean(blamed * without_faults(fault.shift).at[SIZE].set(0))
         after = after._replace(mean=after.mean - absorbed)
-        return after, _exonerated(hypotheses, blamed), fault
+        return after, _exonerate(hypotheses, blamed), fault
 
     nothing = filters.no_fault(jnp.zeros_like(track.mean))
     unchanged = track, (hypotheses.score, hypotheses.prior), nothing
     after, (score, prior), fault = only_if(due | large.found.any(), with_fault, unchanged)
     suspected = hypotheses.suspected * ~fault.found.any()
-    remaining = hypotheses._replace(score=score, prior=prior, suspected=suspected)
-    return after, filters.cleared(remaining, fault.found), fault
+    return after, hypotheses._replace(score=score, prior=prior, suspected=suspected), fault
 
 
 def without_common(
@@ -73,7 +72,7 @@ def without_common(
     return drift - jnp.where(seen, jnp.maximum(least, 0) + jnp.minimum(most, 0), 0)
 
 
-def _exonerated(
+def _exonerate(
     hypotheses: Hypotheses, blamed: Bool[Array, " clocks"]
 ) -> tuple[Float[Array, "2 slots clocks"], Float[Array, "2 slots clocks"]]:
     """The scores and the priors without the evidence so far, if some clocks are `blamed`.

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from tsjax._base.arrays import root
 from tsjax.clocks import DRIFT, NOISE, PHASE, RATE, Clocks, StateSpace, state_space, zeros_for
 from tsjax.engine.guard._others import Others
-from tsjax.filters import System, Track, first_track, moved
+from tsjax.filters import System, Track, first_track, move_track
 
 # After the clock's own states: the rate and the drift that faults have added, and the size of the
 # latest. No reading sees them.
@@ -21,8 +21,8 @@ FAULT_RATE, FAULT_DRIFT, SIZE = -3, -2, -1
 _MARKOV_STATES = 4
 
 
-def system_of(clocks: Clocks, others: Others) -> System:
-    space = _space_of(clocks, others)
+def build_system(clocks: Clocks, others: Others) -> System:
+    space = _build_space(clocks, others)
     system, unit = System.of(space), _units(space.noise[0])
 
     def move(x: Array) -> Array:
@@ -33,7 +33,7 @@ def system_of(clocks: Clocks, others: Others) -> System:
 
 def empty_track(clocks: Clocks) -> Track:
     zero = zeros_for(clocks)
-    space = _space_of(clocks, Others(zero + 1 / len(zero)))
+    space = _build_space(clocks, Others(zero + 1 / len(zero)))
     track = first_track(zero, space.prior, System.of(space))
     return track if clocks.frequency is None else track._replace(unknown=0 * track.unknown)
 
@@ -58,7 +58,7 @@ def against(
     )
 
 
-def predicted(
+def predict(
     track: Track,
     system: System,
     increment: Float[Array, " clocks"],
@@ -67,7 +67,7 @@ def predicted(
     new_rate: Bool[Array, " clocks"],
 ) -> Track:
     """One step on. A `new_rate` is to come from this `increment`, which spans so many `steps`."""
-    track, unit = moved(track, system, increment).without_phase(new_phase), _units(track.mean)
+    track, unit = move_track(track, system, increment).without_phase(new_phase), _units(track.mean)
     of_rate = steps * unit[PHASE] + unit[RATE]
     return track._replace(unknown=jnp.where(new_rate, of_rate, track.unknown))
 
@@ -114,7 +114,7 @@ def without_size(track: Track, clocks: Bool[Array, " clocks"]) -> Track:
     )
 
 
-def with_states_of(track: Track, empty: Track) -> Track:
+def match_states(track: Track, empty: Track) -> Track:
     """For a model that has gained or lost flicker or periodic terms, whose states start afresh."""
     shared, count = np.array([PHASE, RATE, DRIFT, FAULT_RATE, FAULT_DRIFT, SIZE]), len(track.known)
     pairs = np.ix_(shared, shared)
@@ -126,7 +126,7 @@ def with_states_of(track: Track, empty: Track) -> Track:
     )
 
 
-def _space_of(clocks: Clocks, others: Others) -> StateSpace:
+def _build_space(clocks: Clocks, others: Others) -> StateSpace:
     def of_difference(name: str) -> Array:
         value = getattr(clocks, name).T
         return (others.variance(value) if name in NOISE else root(others.variance(value**2))).T

@@ -6,6 +6,7 @@ proportion to its probability, so a false suspicion fades and leaves no frequenc
 fault becomes a state of the filter, which refines it for as long as the run lasts.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 import tsjax.engine.guard._differences as differences
 import tsjax.filters as filters
-from tsjax._base.arrays import chosen, divide, inverse_weights
+from tsjax._base.arrays import choose, divide, inverse_weights
 from tsjax.clocks import Clocks, or_zero, reading_noise, step_variance, with_noise_scaled, zeros_for
 from tsjax.engine._availability import SETTLE
 from tsjax.engine._rates import Forecast
@@ -26,11 +27,11 @@ from tsjax.engine.guard._noise import (
     after_fault,
     against_model,
     follow_noise,
-    modelled_noise,
-    reported,
+    report_noisy,
+    start_noise,
 )
 from tsjax.engine.guard._others import Others
-from tsjax.engine.guard._report import no_estimates, refined, with_findings
+from tsjax.engine.guard._report import no_estimates, refine, with_findings
 from tsjax.filters import Decision, Hypotheses, Search, System, Track, Update
 
 # Of two clocks that disagree, nothing says which is at fault.
@@ -91,18 +92,18 @@ class _Filtered(NamedTuple):
 def empty_memory(model: Clocks) -> Memory:
     zero, track = zeros_for(model), differences.empty_track(model)
     hypotheses, latest = filters.no_hypotheses(0 * track.mean), no_estimates(zero)
-    return Memory(track, hypotheses, modelled_noise(zero), zero, zero, zero, zero, zero, latest)
+    return Memory(track, hypotheses, start_noise(zero), zero, zero, zero, zero, zero, latest)
 
 
-def with_states_of(memory: Memory, empty: Memory) -> Memory:
+def match_states(memory: Memory, empty: Memory) -> Memory:
     """The hypotheses start again if the model has other terms now, as in the `empty` memory."""
     if len(memory.track.mean) == len(empty.track.mean):
         return memory
-    track = differences.with_states_of(memory.track, empty.track)
+    track = differences.match_states(memory.track, empty.track)
     return memory._replace(track=track, hypotheses=filters.no_hypotheses(0 * track.mean))
 
 
-def foreseen(
+def foresee(
     memory: Memory,
     model: Clocks,
     forecast: Forecast,
@@ -110,8 +111,8 @@ def foreseen(
     dropped_span: Float[Array, " clocks"],
 ) -> Forecast:
     """The driver's `forecast`, with what the filter expects and suspects beyond it."""
-    system = differences.system_of(model, Others(memory.weights))
-    track, share, expected = memory.track, 1 - memory.weights, _expected(memory, system)
+    system = differences.build_system(model, Others(memory.weights))
+    track, share, expected = memory.track, 1 - memory.weights, _expect(memory, system)
     # That is since the last reading, and the driver counts from the last accepted one.
     stretch = track.known * span / (span - dropped_span)
     uncertain = share * stretch**2 * system.next_reading(system.next_reading(track.covariance))
@@ -119,7 +120,7 @@ def foreseen(
     return Forecast(forecast.errors - share * stretch * expected, forecast.noise, variance)
 
 
-def _expected(memory: Memory, system: System) -> Float[Array, " clocks"]:
+def _expect(memory: Memory, system: System) -> Float[Array, " clocks"]:
     """Of one step, by the filter and the hypotheses, as of the last accepted reading."""
     return (memory.dropped == 0) * system.next_reading(memory.track.mean) + memory.suspected
 
@@ -130,34 +131,32 @@ def remember(
     """Weigh this epoch's evidence, and say what is to be taken out of each clock."""
     others = _others(memory, seen, search)
     clocks = with_noise_scaled(model, memory.noise.level)
-    system = differences.system_of(clocks, others)
+    system = differences.build_system(clocks, others)
     apart = others.apart(seen.forecast.errors)
     increment = jnp.where(seen.steps > 0, apart - memory.dropped, 0)
-    track = _predicted(memory, seen, increment, system, others)
+    track = _predict(memory, seen, increment, system, others)
     wpm = others.variance(reading_noise(clocks) + zeros_for(clocks))
-    found = _filtered(memory, track, seen, system, wpm, others, limit)
+    found = _filter(memory, track, seen, system, wpm, others, limit)
     track, update, variance, restless, remeasured = found
 
-    hypotheses = filters.with_evidence(memory.hypotheses, system, update)
-    hypotheses = filters.cleared(hypotheses, remeasured)
-    posterior = filters.weighed(hypotheses, variance)
-    hypotheses, due = filters.reviewed(hypotheses, posterior, system, search)
     large = _large_step(seen, update, variance, bend=increment - memory.noise.last_increment)
     ready = seen.linked & ~memory.noise.rising
-    track, hypotheses, fault = commit(track, hypotheses, posterior, due, large, ready, others)
-    suspected = posterior.expected(differences.rate_of_faults(hypotheses.errors))
-    correction = _correction(memory, seen, track, ~fault.found.any() * suspected, others)
+    blame = partial(commit, track, large=large, ready=ready, others=others)
     # A clock answers for its own share of its difference from the others, once it is read.
     own = step_variance(clocks, readings=2)
     chance = search.chance * track.has_phase * divide(own, others.variance(own))
-    hypotheses = filters.renewed(hypotheses, posterior, search, chance)
+    track, hypotheses, posterior, fault = filters.search_faults(
+        memory.hypotheses, system, update, variance, search, chance, blame, stale=remeasured
+    )
+    suspected = posterior.expected(differences.rate_of_faults(hypotheses.errors))
+    correction = _correction(memory, seen, track, ~fault.found.any() * suspected, others)
 
     counted = jnp.where(update.precision > 0, seen.steps, 0)
     surprise = Surprise(increment, update.innovation * jax.lax.rsqrt(variance), counted)
     again = (memory.latest.error > 0) & (memory.latest.delay < search.reach)
     free, suspicion = (seen.events.kind == 0) & ~fault.found, ~again & (posterior.sound < 1 / 2)
     noise = follow_noise(memory.noise, surprise, model, others, search)
-    noise = reported(after_fault(noise, fault, again, others, search), free, suspicion)
+    noise = report_noisy(after_fault(noise, fault, again, others, search), free, suspicion)
 
     delay = jnp.where(large.found, seen.decision.delay, jnp.rint(fault.age - 1).astype(jnp.int32))
     dropped = jnp.where(seen.present, seen.decision.dropped * apart, memory.dropped)
@@ -169,9 +168,9 @@ def remember(
         drift=without_common(memory.drift + track.mean[differences.FAULT_DRIFT], track.has_phase),
         weights=jnp.where(others.weights.any(), others.weights, memory.weights),
         dropped=dropped,
-        suspected=jnp.where(dropped == 0, hypotheses.suspected, _expected(memory, system)),
+        suspected=jnp.where(dropped == 0, hypotheses.suspected, _expect(memory, system)),
         probation=jnp.where(large.found | restless, SETTLE, probation),
-        latest=jax.lax.stop_gradient(refined(memory.latest, fault, delay, track)),
+        latest=jax.lax.stop_gradient(refine(memory.latest, fault, delay, track)),
     )
     turned = noise.noisy & ~memory.noise.noisy
     events = with_findings(seen.events, fault, after.latest, noise, turned)
@@ -185,7 +184,7 @@ def with_rates(memory: Memory, change: Float[Array, " clocks"]) -> Memory:
 
 
 def without_suspicion(memory: Memory, clocks: Any) -> Memory:
-    return memory._replace(hypotheses=filters.cleared(memory.hypotheses, clocks))
+    return memory._replace(hypotheses=filters.clear(memory.hypotheses, clocks))
 
 
 def with_model(
@@ -199,7 +198,7 @@ def with_model(
         noise=against_model(memory.noise, old, new, search),
         drift=memory.drift - absorbed,
     )
-    return with_states_of(after, empty_memory(new)), absorbed
+    return match_states(after, empty_memory(new)), absorbed
 
 
 def _others(memory: Memory, seen: Observation, search: Search) -> Others:
@@ -215,7 +214,7 @@ def _others(memory: Memory, seen: Observation, search: Search) -> Others:
     return Others(inverse_weights(variance / maturity, seen.usable & seen.linked))
 
 
-def _predicted(
+def _predict(
     memory: Memory,
     seen: Observation,
     increment: Float[Array, " clocks"],
@@ -227,10 +226,10 @@ def _predicted(
     new_rate = (seen.present & (seen.age == 0)) | (continues & others.alone)
     of_rate = (seen.forecast.variance - seen.forecast.noise) / seen.span**2
     track = differences.against(memory.track, system, others, Others(memory.weights), of_rate)
-    return differences.predicted(track, system, increment, seen.steps, new_phase, new_rate)
+    return differences.predict(track, system, increment, seen.steps, new_phase, new_rate)
 
 
-def _filtered(
+def _filter(
     memory: Memory,
     track: Track,
     seen: Observation,
@@ -245,11 +244,11 @@ def _filtered(
     # A jump on probation is part of the same trouble, such as the end of a glitch.
     watched, steps = (memory.probation > 0) & (seen.steps > 0), jnp.maximum(seen.steps, 1)
     restless = watched & (jump**2 > limit * variance)
-    remeasured = watched & (filters.unexplained(jump, suspected) ** 2 > limit * variance)
+    remeasured = watched & (filters.remove_explained(jump, suspected) ** 2 > limit * variance)
     roomy = differences.with_room_for_step(track, filters.ROOM * jump / steps, steps)
-    track = chosen(remeasured, roomy, filters.tempered(track, system, variance, suspected))
+    track = choose(remeasured, roomy, filters.temper(track, system, variance, suspected))
 
-    track, update = filters.updated(track, system, seen.present, noise)
+    track, update = filters.update_track(track, system, seen.present, noise)
     enough = jnp.sum((seen.steps > 0) | (seen.usable & seen.linked)) >= _FEWEST_CLOCKS
     update = update._replace(precision=enough * update.precision)
     return _Filtered(track, update, variance, restless, remeasured)

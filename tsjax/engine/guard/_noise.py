@@ -71,7 +71,7 @@ class Surprise(NamedTuple):
     steps: Float[Array, " clocks"]
 
 
-def modelled_noise(zero: Float[Array, " clocks"]) -> Noise:
+def start_noise(zero: Float[Array, " clocks"]) -> Noise:
     zero = jnp.stack([zero] * BANDS)
     return Noise(zero, zero + 1, zero + _MOST, zero + 1, jnp.stack([zero, zero]), zero[0] > 0)
 
@@ -92,7 +92,7 @@ def follow_noise(
 ) -> Noise:
     surprise, model, others, search = jax.lax.stop_gradient((surprise, model, others, search))
     lengths = jnp.maximum(_lengths(search), surprise.steps)
-    modelled = _modelled(model, lengths)
+    modelled = _model_bands(model, lengths)
 
     first = (np.arange(BANDS) == 0)[:, None]
     pace = surprise.steps / lengths
@@ -154,13 +154,13 @@ def after_fault(
 
 def against_model(noise: Noise, old: Clocks, new: Clocks, search: Search) -> Noise:
     """A band that was louder than the `old` model stays as loud. The others follow the `new`."""
-    factor = _modelled(old, _lengths(search)) / _modelled(new, _lengths(search))
+    factor = _model_bands(old, _lengths(search)) / _model_bands(new, _lengths(search))
     factor = jnp.where(noise.levels > 1, factor, jnp.minimum(factor, 1))
     levels = jnp.maximum(factor * noise.levels, 1)
     return noise._replace(measured=factor * noise.measured, levels=levels)
 
 
-def _modelled(model: Clocks, lengths: Float[Array, "bands _"]) -> Float[Array, "bands clocks"]:
+def _model_bands(model: Clocks, lengths: Float[Array, "bands _"]) -> Float[Array, "bands clocks"]:
     return step_variance(model, lengths, readings=3) + periodic_power(model, lengths, 1)
 
 
@@ -176,7 +176,7 @@ def _without_past(noise: Noise, clocks: Bool[Array, " clocks"], others: Others) 
     return noise._replace(recent=noise.recent.at[1:].multiply(kept))
 
 
-def reported(
+def report_noisy(
     noise: Noise, free: Bool[Array, " clocks"], suspected: Bool[Array, " clocks"]
 ) -> Noise:
     """An epoch has room for one event of a clock, so a noisy one waits until it is `free`. It also
@@ -185,7 +185,7 @@ def reported(
     return noise._replace(noisy=jnp.where(noise.noisy, noise.level > _CALM, turns))
 
 
-def deviation_of(noise: Noise) -> tuple[Float[Array, " clocks"], Float[Array, " clocks"]]:
+def measure_deviation(noise: Noise) -> tuple[Float[Array, " clocks"], Float[Array, " clocks"]]:
     """Each clock's deviation over its model's, and the standard error of that."""
     support = jnp.where(noise.levels == noise.level, noise.support, _MOST).min(axis=0)
     return jnp.sqrt(noise.level), jnp.sqrt(divide(noise.level, 2 * support))

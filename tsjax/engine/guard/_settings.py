@@ -39,10 +39,12 @@ class Guard(eqx.Module):
     ) -> None:
         self.memory = None if memory is None else duration("memory", memory)
         self.threshold = positive("threshold", threshold)
-        most: Any = None if max_weight is None else positive("max_weight", max_weight)
-        if most is not None and not is_traced(most) and np.max(np.asarray(most)) > 1:
+        most = None if max_weight is None else positive("max_weight", max_weight)
+        if most is not None and is_traced(most):
+            most = jnp.where(most <= 1, most, jnp.nan)
+        elif most is not None and np.max(np.asarray(most)) > 1:
             raise InputError(f"`max_weight` is a share of one, such as 0.3, not {max_weight}.")
-        self.max_weight = jnp.where(most <= 1, most, jnp.nan) if is_traced(most) else most
+        self.max_weight = most
 
     def __check_init__(self) -> None:
         if any(leaf.ndim for leaf in jax.tree.leaves(self)):

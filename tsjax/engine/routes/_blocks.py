@@ -79,7 +79,7 @@ def linearise(
     def pick(carry: Any, indices: list[int]) -> list[Any]:
         return [jax.tree.leaves(carry)[i] for i in indices]
 
-    def differentiated(carry: Any, _: None) -> tuple[Any, Any]:
+    def differentiate(carry: Any, _: None) -> tuple[Any, Any]:
         flat, unravel = ravel_pytree([*pick(carry, means), zeros_for(model)])
 
         def run(inputs: Array) -> tuple[Array, Any]:
@@ -94,9 +94,9 @@ def linearise(
     # Under `jit`, it is traced once for its shapes and for the loop.
     @jax.jit
     def work(carry: Any) -> tuple[Any, Any, Array]:
-        after, (matrices, unforced) = meshes.scan(differentiated, carry, length=length)
+        after, (matrices, unforced) = meshes.scan(differentiate, carry, length=length)
         same = map(_is_same, pick(carry, means + gains), pick(after, means + gains))
-        blocks = Blocks(_composed(matrices, len(model)), unforced)
+        blocks = Blocks(_compose(matrices, len(model)), unforced)
         return after, blocks, jnp.array([True, *same]).all()
 
     def block(state: Any, _: None) -> tuple[Any, Blocks]:
@@ -108,7 +108,7 @@ def linearise(
     return meshes.scan(block, (start, blank, jnp.array(False)), length=-(-epochs // length))[1]
 
 
-def _composed(
+def _compose(
     matrices: Float[Array, "length after before"], size: int
 ) -> Float[Array, "inputs outputs"]:
     """The matrix of a block, from that of each of its epochs."""

@@ -5,15 +5,15 @@ from typing import Any, Literal, NamedTuple
 import jax
 from jaxtyping import Array
 
-from tsjax._base.jax.loops import count_operations
-from tsjax._base.kernel.arithmetic import Unknown
-from tsjax._base.kernel.warp import find_obstacle
+from tsjax._kernel.arithmetic import Unknown
+from tsjax._kernel.loops import count_operations
+from tsjax._kernel.warp import find_obstacle
 from tsjax.clocks import Clocks, zeros_for
 from tsjax.engine._driver import Row
 from tsjax.engine._equations import AbstractEquations, revises
 from tsjax.engine._scan import epoch_function, initial_carry
 from tsjax.engine.guard._settings import detects
-from tsjax.engine.routes._structure import fixed_weights, structure
+from tsjax.engine.routes._structure import find_fixed_weights, structure
 
 # The matrices of the blocks grow as N², and cost as much as some tens of ensembles.
 _BLOCKS_CLOCKS, _BLOCKS_ENSEMBLES = 16, 200
@@ -48,7 +48,7 @@ def choose_route(
     if model.standard is not None:
         return Route("scan", "a standard holds the scale afterwards")
     if complete and not detects(algorithm.guard):
-        if fixed_weights(algorithm, model, dt) is not None:
+        if find_fixed_weights(algorithm, model, dt) is not None:
             return Route("mean", "the step is a mean of the readings with fixed weights")
         many = len(model) <= _BLOCKS_CLOCKS and ensembles >= _BLOCKS_ENSEMBLES
         if many and structure(algorithm, model) is not None:

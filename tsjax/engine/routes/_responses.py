@@ -14,7 +14,7 @@ from tsjax.engine._driver import Row
 from tsjax.engine._equations import AbstractEquations
 from tsjax.engine._scan import epoch_function, hold, initial_carry
 from tsjax.engine.guard._settings import without_detection
-from tsjax.engine.routes._structure import fixed_weights, is_linear
+from tsjax.engine.routes._structure import find_fixed_weights, is_linear
 
 # With more clocks than this, the pass is run again in chunks instead of being stored.
 _STORED_CLOCKS, _CHUNK = 8, 128
@@ -42,7 +42,7 @@ def responses(
     if algorithm.guard is not None:
         algorithm = eqx.tree_at(lambda a: a.guard, algorithm, without_detection(algorithm.guard))
     drift = or_zero(truth.drift) + zeros_for(truth)
-    if (fixed := fixed_weights(algorithm, model, dt)) is not None:
+    if (fixed := find_fixed_weights(algorithm, model, dt)) is not None:
         return Responses(fixed[None], fixed @ (drift - or_zero(model.drift)))
 
     bends = jax.jit(lambda changes: _bends(algorithm, model, dt, changes))
@@ -57,7 +57,9 @@ def responses(
     # The tests show that our own steps do not vary, which spares a run the compilation.
     if type(algorithm).__module__.startswith("tsjax."):
         return found
-    return found._replace(missed=jax.lax.stop_gradient(_missed(bends, changes, found, truth, at)))
+    return found._replace(
+        missed=jax.lax.stop_gradient(_measure_miss(bends, changes, found, truth, at))
+    )
 
 
 def _bends(
@@ -82,7 +84,7 @@ def _bends(
     return jnp.diff(advances, prepend=advances[:1])
 
 
-def _missed(
+def _measure_miss(
     bends: Callable[[Array], Array], trend: Array, found: Responses, truth: Clocks, at: int
 ) -> Float[Array, " half"]:
     epochs = len(trend)

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from tsjax._base.jax.dependence import (
+from tsjax._kernel.dependence import (
     CONSTANT,
     LINEAR,
     NONLINEAR,
     Dependence,
-    joined,
+    join,
     propagate,
     propagate_loop,
 )
-from tsjax.clocks import Clocks, Covariance, for_a_step, unit_of, zeros_for
+from tsjax.clocks import Clocks, Covariance, choose_unit, for_a_step, zeros_for
 from tsjax.engine._driver import Row
 from tsjax.engine._epoch import Epoch, Step
 from tsjax.engine._equations import AbstractEquations, revises
@@ -49,7 +49,7 @@ class _Probe(Epoch):
         return self._given[-1]
 
 
-def fixed_weights(
+def find_fixed_weights(
     algorithm: AbstractEquations, model: Clocks, dt: Array | float
 ) -> Float[Array, " clocks"] | None:
     """The weights, if `step` has no state and answers `weights @ epoch.errors` with the same ones
@@ -57,7 +57,7 @@ def fixed_weights(
     cancel, and the scale is a mean of the readings."""
     if model.standard is not None:
         return None
-    model, unit = for_a_step(model), unit_of(model)
+    model, unit = for_a_step(model), choose_unit(model)
     one, every = zeros_for(model) + 1, jnp.ones(len(model), bool)
     seconds = jnp.asarray(dt, one.dtype)
     state = algorithm._begin(model, seconds)
@@ -101,7 +101,7 @@ def structure(algorithm: AbstractEquations, model: Clocks) -> Structure | None:
     program, leaves = jax.make_jaxpr(epoch)(carry, zeros_for(model)), jax.tree.leaves(carry)
     labelled = [Dependence(frozenset([i])) for i in range(len(leaves))]
     found = propagate_loop(program, [], labelled, [_READINGS])
-    weights, results = found[len(leaves)], joined(found[len(leaves) :])
+    weights, results = found[len(leaves)], join(found[len(leaves) :])
     if weights.degree != CONSTANT or results.degree == NONLINEAR or program.effects:
         return None
     means = [i for i in sorted(results.inputs) if found[i].degree]

@@ -8,7 +8,7 @@ import numpy as np
 
 from tsjax._base.errors import warn
 from tsjax._base.units import DAY, FIRST_DATE
-from tsjax._base.words import listed
+from tsjax._base.words import recite
 from tsjax.io._file_names import date_in, strip_date
 from tsjax.io._samples import Samples
 
@@ -22,7 +22,7 @@ def join_days(files: list[tuple[str, Samples]]) -> list[tuple[str, Samples]]:
         a[1] < b[0] for a, b in itertools.pairwise(spans)
     ):
         warn(
-            f"{listed((names[0] for *_, names in spans), 3)} follow each other, and are read as "
+            f"{recite((names[0] for *_, names in spans), 3)} follow each other, and are read as "
             "separate clocks. If they are one clock, give their columns one heading."
         )
     return files
@@ -62,4 +62,4 @@ def _name_without_date(path: Path, part: Samples) -> Samples:
 
 
 def _names(files: dict[str, Samples]) -> str:
-    return listed((Path(path).name for path in files), 3)
+    return recite((Path(path).name for path in files), 3)

@@ -35,7 +35,7 @@ def find_grid(
     if len(stamps) == 1:
         return float(stamps[0]), dt or stated or np.nan
     if dt is None:
-        usual = stated or _rounded(_usual_step(clock, time, stamps), stamps)
+        usual = stated or _round_step(_usual_step(clock, time, stamps), stamps)
         usual = usual if stated or refine else _bin(stamps, usual)
         steps = [usual / k for k in range(1, _FINEST + 1 if refine else 2)]
         exact = (step for step in steps if _holds(stamps, step))
@@ -88,7 +88,7 @@ def check_size(time: Float[np.ndarray, " samples"], dt: float, clocks: int) -> N
 
 def usual_interval(time: Float[np.ndarray, " rows"], in_bins: bool) -> float:
     stamps = _distinct(time)
-    usual = _rounded(_usual_step(np.zeros(len(stamps), np.int8), stamps, stamps), stamps)
+    usual = _round_step(_usual_step(np.zeros(len(stamps), np.int8), stamps, stamps), stamps)
     return _bin(stamps, usual) if in_bins else usual
 
 
@@ -99,7 +99,7 @@ def _bin(stamps: np.ndarray, usual: float) -> float:
     shortest = steps[steps < (1 + 2 * SLACK) * steps.min()]
     if shortest.max() > (1 - 2 * SLACK) * usual or len(shortest) < max(_COMMON * len(steps), 2):
         return usual
-    step = _rounded(float(shortest.mean()), stamps)
+    step = _round_step(float(shortest.mean()), stamps)
     # A counter that is polled every 1.7 s has steps of one and two, if its stamps are cut.
     cut = step == 1 and steps.max() < 2.5
     return step if not cut and _holds(stamps, step) else usual
@@ -125,7 +125,7 @@ def _usual_step(clock: np.ndarray, time: np.ndarray, stamps: np.ndarray) -> floa
     return float(steps[np.abs(steps / typical - 1) <= 2 * SLACK].mean())
 
 
-def _rounded(step: float, stamps: np.ndarray) -> float:
+def _round_step(step: float, stamps: np.ndarray) -> float:
     """The roundest number near `step` that suits the stamps about as well as any."""
     candidates = [float(f"{step:.{digits}g}") for digits in range(1, 13)]
     candidates += [round(step / unit) * unit for unit in (86400.0, 3600.0, 60.0)]

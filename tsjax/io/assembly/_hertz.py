@@ -18,7 +18,7 @@ class Unsuited(InputError):
     """A column is sound, but the options do not describe it."""
 
 
-def suited(
+def read_suitable(
     readers: Mapping[str, Callable[[], np.ndarray]], options: ReadOptions
 ) -> dict[str, np.ndarray]:
     """Each column that can be read. One that cannot is refused if it was selected, or all are."""

@@ -13,7 +13,14 @@ from jaxtyping import Float
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
 from tsjax.io._record import Record
-from tsjax.io._samples import TIME_SYSTEMS, Samples, check_clocks, describe_time
+from tsjax.io._samples import (
+    TIME_SYSTEMS,
+    Samples,
+    check_clocks,
+    describe_time,
+    join_references,
+    split_references,
+)
 from tsjax.io.assembly._grid import SLACK, check_size, find_grid
 
 
@@ -45,8 +52,8 @@ def join(files: list[tuple[str, Samples]], dt: float | None) -> Record:
     for part, clock in zip(parts, clocks, strict=True):
         _place(readings, part, clock, names, origin, step)
     mjd = (origin + np.arange(len(readings)) * step) / DAY
-    references = [name for part in parts for name in (part.reference or "").split(", then ")]
-    reference = ", then ".join(name for name, _ in itertools.groupby(references))
+    references = [name for part in parts for name in split_references(part.reference)]
+    reference = join_references(name for name, _ in itertools.groupby(references))
     changes = [mjd[math.ceil((time - origin) / step - SLACK)] for time in _changes(parts)]
     return Record(
         mjd,
@@ -78,10 +85,10 @@ def _alike(files: list[tuple[str, Samples]]) -> list[tuple[str, Samples]]:
     in_text = longer | station_names(references)
     leaps = {leap for _, part in files for leap in part.leaps}
 
-    def renamed(text: str) -> str:
+    def rename(text: str) -> str:
         return re.sub(r"\w+", lambda word: in_text.get(word[0], word[0]), text)
 
-    def changed(part: Samples) -> Samples:
+    def change(part: Samples) -> Samples:
         if earlier := sum(leap <= part.time.min() for leap in leaps - set(part.leaps)):
             part = dataclasses.replace(part, time=part.time + earlier)
         if part.format != "RINEX clock":
@@ -90,11 +97,11 @@ def _alike(files: list[tuple[str, Samples]]) -> list[tuple[str, Samples]]:
             part,
             names=tuple(longer.get(name, name) for name in part.names),
             discontinuities=tuple((t, longer.get(name, name)) for t, name in part.discontinuities),
-            reference=part.reference and renamed(part.reference),
-            declared=tuple((time, renamed(name)) for time, name in part.declared),
+            reference=part.reference and rename(part.reference),
+            declared=tuple((time, rename(name)) for time, name in part.declared),
         )
 
-    return [(path, changed(part)) for path, part in files]
+    return [(path, change(part)) for path, part in files]
 
 
 def _changes(parts: list[Samples]) -> list[float]:

@@ -9,14 +9,14 @@ import numpy as np
 from tsjax._base.errors import warn
 from tsjax._base.units import DAY
 from tsjax.io._entry import EventRow
-from tsjax.io._record import Record, details_of, phase_of, with_details
+from tsjax.io._record import Record, get_details, get_phase, with_details
 from tsjax.io._samples import describe_time
-from tsjax.stability import bridged, clean, without_polynomial
+from tsjax.stability import bridge, clean, without_polynomial
 
 _LISTED = 20
 
 
-def unwrapped(record: Record, period: float) -> Record:
+def unwrap(record: Record, period: float) -> Record:
     readings = record.readings.copy()
     for column in readings.T:
         read = np.flatnonzero(np.isfinite(column))
@@ -30,8 +30,8 @@ def unwrapped(record: Record, period: float) -> Record:
     return dataclasses.replace(record, readings=readings)
 
 
-def cleaned(record: Record) -> Record:
-    phase, events = clean(phase_of(record), record.dt, breaks=record.breaks)
+def clean_record(record: Record) -> Record:
+    phase, events = clean(get_phase(record), record.dt, breaks=record.breaks)
     removed = tuple(
         EventRow(float(record.mjd[e.epoch]), record.names[e.clock], e.kind.name.lower(), e.size)
         for e in events
@@ -47,10 +47,10 @@ def cleaned(record: Record) -> Record:
     return _with_phase(record, phase, removed=removed)
 
 
-def without_drift(record: Record) -> Record:
+def remove_drift(record: Record) -> Record:
     """Less each clock's parabola. Phase is unknown across a break, so a clock that has any loses
     the line through its frequencies instead."""
-    phase = phase_of(record)
+    phase = get_phase(record)
     less, time = without_polynomial(phase, 2), np.arange(len(phase)) - len(phase) / 2
     for i, segment in enumerate(np.cumsum(record.breaks, axis=0).T):
         read = np.flatnonzero(np.isfinite(phase[:, i]))
@@ -63,13 +63,13 @@ def without_drift(record: Record) -> Record:
         )
         drift, rate = np.polyfit(middles, rates, 1, w=np.sqrt(spans))
         rest = phase[:, i] - rate * time - drift * time**2 / 2
-        rest = bridged(rest, record.breaks[:, i]) if record.integrated else rest
+        rest = bridge(rest, record.breaks[:, i]) if record.integrated else rest
         less[:, i] = rest - np.nanmean(rest)
     return _with_phase(record, less)
 
 
 def _with_phase(record: Record, phase: np.ndarray, **changes: Any) -> Record:
-    details = details_of(record)
+    details = get_details(record)
     readings = np.where(np.isnan(record.readings), np.nan, phase)
     stretches = None if details.stretches is None else phase
     changed = dataclasses.replace(record, readings=readings, **changes)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from tsjax._base.errors import InputError, warn
-from tsjax._base.words import listed
+from tsjax._base.words import recite
 from tsjax.io._record import Record
 from tsjax.io._samples import Samples
 
@@ -37,13 +37,13 @@ def from_pairs(record: Record) -> Record:
         row[[names.index(first), names.index(second)]] = 1, -1
     read = np.isfinite(record.readings)
     reference = int(np.argmax(read.sum(axis=0) @ np.abs(design)))
-    if not (linked := _linked(design, reference)).all():
-        apart = listed(itertools.compress(names, ~linked))
+    if not (linked := _find_reachable(design, reference)).all():
+        apart = recite(itertools.compress(names, ~linked))
         raise InputError(f"No chain of pairs leads from {names[reference]} to {apart}.")
-    values, clocks = _closed(record, design), np.full((len(read), len(names)), np.nan)
+    values, clocks = _close_loops(record, design), np.full((len(read), len(names)), np.nan)
     patterns, which = np.unique(read, axis=0, return_inverse=True)
     for i, pattern in enumerate(patterns):
-        others = _linked(design[pattern], reference) & (np.arange(len(names)) != reference)
+        others = _find_reachable(design[pattern], reference) & (np.arange(len(names)) != reference)
         if others.any():
             rows = np.flatnonzero(which.ravel() == i)
             solution = np.linalg.pinv(design[pattern][:, others])
@@ -64,7 +64,7 @@ def _ends(heading: str) -> tuple[str, str]:
     )
 
 
-def _linked(design: np.ndarray, start: int) -> Bool[np.ndarray, " clocks"]:
+def _find_reachable(design: np.ndarray, start: int) -> Bool[np.ndarray, " clocks"]:
     reached, touches = np.arange(design.shape[1]) == start, design != 0
     while (
         wider := reached | touches[(touches & reached).any(axis=1)].any(axis=0)
@@ -73,7 +73,7 @@ def _linked(design: np.ndarray, start: int) -> Bool[np.ndarray, " clocks"]:
     return reached
 
 
-def _closed(record: Record, design: np.ndarray) -> np.ndarray:
+def _close_loops(record: Record, design: np.ndarray) -> np.ndarray:
     """Less the delay around each loop, which would become a step when one pair is missing."""
     whole = record.readings[np.isfinite(record.readings).all(axis=1)]
     if len(design) < design.shape[1] or len(whole) < 3:
@@ -83,7 +83,7 @@ def _closed(record: Record, design: np.ndarray) -> np.ndarray:
         if (wrong := _find_wrong_signs(whole[lag:] - whole[:-lag], around)).any():
             warn(
                 "The pairs do not add up to zero around their loop, and would with the sign of "
-                f"{listed(itertools.compress(record.names, wrong))} changed. Check their signs."
+                f"{recite(itertools.compress(record.names, wrong))} changed. Check their signs."
             )
             break
     return record.readings - np.median(whole @ around, axis=0)

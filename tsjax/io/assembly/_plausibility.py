@@ -11,8 +11,8 @@ from jaxtyping import Bool, Float
 
 from tsjax._base.errors import InputError
 from tsjax._base.units import DAY, format_duration
-from tsjax._base.words import listed
-from tsjax.io._record import Record, details_of, origin_of
+from tsjax._base.words import recite
+from tsjax.io._record import Record, get_details, get_origin
 from tsjax.io._samples import describe_time
 from tsjax.io.tables._headings import UNITS
 
@@ -43,7 +43,7 @@ class _Course(NamedTuple):
 
 def check_plausible(record: Record, since: int = 0, source: Record | None = None) -> None:
     """Of the epochs from `since` on, which came from `source` if that is another record."""
-    files = details_of(source or record).files
+    files = get_details(source or record).files
     # The other formats fix their unit, and receivers do jump by whole milliseconds.
     if any(file.format != "table" for file in files) or record.integrated:
         return
@@ -69,7 +69,7 @@ def _is_as_meant(record: Record) -> bool:
     is_bare = (
         len(record.names) == 1 and record.mjd[0] == 0 and np.nanmax(np.abs(record.readings)) < 10
     )
-    return bool(is_bare) or origin_of(record).options.get("unit") == "s"
+    return bool(is_bare) or get_origin(record).options.get("unit") == "s"
 
 
 def _follow(readings: Float[np.ndarray, "epochs clocks"]) -> _Course:
@@ -104,7 +104,7 @@ def _check_unit(course: _Course, row: int, names: tuple[str, ...], date: str, po
         if not (together and 2 * fits.sum() > judged.sum()):
             fits &= _goes_on_scaled(course, row, factor)
         if fits.any():
-            which = listed(np.array(names, object)[fits])
+            which = recite(np.array(names, object)[fits])
             later = power - int(shift)
             unit, side = (later, "from then on") if later <= 0 else (power + int(shift), "before")
             raise InputError(
@@ -140,7 +140,7 @@ def _check_wrap(course: _Course, row: int, names: tuple[str, ...], date: str) ->
             all_fold = stays[read].all() and whole.sum() > 1 and np.ptp(turns[read]) > 0
             if (wraps := whole & stays & (was | all_fold | (period == 1))).any():
                 raise InputError(
-                    f"At {date} the readings of {listed(np.array(names, object)[wraps])} wrap at "
+                    f"At {date} the readings of {recite(np.array(names, object)[wraps])} wrap at "
                     f"{format_duration(period)}, as those of a counter do. A true step can be "
                     f"declared first. Give `wrap={period:g}`."
                 )
@@ -163,7 +163,7 @@ def _check_steady(
         size = float(np.median(typical[unsteady]))
         shift = 3 * round(np.log10(size / _USUAL) / 3)
         raise InputError(
-            f"The readings of {listed(np.array(names, object)[unsteady])} scatter by {size:.2g} s, "
+            f"The readings of {recite(np.array(names, object)[unsteady])} scatter by {size:.2g} s, "
             f"which no clock does. They would fit {_advise_unit(power - shift)}"
         )
 

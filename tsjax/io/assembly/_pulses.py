@@ -33,7 +33,7 @@ def pulse_samples(
     found = Collector()
     with decimal.localcontext(prec=60):
         for name, pulses in channels.items():
-            for count, late in _counted(pulses, step, refuse):
+            for count, late in _count_periods(pulses, step, refuse):
                 time = count * step
                 found.add(name, float(time + UNIX_EPOCH * 86400 * (time > _UNIX)), -float(late))
     about: dict[str, Any] = {"dt": float(step), "revises": False, "sign": "the times of pulses"}
@@ -51,7 +51,7 @@ def _period(channels: Mapping[str, Sequence[Pulse]]) -> Decimal:
     return next(one for one in rounded if abs(one / usual - 1) < 2e-4)
 
 
-def _counted(
+def _count_periods(
     pulses: Sequence[Pulse], step: Decimal, refuse: Callable[[int, str], ValueError]
 ) -> Iterator[tuple[int, Decimal]]:
     """The number of each pulse's period, and how late it comes."""

@@ -7,14 +7,14 @@ from jaxtyping import Float
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
-from tsjax.io._record import Details, Record, phase_of, with_details
+from tsjax.io._record import Details, Record, get_phase, with_details
 
 # The rounding of the phase may add this share to its noise over one step.
 _ROUNDING = 0.03
 UNKNOWN_PHASE = "Phase is unknown"
 
 
-def summed(record: Record) -> Record:
+def sum_frequencies(record: Record) -> Record:
     """`record` holds frequencies, each the mean over the step that follows its stamp."""
     frequency, dt = record.readings, record.dt
     if np.isnan(dt):
@@ -49,9 +49,9 @@ def summed(record: Record) -> Record:
     return with_details(whole, Details(stretches=stretches))
 
 
-def frequencies_of(record: Record) -> Float[np.ndarray, "steps clocks"]:
+def recover_frequencies(record: Record) -> Float[np.ndarray, "steps clocks"]:
     """Those that were summed, with NaN where one was missing."""
     rates = [record.rates_removed.get(name, 0.0) for name in record.names]
     return np.where(
-        record.breaks[1:], np.nan, np.diff(phase_of(record), axis=0) / record.dt + rates
+        record.breaks[1:], np.nan, np.diff(get_phase(record), axis=0) / record.dt + rates
     )

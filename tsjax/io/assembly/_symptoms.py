@@ -3,16 +3,15 @@
 import re
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import format_duration, parse_duration
-from tsjax._base.words import listed
-from tsjax.io._record import Record, details_of, origin_of, phase_of
-from tsjax.stability import bridged, rules_the_result
+from tsjax._base.words import recite
+from tsjax.io._record import Record, get_details, get_origin, get_phase
+from tsjax.stability import bridge, rules_the_result
 
 # No clock is this far off, in seconds, nor this unsteady from one reading to the next.
 _FAR, _UNSTEADY = 100.0, 1e-3
@@ -45,18 +44,18 @@ def check_seconds(name: str, values: Float[np.ndarray, " rows"], dated: bool) ->
 def check_faults(record: Record, guarded: bool) -> None:
     """Look for wraps; and, unless a guard will take them out, for outliers and steps."""
     faulty, wrapped = [], {}
-    for name, phase in zip(record.names, bridged(phase_of(record), record.breaks).T, strict=True):
+    for name, phase in zip(record.names, bridge(get_phase(record), record.breaks).T, strict=True):
         if not record.integrated and (period := _wrap(phase[np.isfinite(phase)])):
             wrapped[name] = format_duration(period)
         elif not guarded and rules_the_result(phase):
             faulty.append(name)
     if wrapped:
         name, at = next(iter(wrapped.items()))
-        others = f", as do {listed(list(wrapped)[1:], _NAMED)}" if len(wrapped) > 1 else ""
+        others = f", as do {recite(list(wrapped)[1:], _NAMED)}" if len(wrapped) > 1 else ""
         warn(f"{name} seems to wrap at {at}{others}. If so, give `wrap={parse_duration(at):g}`.")
     if faulty:
         warn(
-            f"Outliers or steps make up most of the Allan variance of {listed(faulty, _NAMED)}. "
+            f"Outliers or steps make up most of the Allan variance of {recite(faulty, _NAMED)}. "
             "`clean=True` takes them out."
         )
 
@@ -94,9 +93,9 @@ def check_clock_like(record: Record, names: Sequence[str]) -> None:
         readings = record.readings
         low, high, size = (f(readings, axis=0) for f in (np.nanmin, np.nanmax, np.nanstd))
         still = size <= 2 * np.nanstd(np.diff(readings, axis=0), axis=0)
-    tables = all(file.format == "table" for file in details_of(record).files)
+    tables = all(file.format == "table" for file in get_details(record).files)
     odd = still & (low > 0) & (size < np.nanmax(size, where=~still, initial=0))
-    named: Any = origin_of(record).options.get("select", ())
+    named = get_origin(record).options.get("select", ())
     for i in np.flatnonzero(odd & tables):
         if record.names[i] in names and record.names[i] not in named:
             raise InputError(

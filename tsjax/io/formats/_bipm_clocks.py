@@ -64,7 +64,7 @@ def parse(source: Source) -> Samples:
     return found.samples(reference=f"UTC({laboratory})", discontinuities=tuple(jumps), **about)
 
 
-def bipm_text(
+def format_bipm(
     lab: str,
     acronym: str,
     days: np.ndarray,

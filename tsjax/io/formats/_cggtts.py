@@ -15,7 +15,7 @@ import numpy as np
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
-from tsjax._base.words import listed
+from tsjax._base.words import recite
 from tsjax.io._file_names import date_in
 from tsjax.io._options import ReadOptions
 from tsjax.io._samples import Samples, bad_line, describe_time, from_columns
@@ -69,7 +69,7 @@ def parse(source: Source) -> Tracks:
     headings, header = headings[: headings.index("CK")], [line for _, line in lines[:top]]
     rows = [(number, line.rstrip()) for number, line in lines[top + 1 :] if "hhmmss" not in line]
     tracks = []
-    for number, line in _checked(rows, len(headings)):
+    for number, line in _check_rows(rows, len(headings)):
         try:
             if len(fields := line.split()) != len(headings):
                 raise InputError(
@@ -93,7 +93,7 @@ def as_readings(
         receivers[part.receiver].append((path, part))
     if options.common_view and len(receivers) != 2:
         raise InputError(
-            f"`common_view` needs the CGGTTS files of two receivers, not of {listed(receivers)}."
+            f"`common_view` needs the CGGTTS files of two receivers, not of {recite(receivers)}."
         )
     counts = {
         name: collections.Counter(track.signal for _, part in parts for track in part.tracks)
@@ -116,9 +116,7 @@ def as_readings(
     if options.common_view:
         a, b = dict.fromkeys(part.receiver for _, part in files)
         one, other = ({k: v for _, p in receivers[r] for k, v in values(p).items()} for r in (a, b))
-        if not (
-            common := {key: _wrapped(one[key] - other[key]) for key in one.keys() & other.keys()}
-        ):
+        if not (common := {key: _wrap(one[key] - other[key]) for key in one.keys() & other.keys()}):
             raise InputError(f"{a} and {b} track no satellite at the same time.")
         samples = _means(common, f"{a} - {b}", None, files[0][1].version, jumps[a] + jumps[b])
         return [(", ".join(path for path, _ in files), samples)], signal
@@ -146,7 +144,7 @@ def _told_apart(files: list[tuple[str, Tracks]]) -> list[tuple[str, Tracks]]:
         found = next((choice for choice in choices if _agree(own, choice)), codes)
         if len(set(found.values())) > 1 and (found is not codes or all(codes.values())):
             warn(
-                f"The files of {listed(dict.fromkeys(found.values()))} have one header, and are "
+                f"The files of {recite(dict.fromkeys(found.values()))} have one header, and are "
                 "read as a receiver each."
             )
             marks |= {str(path): mark for path, mark in found.items()}
@@ -170,7 +168,7 @@ def _agree(files: dict[Path, Tracks], marks: dict[Path, str]) -> bool:
 def _signal(receiver: str, counts: collections.Counter, wanted: str | None) -> tuple[str, str]:
     allowed = [signal for signal in counts if wanted is None or signal[1].upper() == wanted.upper()]
     if not allowed:
-        codes = listed(dict.fromkeys(code for _, code in counts))
+        codes = recite(dict.fromkeys(code for _, code in counts))
         raise InputError(f"{receiver} has no track of the `signal` {wanted}, only of {codes}.")
     best = max(allowed, key=counts.__getitem__)
     if len(allowed) > 1:
@@ -185,7 +183,7 @@ def _changes_of_delay(parts: list[tuple[str, Tracks]]) -> list[float]:
         if changed := [key for key, values in after.delays if old.get(key, values) != values]:
             times.append(min(track.time for track in after.tracks))
             warn(
-                f"The delay {listed(changed)} of {after.receiver} changes in {path}, at "
+                f"The delay {recite(changed)} of {after.receiver} changes in {path}, at "
                 f"{describe_time(times[-1])}. The readings may step, so no term spans that."
             )
     return times
@@ -251,15 +249,15 @@ def _checksum(text: str) -> str:
     return f"{sum(text.encode()) % 256:02X}"
 
 
-def _checked(rows: list[tuple[int, str]], fields: int) -> list[tuple[int, str]]:
+def _check_rows(rows: list[tuple[int, str]], fields: int) -> list[tuple[int, str]]:
     """The sound rows, up to their checksum. Anything may follow that."""
     layout = re.compile(rf"(\s*(?:\S+\s+){{{fields}}})(..)")
 
-    def summed(line: str) -> str | None:
+    def verify(line: str) -> str | None:
         parts = match.groups() if (match := layout.match(line)) else (line[:-2], line[-2:])
         return parts[0] if _checksum(parts[0]) == parts[1].upper() else None
 
-    damaged = [row for row in rows if summed(row[1]) is None]
+    damaged = [row for row in rows if verify(row[1]) is None]
     if 2 * len(damaged) > len(rows):
         raise bad_line(*damaged[0], "most lines fail their checksum. Was the spacing changed?")
     if damaged:
@@ -267,7 +265,7 @@ def _checked(rows: list[tuple[int, str]], fields: int) -> list[tuple[int, str]]:
             f"{len(damaged)} lines fail the checksum and are left out, from line {damaged[0][0]}. "
             "They are damaged, or their spacing was changed."
         )
-    return [(number, text) for number, line in rows if (text := summed(line)) is not None]
+    return [(number, text) for number, line in rows if (text := verify(line)) is not None]
 
 
 def _track(fields: dict[str, str]) -> Track | None:
@@ -289,8 +287,8 @@ def _track(fields: dict[str, str]) -> Track | None:
 
     signal = _SYSTEMS.get(satellite[0], satellite[0]), fields.get("FRC", "L1C")
     qualities = quality("ELV", 3) / 10, quality("TRKL", 4), quality("DSG", 4) / _SECOND
-    return Track(signal, time, satellite, _wrapped(int(fields["REFSYS"])), *qualities)
+    return Track(signal, time, satellite, _wrap(int(fields["REFSYS"])), *qualities)
 
 
-def _wrapped(value: int) -> int:
+def _wrap(value: int) -> int:
     return (value + _SECOND // 2) % _SECOND - _SECOND // 2

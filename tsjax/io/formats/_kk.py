@@ -10,7 +10,7 @@ import numpy as np
 from tsjax._base.errors import InputError, warn
 from tsjax.io._samples import Samples, calendar_seconds, check_clocks, from_columns
 from tsjax.io._source import Source
-from tsjax.io.assembly._hertz import fractional, suited
+from tsjax.io.assembly._hertz import fractional, read_suitable
 
 _STAMP = re.compile(r"\s*(\d\d)(\d\d)(\d\d)\*(\d\d)(\d\d)(\d\d(?:[.,]\d+)?)(?!\S)")
 _HERTZ = re.compile(r"[+-]?\d+\.\d+")
@@ -55,5 +55,5 @@ def parse(source: Source) -> Samples:
         for cells, n in zip(zip(*rows, strict=True), names, strict=False)
     }
     about = {"format": "K+K counter", "unit": "Hz", "revises": False}
-    columns = suited(readers, source.options)
+    columns = read_suitable(readers, source.options)
     return from_columns(np.array(times), columns, frequency=True, stamped=True, **about)

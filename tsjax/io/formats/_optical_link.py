@@ -23,13 +23,13 @@ _LARGEST_YAML = 2**20
 def recognises(source: Source) -> bool:
     return (
         bool(_TITLE.search(source.text[:2000]))
-        or entry_of(source.path.absolute().parent) is not None
+        or find_entry(source.path.absolute().parent) is not None
     )
 
 
 def parse(source: Source) -> Samples:
     folder, title = source.path.absolute().parent, _TITLE.search(source.text[:2000])
-    if (entry := entry_of(folder) or (title and entry_of(folder, title[1]))) is None:
+    if (entry := find_entry(folder) or (title and find_entry(folder, title[1]))) is None:
         raise InputError(
             "it is a comparator's output, and no YAML file in its folder or above describes that."
         )
@@ -55,7 +55,7 @@ def parse(source: Source) -> Samples:
     )
 
 
-def entry_of(folder: Path, name: str | None = None) -> dict[str, Any] | None:
+def find_entry(folder: Path, name: str | None = None) -> dict[str, Any] | None:
     """What a YAML file in `folder`, or above it, says of the comparator of its name."""
     if "-" not in (name := name or folder.name):
         return None

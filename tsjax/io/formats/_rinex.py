@@ -11,7 +11,7 @@ import numpy as np
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY
-from tsjax._base.words import listed, repeated
+from tsjax._base.words import find_repeats, recite
 from tsjax._version import VERSION
 from tsjax.io._entry import LedgerEntry
 from tsjax.io._record import Record
@@ -21,7 +21,8 @@ from tsjax.io._samples import (
     Samples,
     bad_line,
     calendar_seconds,
-    moment_of,
+    find_moment,
+    join_references,
     warn_of_jumps,
 )
 from tsjax.io._source import Source
@@ -83,7 +84,7 @@ def parse(source: Source) -> Samples:
     system = next((word for word in systems if word in TIME_SYSTEMS), None)
     samples = found.samples(format="RINEX clock", time_system=system, discontinuities=tuple(jumps))
     declared = _references(lines[:end], samples.time)
-    names = ", then ".join(name for _, name in declared) if _reads_zero(samples, declared) else ""
+    names = join_references(name for _, name in declared) if _reads_zero(samples, declared) else ""
     return dataclasses.replace(samples, reference=names or None, declared=declared)
 
 
@@ -127,7 +128,7 @@ def _reads_zero(samples: Samples, declared: tuple[tuple[float, str], ...]) -> bo
     return True
 
 
-def rinex_text(
+def format_rinex(
     record: Record, system: str | None, agency: str, jumps: Sequence[LedgerEntry]
 ) -> str:
     """Version 3.04, for readings against a time scale. A satellite is known by its name. The
@@ -187,7 +188,7 @@ def without_date(data: bytes) -> bytes:
 
 
 def _stamp(mjd: float) -> str:
-    moment = moment_of(round(mjd * DAY, 5))
+    moment = find_moment(round(mjd * DAY, 5))
     return f"{moment:%Y %m %d %H %M} {moment.second + moment.microsecond / 1e6:9.6f}"
 
 
@@ -198,8 +199,8 @@ def _line(kind: str, name: str, stamp: str, value: float) -> str:
 def _short_names(names: tuple[str, ...]) -> list[str]:
     """RINEX has room for nine plain characters, and does not tell capitals from small letters."""
     short = [re.sub(r"[^!-~]", "_", name)[:9] for name in names]
-    clashes = repeated([name.upper() for name in short])
+    clashes = find_repeats([name.upper() for name in short])
     short = [f"{s[:4]}_{i + 1:04}" if s.upper() in clashes else s for i, s in enumerate(short)]
     if changed := [f"{old} as {new}" for old, new in zip(names, short, strict=True) if old != new]:
-        warn(f"RINEX has no room for some names, and writes {listed(changed, 30)}.")
+        warn(f"RINEX has no room for some names, and writes {recite(changed, 30)}.")
     return short

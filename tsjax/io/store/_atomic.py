@@ -33,7 +33,7 @@ def write_whole(path: Path, data: bytes) -> None:
 
 
 @contextlib.contextmanager
-def locked(folder: Path, *, to_read: bool = False) -> Iterator[None]:
+def lock_folder(folder: Path, *, to_read: bool = False) -> Iterator[None]:
     """Wait until no other process or thread works in `folder`, and finish what a killed one left.
 
     It may be nested. One who only reads leaves no file behind, and needs no right to write.
@@ -70,7 +70,7 @@ def write_folder(folder: Path, files: Mapping[str, bytes], stale: tuple[str, ...
     """
     folder = folder.resolve()
     folder.mkdir(parents=True, exist_ok=True)
-    with locked(folder):
+    with lock_folder(folder):
         draft = folder / _DRAFT
         shutil.rmtree(draft, ignore_errors=True)
         try:

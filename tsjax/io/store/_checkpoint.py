@@ -12,7 +12,7 @@ import numpy as np
 from tsjax._base.errors import warn
 from tsjax.io.store._atomic import write_whole
 from tsjax.io.store._folder import Provenance
-from tsjax.io.store._plain_text import json_text
+from tsjax.io.store._plain_text import format_json
 
 # Writing waits at least so many seconds, and so many times as long as the last writing took.
 _SECONDS, _TIMES = 2.0, 20
@@ -25,7 +25,7 @@ class Checkpoint:
     """
 
     def __init__(self, folder: Path, provenance: Provenance, part: str) -> None:
-        identity = json_text({**provenance.as_json(), "part": part}).encode()
+        identity = format_json({**provenance.as_json(), "part": part}).encode()
         self.path = folder / f"unfinished-{hashlib.sha256(identity).hexdigest()[:16]}.npz"
         self.arrays: dict[str, np.ndarray] = {}
         self._due = time.monotonic() + _SECONDS

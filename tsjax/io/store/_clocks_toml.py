@@ -15,7 +15,7 @@ import tomli_w
 
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import parse_duration
-from tsjax._base.words import listed
+from tsjax._base.words import recite
 from tsjax.clocks import NOISE, TERMS, Clocks, is_standard, present_terms
 from tsjax.io._text import check_names, read_text
 from tsjax.io.store._atomic import write_whole
@@ -42,10 +42,10 @@ def read_clocks(path: str | os.PathLike) -> Clocks:
 
 def write_clocks(path: str | os.PathLike, clocks: Clocks) -> None:
     """Write a clock model, with every digit."""
-    write_whole(Path(path), clocks_text(clocks).encode())
+    write_whole(Path(path), format_clocks(clocks).encode())
 
 
-def clocks_text(clocks: Clocks) -> str:
+def format_clocks(clocks: Clocks) -> str:
     tables = [f"[[clock]]\n{table}" for table in _write_terms(clocks)]
     version = 1 if clocks.drift_error is None else 2
     for i in np.flatnonzero(is_standard(clocks)):
@@ -72,7 +72,7 @@ def _write_terms(clocks: Clocks) -> list[str]:
 
 
 def parse_clocks(text: str) -> Clocks:
-    document = _known(_loaded(text), ("format", "clock", "source"))
+    document = _check_keys(_load(text), ("format", "clock", "source"))
     if str(version := document.get("format", 1)).removesuffix(".0") not in FORMATS:
         raise InputError(
             f"it has format {version!r}, and this tsjax reads up to {FORMATS[-1]}. Upgrade tsjax."
@@ -101,20 +101,20 @@ def _parse_tables(document: dict[str, Any], kind: str, parse: Callable[[Any], An
 
 
 def _parse_source(table: dict[str, Any]) -> Clocks:
-    table = _known(table, ("name", "adev", *TERMS))
+    table = _check_keys(table, ("name", "adev", *TERMS))
     # A room may have a daily cycle and no noise.
     return _clock(table if "adev" in table or "period" not in table else {"wfm": 0} | table)
 
 
 def _parse_member(table: dict[str, Any], sources: tuple[str, ...]) -> tuple[Clocks, list[float]]:
     """The clock, and its coupling to each of the `sources`."""
-    table = _known(table, ("name", "adev", *TERMS, "coupling", "standard"))
+    table = _check_keys(table, ("name", "adev", *TERMS, "coupling", "standard"))
     coupling, standard = table.get("coupling", {}), table.get("standard", False)
     if not isinstance(coupling, dict):
         raise InputError('`coupling` must be a table such as { "room A" = 1 }.')
     if unknown := [name for name in coupling if name not in sources]:
         raise InputError(
-            f"no [[source]] has the name {unknown[0]!r}. There are: {listed(sources) or 'none'}."
+            f"no [[source]] has the name {unknown[0]!r}. There are: {recite(sources) or 'none'}."
         )
     if str(standard).lower() not in ("true", "false"):
         raise InputError(f"`standard` must be true or false, not {standard!r}.")
@@ -124,7 +124,7 @@ def _parse_member(table: dict[str, Any], sources: tuple[str, ...]) -> tuple[Cloc
     return clock, [_number(f"coupling to {name}", coupling.get(name, 0)) for name in sources]
 
 
-def _loaded(text: str) -> dict[str, Any]:
+def _load(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -173,7 +173,7 @@ def _number(name: str, value: Any) -> float:
         raise InputError(f"`{name}` must be one number, such as 5e-25, not {value!r}.") from None
 
 
-def _known(table: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
+def _check_keys(table: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
     lowered = {key.lower(): value for key, value in table.items()}
     if len(lowered) < len(table):
         raise InputError(f"a key stands twice among {list(table)}.")

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 from tsjax._base.errors import InputError
 from tsjax._version import VERSION
 from tsjax.io._origin import Flags, InputFile, Origin
-from tsjax.io.store._atomic import locked, write_folder
-from tsjax.io.store._plain_text import Json, json_text, plain_data
+from tsjax.io.store._atomic import lock_folder, write_folder
+from tsjax.io.store._plain_text import Json, format_json, make_plain
 
 # Format 2 is that of a scale whose ledger may hold withdrawals and measured steps.
 _FORMATS = 1, 2
@@ -47,7 +47,7 @@ class Provenance(NamedTuple):
         """Whether this is the stored run, or one that extends it."""
 
         def identity(step: "Origin | Provenance") -> object:
-            return [file.sha256 for file in step.inputs], plain_data(step.options)
+            return [file.sha256 for file in step.inputs], make_plain(step.options)
 
         ours, theirs = ([identity(step) for step in one.steps] for one in (self, stored))
         same = identity(self) == identity(stored) and len(ours) == 1
@@ -56,7 +56,7 @@ class Provenance(NamedTuple):
     def as_json(self) -> Json:
         head = {"format": self.format, "version": self.version, "command": self.command}
         history = {"history": self.history} if self.history else {}
-        return plain_data(head | {"inputs": self.inputs, "options": self.options} | history)
+        return make_plain(head | {"inputs": self.inputs, "options": self.options} | history)
 
     @staticmethod
     def from_json(summary: Any) -> "Provenance":
@@ -69,7 +69,7 @@ class Provenance(NamedTuple):
 
 def read_summary(folder: Path) -> dict[str, Any] | None:
     """`None` where there is none."""
-    with locked(folder, to_read=True):
+    with lock_folder(folder, to_read=True):
         if not (path := folder / "summary.json").exists():
             return None
         text = path.read_bytes()
@@ -77,7 +77,7 @@ def read_summary(folder: Path) -> dict[str, Any] | None:
         summary = json.loads(text)
         if (version := summary["format"]) in _FORMATS:
             # What is nested too deeply to be written again is none of ours.
-            Provenance.from_json(plain_data(summary))
+            Provenance.from_json(make_plain(summary))
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise InputError(
             f"{path} is no summary of tsjax. Choose another folder, or give `overwrite=True`."
@@ -105,17 +105,17 @@ def claim(out: Path | None, provenance: Provenance, overwrite: bool) -> None:
 def write_results(out: Path, files: Contents, summary: Json, overwrite: bool) -> None:
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file, and the results need a folder.")
-    made = {name: content(file) for name, file in files.items()}
-    made["summary.json"] = json_text({**summary, "files": [*files]}).encode()
+    made = {name: make_content(file) for name, file in files.items()}
+    made["summary.json"] = format_json({**summary, "files": [*files]}).encode()
     out.mkdir(parents=True, exist_ok=True)
-    with locked(out):
+    with lock_folder(out):
         claim(out, Provenance.from_json(summary), overwrite)
         ours, taken = (out / "summary.json").exists(), [n for n in files if (out / n).exists()]
         if taken and not overwrite and not ours:
             raise InputError(
                 f"{out / taken[0]} exists. Give `overwrite=True`, or choose another folder."
             )
-        write_folder(out, made, _listed_files(out) if ours else ())
+        write_folder(out, made, _list_files(out) if ours else ())
 
 
 def checksum(name: str, data: bytes) -> str:
@@ -124,11 +124,11 @@ def checksum(name: str, data: bytes) -> str:
     return hashlib.sha256(data.replace(b"\r\n", b"\n") if text else data).hexdigest()
 
 
-def content(file: bytes | Callable[[], bytes]) -> bytes:
+def make_content(file: bytes | Callable[[], bytes]) -> bytes:
     return file if isinstance(file, bytes) else file()
 
 
-def _listed_files(folder: Path) -> tuple[str, ...]:
+def _list_files(folder: Path) -> tuple[str, ...]:
     """What the run that is being replaced wrote, so that none of it outlives its summary."""
     try:
         listed = (read_summary(folder) or {}).get("files", ())

@@ -9,13 +9,13 @@ import numpy as np
 
 from tsjax._base.checks import instance
 from tsjax._base.errors import InputError
-from tsjax.algorithms import NETWORK_FORMAT, Network, network_of
+from tsjax.algorithms import NETWORK_FORMAT, Network, build_network
 from tsjax.io.store._atomic import write_whole
 
 
 def save_network(path: str | os.PathLike, network: Network) -> None:
     """Save a network of `Learned`, for `load_network` or for `tsjax scale --network`."""
-    write_whole(Path(path), network_bytes(network))
+    write_whole(Path(path), encode_network(network))
 
 
 def load_network(path: str | os.PathLike) -> Network:
@@ -31,7 +31,7 @@ def load_network(path: str | os.PathLike) -> Network:
         with np.load(path, allow_pickle=False) as archive:
             layers = dict(archive)
         if (version := int(layers.pop("format"))) <= NETWORK_FORMAT:
-            return network_of(layers)
+            return build_network(layers)
     except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
         raise InputError(f"{path} is not a saved network of tsjax, or is damaged.") from None
     raise InputError(
@@ -39,7 +39,7 @@ def load_network(path: str | os.PathLike) -> Network:
     )
 
 
-def network_bytes(network: Network) -> bytes:
+def encode_network(network: Network) -> bytes:
     instance("network", network, Network)
     np.savez(buffer := io.BytesIO(), format=NETWORK_FORMAT, **vars(network))
     return buffer.getvalue()

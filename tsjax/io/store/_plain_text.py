@@ -29,7 +29,7 @@ def from_text(cell: str) -> str:
     return re.sub(f"^'(?={_FORMULA})", "", cell)
 
 
-def rows_bytes(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
+def encode_rows(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
     """NaN is an empty cell. Text is marked as UTF-8 where a spreadsheet would need that."""
     lines: list[str] = []
     # The writer quotes only what holds a character of its own line end.
@@ -40,14 +40,14 @@ def rows_bytes(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
     return text.encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace")
 
 
-def series_bytes(
+def encode_series(
     mjd: Float[np.ndarray, " epochs"],
     names: Sequence[str],
     values: Float[np.ndarray, "epochs series"],
 ) -> bytes:
     rows = np.column_stack([mjd, values]).tolist()
     numbers = "".join(",".join(map(repr, row)) + "\n" for row in rows)
-    return rows_bytes(["mjd", *names], []) + numbers.replace("nan", "").encode()
+    return encode_rows(["mjd", *names], []) + numbers.replace("nan", "").encode()
 
 
 def read_series(path: Path) -> tuple[list[str], Float[np.ndarray, "epochs columns"]]:
@@ -61,7 +61,7 @@ def read_series(path: Path) -> tuple[list[str], Float[np.ndarray, "epochs column
 
 
 def read_rows(path: Path) -> list[list[str]]:
-    """Whatever `rows_bytes` has written, in any release: cells of any length, and with returns."""
+    """Whatever `encode_rows` has written, in any release: cells of any length, and with returns."""
     text = path.read_bytes().decode("utf-8-sig")
     if text.partition("\n")[0].endswith("\r"):
         text = text.replace("\r\n", "\n")
@@ -73,16 +73,16 @@ def read_rows(path: Path) -> list[list[str]]:
         csv.field_size_limit(limit)
 
 
-def plain_data(value: Any) -> Any:
+def make_plain(value: Any) -> Any:
     """Lists, dicts and plain values, with `None` for what is not a finite number."""
     value = value.tolist() if hasattr(value, "tolist") else value
     value = value._asdict() if hasattr(value, "_asdict") else value
     if isinstance(value, Mapping):
-        return {key: plain_data(item) for key, item in value.items()}
+        return {key: make_plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain_data(item) for item in value]
+        return [make_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def json_text(summary: Json) -> str:
-    return json.dumps(plain_data(summary), indent=2, default=str) + "\n"
+def format_json(summary: Json) -> str:
+    return json.dumps(make_plain(summary), indent=2, default=str) + "\n"

@@ -13,7 +13,7 @@ from tsjax._base.units import DAY
 from tsjax._base.words import printable
 from tsjax.io._options import ReadOptions
 from tsjax.io._text import read_text
-from tsjax.io.store._atomic import locked, write_whole
+from tsjax.io.store._atomic import lock_folder, write_whole
 from tsjax.io.tables._cells import read_columns
 from tsjax.io.tables._headings import PARTS, name_and_unit
 from tsjax.io.tables._times import find_times
@@ -91,7 +91,7 @@ def append_correction(
 ) -> None:
     """Add a row to the table that holds these `rows`, in its unit; or start one for `clock`."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with locked(path.resolve().parent):
+    with lock_folder(path.resolve().parent):
         before = path.read_bytes() if path.exists() else None
         if before != (rows and rows.source):
             raise InputError(

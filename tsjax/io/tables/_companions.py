@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from tsjax._base.errors import warn
-from tsjax._base.words import listed
+from tsjax._base.words import recite
 from tsjax.io._options import ReadOptions
 from tsjax.io.tables._column import Column
 from tsjax.io.tables._headings import LOCAL_SCALE, UNITS, name_and_unit
@@ -98,7 +98,7 @@ def leave_out_companions(columns: Sequence[Column], options: ReadOptions) -> lis
     for kind, is_one in {"uncertainties": is_uncertainty, "rates": is_rate}.items():
         found = [c for c in kept if is_one(c) and headings[c][0] not in (options.select or ())]
         if 0 < len(found) < len(kept):
-            names = listed([headings[column][0] for column in found])
+            names = recite([headings[column][0] for column in found])
             warn(
                 f"These are no clocks, and are left out as {kind}: {names}. `select` can keep one."
             )

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from tsjax._base.errors import InputError
 from tsjax._base.units import DAY
-from tsjax.io._samples import moment_of, seconds_of
+from tsjax.io._samples import count_seconds, find_moment
 from tsjax.io.tables._column import index_cells
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
@@ -66,7 +66,7 @@ def find_leaps(times: Float[np.ndarray, " rows"], sixty: Bool[np.ndarray, " rows
             times[~sixty & (times >= midnight)],
         )
         is_early = later.min() - last < step - 0.5 if len(later) else step < 1.5
-        if is_early and f"{moment_of(midnight):%m-%d}" in ("01-01", "07-01"):
+        if is_early and f"{find_moment(midnight):%m-%d}" in ("01-01", "07-01"):
             leaps.append(midnight)
     return leaps
 
@@ -102,10 +102,10 @@ def _parse_date(cell: str, order: str | None) -> float:
         year += 0 if year > 99 else 2000 if year < 69 else 1900
         text = f"{datetime.date(year, month, day)}{short[-1]}"
     try:
-        return seconds_of(datetime.datetime.fromisoformat(text))
+        return count_seconds(datetime.datetime.fromisoformat(text))
     except ValueError:
         with warnings.catch_warnings(action="error"):
             moment = dateutil.parser.parse(text, default=_NO_YEAR, yearfirst=order == "ymd")
     if moment.year == _NO_YEAR.year:
         raise ValueError(cell)
-    return seconds_of(moment)
+    return count_seconds(moment)

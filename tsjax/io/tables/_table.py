@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 
 from tsjax._base.errors import InputError, warn
-from tsjax._base.words import repeated
+from tsjax._base.words import find_repeats
 from tsjax.io._samples import REVERSED, Samples, from_columns
 from tsjax.io._source import Source
-from tsjax.io.assembly._hertz import suited
+from tsjax.io.assembly._hertz import read_suitable
 from tsjax.io.assembly._pulses import Pulse, pulse_samples
 from tsjax.io.assembly._symptoms import check_seconds
 from tsjax.io.tables._cells import read_columns
@@ -66,7 +66,9 @@ def parse_table(source: Source) -> Samples:
             check_seconds(name, first, dated=bool(times.columns))
         return values
 
-    values = suited({h.name: partial(read, column) for column, h in headings.items()}, options)
+    values = read_suitable(
+        {h.name: partial(read, column) for column, h in headings.items()}, options
+    )
     kept = {column: heading for column, heading in headings.items() if heading.name in values}
     references = {heading.reference for heading in kept.values()}
     reference = references.pop() if len(references) == 1 else None
@@ -115,7 +117,7 @@ def _read_headings(columns: Sequence[Column], source: Source) -> dict[Column, He
         heading = read_heading(column.heading or "")
         name = heading.name or (source.stem if len(columns) == 1 else f"C{number}")
         found[column] = heading._replace(name=name, unit=column.read_unit() or heading.unit)
-    if twice := repeated([heading.name for heading in found.values()]):
+    if twice := find_repeats([heading.name for heading in found.values()]):
         raise InputError(f"more than one column is called {twice[0]!r}. Give each its own name.")
     if len(references := {h.reference for h in found.values()} - {None}) > 1:
         raise InputError(f"its columns are against {' and '.join(sorted(map(str, references)))}.")

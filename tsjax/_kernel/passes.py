@@ -14,12 +14,12 @@ import jax
 import numpy as np
 from jax.tree import leaves
 
-from tsjax._base.jax.forms import check_program
-from tsjax._base.jax.scalars import Scalars
-from tsjax._base.jax.steps import Pullback, TracedStep
-from tsjax._base.kernel.arithmetic import Unknown, total
-from tsjax._base.kernel.graph import Graph
-from tsjax._base.kernel.program import Leaf, Loop, Program, nodes_of
+from tsjax._kernel.arithmetic import Unknown, total
+from tsjax._kernel.forms import check_program
+from tsjax._kernel.graph import Graph
+from tsjax._kernel.program import Leaf, Loop, Program, list_nodes
+from tsjax._kernel.scalars import Scalars
+from tsjax._kernel.steps import Pullback, TracedStep
 
 # A pass back has about so many times the operations of the scan, and a graph so many times as
 # many nodes as a program needs.
@@ -48,7 +48,7 @@ class Forward:
         return leaves(self.scan(partial(self.step.take, settings), start, rows))
 
     def shapes(self, epochs: int) -> list[jax.ShapeDtypeStruct]:
-        return _stacked(self.step.program.out_avals, self.step.state, epochs)
+        return _stack(self.step.program.out_avals, self.step.state, epochs)
 
     def write(self, used: Sequence[int], most: int) -> Program:
         """With the `used` results. Raises `Unknown` if it has none of at `most` that size."""
@@ -56,8 +56,11 @@ class Forward:
         graph, (_, state, row), carried = graph.copy(), self.step.split(inputs), self.step.state
         escaped = Leaf(np.dtype(bool), np.array(graph.input(bool)))
         results = [*(state[i] if i < carried else outputs[i] for i in used), escaped]
-        after = [*nodes_of(outputs[:carried]), total(graph, "or", nodes_of([escaped]) + escapes)]
-        loop = _loop(graph, nodes_of([*state, escaped]), nodes_of(row), after, results)
+        after = [
+            *list_nodes(outputs[:carried]),
+            total(graph, "or", list_nodes([escaped]) + escapes),
+        ]
+        loop = _loop(graph, list_nodes([*state, escaped]), list_nodes(row), after, results)
         return _within(most, Program(graph, [*inputs, escaped], results, loop))
 
     def write_step(self, most: int) -> _Written:
@@ -101,7 +104,7 @@ class Backward:
         return list(jax.vjp(of_wanted, *(primals[i] for i in self.wanted))[1](cotangents))
 
     def shapes(self, epochs: int) -> list[jax.ShapeDtypeStruct]:
-        every = _stacked(self.step.program.in_avals, self.step.settings + self.step.state, epochs)
+        every = _stack(self.step.program.in_avals, self.step.settings + self.step.state, epochs)
         return [every[i] for i in self.wanted]
 
     def write(self, used: Sequence[int], most: int) -> Program:
@@ -127,11 +130,11 @@ class Backward:
             if not leaf.by_epoch:
                 nothing = np.full(leaf.nodes.shape, graph.constant(0, leaf.dtype))
                 new = of_inputs.get(step.settings + i, nothing).ravel().tolist()
-                after.update(zip(nodes_of([leaf]), new, strict=True))
+                after.update(zip(list_nodes([leaf]), new, strict=True))
         for i, leaf in sums.items():
-            terms = zip(nodes_of([leaf]), of_inputs[i].ravel().tolist(), strict=True)
+            terms = zip(list_nodes([leaf]), of_inputs[i].ravel().tolist(), strict=True)
             after |= {so_far: graph.apply("add", so_far, term) for so_far, term in terms}
-        flags = nodes_of([escaped]) + escapes + scalars.escapes
+        flags = list_nodes([escaped]) + escapes + scalars.escapes
         after[flags[0]] = total(graph, "or", flags)
 
         def cotangent(i: int) -> Leaf:
@@ -140,17 +143,17 @@ class Backward:
             return sums[i] if i in sums else of_outputs[i - step.settings]
 
         results = [*(cotangent(self.wanted[i]) for i in used), escaped]
-        state, row = (nodes_of(some) for some in step.split(inputs)[1:])
-        by_epoch = nodes_of(leaf for leaf in of_outputs.values() if leaf.by_epoch)
+        state, row = (list_nodes(some) for some in step.split(inputs)[1:])
+        by_epoch = list_nodes(leaf for leaf in of_outputs.values() if leaf.by_epoch)
         back = _loop(graph, list(after), state + row + by_epoch, list(after.values()), results)
-        there = Loop(state, row, nodes_of(outputs[: step.state]), []).pruned(graph, back.row)
+        there = Loop(state, row, list_nodes(outputs[: step.state]), []).prune(graph, back.row)
         given = [of_outputs[i] for i in self.given]
         carried = [leaf for i, leaf in of_outputs.items() if i not in self.given]
         operands = [*inputs, *given, *carried, *sums.values(), escaped]
         return _within(_BACK * most, Program(graph, operands, results, there, back))
 
 
-def _stacked(avals: Sequence[Any], once: int, epochs: int) -> list[jax.ShapeDtypeStruct]:
+def _stack(avals: Sequence[Any], once: int, epochs: int) -> list[jax.ShapeDtypeStruct]:
     """All but the first so many have an axis of epochs."""
     return [
         jax.ShapeDtypeStruct((epochs,) * (i >= once) + x.shape, x.dtype)
@@ -165,8 +168,8 @@ def _leaves(avals: Sequence[Any], nodes: Sequence[np.ndarray], once: int) -> lis
 def _loop(
     graph: Graph, state: list[int], row: list[int], after: list[int], results: list[Leaf]
 ) -> Loop:
-    whole = Loop(state, row, after, nodes_of(leaf for leaf in results if leaf.by_epoch))
-    return whole.pruned(graph, nodes_of(leaf for leaf in results if not leaf.by_epoch))
+    whole = Loop(state, row, after, list_nodes(leaf for leaf in results if leaf.by_epoch))
+    return whole.prune(graph, list_nodes(leaf for leaf in results if not leaf.by_epoch))
 
 
 def _within(most: int, program: Program) -> Program:

@@ -33,7 +33,7 @@ class Dependence(NamedTuple):
     degree: int = CONSTANT
 
 
-def joined(parts: Iterable[Dependence]) -> Dependence:
+def join(parts: Iterable[Dependence]) -> Dependence:
     every = [Dependence(), *parts]
     inputs = frozenset().union(*(part.inputs for part in every))
     return Dependence(inputs, max(part.degree for part in every))
@@ -59,28 +59,28 @@ def propagate_loop(
     """The dependence of a body's results, the carry first, after any number of rounds."""
     while True:
         results = propagate(body, [*before, *carry, *after])
-        wider = [joined(pair) for pair in zip(carry, results, strict=False)]
+        wider = [join(pair) for pair in zip(carry, results, strict=False)]
         if wider == carry:
             return [*carry, *results[len(carry) :]]
         carry = wider
 
 
 def _through(operation: Any, operands: list[Dependence]) -> list[Dependence]:
-    name, (inputs, degree) = operation.primitive.name, joined(operands)
+    name, (inputs, degree) = operation.primitive.name, join(operands)
     if name in _CALLS and _CALLS[name] in operation.params:
         return propagate(operation.params[_CALLS[name]], operands)
     if name == "scan":
         return _through_scan(operation, operands)
     if name == "cond" and not operands[0].degree:
         branches = (propagate(branch, operands[1:]) for branch in operation.params["branches"])
-        return [joined([operands[0], *results]) for results in zip(*branches, strict=True)]
+        return [join([operands[0], *results]) for results in zip(*branches, strict=True)]
     if name == "custom_linear_solve":
         degree = _through_solve(operation, operands)
     elif name in _PRODUCTS:
         degree = min(sum(operand.degree for operand in operands), NONLINEAR)
     elif name in _LINEAR_IN:
         others = (operand for i, operand in enumerate(operands) if i != _LINEAR_IN[name])
-        degree = NONLINEAR if joined(others).degree else degree
+        degree = NONLINEAR if join(others).degree else degree
     elif degree and (name not in _JOINTLY_LINEAR or _applies(operation)):
         degree = NONLINEAR
     if degree and _rounds(operation):
@@ -107,10 +107,10 @@ def _rounds(operation: Any) -> bool:
 def _through_solve(operation: Any, operands: list[Dependence]) -> int:
     """The right-hand sides stand last, and the rest describes the matrix."""
     solver, sides = operation.params["jaxprs"].solve, len(operation.outvars)
-    if joined(operands[:-sides]).degree:
+    if join(operands[:-sides]).degree:
         return NONLINEAR
     constants = [Dependence()] * (len(solver.jaxpr.invars) - sides)
-    return joined(propagate(solver, [*constants, *operands[-sides:]])).degree
+    return join(propagate(solver, [*constants, *operands[-sides:]])).degree
 
 
 def _through_scan(operation: Any, operands: list[Dependence]) -> list[Dependence]:
@@ -123,8 +123,8 @@ def scan_layout(operation: Any) -> tuple[int, int]:
     """How many of a scan's operands are constants, and how many its carry. The rows follow."""
     body = getattr(operation.params["jaxpr"], "jaxpr", operation.params["jaxpr"])
 
-    def unstacked(outer: Any, inner: Any) -> int:
+    def count_unstacked(outer: Any, inner: Any) -> int:
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
-    carried = unstacked(operation.outvars, body.outvars)
-    return unstacked(operation.invars, body.invars) - carried, carried
+    carried = count_unstacked(operation.outvars, body.outvars)
+    return count_unstacked(operation.invars, body.invars) - carried, carried

@@ -13,7 +13,7 @@ from jax.interpreters import partial_eval
 from jax.tree import leaves
 
 from tsjax._base.checks import is_traced
-from tsjax._base.jax.rewriting import settle_masks
+from tsjax._kernel.rewriting import settle_masks
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -38,7 +38,7 @@ def settle_masks(program: Any) -> Any:
             for factor, other in (equation.invars, equation.invars[::-1]):
                 mask, spread = _find_mask(factor, source)
                 if mask is not None and other.aval.dtype == dtype:
-                    return partial(_masked, spread=spread, summed=summed), [mask, other]
+                    return partial(_apply_mask, spread=spread, summed=summed), [mask, other]
         return (partial(_product, equation), equation.invars) if summed and any(masks) else None
 
     return _rewrite(program, rule)
@@ -66,7 +66,7 @@ def _as_number(mask: Any, dtype: Any) -> list[Any]:
     return [jax.lax.select(mask, jnp.ones(mask.shape, dtype), jnp.zeros(mask.shape, dtype))]
 
 
-def _masked(mask: Any, x: Any, spread: Any, summed: bool) -> list[Any]:
+def _apply_mask(mask: Any, x: Any, spread: Any, summed: bool) -> list[Any]:
     mask = mask if spread is None else jax.lax.broadcast_in_dim(mask, *spread)
     terms = jnp.where(mask, x, jnp.zeros((), x.dtype))
     return [terms.sum() if summed else terms]

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tsjax._base.kernel.graph import BOOL, Graph
-from tsjax._base.kernel.program import Loop, Program
+from tsjax._kernel.graph import BOOL, Graph
+from tsjax._kernel.program import Loop, Program
 
 # The start of a rehearsal is not usual, and is left out.
 _RUNS, _EPOCHS, _START = 32, 48, 32
@@ -103,7 +103,7 @@ def shorten(graph: Graph, loop: Loop, usual: dict[int, Any]) -> Quiet:
             node = graph.like(node, usual[number])
         folded[number] = node
 
-    def settled(after: list[int]) -> list[int]:
+    def test_settled(after: list[int]) -> list[int]:
         pairs = zip(loop.state, after, strict=True)
         return [_equals(graph, new, usual[old]) for old, new in pairs if old in usual]
 
@@ -114,8 +114,8 @@ def shorten(graph: Graph, loop: Loop, usual: dict[int, Any]) -> Quiet:
     moving = {old: new for old, new in zip(loop.state, after, strict=True) if old not in usual}
     return Quiet(
         Loop(list(moving), loop.row, list(moving.values()), results),
-        _all(graph, settled(loop.after)),
-        _all(graph, _cheapen(graph, checks) + settled(after)),
+        _all(graph, test_settled(loop.after)),
+        _all(graph, _cheapen(graph, checks) + test_settled(after)),
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tsjax._base.kernel.arithmetic import Unknown
+from tsjax._kernel.arithmetic import Unknown
 
 _Axes = Sequence[Any]
 

@@ -19,13 +19,13 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.tree import leaves
 
 from tsjax._base.jax import meshes
-from tsjax._base.jax.batches import Batch, attempt, make_kernel, run_kernel
 from tsjax._base.jax.compiling import promoting
 from tsjax._base.jax.contexts import kernel_limit, on_cpu
-from tsjax._base.jax.passes import Backward, Forward
-from tsjax._base.jax.steps import trace_pullback, trace_step
-from tsjax._base.kernel import warp
-from tsjax._base.kernel.arithmetic import Unknown
+from tsjax._kernel import warp
+from tsjax._kernel.arithmetic import Unknown
+from tsjax._kernel.batches import Batch, attempt, make_kernel, run_kernel
+from tsjax._kernel.passes import Backward, Forward
+from tsjax._kernel.steps import trace_pullback, trace_step
 
 # An epoch of a gradient costs the scan so many times as much, and is seldom wanted just once.
 _GRADIENT = 10

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tsjax._base.kernel.graph import BOOL
-from tsjax._base.kernel.program import Leaf, Loop, Program, nodes_of
-from tsjax._base.kernel.quiet import Quiet
-from tsjax._base.kernel.statements import TYPES, name_type, print_definitions, print_statement
+from tsjax._kernel.graph import BOOL
+from tsjax._kernel.program import Leaf, Loop, Program, list_nodes
+from tsjax._kernel.quiet import Quiet
+from tsjax._kernel.statements import TYPES, name_type, print_definitions, print_statement
 
 _KERNEL = """
 if (thread % LANES) return;
@@ -93,7 +93,7 @@ def list_buffers(program: Program) -> tuple[list[Buffer], list[Buffer]]:
         found: list[Buffer] = []
         for places in filter(None, groups):
             dtype, _, by_epoch = leaves[places[0]]
-            nodes = nodes_of(leaves[i] for i in places)
+            nodes = list_nodes(leaves[i] for i in places)
             found.append(Buffer(f"{name}{len(found)}", dtype, nodes, by_epoch, places))
         return found
 
@@ -113,7 +113,7 @@ def print_kernel(program: Program, quiets: Sequence[Quiet], vectors: bool) -> st
     for quiet in quiets:
         results += [*quiet.loop.after, *quiet.loop.results, quiet.ready, quiet.held]
     varying = {n for loop in loops for n in loop.state + loop.row}
-    for number in (needed := graph.needed_for(results)):
+    for number in (needed := graph.list_needed(results)):
         if varying.intersection(graph.nodes[number].operands):
             varying.add(number)
 
@@ -122,7 +122,7 @@ def print_kernel(program: Program, quiets: Sequence[Quiet], vectors: bool) -> st
         return "\n".join(print_statement(graph, n, vectors) for n in steps)
 
     def each_epoch(results: list[int]) -> str:
-        return compute(n for n in graph.needed_for(results) if n in varying)
+        return compute(n for n in graph.list_needed(results) if n in varying)
 
     def kind(number: int) -> str:
         return name_type(graph.dtype(number))
@@ -187,7 +187,7 @@ def print_kernel(program: Program, quiets: Sequence[Quiet], vectors: bool) -> st
 def _inputs(program: Program) -> set[int]:
     used = (n for loop in program.loops for n in [*loop.state, *loop.after, *loop.results])
     return {
-        n for n in program.graph.needed_for(used) if program.graph.nodes[n].operation == "input"
+        n for n in program.graph.list_needed(used) if program.graph.nodes[n].operation == "input"
     }
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tsjax._base.kernel.graph import BOOL, OPERATIONS, Graph
+from tsjax._kernel.graph import BOOL, OPERATIONS, Graph
 
 
 class Unknown(Exception):

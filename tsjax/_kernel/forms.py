@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from tsjax._base.kernel.arithmetic import Unknown
-from tsjax._base.kernel.statements import TYPES
+from tsjax._kernel.arithmetic import Unknown
+from tsjax._kernel.statements import TYPES
 
 ELEMENTWISE = (
     *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp"),

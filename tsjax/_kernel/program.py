@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tsjax._base.kernel.graph import Graph, evaluate
+from tsjax._kernel.graph import Graph, evaluate
 
 
 class Leaf(NamedTuple):
@@ -18,7 +18,7 @@ class Leaf(NamedTuple):
     by_epoch: bool = False
 
 
-def nodes_of(leaves: Iterable[Leaf]) -> list[int]:
+def list_nodes(leaves: Iterable[Leaf]) -> list[int]:
     return [number for leaf in leaves for number in leaf.nodes.ravel().tolist()]
 
 
@@ -32,12 +32,12 @@ class Loop:
     after: list[int]
     results: list[int]
 
-    def pruned(self, graph: Graph, wanted: Iterable[int]) -> "Loop":
+    def prune(self, graph: Graph, wanted: Iterable[int]) -> "Loop":
         """With only what the results and the `wanted` part of the state depend on."""
         after = dict(zip(self.state, self.after, strict=True))
         state = after.keys() & wanted
         while True:
-            needed = set(graph.needed_for([*self.results, *state, *(after[n] for n in state)]))
+            needed = set(graph.list_needed([*self.results, *state, *(after[n] for n in state)]))
             if state == (state := after.keys() & needed):
                 break
         kept, row = sorted(state), sorted(needed.intersection(self.row))
@@ -45,7 +45,7 @@ class Loop:
 
     def operations(self, graph: Graph) -> list[int]:
         """What one step computes."""
-        needed = graph.needed_for([*self.after, *self.results])
+        needed = graph.list_needed([*self.after, *self.results])
         return [number for number in needed if graph.nodes[number].operands]
 
     def evaluate(
@@ -87,7 +87,7 @@ class Program:
 
     def may_change(self, state: Leaf) -> bool:
         after = dict(zip(self.loops[-1].state, self.loops[-1].after, strict=True))
-        return any(after[number] != number for number in nodes_of([state]))
+        return any(after[number] != number for number in list_nodes([state]))
 
     def count_shared(self, own: Iterable[int]) -> int:
         """The operations of an epoch that are alike in runs which differ in the `own` operands."""
@@ -104,7 +104,7 @@ class Program:
                 reached.update(old for old, new in pairs if new in reached)
             return reached.intersection(operations)
 
-        differing = following(nodes_of(self.operands[i] for i in own))
+        differing = following(list_nodes(self.operands[i] for i in own))
         return len(following(loop.state + loop.row) - differing)
 
     def evaluate(self, given: dict[int, np.ndarray], epochs: int) -> list[np.ndarray]:
@@ -125,7 +125,7 @@ class Program:
         final = {old: last[new] for old, new in zip(loop.state, loop.after, strict=True)}
 
         def gather(leaf: Leaf, values: dict[int, Any]) -> np.ndarray:
-            columns = [np.broadcast_to(values[n], runs) for n in nodes_of([leaf])]
+            columns = [np.broadcast_to(values[n], runs) for n in list_nodes([leaf])]
             return np.array(columns, leaf.dtype).reshape(-1, runs).T
 
         return [

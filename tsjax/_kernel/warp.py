@@ -16,7 +16,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from tsjax._base.errors import warn
-from tsjax._base.kernel.source import Buffer
+from tsjax._kernel.source import Buffer
 
 # Warp reads a kernel's arguments from the text of a file.
 _MODULE = """

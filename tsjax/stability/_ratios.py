@@ -1,4 +1,4 @@
-"""Figures of measured series, each with its interval of 68%."""
+"""Ratios and means of the deviations of measured series, each with its interval of 68%."""
 
 import contextlib
 from collections.abc import Sequence
@@ -9,20 +9,12 @@ import scipy
 from jaxtyping import Float
 
 from tsjax._base.errors import InputError
-from tsjax.stability._confidence import with_interval
+from tsjax.stability._confidence import Bounded, with_interval
 from tsjax.stability._trend import second_differences
 
 _UPPER = 0.8415
 # The jackknife leaves out one block at a time. Each holds 2 τ or more, and there are at most:
 _BLOCKS = 20
-
-
-class Bounded(NamedTuple):
-    """Values with their bounds of 68% confidence. NaN stands where the record gives none."""
-
-    value: Float[np.ndarray, " n"]
-    lower: Float[np.ndarray, " n"]
-    upper: Float[np.ndarray, " n"]
 
 
 class Measured(NamedTuple):
@@ -52,8 +44,7 @@ def measure_series(
     """With the χ² bounds of the noise that it shows."""
     found, squares, stretch = np.full((3, len(steps)), np.nan), [], np.cumsum(breaks)
     for k, m in enumerate(steps):
-        terms = second_differences(phase[:, None], m)[:, 0]
-        squares.append(np.where(stretch[2 * m :] == stretch[: -2 * m], terms**2, np.nan))
+        squares.append(second_differences(phase, m, stretch) ** 2)
         # Gaps may leave this τ no term.
         with contextlib.suppress(InputError):
             result, bounds = with_interval("oadev", phase, dt, [m * dt], breaks=breaks)
@@ -78,12 +69,6 @@ def average_splits(each: Sequence[Bounded]) -> Bounded:
     below, above = (np.sqrt(np.mean(x - values, axis=0) ** 2 + choice) for x in (lower, upper))
     mean = values.mean(axis=0)
     return Bounded(*np.exp([mean, mean - below, mean + above]))
-
-
-def bound_rms(rms: np.ndarray, samples: np.ndarray) -> Bounded:
-    """An r.m.s. of so many independent normal errors."""
-    lower, upper = (scipy.special.chdtri(samples, tail) for tail in (1 - _UPPER, _UPPER))
-    return Bounded(rms, rms * np.sqrt(samples / lower), rms * np.sqrt(samples / upper))
 
 
 def _measure_width(bounded: Bounded) -> np.ndarray:

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from tsjax._base.kernel.graph import BOOL, Graph
+from tsjax._kernel.graph import BOOL, Graph
 
 TYPES = {
     np.dtype(dtype): name

@@ -87,10 +87,10 @@ class Graph:
         if None not in values:
             with np.errstate(all="ignore"):
                 return self.constant(evaluate(node, *values), dtype)
-        simpler = self._simplified(node, values)
+        simpler = self._simplify(node, values)
         return self._number(node) if simpler is None else simpler
 
-    def needed_for(self, results: Iterable[int]) -> list[int]:
+    def list_needed(self, results: Iterable[int]) -> list[int]:
         """These nodes and all that they depend on, in order."""
         needed = set(results)
         for number in reversed(range(len(self.nodes))):
@@ -104,7 +104,7 @@ class Graph:
             self.nodes.append(node)
         return number
 
-    def _simplified(self, node: Node, values: list[Any]) -> int | None:
+    def _simplify(self, node: Node, values: list[Any]) -> int | None:
         first, last = node.operands[0], node.operands[-1]
         match node.operation, *values:
             case "select", None, yes, no:

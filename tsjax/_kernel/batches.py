@@ -12,12 +12,12 @@ from jax.interpreters import partial_eval
 from tsjax._base.cores import count_cores
 from tsjax._base.jax.compiling import promoting
 from tsjax._base.jax.contexts import kernel_limit, on_cpu
-from tsjax._base.jax.passes import Backward, Forward
-from tsjax._base.jax.rewriting import calls_lapack, unbatch_lapack
-from tsjax._base.kernel import warp
-from tsjax._base.kernel.arithmetic import Unknown
-from tsjax._base.kernel.launch import InThreads, InVectors, Kernel
-from tsjax._base.kernel.program import Program
+from tsjax._kernel import warp
+from tsjax._kernel.arithmetic import Unknown
+from tsjax._kernel.launch import InThreads, InVectors, Kernel
+from tsjax._kernel.passes import Backward, Forward
+from tsjax._kernel.program import Program
+from tsjax._kernel.rewriting import calls_lapack, unbatch_lapack
 
 # A kernel of so many scalar operations compiles about as soon as the scan, once Warp has started.
 # A larger one pays only over many epochs, and beyond the largest it would take a minute.
@@ -60,7 +60,7 @@ class Batch:
             return [results[i] for i in self.used]
 
         with on_cpu(self.on_cpu):
-            program = jax.make_jaxpr(promoting(self.batched(run)))(*operands)
+            program = jax.make_jaxpr(promoting(self.batch(run)))(*operands)
         if self.likely_on_cpu and calls_lapack(self.one.step.program):
             program = unbatch_lapack(program)
         needed, _ = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(self.used), instantiate=True)
@@ -70,13 +70,13 @@ class Batch:
     def likely_on_cpu(self) -> bool:
         return jax.default_backend() == "cpu" if self.on_cpu is None else self.on_cpu
 
-    def batched(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def batch(self, function: Callable[..., Any]) -> Callable[..., Any]:
         for in_axes in self.axes:
             function = jax.vmap(function, in_axes)
         return function
 
     def shape(self, operands: Sequence[Any]) -> tuple[Any, ...]:
-        return jax.eval_shape(self.batched(lambda *_: jnp.zeros(())), *operands).shape
+        return jax.eval_shape(self.batch(lambda *_: jnp.zeros(())), *operands).shape
 
     def write(self, most: int, cpu: bool) -> Program:
         program = self.one.write(self.used, most)
@@ -131,7 +131,7 @@ def make_kernel(loop: Batch, operands: Sequence[Any], module: Any) -> Kernel | N
 
 def run_kernel(loop: Batch, kernel: Kernel, *operands: Any) -> list[Any]:
     batch, program = loop.shape(operands), kernel.program
-    runs, aligned = math.prod(batch), loop.batched(lambda *each: each)(*operands)
+    runs, aligned = math.prod(batch), loop.batch(lambda *each: each)(*operands)
     flat = [x.reshape(runs, *x.shape[len(batch) :]) for x in aligned]
     zeros = [jnp.zeros((runs, *x.nodes.shape), x.dtype) for x in program.operands[len(flat) :]]
     *results, escaped = kernel(flat + zeros, loop.epochs)

@@ -10,12 +10,11 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from tsjax._base.jax import indexing
-from tsjax._base.jax.dependence import scan_layout
-from tsjax._base.jax.forms import CALLS, ELEMENTWISE, check_program
-from tsjax._base.kernel import arithmetic
-from tsjax._base.kernel.arithmetic import SCALAR, Unknown, cast, select_n, total
-from tsjax._base.kernel.graph import BOOL, Graph
+from tsjax._kernel import arithmetic, indexing
+from tsjax._kernel.arithmetic import SCALAR, Unknown, cast, select_n, total
+from tsjax._kernel.dependence import scan_layout
+from tsjax._kernel.forms import CALLS, ELEMENTWISE, check_program
+from tsjax._kernel.graph import BOOL, Graph
 
 # These move data alone.
 _MOVES: dict[str, Callable[..., Any]] = {
@@ -140,7 +139,7 @@ class Scalars:
                 return self._update(x[0], x[1], x[2:])
             case "platform_index":
                 return self._constant(len(p["platforms"]) - 1, result.dtype)
-        return self._indexed(name, p, *x)
+        return self._index(name, p, *x)
 
     def _running(self, join: Any, x: np.ndarray, axis: int, reverse: bool) -> np.ndarray:
         order = -1 if reverse else 1
@@ -174,7 +173,7 @@ class Scalars:
             cases[-1][part] = self._update(x[part], new, starts, axis + 1)
         return self._each(select_n, starts[axis], *cases)
 
-    def _indexed(self, name: str, p: Any, x: np.ndarray, at: np.ndarray, *rest: np.ndarray) -> Any:
+    def _index(self, name: str, p: Any, x: np.ndarray, at: np.ndarray, *rest: np.ndarray) -> Any:
         """A gather or a scatter, whose indices must be constants."""
         if None in (known := [self.graph.constants.get(n) for n in at.flat]):
             raise Unknown("an index that varies")

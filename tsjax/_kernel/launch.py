@@ -16,10 +16,10 @@ from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array, Shaped
 
 from tsjax._base.jax.contexts import call_outside_traces
-from tsjax._base.kernel import warp
-from tsjax._base.kernel.program import Leaf, Program
-from tsjax._base.kernel.quiet import Quiet, rehearse, shorten
-from tsjax._base.kernel.source import Buffer, list_buffers, print_kernel
+from tsjax._kernel import warp
+from tsjax._kernel.program import Leaf, Program
+from tsjax._kernel.quiet import Quiet, rehearse, shorten
+from tsjax._kernel.source import Buffer, list_buffers, print_kernel
 
 # The most runs in a vector of a CPU.
 LANES = 8
@@ -74,7 +74,7 @@ class Kernel(abc.ABC):
         slots = 0 if self.program.backward is None else stretch + -(-epochs // stretch)
         return max(slots * len(self.program.forward.state), 1)
 
-    def _made_up(self) -> list[np.ndarray]:
+    def _make_up_record(self) -> list[np.ndarray]:
         """A short record. In the driver's units all is of order one, and a state starts at 0."""
         rng, buffers = np.random.default_rng(0), []
         for buffer in self.read:
@@ -148,7 +148,7 @@ class InVectors(Kernel):
         code = warp.define(source, self.read + self.written, block=1)
         warp.load(code, ["cpu"])
         blank = [np.empty(_shape(b, _RUNS, _EPOCHS), b.dtype) for b in self.written]
-        self._run(code, self._made_up() + blank, _EPOCHS)
+        self._run(code, self._make_up_record() + blank, _EPOCHS)
         return code
 
     def _run(self, code: Any, buffers: list[np.ndarray], epochs: int) -> None:
@@ -198,7 +198,7 @@ class InThreads(Kernel):
         return [x.reshape(*shape[1:], runs).transpose(2, 0, 1) for x, shape in pairs]
 
     def _check(self, device: Any) -> None:
-        given = self._made_up()
+        given = self._make_up_record()
         launch = jax.jit(partial(self.launch, runs=_RUNS, epochs=_EPOCHS))
         found = call_outside_traces(lambda: jax.device_get(launch(jax.device_put(given, device))))
         expected, wrong = (
