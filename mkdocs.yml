@@ -31,20 +31,13 @@ plugins:
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
 nav:
   - The ideas: index.md
-  - getting-started.md
-  - Walk-throughs: [study.md, design.md, laboratory.md, training.md]
+  - Walk-throughs: [study.md, laboratory.md, training.md]
   - Topics:
       - algorithms.md
-      - learned.md
-      - comparing.md
       - real-clocks.md
       - clocks.md
-      - your-data.md
-      - ledger.md
       - faults.md
+      - runs.md
       - steering.md
-      - dead-time.md
-      - stability.md
-      - tuning.md
       - performance.md
-  - Reference: [formats.md, api.md, architecture.md]
+  - Reference: [commands.md, api.md, formats.md, architecture.md]

@@ -76,7 +76,7 @@ def test_code_in_the_manual(page, capsys, tsjax, request):
     names, text = {"__name__": "manual"}, page.read_text()
     warnings.simplefilter("ignore", UserWarning)
     # Only the pages that run studies pay for optimised code.
-    studies = page.stem in ("study", "steering", "tuning", "index", "design", "dead-time")
+    studies = page.stem in ("study", "steering", "training", "index")
     jax.config.update("jax_disable_most_optimizations", not studies)
 
     def command(line):
@@ -129,6 +129,16 @@ def test_docstrings():
             assert not result.failed
             tried += result.attempted
     assert tried >= 8
+
+
+def test_the_page_of_commands_is_that_of_the_code(request):
+    page, text = (
+        ROOT / "docs/commands.md",
+        runpy.run_path(ROOT / "docs/commands.py")["write_page"](),
+    )
+    if request.config.getoption("--update-docs"):
+        page.write_text(text)
+    assert page.read_text() == text and "`--tv DURATION`" in text
 
 
 def test_the_api_page_names_everything_public():
