@@ -57,9 +57,10 @@ def test_a_fault_is_blamed_on_its_clock(clock, fault):
 
 
 def test_equal_events_compare_equal_though_their_error_is_unknown():
-    readings = record()
-    readings[600, 1] += 50 * STEP
-    events = GUARDED(readings, DT).events
+    found = jnp.eye(3, dtype=int)
+    events = ts.Events(
+        kind=found * int(ts.EventKind.OUTLIER), size=1e-9 * jnp.eye(3), delay=0 * found
+    )
     assert np.isnan(events.tolist()[0].error)
     assert events.tolist() == events.tolist()
 
