@@ -49,13 +49,15 @@ class Traits(NamedTuple):
     dismissible: bool = False
     # Whether the clock has no weight and no alarm while it holds.
     idles: bool = False
+    # Whether it is a spell: one that may end, and may begin before the run or the clock is there.
+    is_spell: bool = False
 
 
 # By the names that a ledger has for them. Those of `EventKind` also stand in events.csv.
 KINDS = {
     "join": Traits(),
     "leave": Traits(),
-    "standby": Traits(declarable=True, idles=True),
+    "standby": Traits(declarable=True, idles=True, is_spell=True),
     "retired": Traits(declarable=True, idles=True),
     "outlier": Traits(" s", is_fault=True, dismissible=True),
     "phase_step": Traits(" s", is_fault=True, lasts=True, declarable=True, dismissible=True),

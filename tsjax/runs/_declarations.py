@@ -12,7 +12,7 @@ from tsjax._base.checks import finite, instance
 from tsjax._base.errors import InputError, warn
 from tsjax._base.units import DAY, parse_duration
 from tsjax._base.words import matches_any, recite
-from tsjax.clocks import DECLARABLE, DISMISSIBLE
+from tsjax.clocks import DECLARABLE, DISMISSIBLE, KINDS
 from tsjax.engine import SETTLE
 from tsjax.io import LedgerEntry, parse_mjd
 from tsjax.runs._ledger import STEPS, Ledger, fill_sizes, find_epoch, select_entries
@@ -45,15 +45,16 @@ def check_declaration(
     if kind not in DECLARABLE:
         raise InputError(f"`kind` must be one of {', '.join(DECLARABLE)}, not {kind!r}.")
     onset, (first, now) = parse_mjd("mjd", mjd), run.mjd[[0, -1]].tolist()
-    if not (first - (_FAR if kind == "standby" else 0) <= onset <= now + _FAR):
+    is_spell = KINDS[kind].is_spell
+    if not (first - (_FAR if is_spell else 0) <= onset <= now + _FAR):
         raise InputError(
             f"The run has MJD {first:.10g} to {now:.10g}, so {onset:.10g} cannot be the date."
         )
     if clock not in run.names:
-        if kind != "standby" or onset <= now or not isinstance(clock, str):
+        if not is_spell or onset <= now or not isinstance(clock, str):
             raise InputError(f"The run has no clock {clock!r}. It has {recite(run.names, 30)}.")
         warn(f"The run has no clock {clock} yet. If one of that name joins, it is on standby.")
-    if until is not None and kind != "standby":
+    if until is not None and not is_spell:
         raise InputError(f"`until` ends a standby, so it cannot go with {kind}.")
     if until is not None and (until := parse_mjd("until", until)) <= onset:
         raise InputError(f"`until` must be after MJD {onset:.10g}, not {until:.10g}.")
@@ -90,7 +91,7 @@ def _check_note(note: str) -> str:
 
 def find_first_change(run: Run, entry: LedgerEntry) -> int:
     """The first epoch that a new `entry` alters. One that only ends a standby leaves its start."""
-    earlier = [e for e in run.in_force if e.key == entry.key and e.kind == "standby"]
+    earlier = [e for e in run.in_force if e.key == entry.key and KINDS[e.kind].is_spell]
     ends = [e.until or np.inf for e in (*earlier, entry)]
     return find_epoch(run.mjd, min(ends) if earlier else entry.onset)
 
