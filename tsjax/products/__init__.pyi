@@ -1,3 +1,6 @@
+from ._advice import Advice as Advice
+from ._advice import Correction as Correction
+from ._advice import steer_record as steer_record
 from ._comparison import Comparison as Comparison
 from ._comparison import Judged as Judged
 from ._comparison import compare as compare
@@ -14,11 +17,8 @@ from ._series import read_one_clock as read_one_clock
 from ._series import warn_of_doubts as warn_of_doubts
 from ._series import warn_of_status as warn_of_status
 from ._steering import REFERENCE as REFERENCE
-from ._steering import Advice as Advice
-from ._steering import Correction as Correction
 from ._steering import UTCSteering as UTCSteering
 from ._steering import Way as Way
-from ._steering import steer_record as steer_record
 from ._steering import steer_run as steer_run
 from ._steering import steer_to_utc as steer_to_utc
 from ._utc import UTCForecast as UTCForecast

@@ -85,6 +85,16 @@ class Request(NamedTuple):
     standard: Sequence[str] = ()
 
 
+class _Amended(NamedTuple):
+    """A run that has taken a record's earlier epochs, and what is left of that record."""
+
+    run: Run
+    later: Record
+    # The given model of the clocks that the run lacks.
+    newcomers: Clocks | None
+    has_changed: bool
+
+
 def run_scale(
     record: Record,
     *,
@@ -245,12 +255,8 @@ def _take_readings(before: Run, record: Record, request: Request) -> Run | None:
     """The longer run, or `None` if nothing is new."""
     changes = change_settings(before, request.settings)
     record = intake.read_as_stored(record, before)
-    marked = before.options.standard or ()
-    standards = [glob for glob in request.standard if glob not in marked]
-    matching(tuple(dict.fromkeys(before.names + record.names)), standards)
-    flags = _list_flags(request, changes) | (
-        {"standard": [*marked, *standards]} if standards else {}
-    )
+    standards = _list_new_standards(before, record, request)
+    flags = _list_flags(before, request, changes, standards)
     command = _describe_command(record, request.clocks, flags)
     run = replace(
         log_command(before, command),
@@ -259,42 +265,60 @@ def _take_readings(before: Run, record: Record, request: Request) -> Run | None:
         news=before.news._replace(earlier_epochs=before.epochs),
     )
     run, has_other_inputs = _revise_inputs(run, request)
+    run, later, newcomers, is_amended = _amend(run, before, record, request)
 
-    # First the epochs that the run has already.
-    joined = intake.continue_phase(record, run)
-    later = intake.take_later(run, joined)
-    right = intake.find_amendment(run, joined, request.revise, get_details(record))
-    intake.check_readings(run, record, right, later)
-    read = dict.fromkeys(later.names + (right.record.names if right else ()))
-    new = [name for name in read if name not in run.names]
-    given = None if request.clocks is None or not new else read_model(request.clocks, new)
-    idle = put_on_standby(run.names, new, run.options, float(run.mjd[0]))
-    run = replace(run, in_force=add_entries(idle, run.in_force))
-    if right is not None:
-        intake.check_amendment(before, right, record, request.revise)
-        run = form_again(intake.restore_readings(run, record), right.record, right.since, given)
-        later = intake.take_later(run, joined)
-
-    # Then the later ones.
     later, held = (later, ()) if request.trust_dates else intake.hold_back_misdated(run, later)
     inputs = request.inputs.append_to(run.inputs, later.mjd, run.dt)
     run = replace(run, inputs=inputs, news=run.news._replace(held_back=held))
-    model = mark_standards(run.clocks, match_standards(run.clocks.names, standards))
-    if model is not run.clocks:
-        run = adopt(run, begin_stage(run, model, "edit"))
+    run = _adopt_standards(run, standards)
     if request.refit:
         run = intake.restore_readings(run, record)
         run = adopt(run, fit_on_demand(run, later))
-    elif not (len(later.mjd) or changes or has_other_inputs or right or standards):
+    elif not (len(later.mjd) or changes or has_other_inputs or is_amended or standards):
         # The last day's news stays, beside that of the rows that are held back.
         is_news = held and held != before.news.held_back
         return replace(before, news=before.news._replace(held_back=held)) if is_news else None
     if request.clocks is not None and not before.provenance.has_input(command.inputs[-1]):
         warn(f"{command.options['clocks']} is used for new clocks only.")
-    return grow(run, later, given)
+    return grow(run, later, newcomers)
 
 
-def _list_flags(request: Request, changes: Ledger) -> dict[str, Any]:
+def _amend(run: Run, before: Run, record: Record, request: Request) -> _Amended:
+    """Take what the `record` says of the epochs that the run has already."""
+    joined = intake.continue_phase(record, run)
+    later = intake.take_later(run, joined)
+    right = intake.find_amendment(run, joined, request.revise, get_details(record))
+    intake.check_readings(run, record, right, later)
+
+    read = dict.fromkeys(later.names + (right.record.names if right else ()))
+    new = [name for name in read if name not in run.names]
+    newcomers = None if request.clocks is None or not new else read_model(request.clocks, new)
+    idle = put_on_standby(run.names, new, run.options, float(run.mjd[0]))
+    run = replace(run, in_force=add_entries(idle, run.in_force))
+
+    if right is not None:
+        intake.check_amendment(before, right, record, request.revise)
+        run = form_again(intake.restore_readings(run, record), right.record, right.since, newcomers)
+        later = intake.take_later(run, joined)
+    return _Amended(run=run, later=later, newcomers=newcomers, has_changed=right is not None)
+
+
+def _list_new_standards(run: Run, record: Record, request: Request) -> list[str]:
+    """Their globs. Refuses one that matches no clock."""
+    globs = [glob for glob in request.standard if glob not in (run.options.standard or ())]
+    matching(tuple(dict.fromkeys(run.names + record.names)), globs)
+    return globs
+
+
+def _adopt_standards(run: Run, globs: Sequence[str]) -> Run:
+    model = mark_standards(run.clocks, match_standards(run.clocks.names, globs))
+    return run if model is run.clocks else adopt(run, begin_stage(run, model, "edit"))
+
+
+def _list_flags(
+    run: Run, request: Request, changes: Ledger, standards: Sequence[str]
+) -> dict[str, Any]:
+    """What the run's history keeps of a request."""
     if request.refit and request.clocks is not None:
         raise InputError("`refit=True` fits every clock, so it cannot go with `clocks`.")
     if (fitting := request.fit.flags()) and not request.refit:
@@ -303,7 +327,10 @@ def _list_flags(request: Request, changes: Ledger) -> dict[str, Any]:
     flags = fitting | {"refit": request.refit} | settings
     flags |= {"revise": request.revise, "trust_dates": request.trust_dates}
     kept = {name: value for name, value in flags.items() if value or name in fitting}
-    return kept | dict(request.inputs.flags())
+    kept |= request.inputs.flags()
+    if standards:
+        kept["standard"] = [*(run.options.standard or ()), *standards]
+    return kept
 
 
 def _revise_inputs(run: Run, request: Request) -> tuple[Run, bool]:
