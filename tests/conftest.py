@@ -12,12 +12,17 @@ import jaxtyping
 import pytest
 
 os.environ |= {"MPLBACKEND": "agg", "OPENBLAS_NUM_THREADS": "1"}
+# Python keeps its frames in blocks of 16 kB, and maps a new one each time a call crosses an edge,
+# as tracing does millions of times. One large frame gets a block with room for all that follow.
+pytest.Function.runtest.__code__ = pytest.Function.runtest.__code__.replace(co_stacksize=2**16)
 # Tracing makes many small objects, and the collector would walk them again and again.
 gc.set_threshold(100_000, 20, 100)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Only a profiler reads the lines of source that a compiled program names.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 # Hold the source to its annotations, shapes included. The readers and the kernels are left out:
 # they call their helpers for every cell or number, where a check would cost more than the work.
@@ -92,10 +97,12 @@ def _each_test(request):
 
 @pytest.fixture(scope="module", autouse=True)
 def _compiler(request):
+    """Thousands of live kernels would exhaust the memory maps of a process, so a module starts
+    afresh. But the tests of runs share most of theirs, unless they need them optimised."""
     _set_optimiser(request.node)
-    yield
-    # Thousands of live kernels would exhaust the memory maps of a process.
-    jax.clear_caches()
+    shares = request.path.parent.name in ("commands", "products", "released", "runs")
+    if not shares or request.node.get_closest_marker("optimised"):
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -167,6 +174,12 @@ def numpy_promotion():
     """For private functions, and for steps as users write them."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """Figures are made as ever, but matplotlib does not turn them into pixels."""
+    monkeypatch.setattr("tsjax.plot._style.render", lambda *_: b"")
 
 
 @pytest.fixture

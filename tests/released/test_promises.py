@@ -18,7 +18,7 @@ RUNS = [name for name in RUNS if (HERE / name).is_dir()]
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_a_stored_run_goes_on_as_it_would_have(tsjax, name):
+def test_a_stored_run_goes_on_as_it_would_have(tsjax, name, blank_figures):
     shutil.copytree(HERE / name, "stored")
     assert len(ts.load_run("stored").mjd) == 24
     status, _, errors = tsjax("scale", HERE / "runs/second.csv", "--resume", "--out", "stored")

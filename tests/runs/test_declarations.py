@@ -13,7 +13,10 @@ from tests import oracles
 from tests.common import worst_bend
 from tests.runs.laboratory import A_DAY, DT, MJD, SOUND, TRUTH, assert_same, days, with_step
 
-pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning")]
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.usefixtures("blank_figures"),
+]
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,10 @@ import tsjax as ts
 from tests.common import worst_bend
 from tests.runs.laboratory import SOUND, TRUTH, assert_same, days
 
-pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning")]
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.usefixtures("blank_figures"),
+]
 RELEASED = Path(__file__).parents[1] / "released"
 
 

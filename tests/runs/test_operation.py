@@ -16,7 +16,10 @@ from tests.runs.laboratory import A_DAY, DT, SOUND, TRUTH, assert_same, days
 from tsjax.fitting._ageing import _among_caesiums
 from tsjax.fitting._levels import FITTED
 
-pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning")]
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.usefixtures("blank_figures"),
+]
 
 
 @pytest.fixture(scope="module")
