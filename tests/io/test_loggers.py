@@ -166,6 +166,26 @@ def test_a_comma_may_group_the_decimals_or_begin_them(read, row, options, first)
         assert_allclose(read(text, **options)[0].readings[0, 0], first, rtol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("title", "row", "first"),
+    [
+        ("Export,,", "0.999,999,69{k} s", 0.999999690),
+        ("Export,", "12.346,{k} us", 12.346e-6),
+        ("Counter log, channel A, old rack", "0.999,999,69{k} s", 0.999999690),
+    ],
+)
+def test_the_commas_of_a_title_do_not_split_a_reading(read, title, row, first):
+    record, _ = read(f"{title}\n" + "".join(row.format(k=k) + "\n" for k in range(9)), dt=1)
+    assert record.readings.shape == (9, 1)
+    assert_allclose(record.readings[0, 0], first, rtol=1e-12)
+
+
+def test_headings_keep_apart_what_could_be_groups_of_digits(read):
+    rows = "".join(f"{k / 8:.3f},{100 + k},{k % 7} ns\n" for k in range(20))
+    record, _ = read("time [s],A [ns],B\n" + rows)
+    assert_allclose(record.readings[1], [101e-9, 1e-9])
+
+
 def test_hertz_in_groups_keep_every_digit(read):
     text = "10.000,000,000,001 MHz\n9,999,999.999,997 Hz\n" * 2
     assert_allclose(read(text, dt=1, nominal=1e7)[0].readings[:3, 0], [0, 1e-13, -2e-13])

@@ -75,15 +75,19 @@ def are_in_groups(heading: str, lines: Sequence[str], decimal: str | None) -> bo
     # A counter writes its unit. And no cell of its own begins with a needless zero.
     padded = any(re.match(r"0\d", group) for groups in numbers for group in groups[1:])
     with_unit = sum(bool(re.search(rf'\d\s*({UNIT})(?![^\s,;|"])', line)) for line in lines)
-    if 2 * len(numbers) <= len(lines) or not (padded or 2 * with_unit > len(lines)):
+    has_units = 2 * with_unit > len(lines)
+    if 2 * len(numbers) <= len(lines) or not (padded or has_units):
         return False
     if decimal == "," or (decimal is None and _have_decimal_commas(lines)):
         return False
-    if 0 < lines[-1].count(",") == heading.count(","):
-        return join_groups(lines[-1]).count(",") == heading.count(",")
-    # A time counts up.
-    firsts = [float(groups[0]) for groups in numbers]
-    return not all(a < b for a, b in itertools.pairwise(firsts)) or min(map(len, numbers)) > 2
+    # A time counts up, and an empty heading names no column.
+    firsts, is_long = [float(groups[0]) for groups in numbers], min(map(len, numbers)) > 2
+    if 0 < lines[-1].count(",") == (commas := heading.rstrip(", ").count(",")):
+        # Over a counter's readings, it is a title that happens to have as many commas.
+        may_be_times = firsts == sorted(firsts) and firsts[0] < firsts[-1]
+        is_title = has_units and is_long and not may_be_times
+        return is_title or join_groups(lines[-1]).count(",") == commas
+    return is_long or not all(a < b for a, b in itertools.pairwise(firsts))
 
 
 def _have_decimal_commas(lines: Sequence[str]) -> bool:
