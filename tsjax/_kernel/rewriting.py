@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal, jaxprs_in_params
 
-# From an equation, and a function that gives the equation of a variable, to what is called in its
-# place, and on which variables; or to `None`.
+# From an equation, and a function that gives the equation of a variable, to the function under
+# `jit` that is called in its place, and on which variables; or to `None`. A step has hundreds of
+# masks, and those that share a function are traced, differentiated and lowered once.
 _Rule = Callable[[Any, Callable[[Any], Any]], tuple[Callable[..., Any], list[Any]] | None]
 _LAPACK = {
     *("cholesky", "triangular_solve", "lu", "geqrf", "geqp3", "householder_product", "qr", "svd"),
@@ -39,7 +40,9 @@ def settle_masks(program: Any) -> Any:
                 mask, spread = _find_mask(factor, source)
                 if mask is not None and other.aval.dtype == dtype:
                     return partial(_apply_mask, spread=spread, summed=summed), [mask, other]
-        return (partial(_product, equation), equation.invars) if summed and any(masks) else None
+        if summed and any(masks):
+            return jax.jit(partial(_product, equation)), equation.invars
+        return None
 
     return _rewrite(program, rule)
 
@@ -62,10 +65,12 @@ def _product(equation: Any, *factors: Any) -> list[Any]:
     return [equation.primitive.bind(*numbers, **equation.params)]
 
 
+@partial(jax.jit, static_argnames="dtype")
 def _as_number(mask: Any, dtype: Any) -> list[Any]:
     return [jax.lax.select(mask, jnp.ones(mask.shape, dtype), jnp.zeros(mask.shape, dtype))]
 
 
+@partial(jax.jit, static_argnames=("spread", "summed"))
 def _apply_mask(mask: Any, x: Any, spread: Any, summed: bool) -> list[Any]:
     mask = mask if spread is None else jax.lax.broadcast_in_dim(mask, *spread)
     terms = jnp.where(mask, x, jnp.zeros((), x.dtype))
@@ -97,7 +102,7 @@ def unbatch_lapack(program: Any) -> Any:
 
         for _ in range(axes):
             call = partial(lambda one, *batch: jax.lax.map(lambda x: one(*x), batch), call)
-        return (call, equation.invars) if axes > 0 else None
+        return (jax.jit(call), equation.invars) if axes > 0 else None
 
     return _rewrite(program, rule)
 
@@ -121,7 +126,7 @@ def _rewrite(program: Any, rule: _Rule) -> Any:
         if (found := rule(equation, source)) is not None:
             function, operands = found
             shapes = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in operands)
-            (call,) = jax.make_jaxpr(jax.jit(function))(*shapes).eqns
+            (call,) = jax.make_jaxpr(function)(*shapes).eqns
             return call.replace(invars=list(operands), outvars=equation.outvars)
         params = {name: _rewrite(value, rule) for name, value in equation.params.items()}
         same = all(params[name] is value for name, value in equation.params.items())
