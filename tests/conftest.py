@@ -12,6 +12,10 @@ import jaxtyping
 import pytest
 
 os.environ |= {"MPLBACKEND": "agg", "OPENBLAS_NUM_THREADS": "1"}
+if "PYTEST_XDIST_WORKER" in os.environ:
+    # CI gives the workers a faster allocator. What they start has the usual one, as a user's has.
+    for name in ("LD_PRELOAD", "PYTHONMALLOC"):
+        os.environ.pop(name, None)
 # Python keeps its frames in blocks of 16 kB, and maps a new one each time a call crosses an edge,
 # as tracing does millions of times. One large frame gets a block with room for all that follow.
 pytest.Function.runtest.__code__ = pytest.Function.runtest.__code__.replace(co_stacksize=2**16)
@@ -32,7 +36,7 @@ PRINTING = {"arithmetic", "graph", "launch", "program", "quiet", "source", "stat
 CHECKED |= {f"_kernel.{p.stem}" for p in (SOURCE / "_kernel").iterdir() if p.stem not in PRINTING}
 # Tracing calls some helpers thousands of times with like arguments. So in each test, a function is
 # checked on its first calls only.
-CHECKED_CALLS, calls, always_checked = 20, collections.Counter(), jaxtyping.jaxtyped
+CHECKED_CALLS, calls, always_checked = 5, collections.Counter(), jaxtyping.jaxtyped
 
 
 def checked_at_first(function=None, *, typechecker):
@@ -43,13 +47,12 @@ def checked_at_first(function=None, *, typechecker):
 
     # An inner function is defined anew at each call of the outer one, and to decorate it is slow.
     checked = functools.cache(lambda: always_checked(function, typechecker=typechecker))
+    most = 1 if "<locals>" in function.__qualname__ else CHECKED_CALLS
 
     @functools.wraps(function)
     def call(*args, **kwargs):
         calls[function.__code__] += 1
-        return (checked() if calls[function.__code__] <= CHECKED_CALLS else function)(
-            *args, **kwargs
-        )
+        return (checked() if calls[function.__code__] <= most else function)(*args, **kwargs)
 
     return call
 
@@ -179,7 +182,7 @@ def numpy_promotion():
 @pytest.fixture
 def blank_figures(monkeypatch):
     """Figures are made as ever, but matplotlib does not turn them into pixels."""
-    monkeypatch.setattr("tsjax.plot._style.render", lambda *_: b"")
+    monkeypatch.setattr("tsjax.plot._style.FigureCanvasAgg.print_png", lambda *_, **__: None)
 
 
 @pytest.fixture

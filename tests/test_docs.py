@@ -115,6 +115,7 @@ def test_the_manual_runs_every_example():
     assert [name for name in scripts if f"$ python examples/{name}" not in manual] == []
 
 
+@pytest.mark.optimised(False)
 def test_docstrings():
     public = {getattr(ts, name) for name in ts.__all__ if callable(getattr(ts, name))}
     tried = 0

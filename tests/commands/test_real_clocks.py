@@ -21,6 +21,7 @@ def within_days(series):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_galileo(tsjax, data):
     _, output, _ = tsjax("scale", data / GRG, "--select", "E*", "--tv", "300s", "--out", "out")
     deviation = float(ts.oadev(phase(), 30, 300).value[0])
