@@ -39,7 +39,7 @@ def split_withdrawn(ledger: Ledger) -> tuple[Ledger, Ledger]:
 
 
 def join_withdrawn(in_force: Ledger, withdrawn: Ledger) -> Ledger:
-    """The reverse. A declaration that has been made again is no longer withdrawn."""
+    """The reverse. A declaration that has been made again counts as in force."""
     again = {entry[:3] for entry in in_force if entry.origin == "declared"}
     return add_entries(in_force, (entry for entry in withdrawn if entry[:3] not in again))
 
