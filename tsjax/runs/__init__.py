@@ -1,7 +1,8 @@
 """A scale that is kept over time. `Run` holds all of it, and each other file is one subject.
 
-`_operation.py` has what an operator asks for: to start, extend, declare and go back. It matches new
-readings to the run in `_intake.py`, forms the scale in `_forming.py`, and ends in `_assessment.py`.
+`_starting.py` begins one. `_operation.py` has what an operator asks for later: to extend, declare
+and go back. It matches new readings to the run in `_intake.py`, forms the scale in `_forming.py`,
+and ends in `_assessment.py`.
 """
 
 import lazy_loader as _lazy

@@ -17,10 +17,7 @@ from ._operation import Request as Request
 from ._operation import cut_run as cut_run
 from ._operation import declare as declare
 from ._operation import extend_run as extend_run
-from ._operation import identify_run as identify_run
 from ._operation import replay as replay
-from ._operation import run_scale as run_scale
-from ._operation import start_run as start_run
 from ._operation import take_first_stretch as take_first_stretch
 from ._operation import withdraw as withdraw
 from ._options import CHANGEABLE as CHANGEABLE
@@ -44,6 +41,9 @@ from ._page import select_declarations as select_declarations
 from ._parts import Measurement as Measurement
 from ._run import Model as Model
 from ._run import Run as Run
+from ._starting import identify_run as identify_run
+from ._starting import run_scale as run_scale
+from ._starting import start_run as start_run
 from ._status import NO_STEP as NO_STEP
 from ._status import find_doubts as find_doubts
 from ._status import find_status as find_status
